@@ -1,0 +1,1 @@
+"""Backward Euler solvers for stochastic PDEs and SDEs."""

@@ -1,0 +1,8 @@
+"""Names for the array types that cross module boundaries."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.integer]
+type Bools = NDArray[np.bool_]

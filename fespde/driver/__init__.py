@@ -1,0 +1,1 @@
+"""The time loop, the sharing of paths over ranks, and running statistics."""

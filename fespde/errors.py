@@ -1,0 +1,58 @@
+"""What fespde raises and warns with."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from fespde.parallel import is_first_process
+
+
+class FespdeError(Exception):
+    """The base of every error that fespde raises on purpose."""
+
+
+class InputError(FespdeError, ValueError):
+    """Bad input. The message names the cause and the fix; `key` is the argument at fault."""
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class SolverError(FespdeError, RuntimeError):
+    """A time step could not be solved. Paths count from 0 and steps from 1."""
+
+    def __init__(self, path: int, step: int, time: float, reason: str) -> None:
+        super().__init__(path, step, time, reason)
+        self.path, self.step, self.time, self.reason = path, step, time, reason
+
+    def __str__(self) -> str:
+        return f"path {self.path} failed in step {self.step} (t = {self.time:.6g}): {self.reason}"
+
+
+class StepFailure(Exception):
+    """Raised by a stepper, which knows a path's position in its batch but not its number."""
+
+    def __init__(self, position: int, reason: str) -> None:
+        super().__init__(position, reason)
+        self.position, self.reason = position, reason
+
+
+class FespdeWarning(UserWarning):
+    """The run goes on, but its result needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line of code, and under mpirun on the first rank alone."""
+    if is_first_process():
+        warnings.warn(message, FespdeWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to a misspelt one, or lists them all."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(by_lower_case.values())}."

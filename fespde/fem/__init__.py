@@ -1,0 +1,1 @@
+"""P1 finite elements: the only importer of DOLFINx and PETSc."""

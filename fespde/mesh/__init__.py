@@ -1,0 +1,1 @@
+"""Simplex meshes as plain arrays. Nothing here needs DOLFINx."""

@@ -1,0 +1,1 @@
+"""Equations as frozen data, and the expressions in them."""

@@ -1,0 +1,114 @@
+"""The ranks of an MPI job, or the one process where there is no MPI."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def _from_launcher(variables: tuple[str, ...], default: int) -> int:
+    return next((int(os.environ[name]) for name in variables if name in os.environ), default)
+
+
+def launched_size() -> int:
+    """How many processes mpirun or srun started, found without starting MPI."""
+    return _from_launcher(_SIZE_VARIABLES, 1)
+
+
+def is_first_process() -> bool:
+    """Whether this process speaks for the job."""
+    return _from_launcher(_RANK_VARIABLES, 0) == 0
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """An mpi4py communicator, or None for this process alone. Every method is collective."""
+
+    comm: Any = None
+
+    @staticmethod
+    def of(comm: Any = None) -> "Ranks":
+        """The given communicator; by default the whole job. A serial run never starts MPI."""
+        if comm is None and (launched_size() > 1 or "mpi4py.MPI" in sys.modules):
+            from mpi4py import MPI
+
+            comm = MPI.COMM_WORLD
+        return Ranks(comm if comm is not None and comm.size > 1 else None)
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.comm is None else int(self.comm.rank)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.comm is None else int(self.comm.size)
+
+    def wait(self) -> None:
+        """A barrier that sleeps, since MPI's own spins and takes the core from a busy rank."""
+        if self.comm is not None:
+            request = self.comm.Ibarrier()
+            while not request.Test():
+                time.sleep(0.0005)
+
+    def broadcast[Value](self, value: Value, root: int = 0) -> Value:
+        """The root's value, on every rank."""
+        if self.comm is None:
+            return value
+        from mpi4py.util.pkl5 import Intracomm  # lifts pickle's limit of 2 GB
+
+        return Intracomm(self.comm).bcast(value, root)
+
+    def collect[Value](self, value: Value) -> list[Value]:
+        """Every rank's value, on every rank."""
+        return [value] if self.comm is None else self.comm.allgather(value)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank what the block raised on any. The block must not communicate."""
+        failure: BaseException | None = None
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+        self.raise_any(failure)
+
+    def raise_any(self, failure: BaseException | None) -> None:
+        """Raise the lowest rank's failure on every rank, if any rank has one."""
+        self.wait()
+        for rank, reported in enumerate(self.collect(self._portable(failure))):
+            if reported is not None:
+                raise failure if failure is not None and rank == self.rank else reported
+
+    def _portable(self, failure: BaseException | None) -> BaseException | None:
+        import pickle
+
+        try:
+            return pickle.loads(pickle.dumps(failure))
+        except Exception:
+            return RuntimeError(f"{type(failure).__name__} on rank {self.rank}: {failure}")
+
+    def on_first[Value](self, compute: Callable[[], Value]) -> Value:
+        """Run `compute` on rank 0 alone, and hand its value or its error to every rank."""
+        value: Any = None
+        with self.together():
+            if self.rank == 0:
+                value = compute()
+        return self.broadcast(value)
+
+    @contextmanager
+    def teams(self, size: int) -> Iterator["Ranks"]:
+        """This rank's team, when consecutive ranks form teams of `size`."""
+        if size == 1:
+            yield Ranks()
+            return
+        comm = self.comm.Split(self.rank // size)
+        try:
+            yield Ranks(comm)
+        finally:
+            comm.Free()

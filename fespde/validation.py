@@ -1,0 +1,45 @@
+"""Checks of single arguments, with the messages that the API and case files share."""
+
+import math
+from enum import StrEnum
+from numbers import Integral, Real
+
+from fespde.errors import InputError, suggestion
+
+
+def whole_number(value: object, key: str, minimum: int = 1, maximum: int = 2**53) -> int:
+    """`value` as an int. A float with no fraction, such as 1e3, counts."""
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not isinstance(value, Real) or not whole:
+        raise InputError(f"{key} = {value!r} is not a whole number. Give one, such as 8.", key)
+    number = int(math.floor(value))
+    if number < minimum:
+        raise InputError(f"{key} = {number} is too small. Give {minimum} or more.", key)
+    if number > maximum:
+        raise InputError(f"{key} = {value!r} is too large. Give {maximum} or less.", key)
+    return number
+
+
+def finite_number(value: object, key: str) -> float:
+    """`value` as a float that is neither NaN nor infinite."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1.7e308:
+        raise InputError(f"{key} = {value!r} is not a finite number. Give one, such as 0.5.", key)
+    return float(value)
+
+
+def positive_number(value: object, key: str) -> float:
+    """`value` as a finite float above zero."""
+    number = finite_number(value, key)
+    if number <= 0:
+        raise InputError(f"{key} = {value!r} is not positive. Give a number above 0.", key)
+    return number
+
+
+def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> Option:
+    """The option that `value` spells, in any letter case and with spaces or hyphens for `_`."""
+    word = str(value).strip().lower().replace("-", "_").replace(" ", "_")
+    try:
+        return options(word)
+    except ValueError:
+        advice = suggestion(word, (option.value for option in options))
+        raise InputError(f"{key} = {value!r} is not known. {advice}", key) from None
