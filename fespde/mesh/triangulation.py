@@ -1,18 +1,148 @@
 """A simplex mesh as plain arrays."""
 
-from collections.abc import Mapping
+import hashlib
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
 
 from fespde.arrays import Floats, Ints
+from fespde.mesh.topology import faces, occurs_once
+
+_CELLS_AT_ONCE = 16384
+# Of a side's length. Many formats hold coordinates in single precision or to seven digits.
+_ON_A_SIDE = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Triangulation:
     """Intervals, triangles or tetrahedra, whole on every rank. Its node order is the results'."""
 
     points: Floats
     """Shape (nodes, d). Every point belongs to a cell."""
     cells: Ints
-    """Shape (cells, vertices per cell)."""
+    """Shape (cells, vertices per cell), in either orientation."""
     parts: Mapping[str, Ints] = field(default_factory=dict)
     """Facets, shape (facets, vertices per facet), by physical name and by tag written as text."""
+
+    def __repr__(self) -> str:
+        kind = ("intervals", "triangles", "tetrahedra")[self.dimension - 1]
+        return f"<Triangulation of {len(self.points)} nodes and {len(self.cells)} {kind}>"
+
+    @property
+    def dimension(self) -> int:
+        """Of the cells: 2 for a surface in space."""
+        return int(self.cells.shape[1]) - 1
+
+    @property
+    def ambient_dimension(self) -> int:
+        """The number of coordinates."""
+        return int(self.points.shape[1])
+
+    @cached_property
+    def measures(self) -> Floats:
+        """Each cell's length, area or volume."""
+        return self._per_cell(_measures)
+
+    @cached_property
+    def gradients(self) -> Floats:
+        """Of the barycentric coordinates, shape (cells, vertices, d); tangential on a surface."""
+        return self._per_cell(barycentric_gradients)
+
+    @cached_property
+    def diameters(self) -> Floats:
+        """Each cell's longest edge."""
+        return self._per_cell(_diameters)
+
+    @property
+    def cell_size(self) -> float:
+        """The longest edge, h."""
+        return float(self.diameters.max())
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The least and the greatest value of each coordinate, shape (d, 2)."""
+        return np.stack([self.points.min(axis=0), self.points.max(axis=0)], axis=1)
+
+    @cached_property
+    def boundary_facets(self) -> Ints:
+        """The facets of one cell only, shape (facets, vertices per facet)."""
+        compact = self.cells.astype(np.min_scalar_type(-len(self.points)))
+        facets = faces(compact, self.dimension)
+        return facets[occurs_once(facets)].astype(np.int64)
+
+    @cached_property
+    def boundary_nodes(self) -> Ints:
+        """In rising order; none on a closed surface."""
+        return np.unique(self.boundary_facets)
+
+    @cached_property
+    def fills_bounding_box(self) -> bool:
+        """Whether the domain is a box. One with a slit is not, though it has a box's measure."""
+        if self.dimension != self.ambient_dimension:
+            return False
+        sides = self.bounds[:, 1] - self.bounds[:, 0]
+        if not math.isclose(self.measures.sum(), sides.prod(), rel_tol=10 * _ON_A_SIDE):
+            return False
+        gaps = np.abs(self.points[self.boundary_facets][..., None] - self.bounds)
+        return bool((gaps <= _ON_A_SIDE * sides[:, None]).all(axis=1).any(axis=(1, 2)).all())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the points, the cells and the parts."""
+        digest = hashlib.sha256(repr((self.points.shape, self.cells.shape)).encode())
+        digest.update(np.ascontiguousarray(self.points, dtype="<f8").data)
+        digest.update(np.ascontiguousarray(self.cells, dtype="<i8").data)
+        for name, facets in sorted(self.parts.items()):
+            digest.update(repr((name, facets.shape)).encode() + facets.astype("<i8").tobytes())
+        return digest.hexdigest()[:32]
+
+    def _per_cell(self, of_corners: Callable[[Floats], Floats]) -> Floats:
+        """A function of the corners' coordinates, in pieces that stay in the cache."""
+        shape = of_corners(self.points[self.cells[:1]]).shape[1:]
+        values = np.empty((len(self.cells), *shape))
+        for start in range(0, len(self.cells), _CELLS_AT_ONCE):
+            piece = slice(start, start + _CELLS_AT_ONCE)
+            values[piece] = of_corners(self.points.take(self.cells[piece], axis=0))
+        return values
+
+
+def barycentric_gradients(corners: Floats) -> Floats:
+    """For simplices of shape (simplices, vertices, d), their gradients in the same shape."""
+    frame = _frame(corners)
+    normals = np.cross(frame[:, [1, 2, 0]], frame[:, [2, 0, 1]])
+    volumes = np.einsum("cd,cd->c", frame[:, 0], normals[:, 0])
+    dual = normals[:, : corners.shape[1] - 1, : corners.shape[2]] / volumes[:, None, None]
+    return np.concatenate([-dual.sum(axis=1, keepdims=True), dual], axis=1)
+
+
+def _frame(corners: Floats) -> Floats:
+    """The edges from the first corner, completed to a basis of space by unit normals."""
+    count, vertices, axes = corners.shape
+    frame = np.zeros((count, 3, 3))
+    frame[:, : vertices - 1, :axes] = corners[:, 1:] - corners[:, :1]
+    if vertices == 2:
+        least_aligned = np.eye(3)[np.abs(frame[:, 0]).argmin(axis=1)]
+        frame[:, 1] = _unit(np.cross(frame[:, 0], least_aligned))
+    if vertices <= 3:
+        frame[:, 2] = _unit(np.cross(frame[:, 0], frame[:, 1]))
+    return frame
+
+
+def _unit(vectors: Floats) -> Floats:
+    lengths = np.sqrt(np.einsum("cd,cd->c", vectors, vectors))
+    return vectors / np.where(lengths > 0, lengths, 1.0)[:, None]
+
+
+def _measures(corners: Floats) -> Floats:
+    frame = _frame(corners)
+    volumes = np.einsum("cd,cd->c", frame[:, 0], np.cross(frame[:, 1], frame[:, 2]))
+    return np.abs(volumes) / math.factorial(corners.shape[1] - 1)
+
+
+def _diameters(corners: Floats) -> Floats:
+    edges = (corners[:, i] - corners[:, j] for i, j in combinations(range(corners.shape[1]), 2))
+    return np.sqrt(np.max([np.einsum("cd,cd->c", edge, edge) for edge in edges], axis=0))

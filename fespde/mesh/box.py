@@ -1,0 +1,118 @@
+"""Uniform meshes of intervals, rectangles and cuboids."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Ints
+from fespde.errors import InputError
+from fespde.mesh.triangulation import Triangulation
+from fespde.validation import finite_number, whole_number
+
+type Bounds = tuple[tuple[float, float], ...]
+
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box with so many cubes along each axis. It holds no arrays."""
+
+    bounds: Bounds
+    cells: tuple[int, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def node_count(self) -> int:
+        return math.prod(count + 1 for count in self.cells)
+
+    @property
+    def cell_count(self) -> int:
+        """The number of simplices."""
+        return math.prod(self.cells) * math.factorial(self.dimension)
+
+    def triangulation(self) -> Triangulation:
+        """Kuhn's subdivision, cube by cube. Values at the nodes reshape to (nx+1, ny+1, nz+1)."""
+        axes = [
+            np.linspace(low, high, count + 1)
+            for (low, high), count in zip(self.bounds, self.cells, strict=True)
+        ]
+        points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
+        grid = np.arange(self.node_count).reshape(points.shape[:-1])
+        parts = {
+            name: _kuhn_simplices(np.asarray(grid.take(end, axis=axis)))
+            for axis in range(self.dimension)
+            for name, end in zip(SIDES[axis], (0, -1), strict=True)
+        }
+        return _BoxTriangulation(points.reshape(-1, self.dimension), _kuhn_simplices(grid), parts)
+
+
+class _BoxTriangulation(Triangulation):
+    """Spares a large box the search for its boundary."""
+
+    @cached_property
+    def boundary_facets(self) -> Ints:
+        return np.concatenate(list(self.parts.values()))
+
+
+def _kuhn_simplices(grid: Ints) -> Ints:
+    """In each cube of a grid of node numbers, the monotone walks from its first corner."""
+    if grid.ndim == 0:
+        return grid.reshape(1, 1)
+    origin = grid.flat[0]
+    strides = [grid[tuple(step)] - origin for step in np.eye(grid.ndim, dtype=int)]
+    walks = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
+    first_corners = grid[(slice(-1),) * grid.ndim].reshape(-1, 1, 1)
+    return (first_corners + walks).reshape(-1, grid.ndim + 1)
+
+
+def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int]) -> Box:
+    """A uniform mesh of the box with the given (low, high) on each of 1 to 3 axes.
+
+    `cells` counts the intervals along an axis: one number, or one per axis. The sides are named
+    "left" and "right" (x), "bottom" and "top" (y), "front" and "back" (z).
+    """
+    limits = checked_bounds(bounds, "box")
+    counts: Any = cells if _is_list(cells) else [cells] * len(limits)
+    if len(counts) != len(limits):
+        raise InputError(
+            f"cells = {cells!r} does not match the box, which is {len(limits)}D. "
+            f"Give one number, or one per axis like {[32] * len(limits)}.",
+            "cells",
+        )
+    return Box(limits, tuple(whole_number(count, "cells") for count in counts))
+
+
+def checked_bounds(bounds: Any, key: str) -> Bounds:
+    """`bounds` as one to three pairs of floats, each rising."""
+    if not (
+        _is_list(bounds)
+        and 1 <= len(bounds) <= 3
+        and all(_is_list(pair) and len(pair) == 2 for pair in bounds)
+    ):
+        raise InputError(
+            f"{key} = {bounds!r} is not a list of one to three [low, high] pairs. "
+            "Write [[0, 1]] for an interval and [[0, 1], [0, 1]] for a square.",
+            key,
+        )
+    pairs = tuple((finite_number(low, key), finite_number(high, key)) for low, high in bounds)
+    for axis, (low, high) in zip("xyz", pairs, strict=False):
+        if not low < high:
+            raise InputError(
+                f"{key} has {axis} from {low:g} to {high:g}, which is empty. "
+                "Give the lower end first, as in [0, 1].",
+                key,
+            )
+    return pairs
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)

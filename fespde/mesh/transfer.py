@@ -1,0 +1,144 @@
+"""Finding points in a mesh, and evaluating P1 functions there."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fespde.arrays import Floats, Ints
+from fespde.errors import InputError
+from fespde.mesh.triangulation import Triangulation, barycentric_gradients
+
+_POINTS_AT_ONCE = 8192
+_ROUND_OFF = 1e-11
+# How far outside a point may lie, in diameters of the nearest cell. A circle is 0.29 of a side
+# away from its inscribed triangle, the coarsest mesh of a disc.
+_REACH = 0.3
+
+
+def interpolation_matrix(mesh: Triangulation, points: Floats) -> csr_array:
+    """The matrix, points × nodes, that takes a P1 function's nodal values to those at `points`."""
+    cells, weights = locate(mesh, points)
+    starts = np.arange(len(cells) + 1) * weights.shape[1]
+    shape = (len(cells), len(mesh.points))
+    matrix = csr_array((weights.ravel(), mesh.cells[cells].ravel(), starts), shape=shape)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
+
+
+def locate(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
+    """Each point's cell and its barycentric coordinates there, shape (points, vertices).
+
+    A point slightly outside stands for the nearest point of the mesh; one far outside is refused.
+    """
+    points = np.asarray(points, dtype=float)
+    if points.ndim != 2 or points.shape[1] != mesh.ambient_dimension:
+        raise InputError(
+            f"The points have shape {points.shape}, and the mesh has {mesh.ambient_dimension} "
+            f"coordinates. Give shape (points, {mesh.ambient_dimension}).",
+            "points",
+        )
+    if not np.isfinite(points).all():
+        raise InputError("A point has a coordinate that is NaN or infinite. Remove it.", "points")
+    centres = sum(mesh.points[corner] for corner in mesh.cells.T) / mesh.cells.shape[1]
+    cells, weights, found = _among_nearest_centres(mesh, np.asarray(centres), points)
+    if not found.all():
+        rest = ~found
+        cells[rest], weights[rest] = _nearest(mesh, np.asarray(centres), points[rest], cells[rest])
+    weights[weights < _ROUND_OFF] = 0
+    return cells, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _among_nearest_centres(
+    mesh: Triangulation, centres: Floats, points: Floats
+) -> tuple[Ints, Floats, np.ndarray]:
+    """The quick search, which finds most points. The others get a cell nearby."""
+    from scipy.spatial import KDTree
+
+    # In units of the cells' mean extents, so that the cells of a thin strip are round.
+    extents = np.ptp(mesh.points[mesh.cells[:: 1 + len(centres) // 1000]], axis=1).mean(axis=0)
+    scale = extents if mesh.dimension == mesh.ambient_dimension else 1.0
+    tree = KDTree(centres / scale, balanced_tree=False, compact_nodes=False)
+    cells = np.zeros(len(points), dtype=np.int64)
+    weights = np.zeros((len(points), mesh.dimension + 1))
+    found = np.zeros(len(points), dtype=bool)
+    for ranks in ([1], [2, 3, 4], list(range(5, 13))):
+        missing = np.flatnonzero(~found) if ranks[-1] <= len(centres) else np.arange(0)
+        for start in range(0, len(missing), _POINTS_AT_ONCE):
+            which = missing[start : start + _POINTS_AT_ONCE]
+            candidates = tree.query(points[which] / scale, k=ranks)[1].ravel()
+            if ranks == [1]:
+                cells[which] = candidates
+            which = np.repeat(which, len(ranks))
+            trial, distances = _project(mesh.points[mesh.cells[candidates]], points[which])
+            inside = trial.min(axis=1) >= -_ROUND_OFF
+            inside &= distances <= _ROUND_OFF * mesh.diameters[candidates]
+            hits, first = np.unique(which[inside], return_index=True)
+            cells[hits], weights[hits] = candidates[inside][first], trial[inside][first]
+            found[hits] = True
+    return cells, weights, found
+
+
+def _nearest(
+    mesh: Triangulation, centres: Floats, points: Floats, guesses: Ints
+) -> tuple[Ints, Floats]:
+    """The exhaustive search, through every cell that could be nearer than the guess."""
+    from scipy.spatial import KDTree
+
+    cells = guesses.copy()
+    weights, distances = _nearest_in_simplex(mesh.points[mesh.cells[cells]], points)
+    # One tree for each size of cell, or a large cell's reach would take in all the small ones.
+    sizes = np.floor(np.log2(mesh.diameters))
+    for size in np.unique(sizes)[::-1]:
+        members = np.flatnonzero(sizes == size)
+        tree = KDTree(centres[members], balanced_tree=False, compact_nodes=False)
+        radius = mesh.diameters[members].max() * mesh.dimension / (mesh.dimension + 1)
+        for start in range(0, len(points), _POINTS_AT_ONCE // 8):
+            piece = np.arange(start, min(start + _POINTS_AT_ONCE // 8, len(points)))
+            reach = radius + np.minimum(distances[piece], _REACH * mesh.cell_size)
+            lists = tree.query_ball_point(points[piece], reach)
+            which = np.repeat(piece, [len(near) for near in lists])
+            candidates = members[np.concatenate(lists).astype(int)]
+            trial, gaps = _nearest_in_simplex(mesh.points[mesh.cells[candidates]], points[which])
+            order = np.lexsort((gaps, which))
+            best = order[np.unique(which[order], return_index=True)[1]]
+            best = best[gaps[best] < distances[which[best]]]
+            cells[which[best]], weights[which[best]] = candidates[best], trial[best]
+            distances[which[best]] = gaps[best]
+    far = distances > _REACH * mesh.diameters[cells]
+    if far.any():
+        point = ", ".join(f"{coordinate:g}" for coordinate in points[far][0])
+        raise InputError(
+            f"The point ({point}) lies outside the mesh ({far.sum()} in all do). "
+            "Check that both are of the same domain and in the same units.",
+            "points",
+        )
+    return cells, weights
+
+
+def _project(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """Barycentric coordinates of each point's foot in its simplex's plane, and its distance."""
+    offsets = points - corners[:, 0]
+    weights = np.zeros(corners.shape[:2])
+    if corners.shape[1] > 1:
+        weights = np.einsum("cvd,cd->cv", barycentric_gradients(corners), offsets)
+    weights[:, 0] += 1
+    if corners.shape[1] > corners.shape[2]:
+        return weights, np.zeros(len(points))
+    feet = np.einsum("cv,cvd->cd", weights, corners - corners[:, :1])
+    return weights, np.linalg.norm(offsets - feet, axis=1)
+
+
+def _nearest_in_simplex(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """The same for the nearest point of the simplex, which is the foot in one of its faces."""
+    weights = np.zeros(corners.shape[:2])
+    distances = np.full(len(points), np.inf)
+    for vertices in range(corners.shape[1], 0, -1):
+        for face in combinations(range(corners.shape[1]), vertices):
+            trial, gaps = _project(corners[:, face], points)
+            better = np.flatnonzero((trial.min(axis=1) >= 0) & (gaps < distances))
+            weights[better] = 0
+            weights[better[:, None], face] = trial[better]
+            distances[better] = gaps[better]
+    return weights, distances
