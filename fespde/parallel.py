@@ -1,6 +1,7 @@
 """The ranks of an MPI job, or the one process where there is no MPI."""
 
 import os
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -70,7 +71,7 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Raise on every rank what the block raised on any. The block must not communicate."""
+        """Raise on every rank what the block raised on any. It may use teams, not all ranks."""
         failure: BaseException | None = None
         try:
             yield
@@ -86,8 +87,6 @@ class Ranks:
                 raise failure if failure is not None and rank == self.rank else reported
 
     def _portable(self, failure: BaseException | None) -> BaseException | None:
-        import pickle
-
         try:
             return pickle.loads(pickle.dumps(failure))
         except Exception:

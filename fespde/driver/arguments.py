@@ -1,0 +1,59 @@
+"""The arguments that `solve` and the studies share."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from fespde.driver.contract import Space
+from fespde.errors import InputError
+from fespde.model.spde import SPDE
+from fespde.model.stepping import Stepping
+from fespde.noise.brownian import MAX_PATHS, MAX_SEED
+from fespde.validation import whole_number
+
+
+def checked_space(equation: Any, space: Any) -> Space:
+    """The space that `equation` is solved in."""
+    if not isinstance(equation, SPDE):
+        raise InputError(f"equation = {equation!r} is not an fs.SPDE or an fs.SODE.", "equation")
+    if not hasattr(space, "discretise"):
+        raise InputError(
+            f"an SPDE needs a space, and space = {space!r} is not one. Give "
+            "fs.FiniteElements(fs.box([(0, 1)], cells=64)) or fs.Spectral([(0, 1)], modes=32).",
+            "space",
+        )
+    return space
+
+
+def checked_paths(paths: object) -> range:
+    """The numbers of the paths, from their count or a range of them."""
+    if not isinstance(paths, range):
+        return range(whole_number(paths, "paths", maximum=MAX_PATHS))
+    if paths.step != 1 or not 0 <= paths.start < paths.stop <= MAX_PATHS:
+        message = f"paths = {paths} is not a run of path numbers. Give one such as range(16, 32)."
+        raise InputError(message, "paths")
+    return paths
+
+
+def checked_seed(seed: object) -> int:
+    return whole_number(seed, "seed", minimum=0, maximum=MAX_SEED)
+
+
+def checked_observables(observables: object) -> Mapping[str, Any]:
+    if observables is None:
+        return {}
+    if not isinstance(observables, Mapping) or not all(isinstance(n, str) for n in observables):
+        message = f'observables = {observables!r} lacks names. Give {{"mass": "u**2"}}, say.'
+        raise InputError(message, "observables")
+    return observables
+
+
+def describe_case(equation: Any, space: Space, stepping: Stepping, seed: int) -> dict[str, Any]:
+    """All that decides a path, ready for JSON."""
+    return {
+        "equation": equation.describe(),
+        "space": space.describe(),
+        "time": {"end": stepping.t_end, "steps": stepping.steps, "scheme": stepping.scheme.value},
+        "solver": asdict(stepping.newton),
+        "sampling": {"seed": seed},
+    }

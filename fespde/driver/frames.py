@@ -1,0 +1,113 @@
+"""Recording an ensemble: fields, their statistics and observables at the saved times."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats, Ints
+from fespde.driver.contract import Batch, Discretisation
+from fespde.driver.tally import Moments, Tally
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The paths of one equation at the saved times."""
+
+    times: Floats
+    values: Floats
+    """The kept paths, shape (kept paths, times, nodes or components)."""
+    points: Floats
+    """Shape (nodes, d); for an SODE (components, 0)."""
+    cells: Ints
+    """The simplices between the points, shape (cells, vertices)."""
+    components: tuple[str, ...]
+    """An SODE's variables; empty for an SPDE."""
+    mean: Floats
+    """Over all paths, kept or not; shape (times, nodes or components)."""
+    variance: Floats
+    """The unbiased sample variance, shaped like `mean`; NaN from one path."""
+    observables: Mapping[str, Floats]
+    """Each of shape (paths, times)."""
+    blown_up: Ints
+    """How many paths are no longer finite at each time. Backward Euler has none."""
+    paths: int
+    summary: Mapping[str, Any]
+    """The case, the solver's statistics and the observables' final values, ready for JSON."""
+
+    @property
+    def standard_error(self) -> Floats:
+        """Of `mean`."""
+        return np.sqrt(self.variance / self.paths)
+
+    def expectation(self, name: str) -> tuple[Floats, Floats]:
+        """An observable's mean over the paths, and the standard error of that, at each time."""
+        return mean_and_error(self.observables[name])
+
+
+def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
+    """The mean along the first axis, and its standard error."""
+    moments = Moments.of(samples)
+    return moments.mean, np.sqrt(moments.variance / moments.count)
+
+
+@dataclass(frozen=True)
+class FrameRecorder:
+    """Records the first level at the saved steps."""
+
+    discretisation: Discretisation
+    frames: Mapping[int, int]
+    """Each saved step's place among the saved times."""
+    times: Floats
+    keep_below: int
+    """Paths with a lower number are kept whole."""
+    observables: Mapping[str, Callable[[Floats, float], Floats]]
+
+    def blank(self, paths: range) -> Tally:
+        shape = (len(self.times), len(self.discretisation.geometry.points))
+        kept = len(range(paths.start, min(paths.stop, self.keep_below)))
+        rows = {
+            "values": np.zeros((kept, *shape)),
+            "observables": np.zeros((len(paths), len(self.observables), len(self.times))),
+        }
+        moments = {
+            "field": Moments(len(paths), np.zeros(shape), np.zeros(shape)),
+            "blown_up": Moments(len(paths), *np.zeros((2, len(self.times)))),
+        }
+        return Tally([paths], {name: {paths.start: row} for name, row in rows.items()}, moments)
+
+    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        if step in self.frames:
+            self.store(tally, self.frames[step], batches[0].coefficients())
+
+    def store(self, tally: Tally, frame: int, coefficients: Floats) -> None:
+        """Enter a batch's state at one of the saved times."""
+        first = tally.spans[0].start
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = self.discretisation.nodal(coefficients)
+            for number, observe in enumerate(self.observables.values()):
+                observed = observe(coefficients, float(self.times[frame]))
+                tally.rows["observables"][first][:, number, frame] = observed
+        kept = tally.rows["values"][first]
+        kept[:, frame] = values[: len(kept)]
+        blown_up = 1.0 - np.isfinite(values).all(axis=1)
+        for name, samples in (("field", values), ("blown_up", blown_up)):
+            moments, target = Moments.of(samples), tally.moments[name]
+            target.mean[frame], target.squares[frame] = moments.mean, moments.squares
+
+    def fields(self, tally: Tally) -> dict[str, Any]:
+        """The arrays of an `Ensemble`."""
+        geometry, observed = self.discretisation.geometry, tally.stacked("observables")
+        return {
+            "times": self.times,
+            "values": tally.stacked("values"),
+            "points": geometry.points,
+            "cells": geometry.cells,
+            "components": geometry.components,
+            "mean": tally.moments["field"].mean,
+            "variance": tally.moments["field"].variance,
+            "observables": {name: observed[:, at] for at, name in enumerate(self.observables)},
+            "blown_up": np.rint(tally.moments["blown_up"].mean * tally.count).astype(int),
+            "paths": tally.count,
+        }

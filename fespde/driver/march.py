@@ -1,0 +1,151 @@
+"""The time loop. Ensembles, convergence studies and multilevel estimates all run through it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Protocol
+
+from fespde.arrays import Floats
+from fespde.driver.contract import Batch, Discretisation, Stepper
+from fespde.driver.tally import Tally
+from fespde.errors import SolverError, StepFailure
+from fespde.model.stepping import Effort, Stepping
+from fespde.noise.brownian import Increments
+
+
+@dataclass(frozen=True)
+class Level:
+    """One numerical solution of the equation."""
+
+    discretisation: Discretisation
+    stepping: Stepping
+    stepper: Stepper
+    modes: int | None = None
+    """If given, only the first so many Brownian motions act."""
+
+    @staticmethod
+    def of(discretisation: Discretisation, stepping: Stepping, modes: int | None = None) -> "Level":
+        return Level(discretisation, stepping, discretisation.stepper(stepping), modes)
+
+
+class Recorder(Protocol):
+    """What is measured along the way. It keeps all its state in the tally."""
+
+    def blank(self, paths: range) -> Tally:
+        """The tally that one batch will fill in."""
+
+    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        """Called at step 0 and after each step of the grid, with a batch for each level.
+
+        A level with longer steps stands at its first time that is not before the grid's.
+        """
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Levels that advance together on the same Brownian paths, and what is recorded of them."""
+
+    levels: Sequence[Level]
+    steps: int
+    """Of the grid that `increments` are on: a multiple of every level's steps."""
+    increments: Increments
+    seed: int
+    """For random initial data."""
+    recorder: Recorder
+    chosen_batch_size: int | None = None
+
+    @property
+    def batch_size(self) -> int:
+        return self.chosen_batch_size or min(level.stepper.batch_size for level in self.levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A batch in the middle of its paths: all that is needed to carry on."""
+
+    paths: range
+    step: int
+    coefficients: Sequence[Floats]
+    tally: Tally
+
+
+class March:
+    """One batch of paths on its way from the first time to the last."""
+
+    def __init__(self, experiment: Experiment, start: range | Snapshot) -> None:
+        levels = experiment.levels
+        fresh = isinstance(start, range)
+        if isinstance(start, range):
+            initial = [level.discretisation.initial(experiment.seed, start) for level in levels]
+            start = Snapshot(start, 0, initial, experiment.recorder.blank(start))
+        self.experiment = experiment
+        self.paths, self.step, self.tally = start.paths, start.step, start.tally
+        self._batches = [
+            level.stepper.start(coefficients)
+            for level, coefficients in zip(levels, start.coefficients, strict=True)
+        ]
+        self._seconds = [0.0] * len(levels)
+        if fresh:
+            experiment.recorder.record(self.tally, 0, self._batches)
+
+    def __iter__(self) -> Iterator[int]:
+        """Take the remaining steps, pausing after each."""
+        experiment = self.experiment
+        ratios = [experiment.steps // level.stepping.steps for level in experiment.levels]
+        streams = {
+            ratio: experiment.increments.stream(self.paths, -(-self.step // ratio), ratio)
+            for ratio in ratios
+        }
+        while self.step < experiment.steps:
+            due = {ratio: next(streams[ratio]) for ratio in streams if self.step % ratio == 0}
+            for number, ratio in enumerate(ratios):
+                if ratio in due:
+                    self._advance(number, self.step // ratio, due[ratio])
+            self.step += 1
+            experiment.recorder.record(self.tally, self.step, self._batches)
+            yield self.step
+        self._book_effort()
+
+    def snapshot(self) -> Snapshot:
+        """The present state. It shares the tally, so store it before taking another step."""
+        self._book_effort()
+        coefficients = [batch.coefficients() for batch in self._batches]
+        return Snapshot(self.paths, self.step, coefficients, self.tally)
+
+    def _advance(self, number: int, index: int, increments: Floats) -> None:
+        level = self.experiment.levels[number]
+        if level.modes is not None:
+            increments = increments.copy()
+            increments[level.modes :] = 0
+        started = perf_counter()
+        try:
+            self._batches[number].step(index, increments)
+        except StepFailure as failure:
+            path, time = self.paths[failure.position], level.stepping.time(index + 1)
+            raise SolverError(path, index + 1, time, failure.reason) from None
+        self._seconds[number] += perf_counter() - started
+
+    def _book_effort(self) -> None:
+        for number, batch in enumerate(self._batches):
+            effort, batch.effort = batch.effort, Effort()
+            totals = {
+                f"seconds_{number}": self._seconds[number],
+                f"newton_iterations_{number}": effort.newton_iterations,
+                f"linear_iterations_{number}": effort.linear_iterations,
+            }
+            peaks = {f"most_newton_iterations_{number}": float(effort.most_newton_iterations)}
+            self.tally.absorb(Tally(totals=totals, peaks=peaks))
+            self._seconds[number] = 0.0
+
+
+def solver_statistics(experiment: Experiment, tally: Tally, number: int) -> dict[str, object]:
+    """What level `number` cost, for the summary. Seconds are summed over teams."""
+    level = experiment.levels[number]
+    path_steps = tally.count * level.stepping.steps
+    return {
+        **level.stepper.describe(),
+        "stepping_seconds": tally.totals[f"seconds_{number}"],
+        "newton_iterations_per_step": tally.totals[f"newton_iterations_{number}"] / path_steps,
+        "linear_iterations_per_step": tally.totals[f"linear_iterations_{number}"] / path_steps,
+        "most_newton_iterations": int(tally.peaks[f"most_newton_iterations_{number}"]),
+    }

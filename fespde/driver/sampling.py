@@ -1,0 +1,144 @@
+"""Run an experiment's paths, shared out over the ranks."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from fespde.driver import sharing
+from fespde.driver.contract import Space
+from fespde.driver.heartbeat import Heartbeat
+from fespde.driver.march import Experiment, March, Snapshot
+from fespde.driver.tally import Tally
+from fespde.errors import FespdeError
+from fespde.parallel import Ranks
+
+_BEAT_SECONDS = 0.1
+_PATIENCE_SECONDS = 20.0
+
+
+@dataclass(frozen=True)
+class Workforce:
+    """All ranks of a job, and the team that this rank is in."""
+
+    ranks: Ranks
+    team: Ranks
+    progress: bool | None
+    """Whether to show a progress bar; None shows one in a terminal."""
+
+
+@contextmanager
+def workforce(space: Space, paths: int, comm: Any, progress: bool | None) -> Iterator[Workforce]:
+    """Form the teams, and keep each rank's BLAS to one thread while they work."""
+    ranks = Ranks.of(comm)
+    with ExitStack() as stack:
+        if ranks.size > 1:
+            stack.enter_context(threadpool_limits(1))
+        team = stack.enter_context(ranks.teams(space.team_size(paths, ranks.size)))
+        yield Workforce(ranks, team, progress)
+
+
+class Checkpoints(Protocol):
+    """Where one experiment's unfinished work is kept."""
+
+    def restore(self) -> tuple[Tally, list[Snapshot]]:
+        """Collective. What earlier runs finished and began, on every rank."""
+
+    def due(self) -> bool:
+        """Whether it is time to save. Asked of each team's first rank, several times a second."""
+
+    def save(self, finished: Tally, begun: Sequence[Snapshot]) -> None:
+        """On a team's first rank: keep all that the team now holds, in place of its last save."""
+
+
+def sample(
+    experiment: Experiment,
+    paths: range,
+    force: Workforce,
+    checkpoints: Checkpoints | None = None,
+    label: str = "paths",
+) -> Tally:
+    """Collective. The tally of `paths`, on every rank. A failure anywhere is raised everywhere."""
+    ranks, team = force.ranks, force.team
+    finished, begun = checkpoints.restore() if checkpoints else (Tally(), [])
+    fresh = sharing.missing(paths, [*finished.spans, *(snapshot.paths for snapshot in begun)])
+    number, teams = ranks.rank // team.size, ranks.size // team.size
+    worker = _Worker(experiment, force, checkpoints, finished if number == 0 else Tally())
+    own = sharing.batches(sharing.share(fresh, number, teams), experiment.batch_size)
+    with _progress_bar(force, len(paths), finished.count, label) as bar:
+        heartbeat = Heartbeat(ranks, lambda work: bar.update(int(work) - bar.n))
+        failure, patience = None, math.inf
+        try:
+            worker.run(begun[number::teams], own, heartbeat)
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+            if team.size > 1 and not isinstance(error, FespdeError):
+                patience = _PATIENCE_SECONDS
+        heartbeat.finish(worker.work(), failure, patience)
+    total = Tally()
+    for leader in range(0, ranks.size, team.size):
+        total.absorb(ranks.broadcast(worker.finished if ranks.rank == leader else total, leader))
+    return total
+
+
+@dataclass
+class _Worker:
+    """One rank's part in its team's work."""
+
+    experiment: Experiment
+    force: Workforce
+    checkpoints: Checkpoints | None
+    finished: Tally
+    next_beat: float = 0.0
+
+    def run(self, begun: list[Snapshot], fresh: Iterator[range], heartbeat: Heartbeat) -> None:
+        for taken, start in enumerate(chain(begun, fresh), 1):
+            march = March(self.experiment, start)
+            for _ in march:
+                stop, save = self._orders(march, heartbeat)
+                if save:
+                    self._save([march.snapshot(), *begun[taken:]])
+                if stop:
+                    return
+            self.finished.absorb(march.tally)
+        self._save([])
+
+    def work(self, march: March | None = None) -> float:
+        """The paths that this rank answers for, counting a batch under way by its share."""
+        under_way = len(march.paths) * march.step / self.experiment.steps if march else 0
+        return self.finished.count + under_way if self.force.team.rank == 0 else 0
+
+    def _orders(self, march: March, heartbeat: Heartbeat) -> tuple[bool, bool]:
+        """Whether to stop and whether to save, as the team's first rank decides."""
+        orders = (False, False)
+        if time.monotonic() >= self.next_beat:
+            self.next_beat = time.monotonic() + _BEAT_SECONDS
+            stop = heartbeat.beat(self.work(march))
+            if self.force.team.rank == 0:
+                orders = (stop, self.checkpoints is not None and (stop or self.checkpoints.due()))
+        return self.force.team.broadcast(orders)
+
+    def _save(self, begun: list[Snapshot]) -> None:
+        if (checkpoints := self.checkpoints) is not None:
+            self.force.team.on_first(lambda: checkpoints.save(self.finished, begun))
+
+
+def _progress_bar(force: Workforce, total: int, initial: int, label: str) -> tqdm:
+    wanted = sys.stderr.isatty() if force.progress is None else force.progress
+    return tqdm(
+        total=total,
+        initial=initial,
+        desc=label,
+        unit="path",
+        smoothing=0,
+        delay=1.0 if force.progress is None else 0.0,
+        mininterval=0.5,
+        disable=not wanted or force.ranks.rank > 0,
+    )

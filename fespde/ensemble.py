@@ -1,0 +1,136 @@
+"""`solve`: many paths of one equation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fespde.driver import arguments
+from fespde.driver.contract import Space
+from fespde.driver.frames import FrameRecorder, mean_and_error
+from fespde.driver.march import Experiment, Level, solver_statistics
+from fespde.driver.memory import require_memory
+from fespde.driver.sampling import sample, workforce
+from fespde.errors import InputError, warn
+from fespde.model.stepping import Newton, Stepping
+from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
+from fespde.solution import Solution
+from fespde.validation import whole_number
+
+
+def solve(
+    equation: Any,
+    space: Space | None = None,
+    *,
+    t_end: float,
+    steps: int,
+    paths: int | range = 1,
+    seed: int = 0,
+    increments: ArrayLike | None = None,
+    observables: Mapping[str, Any] | None = None,
+    frames: int = 1,
+    keep_paths: int | None = None,
+    scheme: str = "backward_euler",
+    solver: Newton | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    comm: Any = None,
+) -> Solution:
+    """Solve an SPDE in `space`, or an SODE, from time 0 to `t_end` in `steps` equal steps.
+
+    Collective on `comm`, by default all ranks of the job. Every rank gets the whole solution.
+
+    Args:
+        paths: How many paths, or a range of path numbers such as `range(17, 18)`.
+        seed: With a path's number, it decides that path.
+        increments: Your own Δβ of variance τ, shape (paths, steps, modes), in place of the seed's.
+        observables: Expressions by name, recorded for every path; integrated over an SPDE's domain.
+        frames: How many times are saved after t = 0, at the steps nearest to an even spacing.
+        keep_paths: How many of the first paths are kept whole; by default all.
+        scheme: Backward Euler, or one of the schemes to compare it with.
+        solver: The tolerance and the iteration limit of each step.
+        batch_size: How many paths advance together. It changes the speed and never the result.
+        progress: Whether to show a progress bar; by default in a terminal only.
+    """
+    started = perf_counter()
+    space = arguments.checked_space(equation, space)
+    stepping = Stepping.checked(t_end, steps, scheme, solver)
+    numbers, seed = arguments.checked_paths(paths), arguments.checked_seed(seed)
+    sources = arguments.checked_observables(observables)
+    frames = _checked_frames(frames, stepping.steps)
+    kept = len(numbers) if keep_paths is None else whole_number(keep_paths, "keep_paths", 0)
+    size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    case = arguments.describe_case(equation, space, stepping, seed)
+
+    with workforce(space, len(numbers), comm, progress) as force:
+        footprint = space.footprint(equation)
+        field_bytes = 8 * (frames + 1) * footprint.nodes
+        needs = {
+            footprint.advice: footprint.working_bytes,
+            "keep_paths or frames": 2 * min(kept, len(numbers)) * field_bytes,
+            "frames": 8 * field_bytes,
+            "paths or frames": 16 * len(numbers) * (frames + 1) * len(sources),
+        }
+        require_memory(needs, force.ranks)
+        with force.ranks.together():
+            discretisation = space.discretise(equation, force.team)
+            observers = {name: discretisation.observable(name, sources[name]) for name in sources}
+            level = Level.of(discretisation, stepping)
+        noise: Increments = BrownianPaths(seed, discretisation.modes, stepping.step_size)
+        if increments is not None:
+            noise = GivenIncrements.checked(
+                increments, numbers, stepping.steps, discretisation.modes
+            )
+            case["sampling"]["increments"] = noise.fingerprint
+        saved = [(frame * stepping.steps + frames // 2) // frames for frame in range(frames + 1)]
+        recorder = FrameRecorder(
+            discretisation,
+            {step: frame for frame, step in enumerate(saved)},
+            np.array([stepping.time(step) for step in saved]),
+            numbers.start + kept,
+            observers,
+        )
+        experiment = Experiment([level], stepping.steps, noise, seed, recorder, size)
+        ready = perf_counter()
+        tally = sample(experiment, numbers, force)
+
+    case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
+    case["output"] = {
+        "frames": frames,
+        "keep_paths": keep_paths if keep_paths is None else kept,
+        "observables": {name: str(equation.observable(name, sources[name])) for name in sources},
+    }
+    solution = Solution(**recorder.fields(tally), summary={})
+    summary = {
+        "case": case,
+        "seed": seed,
+        "paths": solution.paths,
+        "blown_up": int(solution.blown_up[-1]),
+        "observables": {name: _final(rows) for name, rows in solution.observables.items()},
+        "noise": {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace},
+        "solver": solver_statistics(experiment, tally, 0),
+        "ranks": force.ranks.size,
+        "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
+    }
+    if solution.blown_up[-1]:
+        warn(
+            f"{solution.blown_up[-1]} of {solution.paths} paths blew up under {stepping.scheme}, "
+            "so the means are not finite. Use more steps, or backward Euler."
+        )
+    return replace(solution, summary=summary)
+
+
+def _checked_frames(frames: object, steps: int) -> int:
+    count = whole_number(frames, "frames")
+    if count > steps:
+        message = f"frames = {count} is more than the {steps} steps. Give {steps} or fewer."
+        raise InputError(message, "frames")
+    return count
+
+
+def _final(samples: Any) -> dict[str, float]:
+    mean, error = mean_and_error(samples[:, -1])
+    return {"mean": float(mean), "standard_error": float(error)}

@@ -1,0 +1,116 @@
+"""Compile C for this processor once, and call it with NumPy arrays."""
+
+import ctypes
+import hashlib
+import math
+import os
+import platform
+import shlex
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fespde.errors import FespdeError
+from fespde.native.cache import cache_directory, published
+
+_HEADERS = Path(__file__).parent
+_FLAGS = ("-std=gnu11", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
+
+type Argument = np.ndarray | int | float | ctypes.Structure | None
+
+
+@dataclass(frozen=True)
+class Library:
+    """Compiled functions that take pointers, 64-bit integers and doubles, and return int64_t."""
+
+    handle: ctypes.CDLL
+
+    def call(self, name: str, *arguments: Argument) -> int:
+        """Call `name`. A Python int goes as int64_t and a float as double, so do not mix them."""
+        return self.bind(name, *arguments)()
+
+    def bind(self, name: str, *arguments: Argument) -> Callable[..., int]:
+        """`name` with its first arguments converted once. Convert the others with `to_c`."""
+        function = getattr(self.handle, name)
+        function.restype = ctypes.c_int64
+        return partial(function, *map(to_c, arguments))
+
+    @property
+    def lanes(self) -> int:
+        """How many doubles a `vec` holds."""
+        return self.call("lanes")
+
+
+def to_c(argument: Argument) -> Any:
+    """The ctypes form of an argument. It keeps an array alive."""
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("a kernel needs C-contiguous arrays")
+        return argument.ctypes.data_as(ctypes.c_void_p)
+    if isinstance(argument, float):
+        return ctypes.c_double(argument)
+    if isinstance(argument, ctypes.Structure):
+        return ctypes.byref(argument)
+    return None if argument is None else ctypes.c_int64(argument)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no `vec` straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def compile_library(*parts: str | Path, lanes: int | None = None) -> Library:
+    """Compile simd.h followed by the given C text and files, or find the result in the cache."""
+    texts = [part.read_text("utf-8") if isinstance(part, Path) else part for part in parts]
+    header = (_HEADERS / "simd.h").read_text("utf-8")
+    width = "" if lanes is None else f"#define LANES {lanes}"
+    return _load("\n".join([width, header, *texts]), (*compiler(), *_FLAGS, *target_flags()))
+
+
+def compiler() -> list[str]:
+    """The C compiler's command."""
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
+def target_flags() -> list[str]:
+    """The flags that choose the instruction set: FESPDE_CFLAGS, or this processor's own."""
+    return shlex.split(os.environ.get("FESPDE_CFLAGS", "-march=native"))
+
+
+@cache
+def processor() -> str:
+    """What tells processors apart, since the nodes of a cluster may share one cache."""
+    info = Path("/proc/cpuinfo")
+    first = info.read_text().split("\n\n")[0].splitlines() if info.exists() else []
+    features = [line for line in first if line.startswith(("model name", "flags", "Features"))]
+    return "\n".join([platform.machine(), *platform.libc_ver(), *features])
+
+
+@cache
+def _load(source: str, command: tuple[str, ...]) -> Library:
+    key = hashlib.sha256("\0".join([source, *command, processor()]).encode()).hexdigest()
+    target = cache_directory("kernels") / f"{key[:32]}.so"
+    if not target.exists():
+        with published(target) as draft:
+            _compile(source, [*command, "-x", "c", "-", "-o", str(draft), "-lm"])
+    return Library(ctypes.CDLL(str(target)))
+
+
+def _compile(source: str, command: list[str]) -> None:
+    try:
+        result = subprocess.run(command, input=source, capture_output=True, encoding="utf-8")
+    except FileNotFoundError:
+        raise FespdeError(
+            f"no C compiler: {command[0]!r} was not found. Install GCC or Clang "
+            "(Debian and Ubuntu: apt install build-essential), or set CC to yours."
+        ) from None
+    if result.returncode != 0:
+        raise FespdeError(f"{shlex.join(command)} failed:\n{result.stderr[-3000:]}")

@@ -1,0 +1,79 @@
+/* Vectors of doubles, one path to a lane, and the functions that expressions may use.
+ * Every kernel is compiled with this file in front. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX2__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
+
+/* aligned(8): any array of doubles may be read as vectors. */
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+#define V(value) ((value) - (vec){0}) /* a double or a vec, as a vec */
+
+int64_t lanes(void) { return LANES; }
+
+INLINE vec where(mask condition, vec yes, vec no) {
+  return (vec)((condition & (mask)yes) | (~condition & (mask)no));
+}
+
+INLINE int any(mask condition) {
+  int64_t found = 0;
+  EACH_LANE found |= condition[lane];
+  return found != 0;
+}
+
+INLINE vec v_abs(vec a) { return (vec)((mask)a & INT64_MAX); }
+INLINE mask v_finite(vec a) { return v_abs(a) < V(INFINITY); }
+/* These three pass a NaN on, as NumPy's do. */
+INLINE vec v_min(vec a, vec b) { return where((a < b) | (a != a), a, b); }
+INLINE vec v_max(vec a, vec b) { return where((a > b) | (a != a), a, b); }
+INLINE vec v_sign(vec a) { return where(a > 0, V(1.0), where(a < 0, V(-1.0), a)); }
+
+/* a to a constant power n >= 1; the loop unrolls into a few products. */
+INLINE vec v_power(vec a, unsigned n) {
+  vec result = a;
+  for (int bit = 30 - __builtin_clz(n); bit >= 0; bit--)
+    result = n >> bit & 1 ? result * result * a : result * result;
+  return result;
+}
+
+#define BY_LANE_1(f) \
+  INLINE vec v_##f(vec a) { EACH_LANE a[lane] = f(a[lane]); return a; }
+#define BY_LANE_2(f) \
+  INLINE vec v_##f(vec a, vec b) { EACH_LANE a[lane] = f(a[lane], b[lane]); return a; }
+
+/* glibc 2.35 has all of these for whole vectors, under the names of the x86-64 vector ABI. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __GLIBC_MINOR__ >= 35
+#if LANES == 8 && defined(__AVX512F__)
+#define VECTOR_ABI "_ZGVeN8"
+#elif LANES == 4 && defined(__AVX2__)
+#define VECTOR_ABI "_ZGVdN4"
+#elif LANES == 2
+#define VECTOR_ABI "_ZGVbN2"
+#endif
+#endif
+
+#ifdef VECTOR_ABI
+#define UNARY(f) vec v_##f(vec) __asm__(VECTOR_ABI "v_" #f) __attribute__((const));
+#define BINARY(f) vec v_##f(vec, vec) __asm__(VECTOR_ABI "vv_" #f) __attribute__((const));
+#else
+#define UNARY BY_LANE_1
+#define BINARY BY_LANE_2
+#endif
+
+UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos) UNARY(atan)
+UNARY(sinh) UNARY(cosh) UNARY(tanh) UNARY(asinh) UNARY(acosh) UNARY(atanh)
+UNARY(exp) UNARY(log) UNARY(erf) BINARY(pow) BINARY(atan2)
+BY_LANE_1(sqrt) BY_LANE_1(floor) BY_LANE_1(ceil)

@@ -1,0 +1,36 @@
+"""Real child processes, alone or under mpirun."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+
+
+def command(*arguments, ranks=1):
+    """The command line that runs Python with these arguments."""
+    launcher = [shutil.which("mpirun", path=SEARCH_PATH), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def environment(**extra):
+    """This process's environment with the tests' helpers importable."""
+    tests = str(Path(__file__).parents[1])
+    return {**os.environ, "PATH": SEARCH_PATH, "PYTHONPATH": tests, **extra}
+
+
+def run(*arguments, ranks=1, cwd=None, status=0, timeout=300, **variables):
+    """Run Python to its end and check its exit status, unless `status` is None."""
+    result = subprocess.run(
+        command(*arguments, ranks=ranks),
+        cwd=cwd,
+        env=environment(**variables),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert status is None or result.returncode == status, result.stdout + result.stderr
+    return result
