@@ -1,0 +1,80 @@
+"""What a reader finds in a mesh file, before it is checked and cut into simplices."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from fespde.arrays import Floats, Ints
+
+# The dimension and the number of corners of each shape, by meshio's name for it.
+_SHAPES = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
+_OTHER_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_TENSOR_ORDERED = {"pixel": (2, [0, 1, 3, 2]), "voxel": (3, [0, 1, 3, 2, 4, 5, 7, 6])}
+
+
+class MeshFault(Exception):
+    """Completes the sentence "The mesh file NAME ...", and says what to do."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one shape, by their corners in VTK's order."""
+
+    dimension: int
+    corners: Ints
+    curved: bool
+    groups: Mapping[str, Ints | slice]
+    """The rows of `corners` in each named or numbered group."""
+
+    @staticmethod
+    def of(kind: str, nodes: Ints, groups: Mapping[str, Ints | slice]) -> "Block":
+        """From meshio's name of a cell type. Every format lists a cell's corners first."""
+        shape = _shape(kind)
+        if shape in _TENSOR_ORDERED:
+            dimension, order = _TENSOR_ORDERED[shape]
+            return Block(dimension, nodes[:, order], False, groups)
+        dimension, corners = (2, nodes.shape[1]) if shape == "polygon" else _SHAPES[shape]
+        if nodes.shape[1] < max(corners, dimension + 1):
+            raise MeshFault(f"has {shape} cells with too few nodes. Export it again.")
+        return Block(dimension, nodes[:, :corners], nodes.shape[1] > corners, groups)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Points as the file has them, used or not, and cells of every dimension."""
+
+    points: Floats
+    blocks: Sequence[Block]
+    node_sets: Mapping[str, Ints] = field(default_factory=dict)
+
+
+def dimension_of(kind: str) -> int:
+    """Of a cell type."""
+    shape = _shape(kind)
+    return 2 if shape == "polygon" else (_SHAPES | _TENSOR_ORDERED)[shape][0]
+
+
+def node_count(kind: str) -> int:
+    """Of a cell type: 3 for "triangle", 6 for "triangle6"."""
+    digits = re.search(r"\d+$", kind)
+    return int(digits[0]) if digits else _SHAPES[kind][1]
+
+
+def _shape(kind: str) -> str:
+    word = re.sub(r"^vtk_[a-z]+_|\d+$", "", kind.lower())
+    shape = _OTHER_NAMES.get(word, word)
+    if shape not in (*_SHAPES, *_TENSOR_ORDERED, "polygon"):
+        raise MeshFault(
+            f"has cells of type {word!r}, which cannot be cut into simplices. "
+            "Export it with triangles or tetrahedra."
+        )
+    return shape

@@ -1,0 +1,59 @@
+"""Cutting polygons, hexahedra, wedges and pyramids into simplices, with no new nodes."""
+
+import numpy as np
+
+from fespde.arrays import Floats, Ints
+
+# The faces of each solid, by its number of corners.
+_FACES = {
+    5: [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
+    6: [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
+    8: [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
+}
+
+
+def split_cells(corners: Ints, dimension: int, points: Floats) -> Ints:
+    """Simplices that fill the cells and meet those of their neighbours face to face."""
+    if corners.shape[1] == dimension + 1:
+        return corners
+    if dimension == 2:
+        return _fan(corners, _best_apex(points[corners]))
+    # Each solid is a cone from its lowest-numbered node. That cuts the faces at this node
+    # as `split_facets` does, so both solids at a face agree on its diagonal.
+    apex = corners.min(axis=1)
+    cones = []
+    for face in _FACES[corners.shape[1]]:
+        opposite = (corners[:, face] != apex[:, None]).all(axis=1)
+        bases = corners[opposite][:, face]
+        cones.append(_fan(bases, bases.argmin(axis=1), apex[opposite]))
+    return np.concatenate(cones)
+
+
+def split_facets(corners: Ints) -> Ints:
+    """Facets as the simplices that `split_cells` makes of them."""
+    return corners if corners.shape[1] <= 3 else _fan(corners, corners.argmin(axis=1))
+
+
+def _fan(polygons: Ints, first: Ints, apex: Ints | None = None) -> Ints:
+    """The triangles from each polygon's corner `first`, or the cones over them from `apex`."""
+    count = polygons.shape[1]
+    turned = np.take_along_axis(polygons, (first[:, None] + np.arange(count)) % count, axis=1)
+    triangles = turned[:, [[0, k, k + 1] for k in range(1, count - 1)]].reshape(-1, 3)
+    simplices = triangles
+    if apex is not None:
+        simplices = np.column_stack([np.repeat(apex, count - 2), triangles])
+    # Some tools write a triangle as a quadrilateral with one node twice, and solids likewise.
+    return simplices[(np.diff(np.sort(simplices, axis=1), axis=1) > 0).all(axis=1)]
+
+
+def _best_apex(polygons: Floats) -> Ints:
+    """The corner whose smallest triangle is largest: of a dented polygon, the dent."""
+    polygons = np.pad(polygons, [(0, 0), (0, 0), (0, 3 - polygons.shape[2])])
+    smallest = []
+    for first in range(polygons.shape[1]):
+        rays = np.roll(polygons, -first, axis=1)[:, 1:] - polygons[:, first, None]
+        areas = np.cross(rays[:, :-1], rays[:, 1:])
+        smallest.append(np.einsum("ptd,pd->pt", areas, areas.sum(axis=1)).min(axis=1))
+    # Ties go to the first corner, so that round-off does not choose a rectangle's diagonal.
+    best = np.max(smallest, axis=0)
+    return np.argmax(np.array(smallest) >= best - 1e-6 * np.abs(best), axis=0)

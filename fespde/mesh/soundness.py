@@ -1,0 +1,46 @@
+"""Refusing meshes on which finite elements would give wrong numbers."""
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.mesh.contents import MeshFault
+from fespde.mesh.topology import faces, set_keys
+from fespde.mesh.triangulation import Triangulation
+
+# A height below this share of the coordinates is round-off.
+_FLAT = 1e-13
+
+
+def check_soundness(mesh: Triangulation) -> None:
+    """Raise a MeshFault if a cell is flat or overlaps its neighbour."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        heights = 1 / np.linalg.norm(mesh.gradients, axis=2).max(axis=1)
+    flat = ~(heights > _FLAT * np.abs(mesh.points).max(axis=1)[mesh.cells].max(axis=1))
+    if flat.any():
+        measure = ("length", "area", "volume")[mesh.dimension - 1]
+        raise MeshFault(
+            f"has degenerate cells, with no {measure}: {flat.sum()} of {len(flat)}, the first "
+            f"at {place(mesh.points[mesh.cells[flat][0]])}. Remove them or mesh it again."
+        )
+    if mesh.dimension == mesh.ambient_dimension:
+        _check_overlaps(mesh)
+
+
+def place(points: Floats) -> str:
+    """The centre of some points, for a message."""
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in points.mean(axis=0))})"
+
+
+def _check_overlaps(mesh: Triangulation) -> None:
+    """A facet has at most one cell on each side."""
+    cells = np.sort(mesh.cells, axis=1)
+    positive = np.linalg.det(mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]) > 0
+    # Successive facets leave out successive vertices, and so alternate in orientation.
+    sides = (positive[:, None] ^ (np.arange(cells.shape[1]) % 2 == 1)).ravel()
+    facets = faces(cells, mesh.dimension)
+    keys = set_keys(facets)
+    for side in (sides, ~sides):
+        _, first, counts = np.unique(keys[side], return_index=True, return_counts=True)
+        if (counts > 1).any():
+            facet = mesh.points[facets[side][first[counts > 1][0]]]
+            raise MeshFault(f"has cells that overlap, at {place(facet)}. Mesh it again.")
