@@ -1,0 +1,1 @@
+"""Case files, result directories and exports."""
