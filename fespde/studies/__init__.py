@@ -1,0 +1,1 @@
+"""Convergence studies, multilevel estimates and checks of the assumptions."""

@@ -1,0 +1,61 @@
+"""Solutions of one equation at several resolutions, driven by the same Brownian paths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fespde.driver.contract import Discretisation, Space
+from fespde.driver.march import Experiment, Level, Recorder
+from fespde.model.stepping import Stepping
+from fespde.noise.brownian import BrownianPaths
+from fespde.parallel import Ranks
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How fine a level is."""
+
+    steps: int
+    space: int | None = None
+    """Cells or modes along an axis, as `Space.resolution` counts them; None for the space's own."""
+    modes: int | None = None
+    """How many of the Brownian motions act; None for all."""
+
+    def applied_to(self, space: Space) -> Space:
+        return space if self.space is None else space.with_resolution(self.space)
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Makes levels that share one noise basis. Its methods are collective on `team`.
+
+    Eigenfunctions computed on two meshes differ by signs and rotations, so the basis is computed
+    at the resolution `basis` alone. Levels that differ only in time share their discretisation.
+    """
+
+    equation: Any
+    space: Space
+    team: Ranks
+    basis: Resolution
+    _made: dict[int | None, Discretisation] = field(default_factory=dict, init=False)
+
+    def discretisation(self, resolution: Resolution) -> Discretisation:
+        if resolution.space not in self._made:
+            own = resolution.space == self.basis.space
+            source = None if own else self.discretisation(self.basis)
+            space = resolution.applied_to(self.space)
+            self._made[resolution.space] = space.discretise(self.equation, self.team, source)
+        return self._made[resolution.space]
+
+    def level(self, resolution: Resolution, stepping: Stepping) -> Level:
+        """The level with `stepping`'s end time, scheme and solver, and `resolution`'s steps."""
+        stepping = replace(stepping, steps=resolution.steps)
+        return Level.of(self.discretisation(resolution), stepping, resolution.modes)
+
+
+def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experiment:
+    """The levels on the Brownian paths of `seed`, on the coarsest grid that holds all of theirs."""
+    steps = math.lcm(*(level.stepping.steps for level in levels))
+    modes, t_end = levels[0].discretisation.modes, levels[0].stepping.t_end
+    return Experiment(levels, steps, BrownianPaths(seed, modes, t_end / steps), seed, recorder)
