@@ -1,7 +1,7 @@
 """`solve`: many paths of one equation."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from os import PathLike
 from time import perf_counter
 from typing import Any
 
@@ -15,9 +15,10 @@ from fespde.driver.march import Experiment, Level, solver_statistics
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import sample, workforce
 from fespde.errors import InputError, warn
+from fespde.io.directory import result_directory
 from fespde.model.stepping import Newton, Stepping
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
-from fespde.solution import Solution
+from fespde.solution import Solution, stored_arrays
 from fespde.validation import whole_number
 
 
@@ -36,6 +37,8 @@ def solve(
     scheme: str = "backward_euler",
     solver: Newton | None = None,
     batch_size: int | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
     progress: bool | None = None,
     comm: Any = None,
 ) -> Solution:
@@ -53,6 +56,8 @@ def solve(
         scheme: Backward Euler, or one of the schemes to compare it with.
         solver: The tolerance and the iteration limit of each step.
         batch_size: How many paths advance together. It changes the speed and never the result.
+        out: A folder for checkpoints and the result. The same call carries on from what is there.
+        overwrite: Whether to replace a finished result in `out`, or another case's work.
         progress: Whether to show a progress bar; by default in a terminal only.
     """
     started = perf_counter()
@@ -64,8 +69,21 @@ def solve(
     kept = len(numbers) if keep_paths is None else whole_number(keep_paths, "keep_paths", 0)
     size = None if batch_size is None else whole_number(batch_size, "batch_size")
     case = arguments.describe_case(equation, space, stepping, seed)
+    case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
+    if increments is not None:
+        case["sampling"]["increments"] = GivenIncrements.fingerprint(increments)
+    case["output"] = {
+        "frames": frames,
+        "keep_paths": keep_paths if keep_paths is None else kept,
+        "observables": {name: str(equation.observable(name, sources[name])) for name in sources},
+    }
 
-    with workforce(space, len(numbers), comm, progress) as force:
+    with (
+        workforce(space, len(numbers), comm, progress) as force,
+        result_directory(out, "run", case, force.ranks, overwrite) as directory,
+    ):
+        if directory.finished:
+            return _reported(Solution.from_stored(directory.finished))
         footprint = space.footprint(equation)
         field_bytes = 8 * (frames + 1) * footprint.nodes
         needs = {
@@ -77,14 +95,15 @@ def solve(
         require_memory(needs, force.ranks)
         with force.ranks.together():
             discretisation = space.discretise(equation, force.team)
-            observers = {name: discretisation.observable(name, sources[name]) for name in sources}
+            observers = {
+                name: discretisation.observable(name, sources[name]) for name in sorted(sources)
+            }
             level = Level.of(discretisation, stepping)
         noise: Increments = BrownianPaths(seed, discretisation.modes, stepping.step_size)
         if increments is not None:
             noise = GivenIncrements.checked(
                 increments, numbers, stepping.steps, discretisation.modes
             )
-            case["sampling"]["increments"] = noise.fingerprint
         saved = [(frame * stepping.steps + frames // 2) // frames for frame in range(frames + 1)]
         recorder = FrameRecorder(
             discretisation,
@@ -95,32 +114,33 @@ def solve(
         )
         experiment = Experiment([level], stepping.steps, noise, seed, recorder, size)
         ready = perf_counter()
-        tally = sample(experiment, numbers, force)
+        tally = sample(experiment, numbers, force, directory.checkpoints())
 
-    case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
-    case["output"] = {
-        "frames": frames,
-        "keep_paths": keep_paths if keep_paths is None else kept,
-        "observables": {name: str(equation.observable(name, sources[name])) for name in sources},
-    }
-    solution = Solution(**recorder.fields(tally), summary={})
-    summary = {
-        "case": case,
-        "seed": seed,
-        "paths": solution.paths,
-        "blown_up": int(solution.blown_up[-1]),
-        "observables": {name: _final(rows) for name, rows in solution.observables.items()},
-        "noise": {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace},
-        "solver": solver_statistics(experiment, tally, 0),
-        "ranks": force.ranks.size,
-        "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
-    }
+        fields = recorder.fields(tally)
+        # The tally has them by the alphabet, so that their order is no part of the case.
+        fields["observables"] = {name: fields["observables"][name] for name in sources}
+        solution = Solution(**fields, summary={})
+        summary = {
+            "paths": solution.paths,
+            "blown_up": int(solution.blown_up[-1]),
+            "observables": {name: _final(rows) for name, rows in solution.observables.items()},
+            "noise": {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace},
+            "solver": solver_statistics(experiment, tally, 0),
+            "ranks": force.ranks.size,
+            "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
+        }
+        stored = directory.finish(summary, stored_arrays(solution), {"paths": tally})
+    return _reported(Solution.from_stored(stored))
+
+
+def _reported(solution: Solution) -> Solution:
+    scheme = solution.summary["case"]["time"]["scheme"]
     if solution.blown_up[-1]:
         warn(
-            f"{solution.blown_up[-1]} of {solution.paths} paths blew up under {stepping.scheme}, "
+            f"{solution.blown_up[-1]} of {solution.paths} paths blew up under {scheme}, "
             "so the means are not finite. Use more steps, or backward Euler."
         )
-    return replace(solution, summary=summary)
+    return solution
 
 
 def _checked_frames(frames: object, steps: int) -> int:

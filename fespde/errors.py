@@ -31,6 +31,21 @@ class SolverError(FespdeError, RuntimeError):
         return f"path {self.path} failed in step {self.step} (t = {self.time:.6g}): {self.reason}"
 
 
+class StorageError(FespdeError, OSError):
+    """A result or a checkpoint could not be written. What was stored before is intact."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped the run. By custom the exit status is 128 + `signal`."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message, signal)
+        self.signal = signal
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class StepFailure(Exception):
     """Raised by a stepper, which knows a path's position in its batch but not its number."""
 

@@ -11,6 +11,7 @@ from typing import Any
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_SHARED_WITH = "_raised_on_ranks"
 
 
 def _from_launcher(variables: tuple[str, ...], default: int) -> int:
@@ -27,6 +28,20 @@ def is_first_process() -> bool:
     return _from_launcher(_RANK_VARIABLES, 0) == 0
 
 
+def _end_job(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+    """Report an uncaught error once, and leave no rank waiting for one that has died."""
+    world = sys.modules["mpi4py.MPI"].COMM_WORLD
+    if vars(error).get(_SHARED_WITH) == world.size:
+        if world.rank == 0:
+            sys.__excepthook__(kind, error, trace)
+        return
+    time.sleep(min(world.rank, 5))  # if a lower rank has failed too, it ends the job first
+    sys.__excepthook__(kind, error, trace)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    world.Abort(1)
+
+
 @dataclass(frozen=True)
 class Ranks:
     """An mpi4py communicator, or None for this process alone. Every method is collective."""
@@ -40,6 +55,8 @@ class Ranks:
             from mpi4py import MPI
 
             comm = MPI.COMM_WORLD
+            if comm.size > 1 and sys.excepthook is sys.__excepthook__:
+                sys.excepthook = _end_job
         return Ranks(comm if comm is not None and comm.size > 1 else None)
 
     @property
@@ -84,7 +101,9 @@ class Ranks:
         self.wait()
         for rank, reported in enumerate(self.collect(self._portable(failure))):
             if reported is not None:
-                raise failure if failure is not None and rank == self.rank else reported
+                error = failure if failure is not None and rank == self.rank else reported
+                vars(error)[_SHARED_WITH] = self.size
+                raise error
 
     def _portable(self, failure: BaseException | None) -> BaseException | None:
         try:

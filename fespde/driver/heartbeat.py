@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.driver.signals import Signals
 from fespde.parallel import Ranks
 
 _WORK, _FAILED, _FINISHED = range(3)
@@ -19,14 +20,16 @@ class Heartbeat:
     All ranks see the same sums in the same order, and so agree on which is the last.
     """
 
-    def __init__(self, ranks: Ranks, report: Callable[[float], None]) -> None:
-        self._ranks, self._report = ranks, report
+    def __init__(self, ranks: Ranks, signals: Signals, report: Callable[[float], None]) -> None:
+        self._ranks, self._signals, self._report = ranks, signals, report
         self._own, self._sent, self._sums = np.zeros((3, 3))
         self._request: Any = None
 
     def beat(self, work: float) -> bool:
-        """Pass on this rank's work so far, without blocking. True once any rank has failed."""
+        """Pass on this rank's work so far, without blocking. True once all must stop."""
         self._own[_WORK] = work
+        signalled = self._signals.received is not None
+        self._own[_FAILED] += signalled
         if self._ranks.comm is None:
             self._sums[:] = self._own
             self._report(work)
@@ -37,7 +40,7 @@ class Heartbeat:
             if self._request.Test():
                 self._request = None
                 self._report(self._sums[_WORK])
-        return self._request is None and bool(self._sums[_FAILED])
+        return signalled or (self._request is None and bool(self._sums[_FAILED]))
 
     def finish(self, work: float, failure: BaseException | None, patience: float) -> None:
         """Wait until all ranks have finished or one has failed, and raise that failure on all.

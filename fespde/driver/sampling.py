@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Protocol
@@ -16,6 +16,7 @@ from fespde.driver import sharing
 from fespde.driver.contract import Space
 from fespde.driver.heartbeat import Heartbeat
 from fespde.driver.march import Experiment, March, Snapshot
+from fespde.driver.signals import Signals, held_signals
 from fespde.driver.tally import Tally
 from fespde.errors import FespdeError
 from fespde.parallel import Ranks
@@ -55,7 +56,7 @@ class Checkpoints(Protocol):
         """Whether it is time to save. Asked of each team's first rank, several times a second."""
 
     def save(self, finished: Tally, begun: Sequence[Snapshot]) -> None:
-        """On a team's first rank: keep all that the team now holds, in place of its last save."""
+        """On a team's first rank: keep its work since `restore`, in place of its last save."""
 
 
 def sample(
@@ -67,24 +68,32 @@ def sample(
 ) -> Tally:
     """Collective. The tally of `paths`, on every rank. A failure anywhere is raised everywhere."""
     ranks, team = force.ranks, force.team
-    finished, begun = checkpoints.restore() if checkpoints else (Tally(), [])
-    fresh = sharing.missing(paths, [*finished.spans, *(snapshot.paths for snapshot in begun)])
+    total, begun = checkpoints.restore() if checkpoints else (Tally(), [])
+    fresh = sharing.missing(paths, [*total.spans, *(snapshot.paths for snapshot in begun)])
     number, teams = ranks.rank // team.size, ranks.size // team.size
-    worker = _Worker(experiment, force, checkpoints, finished if number == 0 else Tally())
     own = sharing.batches(sharing.share(fresh, number, teams), experiment.batch_size)
-    with _progress_bar(force, len(paths), finished.count, label) as bar:
-        heartbeat = Heartbeat(ranks, lambda work: bar.update(int(work) - bar.n))
+    advice = "The work so far is saved: the same command carries on." if checkpoints else ""
+    with (
+        ranks.together(),
+        held_signals(advice)
+        if checkpoints or ranks.size > 1
+        else nullcontext(Signals()) as signals,
+        _progress_bar(force, len(paths), total.count, label) as bar,
+    ):
+        heartbeat = Heartbeat(
+            ranks, signals, lambda work: bar.update(total.count + int(work) - bar.n)
+        )
+        worker = _Worker(experiment, force, checkpoints, heartbeat, Tally())
         failure, patience = None, math.inf
         try:
-            worker.run(begun[number::teams], own, heartbeat)
+            worker.run(begun[number::teams], own)
         except (Exception, KeyboardInterrupt) as error:
             failure = error
             if team.size > 1 and not isinstance(error, FespdeError):
                 patience = _PATIENCE_SECONDS
         heartbeat.finish(worker.work(), failure, patience)
-    total = Tally()
     for leader in range(0, ranks.size, team.size):
-        total.absorb(ranks.broadcast(worker.finished if ranks.rank == leader else total, leader))
+        total.absorb(ranks.broadcast(worker.finished if ranks.rank == leader else Tally(), leader))
     return total
 
 
@@ -95,32 +104,35 @@ class _Worker:
     experiment: Experiment
     force: Workforce
     checkpoints: Checkpoints | None
+    heartbeat: Heartbeat
     finished: Tally
+    """By this team, in this call."""
     next_beat: float = 0.0
 
-    def run(self, begun: list[Snapshot], fresh: Iterator[range], heartbeat: Heartbeat) -> None:
+    def run(self, begun: list[Snapshot], fresh: Iterator[range]) -> None:
         for taken, start in enumerate(chain(begun, fresh), 1):
             march = March(self.experiment, start)
             for _ in march:
-                stop, save = self._orders(march, heartbeat)
+                stop, save = self._orders(march)
                 if save:
                     self._save([march.snapshot(), *begun[taken:]])
                 if stop:
                     return
             self.finished.absorb(march.tally)
-        self._save([])
+        if self.finished.spans:
+            self._save([])
 
     def work(self, march: March | None = None) -> float:
         """The paths that this rank answers for, counting a batch under way by its share."""
         under_way = len(march.paths) * march.step / self.experiment.steps if march else 0
         return self.finished.count + under_way if self.force.team.rank == 0 else 0
 
-    def _orders(self, march: March, heartbeat: Heartbeat) -> tuple[bool, bool]:
+    def _orders(self, march: March) -> tuple[bool, bool]:
         """Whether to stop and whether to save, as the team's first rank decides."""
         orders = (False, False)
         if time.monotonic() >= self.next_beat:
             self.next_beat = time.monotonic() + _BEAT_SECONDS
-            stop = heartbeat.beat(self.work(march))
+            stop = self.heartbeat.beat(self.work(march))
             if self.force.team.rank == 0:
                 orders = (stop, self.checkpoints is not None and (stop or self.checkpoints.due()))
         return self.force.team.broadcast(orders)

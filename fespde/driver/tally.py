@@ -1,5 +1,6 @@
 """What finished paths leave behind, in a form that adds up over batches, ranks and runs."""
 
+from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -75,7 +76,20 @@ class Tally:
 
     def stacked(self, name: str) -> Floats:
         """All rows of one name, in the order of their paths."""
-        return np.concatenate([block for _, block in sorted(self.rows[name].items())])
+        blocks = list(self.joined_rows(name).values())
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def joined_rows(self, name: str) -> dict[int, Floats]:
+        """The rows in one block for each span. They stay so, and are thus held and stored once."""
+        starts = [span.start for span in self.spans]
+        parts: dict[int, list[Floats]] = {}
+        for first, block in sorted(self.rows[name].items()):
+            parts.setdefault(starts[bisect_right(starts, first) - 1], []).append(block)
+        self.rows[name] = {
+            start: blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+            for start, blocks in parts.items()
+        }
+        return self.rows[name]
 
 
 def joined(spans: Iterable[range]) -> list[range]:

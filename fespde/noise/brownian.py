@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -104,9 +105,14 @@ class GivenIncrements:
             raise InputError(f"increments{place} is {array[tuple(place)]}. {advice}", key)
         return GivenIncrements(array, paths.start)
 
-    @property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(np.ascontiguousarray(self.values).data).hexdigest()
+    @staticmethod
+    def fingerprint(values: Any) -> str:
+        """A digest, for which the number of modes need not be known yet."""
+        try:
+            array = np.asarray(values).astype(float, "C", "same_kind", copy=False)
+        except (TypeError, ValueError):
+            return "not an array of numbers"
+        return hashlib.sha256(array.data).hexdigest()
 
     def stream(self, paths: range, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
         own = self.values[paths.start - self.first_path : paths.stop - self.first_path]
@@ -122,8 +128,6 @@ def _sums(parts: Iterator[Floats], terms: int) -> Iterator[Floats]:
         yield total
 
 
-_kernel_source = Path(__file__).with_suffix(".c")
-
-
+@cache
 def _kernels() -> Library:
-    return compile_library(philox.HEADER, _kernel_source)
+    return compile_library(philox.HEADER, Path(__file__).with_suffix(".c"))

@@ -1,0 +1,154 @@
+"""Unfinished work on disk.
+
+Each team of each start of a job rewrites one file of its own, with the paths that it has finished
+and the batches that it has under way. So no save waits for another, and any set of these files,
+of any age, is a sound state to carry on from.
+"""
+
+import math
+import os
+import time
+import uuid
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fespde.driver.march import Snapshot
+from fespde.driver.tally import Moments, Tally
+from fespde.errors import InputError, warn
+from fespde.io import storage
+from fespde.io.stored import TALLIES
+from fespde.parallel import Ranks
+
+SUFFIX = ".checkpoint.h5"
+_INTERVAL_VARIABLE = "FESPDE_CHECKPOINT_SECONDS"
+_SHORTEST_INTERVAL = 5.0
+_WORK_PER_SAVE = 50
+"""Saving takes at most one part in so many of the time."""
+
+
+def chosen_interval() -> float | None:
+    """The seconds between saves that the environment asks for."""
+    text = os.environ.get(_INTERVAL_VARIABLE)
+    try:
+        seconds = float(text) if text else None
+    except ValueError:
+        seconds = math.nan
+    if seconds is not None and not seconds >= 0:
+        raise InputError(f"{_INTERVAL_VARIABLE} = {text!r} is not a time. Give one, such as 60.")
+    return seconds
+
+
+@dataclass
+class CheckpointFiles:
+    """The checkpoints of one experiment, for one call of `sample`."""
+
+    folder: Path
+    name: str
+    data: Path | None
+    """A finished result, whose tally of this name is carried on from."""
+    ranks: Ranks
+    interval: float | None
+    _token: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    _saved_at: float = field(default_factory=time.monotonic)
+    _cost: float = 0.0
+
+    def restore(self) -> tuple[Tally, list[Snapshot]]:
+        return self.ranks.on_first(self._read)
+
+    def due(self) -> bool:
+        adapted = max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * self._cost)
+        interval = adapted if self.interval is None else self.interval
+        return time.monotonic() - self._saved_at >= interval
+
+    def save(self, finished: Tally, begun: Sequence[Snapshot]) -> None:
+        started = time.monotonic()
+        tree = {"finished": tally_tree(finished), "begun": _numbered(map(_snapshot_tree, begun))}
+        storage.write_tree(self.folder / f"{self.name}.{self._token}{SUFFIX}", tree)
+        self._saved_at = time.monotonic()
+        self._cost = self._saved_at - started
+
+    def _read(self) -> tuple[Tally, list[Snapshot]]:
+        earlier = self.data and storage.read_tree(self.data, f"{TALLIES}/{self.name}")
+        finished = _tally(earlier) if earlier else Tally()
+        files = sorted(self.folder.glob(f"{self.name}.*{SUFFIX}"))
+        candidates: list[tuple[Snapshot, Path]] = []
+        needed = set()
+        for path in files:
+            tally, snapshots = _read_file(path)
+            # A file overlaps when the job was killed between storing its result and tidying up.
+            if tally.spans and not _overlap(tally.spans, finished.spans):
+                finished.absorb(tally)
+                needed.add(path)
+            candidates += [(snapshot, path) for snapshot in snapshots]
+        begun: list[Snapshot] = []
+        for snapshot, path in sorted(candidates, key=lambda pair: -pair[0].step):
+            if not _overlap([snapshot.paths], [*finished.spans, *(each.paths for each in begun)]):
+                begun.append(snapshot)
+                needed.add(path)
+        for path in set(files) - needed:
+            path.unlink()
+        return finished, begun
+
+
+def _read_file(path: Path) -> tuple[Tally, list[Snapshot]]:
+    try:
+        tree = storage.read_tree(path)
+        return _tally(tree["finished"]), [_snapshot(each) for each in tree["begun"].values()]
+    except (OSError, KeyError, RuntimeError) as error:
+        if getattr(error, "errno", None):  # the file may be sound, so it must not be dropped
+            raise InputError(f"cannot read {path}: {error}") from None
+        warn(f"{path} is damaged, so its paths are computed again.")
+        return Tally(), []
+
+
+def _overlap(these: Sequence[range], those: Sequence[range]) -> bool:
+    return any(a.start < b.stop and b.start < a.stop for a in these for b in those)
+
+
+def _numbered(items: Iterable[Any]) -> storage.Tree:
+    return {str(number): item for number, item in enumerate(items)}
+
+
+def tally_tree(tally: Tally) -> storage.Tree:
+    return {
+        "spans": np.array([(span.start, span.stop) for span in tally.spans], int).reshape(-1, 2),
+        "rows": {
+            name: {str(first): block for first, block in tally.joined_rows(name).items()}
+            for name in tally.rows
+        },
+        "moments": {name: vars(moments) for name, moments in tally.moments.items()},
+        "totals": tally.totals,
+        "peaks": tally.peaks,
+        "scratch": tally.scratch,
+    }
+
+
+def _tally(tree: storage.Tree) -> Tally:
+    return Tally(
+        [range(start, stop) for start, stop in tree["spans"].tolist()],
+        {
+            name: {int(first): block for first, block in blocks.items()}
+            for name, blocks in tree["rows"].items()
+        },
+        {
+            name: Moments(each["count"], np.asarray(each["mean"]), np.asarray(each["squares"]))
+            for name, each in tree["moments"].items()
+        },
+        tree["totals"],
+        tree["peaks"],
+        {name: np.asarray(array) for name, array in tree["scratch"].items()},
+    )
+
+
+def _snapshot_tree(snapshot: Snapshot) -> storage.Tree:
+    coefficients = _numbered(snapshot.coefficients)
+    return {"step": snapshot.step, "levels": coefficients, "tally": tally_tree(snapshot.tally)}
+
+
+def _snapshot(tree: storage.Tree) -> Snapshot:
+    tally = _tally(tree["tally"])
+    return Snapshot(tally.spans[0], tree["step"], list(tree["levels"].values()), tally)

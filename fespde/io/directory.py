@@ -1,0 +1,99 @@
+"""The result directory of `solve`, `convergence` and `estimate`: locked, resumable, atomic."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fespde.driver.sampling import Checkpoints
+from fespde.driver.tally import Tally
+from fespde.errors import InputError
+from fespde.io import stored
+from fespde.io.checkpoints import CheckpointFiles, chosen_interval, tally_tree
+from fespde.io.claim import Claim
+from fespde.io.lock import locked
+from fespde.io.storage import Tree
+from fespde.io.stored import Stored
+from fespde.io.summary import completed, plain
+from fespde.parallel import Ranks
+
+
+@dataclass(frozen=True)
+class ResultDirectory:
+    """Where a run's work goes, which may be nowhere. Every method is collective.
+
+    Nothing on disk changes before the first call, so a run that fails in its set-up loses nothing.
+    """
+
+    kind: str
+    case: dict[str, Any]
+    ranks: Ranks
+    finished: Stored | None = None
+    """The result of this very case, if the directory has it already."""
+    _claim: Claim | None = None
+    _carry_on: bool = False
+    _interval: float | None = None
+
+    def checkpoints(self, name: str = "paths") -> Checkpoints | None:
+        """For one call of `sample`. `name` has letters, digits and hyphens only."""
+        if self._claim is None:
+            return None
+        folder = self._claim.folder / stored.CHECKPOINTS
+        return CheckpointFiles(folder, name, self._earlier_data, self.ranks, self._interval)
+
+    def finish(
+        self, summary: Mapping[str, Any], arrays: Tree, tallies: Mapping[str, Tally]
+    ) -> Stored:
+        """Store the result. `tallies`, named as the checkpoints, are what a later run adds to."""
+        result = Stored(completed(self.kind, self.case, summary), dict(arrays))
+        if (claim := self._claim) is not None:
+            self._earlier_data  # noqa: B018  (begins the work, if no checkpoint has)
+
+            def write() -> None:
+                trees = {name: tally_tree(tally) for name, tally in tallies.items()}
+                stored.write_result(claim.folder, result, trees)
+                claim.clear_checkpoints()
+
+            self.ranks.on_first(write)
+        return result
+
+    @cached_property
+    def _earlier_data(self) -> Path | None:
+        claim = self._claim
+        assert claim is not None
+        return self.ranks.on_first(lambda: claim.begin(self._carry_on))
+
+
+@contextmanager
+def result_directory(
+    out: Any,
+    kind: str,
+    case: Mapping[str, Any],
+    ranks: Ranks,
+    overwrite: bool = False,
+    may_change: Collection[str] = (),
+) -> Iterator[ResultDirectory]:
+    """Collective. Hold the folder `out` for this case, or refuse it; None stores nothing.
+
+    Stored work is carried on if its case is this one but for fewer `sampling.paths`, or but for
+    the dotted keys in `may_change`, on which the tallies must not depend.
+    """
+    case = plain(case)
+    if not isinstance(overwrite, bool):
+        raise InputError(f"overwrite = {overwrite!r} is neither True nor False.", "overwrite")
+    if out is None:
+        yield ResultDirectory(kind, case, ranks)
+        return
+    claim = Claim(stored.folder_path(out, "out"), kind, case, overwrite, may_change)
+    with ExitStack() as stack:
+
+        def enter() -> tuple[Stored | None, bool, float | None]:
+            claim.refuse_foreign()
+            stack.enter_context(locked(claim.folder))
+            finished = claim.finished()
+            return finished, finished is not None or claim.carries_on(), chosen_interval()
+
+        finished, carry_on, interval = ranks.on_first(enter)
+        yield ResultDirectory(kind, case, ranks, finished, claim, carry_on, interval)

@@ -1,0 +1,37 @@
+"""`load`: the result that a run or a study has stored."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+from fespde.errors import InputError, warn
+from fespde.io import stored
+from fespde.io.summary import differences
+from fespde.solution import Solution
+
+_READERS: dict[str, Callable[[stored.Stored], Any]] = {
+    "run": Solution.from_stored,
+}
+
+
+def load(directory: str | PathLike[str]) -> Any:
+    """What `solve`, `convergence` or `estimate` returned when it wrote `directory`.
+
+    Rank-local: each rank that calls it reads the whole result. An unfinished one is refused.
+    """
+    folder = stored.folder_path(directory, "directory")
+    header = stored.read_header(folder / stored.SUMMARY)
+    begun = stored.read_header(folder / stored.MARKER)
+    if header is None and begun is not None:
+        message = f"{folder} holds an unfinished result. Run the same command again to finish it."
+        raise InputError(message, "directory")
+    if header is None:
+        fault = f"has no {stored.SUMMARY}" if folder.is_dir() else "is not a folder"
+        message = f"{folder} {fault}. Give the folder that a run has written its result to."
+        raise InputError(message, "directory")
+    if header["kind"] not in _READERS:
+        message = f"{folder} holds a result of the unknown kind {header['kind']!r}. Upgrade fespde."
+        raise InputError(message, "directory")
+    for key, old, new in differences(header["case"], (begun or header)["case"]):
+        warn(f"{folder}: the run with {key} = {new} is unfinished. This is the result for {old}.")
+    return _READERS[header["kind"]](stored.read_result(folder, header))
