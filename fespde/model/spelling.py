@@ -4,6 +4,7 @@ import ast
 import re
 import unicodedata
 import warnings
+from itertools import pairwise
 
 from fespde.model.algebra import TOO_DEEP, TOO_LARGE, Refusal
 from fespde.model.functions import find_function
@@ -101,7 +102,7 @@ def _word(token: re.Match[str]) -> str:
 
 def _check_products(tokens: list[re.Match[str]]) -> None:
     """Refuse two operands side by side, as in 2u or (1 - u)(1 + u)."""
-    for left, right in zip(tokens, tokens[1:], strict=False):
+    for left, right in pairwise(tokens):
         first, second = left.group()[:40], right.group()[:40]
         if first in SYNTAX_WORDS or second in SYNTAX_WORDS or (left["name"] and second == "("):
             continue
