@@ -53,8 +53,11 @@ def read_with_meshio(path: Path, format_name: str) -> Contents:
 
     if format_name == "abaqus":
         _extend_abaqus_types()
+    source: str | io.StringIO = str(path)
+    if format_name == "nastran" and "BEGIN BULK" not in (deck := path.read_text("latin-1")):
+        source = io.StringIO("BEGIN BULK\n" + deck)  # Gmsh writes the bulk data alone
     with _contained():
-        mesh = reader_map[format_name](str(path))
+        mesh = reader_map[format_name](source)
     blocks = []
     for number, cells in enumerate(mesh.cells):
         dimension = dimension_of(cells.type)

@@ -17,6 +17,8 @@ def read_xdmf(path: Path) -> Contents:
     for item in root.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
             item.text = _beside(path, (item.text or "").strip(), item.get("Format") == "HDF")
+    for topology in root.iterfind(".//Topology[@TopologyType]"):
+        topology.set("TopologyType", topology.attrib["TopologyType"].title())  # PolyLine
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if not grids or grids[0].find("Geometry") is None:
         raise MeshFault("has no grid with points and cells. Write the mesh into it.")
