@@ -9,10 +9,13 @@ from fespde.model.spde import SPDE
 from fespde.model.stepping import Newton
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.solution import Solution
+from fespde.studies.multilevel.estimate import estimate
+from fespde.studies.multilevel.result import Estimate
 
 __all__ = [
     "SPDE",
     "Dirichlet",
+    "Estimate",
     "FespdeError",
     "FespdeWarning",
     "InputError",
@@ -21,6 +24,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "box",
+    "estimate",
     "load",
     "solve",
 ]

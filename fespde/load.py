@@ -8,9 +8,11 @@ from fespde.errors import InputError, warn
 from fespde.io import stored
 from fespde.io.summary import differences
 from fespde.solution import Solution
+from fespde.studies.multilevel.result import Estimate
 
 _READERS: dict[str, Callable[[stored.Stored], Any]] = {
     "run": Solution.from_stored,
+    "estimate": Estimate.from_stored,
 }
 
 

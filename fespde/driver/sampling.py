@@ -59,31 +59,41 @@ class Checkpoints(Protocol):
         """On a team's first rank: keep its work since `restore`, in place of its last save."""
 
 
+@contextmanager
+def stopping_together(ranks: Ranks, saving: bool) -> Iterator[Signals]:
+    """Collective. In this block a signal waits for `sample`, which stops all ranks in good order."""
+    advice = "The work so far is saved: the same command carries on." if saving else ""
+    held = held_signals(advice) if saving or ranks.size > 1 else nullcontext(Signals())
+    with ranks.together(), held as signals:
+        yield signals
+
+
 def sample(
     experiment: Experiment,
     paths: range,
     force: Workforce,
     checkpoints: Checkpoints | None = None,
     label: str = "paths",
+    leave_bar: bool = True,
+    deadline: float = math.inf,
 ) -> Tally:
-    """Collective. The tally of `paths`, on every rank. A failure anywhere is raised everywhere."""
+    """Collective. The tally of `paths`, on every rank. A failure anywhere is raised everywhere.
+
+    Past `deadline`, a time of `time.monotonic`, the tally has only the paths finished by then.
+    """
     ranks, team = force.ranks, force.team
     total, begun = checkpoints.restore() if checkpoints else (Tally(), [])
     fresh = sharing.missing(paths, [*total.spans, *(snapshot.paths for snapshot in begun)])
     number, teams = ranks.rank // team.size, ranks.size // team.size
     own = sharing.batches(sharing.share(fresh, number, teams), experiment.batch_size)
-    advice = "The work so far is saved: the same command carries on." if checkpoints else ""
     with (
-        ranks.together(),
-        held_signals(advice)
-        if checkpoints or ranks.size > 1
-        else nullcontext(Signals()) as signals,
-        _progress_bar(force, len(paths), total.count, label) as bar,
+        stopping_together(ranks, checkpoints is not None) as signals,
+        _progress_bar(force, len(paths), total.count, label, leave_bar) as bar,
     ):
         heartbeat = Heartbeat(
             ranks, signals, lambda work: bar.update(total.count + int(work) - bar.n)
         )
-        worker = _Worker(experiment, force, checkpoints, heartbeat, Tally())
+        worker = _Worker(experiment, force, checkpoints, heartbeat, deadline, Tally())
         failure, patience = None, math.inf
         try:
             worker.run(begun[number::teams], own)
@@ -105,6 +115,7 @@ class _Worker:
     force: Workforce
     checkpoints: Checkpoints | None
     heartbeat: Heartbeat
+    deadline: float
     finished: Tally
     """By this team, in this call."""
     next_beat: float = 0.0
@@ -132,7 +143,7 @@ class _Worker:
         orders = (False, False)
         if time.monotonic() >= self.next_beat:
             self.next_beat = time.monotonic() + _BEAT_SECONDS
-            stop = self.heartbeat.beat(self.work(march))
+            stop = self.heartbeat.beat(self.work(march)) or time.monotonic() > self.deadline
             if self.force.team.rank == 0:
                 orders = (stop, self.checkpoints is not None and (stop or self.checkpoints.due()))
         return self.force.team.broadcast(orders)
@@ -142,12 +153,13 @@ class _Worker:
             self.force.team.on_first(lambda: checkpoints.save(self.finished, begun))
 
 
-def _progress_bar(force: Workforce, total: int, initial: int, label: str) -> tqdm:
+def _progress_bar(force: Workforce, total: int, initial: int, label: str, leave: bool) -> tqdm:
     wanted = sys.stderr.isatty() if force.progress is None else force.progress
     return tqdm(
         total=total,
         initial=initial,
         desc=label,
+        leave=leave,
         unit="path",
         smoothing=0,
         delay=1.0 if force.progress is None else 0.0,

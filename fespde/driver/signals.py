@@ -38,8 +38,9 @@ class Signals:
 @contextmanager
 def held_signals(advice: str = "") -> Iterator[Signals]:
     """Raise Interrupted after the block, not inside it. A caller's own handlers stay in place."""
-    signals = Signals(advice)
     handlers = {number: signal.getsignal(number) for number in _NAMES}
+    owners = (getattr(handler, "__self__", None) for handler in handlers.values())
+    signals = next((outer for outer in owners if isinstance(outer, Signals)), Signals(advice))
     in_charge = threading.current_thread() is threading.main_thread()
     taken = [number for number in _NAMES if in_charge and handlers[number] in _UNTOUCHED]
     for number in taken:

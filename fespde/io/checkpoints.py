@@ -120,7 +120,10 @@ def tally_tree(tally: Tally) -> storage.Tree:
             name: {str(first): block for first, block in tally.joined_rows(name).items()}
             for name in tally.rows
         },
-        "moments": {name: vars(moments) for name, moments in tally.moments.items()},
+        "moments": {
+            name: {key: value for key, value in vars(moments).items() if value is not None}
+            for name, moments in tally.moments.items()
+        },
         "totals": tally.totals,
         "peaks": tally.peaks,
         "scratch": tally.scratch,
@@ -135,7 +138,12 @@ def _tally(tree: storage.Tree) -> Tally:
             for name, blocks in tree["rows"].items()
         },
         {
-            name: Moments(each["count"], np.asarray(each["mean"]), np.asarray(each["squares"]))
+            name: Moments(
+                each["count"],
+                np.asarray(each["mean"]),
+                np.asarray(each["squares"]),
+                each.get("higher"),
+            )
             for name, each in tree["moments"].items()
         },
         tree["totals"],

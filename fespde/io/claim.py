@@ -9,7 +9,7 @@ from fespde.errors import InputError, StorageError
 from fespde.io import checkpoints, storage, stored
 from fespde.io.summary import FORMAT_VERSION, differences, shown, strict_json
 
-_PATHS = "sampling.paths"
+_MAY_RISE = ("sampling.paths", "estimate.max_levels")
 _OVERWRITE = "--overwrite (in Python, overwrite=True)"
 
 
@@ -101,9 +101,9 @@ class Claim:
             changes = [("the command", header["kind"], self.kind)]
         lines = [
             f"  {key} is {shown(old)} there and {shown(new)} here"
-            + (" (paths can be raised, not lowered)" if key == _PATHS else "")
+            + (" (it can be raised, not lowered)" if key in _MAY_RISE else "")
             for key, old, new in changes
-            if not (key == _PATHS and new > old)
+            if not (key in _MAY_RISE and new > old)
             and not any(f"{key}.".startswith(f"{free}.") for free in self.may_change)
         ]
         if lines:

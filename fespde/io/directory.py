@@ -44,9 +44,16 @@ class ResultDirectory:
         return CheckpointFiles(folder, name, self._earlier_data, self.ranks, self._interval)
 
     def finish(
-        self, summary: Mapping[str, Any], arrays: Tree, tallies: Mapping[str, Tally]
+        self,
+        summary: Mapping[str, Any],
+        arrays: Tree,
+        tallies: Mapping[str, Tally],
+        final: bool = True,
     ) -> Stored:
-        """Store the result. `tallies`, named as the checkpoints, are what a later run adds to."""
+        """Store the result. `tallies`, named as the checkpoints, are what a later run adds to.
+
+        A result that is not `final` keeps its checkpoints, and with them the batches under way.
+        """
         result = Stored(completed(self.kind, self.case, summary), dict(arrays))
         if (claim := self._claim) is not None:
             self._earlier_data  # noqa: B018  (begins the work, if no checkpoint has)
@@ -54,7 +61,8 @@ class ResultDirectory:
             def write() -> None:
                 trees = {name: tally_tree(tally) for name, tally in tallies.items()}
                 stored.write_result(claim.folder, result, trees)
-                claim.clear_checkpoints()
+                if final:
+                    claim.clear_checkpoints()
 
             self.ranks.on_first(write)
         return result
@@ -77,7 +85,7 @@ def result_directory(
 ) -> Iterator[ResultDirectory]:
     """Collective. Hold the folder `out` for this case, or refuse it; None stores nothing.
 
-    Stored work is carried on if its case is this one but for fewer `sampling.paths`, or but for
+    Stored work is carried on if its case is this one but for fewer paths or levels, or but for
     the dotted keys in `may_change`, on which the tallies must not depend.
     """
     case = plain(case)

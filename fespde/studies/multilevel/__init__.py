@@ -1,0 +1,1 @@
+"""Expectations to a tolerance, by multilevel Monte Carlo."""

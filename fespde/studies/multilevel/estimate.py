@@ -1,0 +1,112 @@
+"""`estimate`: the expected value of an observable, to a tolerance."""
+
+import math
+import time
+from enum import StrEnum
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fespde.driver import arguments
+from fespde.driver.contract import Space
+from fespde.driver.sampling import stopping_together, workforce
+from fespde.errors import InputError, warn
+from fespde.io.directory import result_directory
+from fespde.model.spde import SPDE
+from fespde.model.stepping import Newton, Stepping
+from fespde.noise.brownian import MAX_PATHS
+from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Limit, Sampler
+from fespde.studies.multilevel.hierarchy import Hierarchy
+from fespde.studies.multilevel.report import summarised
+from fespde.studies.multilevel.result import Estimate
+from fespde.validation import choice, positive_number, whole_number
+
+
+class Method(StrEnum):
+    MULTILEVEL = "multilevel"
+    PLAIN = "plain"
+
+
+def estimate(
+    equation: Any,
+    space: Space | None = None,
+    *,
+    t_end: float,
+    steps: int,
+    observable: Any,
+    tolerance: float,
+    seed: int = 0,
+    method: str = "multilevel",
+    max_levels: int = 12,
+    max_seconds: float | None = None,
+    pilot_paths: int | None = None,
+    scheme: str = "backward_euler",
+    solver: Newton | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    comm: Any = None,
+) -> Estimate:
+    """Estimate E[observable] at `t_end` with a root-mean-square error of `tolerance`.
+
+    `space` and `steps` are the coarsest level. If a limit comes before the tolerance, this warns
+    and returns what was reached. Collective on `comm`; the other arguments are those of `solve`.
+
+    Args:
+        observable: An expression; integrated over an SPDE's domain.
+        method: "plain" samples the coarsest level alone, until the standard error is `tolerance`.
+        max_levels: The most levels to use, the coarsest included.
+        max_seconds: The most wall time for this call.
+        pilot_paths: The first paths on the coarsest level: 1,024 for an SODE, 128 for an SPDE.
+    """
+    started = time.monotonic()
+    space = arguments.checked_space(equation, space)
+    stepping = Stepping.checked(t_end, steps, scheme, solver)
+    seed, chosen = arguments.checked_seed(seed), choice(method, "method", Method)
+    if pilot_paths is None:
+        pilot_paths = 128 if isinstance(equation, SPDE) else 1024
+    levels = whole_number(max_levels, "max_levels", 1 if chosen is Method.PLAIN else 2, 24)
+    goal = Goal(
+        positive_number(tolerance, "tolerance"),
+        1 if chosen is Method.PLAIN else levels,
+        whole_number(pilot_paths, "pilot_paths", FEWEST_PATHS, MAX_PATHS),
+        math.inf if max_seconds is None else started + positive_number(max_seconds, "max_seconds"),
+    )
+    case = arguments.describe_case(equation, space, stepping, seed)
+    case["estimate"] = {
+        "observable": _formula(equation, observable),
+        "tolerance": goal.tolerance,
+        "method": chosen,
+        "max_levels": goal.max_levels,
+        "pilot_paths": goal.pilot_paths,
+    }
+
+    with (
+        workforce(space, MAX_PATHS, comm, progress) as force,
+        result_directory(out, "estimate", case, force.ranks, overwrite) as directory,
+    ):
+        stored = directory.finished
+        if stored is None or stored.summary["limit"] in (Limit.TIME, Limit.MEMORY):
+            hierarchy = Hierarchy(
+                equation, space, stepping, observable, seed, force, goal.first_levels
+            )
+            sampler = Sampler(hierarchy, goal, directory)
+            with stopping_together(force.ranks, out is not None):
+                limit = sampler.run()
+            summary = summarised(sampler, limit)
+            summary |= {"ranks": force.ranks.size, "seconds": {"all": time.monotonic() - started}}
+            stored = directory.finish(summary, {}, sampler.rounds, final=limit is not Limit.TIME)
+        result = Estimate.from_stored(stored)
+        if out is not None:
+            figure = Path(out).expanduser() / "levels.png"
+            force.ranks.on_first(lambda: result.plot(figure))
+    for message in result.summary["warnings"]:
+        warn(message)
+    return result
+
+
+def _formula(equation: Any, observable: Any) -> str:
+    try:
+        return str(equation.observable("observable", observable))
+    except InputError as error:
+        raise InputError(str(error).removeprefix("observables."), "observable") from None

@@ -1,0 +1,118 @@
+"""The levels of a multilevel estimate, and what one path on each contributes."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.driver.contract import Batch, Space
+from fespde.driver.march import Experiment, Level
+from fespde.driver.memory import require_memory
+from fespde.driver.sampling import Workforce
+from fespde.driver.tally import Moments, Tally
+from fespde.model.spde import SPDE
+from fespde.model.stepping import Stepping
+from fespde.studies.coupling import Coupling, Resolution, coupled
+
+CORRECTION, FINE, NOT_FINITE = range(3)
+"""The columns of a level's moments: P_l − P_{l−1}, P_l, and 1 where the first is not finite."""
+
+
+@dataclass(frozen=True)
+class _Corrections:
+    """Records the observable at the final time, on a level less that on the one below."""
+
+    observers: Sequence[Callable[[Floats, float], Floats]]
+    stepping: Stepping
+
+    def blank(self, paths: range) -> Tally:
+        return Tally([paths])
+
+    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        if step == self.stepping.steps:
+            with np.errstate(invalid="ignore", over="ignore"):
+                fine, *coarse = (
+                    observe(batch.coefficients(), self.stepping.t_end)
+                    for observe, batch in zip(self.observers, batches, strict=True)
+                )
+                correction = fine - sum(coarse)
+            columns = np.array([correction, fine, ~np.isfinite(correction)])
+            tally.moments["samples"] = Moments.of(columns.T, higher=True)
+
+
+def level_seed(seed: int, number: int) -> int:
+    """A seed for each level, so that no two levels of any two estimates share a path."""
+    digest = hashlib.sha256(f"level {number} of seed {seed}".encode()).digest()
+    return int.from_bytes(digest[:8], "little")
+
+
+class Hierarchy:
+    """Level 0 is the case itself. Levels are built when they are first asked for, collectively.
+
+    An SODE's levels halve τ. An SPDE's halve h and quarter τ, since its weak error is of order
+    h² + τ: halving τ alone would leave all the error in time, on meshes finer than they need be.
+    """
+
+    def __init__(
+        self,
+        equation: Any,
+        space: Space,
+        stepping: Stepping,
+        observable: Any,
+        seed: int,
+        force: Workforce,
+        first_levels: int,
+    ) -> None:
+        self._equation, self._space, self._stepping = equation, space, stepping
+        self._observable, self._seed, self.force = observable, seed, force
+        self.spatial = isinstance(equation, SPDE)
+        self.time_factor = 4 if self.spatial else 2
+        self.require_memory(first_levels - 1)
+        # The last level is not known yet, so a computed noise basis comes from the finest one
+        # that every estimate reaches.
+        self._coupling = Coupling(equation, space, force.team, self.resolution(first_levels - 1))
+        self._levels: list[Level] = []
+        self._observers: list[Callable[[Floats, float], Floats]] = []
+        self.experiment(first_levels - 1)
+
+    def resolution(self, number: int) -> Resolution:
+        finer = self._space.resolution * 2**number if self.spatial and number else None
+        return Resolution(self._stepping.steps * self.time_factor**number, finer)
+
+    def require_memory(self, number: int) -> None:
+        """Raise InputError unless the levels up to this one fit."""
+        spaces = (self.resolution(each).applied_to(self._space) for each in range(number + 1))
+        footprints = [space.footprint(self._equation) for space in spaces]
+        needed = sum(footprint.working_bytes for footprint in footprints)
+        advice = f"{footprints[-1].advice}: the case is only the coarsest level"
+        require_memory({advice: needed}, self.force.ranks)
+
+    def experiment(self, number: int) -> Experiment:
+        """The level and the one below it, on the same paths."""
+        with self.force.ranks.together():
+            while len(self._levels) <= number:
+                level = self._coupling.level(self.resolution(len(self._levels)), self._stepping)
+                observe = level.discretisation.observable("observable", self._observable)
+                self._levels.append(level)
+                self._observers.append(observe)
+        pair = [number, number - 1] if number else [0]
+        levels = [self._levels[each] for each in pair]
+        recorder = _Corrections([self._observers[each] for each in pair], levels[0].stepping)
+        return coupled(levels, level_seed(self._seed, number), recorder)
+
+    def describe(self, number: int) -> dict[str, Any]:
+        """The size of a level that has been built, and the modelled cost of one path on it."""
+        pair = self._levels[max(number - 1, 0) : number + 1]
+        nodes = [len(level.discretisation.geometry.points) for level in pair]
+        return {
+            "steps": pair[-1].stepping.steps,
+            "nodes": nodes[-1],
+            "cost": sum(level.stepping.steps * n for level, n in zip(pair, nodes, strict=True)),
+        }
+
+    def noise(self) -> dict[str, Any]:
+        discretisation = self._levels[0].discretisation
+        return {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace}

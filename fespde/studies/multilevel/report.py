@@ -1,0 +1,138 @@
+"""An estimate in words: its summary, its warnings and its table."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fespde.noise.brownian import MAX_PATHS
+from fespde.studies.multilevel.adaptive import Limit, Sampler
+
+_CAUSES = {
+    Limit.LEVELS: "the bias needs more levels than max_levels. Raise that, or refine the case.",
+    Limit.TIME: "max_seconds ran out. With a result directory, the same command carries on.",
+    Limit.MEMORY: "the bias needs another level, which does not fit in memory.",
+    Limit.PATHS: f"it would take more than {MAX_PATHS:,} paths on one level. Give a larger one.",
+    Limit.NOT_FINITE: "the observable is not finite, or too large to square, on some paths.",
+}
+_COLUMNS = {
+    "level": ("level", "d"),
+    "steps": ("steps", ",d"),
+    "nodes": ("size", ",d"),
+    "paths": ("paths", ",d"),
+    "mean": ("mean", ".3e"),
+    "variance": ("variance", ".2e"),
+    "kurtosis": ("kurtosis", ".1f"),
+    "telescoping": ("check", ".2f"),
+    "cost": ("cost/path", ".2e"),
+    "seconds": ("seconds", ".2f"),
+}
+
+
+def summarised(sampler: Sampler, limit: Limit | None) -> dict[str, Any]:
+    """The entries of summary.json that the paths decide."""
+    statistics = sampler.statistics()
+    columns = ("mean", "variance", "kurtosis", "fine_mean", "fine_variance", "telescoping")
+    levels = []
+    for level, tally in enumerate(sampler.levels[: len(statistics.paths)]):
+        size = sampler.hierarchy.describe(level)
+        row = {"level": level, **size, "paths": tally.count}
+        row |= {name: float(getattr(statistics, name)[level]) for name in columns}
+        row["not_finite"] = int(statistics.not_finite[level])
+        row["seconds"] = tally.totals["seconds_0"] + tally.totals.get("seconds_1", 0.0)
+        iterations = tally.totals["newton_iterations_0"]
+        row["newton_iterations_per_step"] = iterations / (tally.count * size["steps"])
+        levels.append(row)
+    summary = {
+        "estimate": statistics.estimate,
+        "standard_error": statistics.standard_error,
+        "bias": statistics.bias,
+        "tolerance": sampler.goal.tolerance,
+        "converged": limit is None,
+        "limit": limit,
+        "rates": {
+            "weak": statistics.weak_rate,
+            "variance": statistics.variance_rate,
+            "cost": statistics.cost_rate,
+        },
+        "levels": levels,
+        "noise": sampler.hierarchy.noise() | {"bias_included": False},
+    }
+    return summary | {"warnings": list(_warnings(summary))}
+
+
+def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
+    levels = summary["levels"]
+    if summary["limit"]:
+        reached = f"Reached: {_headline(summary)}." if levels else "Too few paths were finished."
+        cause = _CAUSES[summary["limit"]]
+        yield f"tolerance = {summary['tolerance']:g} was not reached: {cause} {reached}"
+    if levels and summary["noise"]["modes"] and not any(row["variance"] for row in levels):
+        yield (
+            "the observable had the same value on every path. If it measures a rare event, none "
+            "was seen and the standard error means nothing: raise pilot_paths."
+        )
+    for row in levels:
+        if row["not_finite"]:
+            yield (
+                f"{row['not_finite']} of {row['paths']} paths on level {row['level']} blew up or "
+                "left the observable's domain. Check the observable, and use backward Euler."
+            )
+        # The relative standard error of a sample variance is about √(kurtosis / paths).
+        if row["kurtosis"] > max(100, row["paths"] / 16):
+            yield (
+                f"a few paths carry the variance of level {row['level']} (kurtosis "
+                f"{row['kurtosis']:.0f}), so the standard error is unsure. Raise pilot_paths."
+            )
+        if row["telescoping"] > 1:
+            yield (
+                f"the telescoping check fails on level {row['level']} ({row['telescoping']:.2f}, "
+                "above 1): it and the level below disagree about one mean. Raise pilot_paths."
+            )
+
+
+def _headline(summary: Mapping[str, Any]) -> str:
+    estimate, error, bias = summary["estimate"], summary["standard_error"], summary["bias"]
+    finest = min(summary["tolerance"], error) if error > 0 else summary["tolerance"]
+    ratio = min(abs(estimate) / finest, 1e13) if math.isfinite(estimate) else 1
+    digits = 2 + math.ceil(math.log10(max(ratio, 1)))
+    about_bias = "bias not estimated" if math.isnan(bias) else f"estimated bias {bias:.2g}"
+    return f"{estimate:#.{digits}g} ± {error:.2g} (standard error), {about_bias}"
+
+
+def text(summary: Mapping[str, Any]) -> str:
+    """The result for a terminal."""
+    case, noise = summary["case"], summary["noise"]
+    rows = [[title for title, _ in _COLUMNS.values()]]
+    rows += [
+        [_cell(row[key], form) for key, (_, form) in _COLUMNS.items()] for row in summary["levels"]
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    verdict = "reached" if summary["converged"] else "NOT reached"
+    if case["estimate"]["method"] == "plain":
+        verdict += " by the standard error, at the case's own resolution"
+    else:
+        error = _cell(math.hypot(summary["standard_error"], summary["bias"]), ".2g")
+        verdict += f": the root-mean-square error is about {error}"
+    lines = [
+        f"Expectation of {case['estimate']['observable']} at t = {case['time']['end']:g}:",
+        f"  {_headline(summary)}",
+        f"  tolerance {summary['tolerance']:g} {verdict}",
+    ]
+    if case["equation"].get("noise") and noise["dropped_trace"] != 0:
+        share = noise["dropped_trace"]
+        dropped = "" if share is None else f" (it drops {100 * share:.2g}% of the trace)"
+        lines.append(
+            f"  not included: the bias of cutting the noise to {noise['modes']} modes{dropped}"
+        )
+    lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
+    if len(summary["levels"]) > 2:
+        weak, variance, cost = (_cell(rate, ".2f") for rate in summary["rates"].values())
+        lines += [
+            "",
+            f"Rates, as powers of 2 per level: weak {weak}, variance {variance}, cost {cost}",
+        ]
+    return "\n".join(lines)
+
+
+def _cell(value: float, form: str) -> str:
+    return "-" if math.isnan(value) else format(value, form)

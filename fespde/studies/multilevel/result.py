@@ -1,0 +1,43 @@
+"""What `estimate` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fespde.io.stored import Stored
+from fespde.plotting.multilevel import draw_levels
+from fespde.plotting.output import present
+from fespde.studies.multilevel import report
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An expectation with its errors, the same on every rank. Print it for the table of levels."""
+
+    estimate: float
+    standard_error: float
+    bias: float
+    """The estimated size of the finest level's bias; NaN from plain Monte Carlo."""
+    converged: bool
+    """Whether the tolerance was reached."""
+    summary: Mapping[str, Any]
+    """The case, the levels, the rates and the warnings, as in summary.json."""
+
+    @staticmethod
+    def from_stored(stored: Stored) -> "Estimate":
+        names = ("estimate", "standard_error", "bias", "converged")
+        return Estimate(**{name: stored.summary[name] for name in names}, summary=stored.summary)
+
+    def plot(self, file: str | PathLike[str] | None = None) -> Path | None:
+        """Show the diagnostic figure, or save it in `file`. The first rank draws."""
+        return present(partial(draw_levels, self.summary), file, "levels")
+
+    def __str__(self) -> str:
+        return report.text(self.summary)
+
+    def __repr__(self) -> str:
+        levels = len(self.summary["levels"])
+        return f"<Estimate: {self.estimate:.6g} ± {self.standard_error:.2g}, {levels} levels>"

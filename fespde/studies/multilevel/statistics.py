@@ -1,0 +1,128 @@
+"""What the paths so far say: the estimate, its errors, the rates, and the paths still needed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.driver.tally import Moments
+from fespde.studies.multilevel.hierarchy import CORRECTION, FINE, NOT_FINITE
+
+_MISFIT = 0.1
+"""How far, relatively, even an exact value may lie from a power law."""
+_COUNT_BITS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Arrays with an entry for each level. The corrections are Y_0 = P_0, Y_l = P_l − P_{l−1}."""
+
+    paths: Floats
+    mean: Floats
+    variance: Floats
+    kurtosis: Floats
+    fine_mean: Floats
+    fine_variance: Floats
+    not_finite: Floats
+    cost: Floats
+    """Of one path, by the model."""
+    expected_rate: float
+    """The weak rate that order 1 in time gives. All rates are in bits for each level."""
+
+    @staticmethod
+    def of(levels: Sequence[Moments], costs: Sequence[int], time_factor: int) -> "Statistics":
+        paths = np.array([level.count for level in levels], float)
+        means, variances, kurtoses = (
+            np.array([getattr(level, name) for level in levels]).reshape(-1, 3).T
+            for name in ("mean", "variance", "kurtosis")
+        )
+        return Statistics(
+            paths,
+            means[CORRECTION],
+            variances[CORRECTION],
+            kurtoses[CORRECTION],
+            means[FINE],
+            variances[FINE],
+            np.rint(means[NOT_FINITE] * paths),
+            np.array(costs, float),
+            math.log2(time_factor),
+        )
+
+    @property
+    def estimate(self) -> float:
+        return float(self.mean.sum()) if self.mean.size else math.nan
+
+    @property
+    def standard_error(self) -> float:
+        return math.sqrt((self.variance / self.paths).sum()) if self.mean.size else math.nan
+
+    @property
+    def weak_rate(self) -> float:
+        """α in |E Y_l| ∝ 2^(−αl). A mean that is mostly noise counts for little."""
+        with np.errstate(all="ignore"):
+            return -_slope(abs(self.mean), np.sqrt(self.variance / self.paths) / abs(self.mean))
+
+    @property
+    def variance_rate(self) -> float:
+        """β in Var Y_l ∝ 2^(−βl)."""
+        return -_slope(self.variance, np.sqrt(abs(self.kurtosis - 1) / self.paths))
+
+    @property
+    def cost_rate(self) -> float:
+        """γ in cost_l ∝ 2^(γl)."""
+        return _slope(self.cost, np.zeros_like(self.cost))
+
+    @property
+    def bias(self) -> float:
+        """The sum of the corrections beyond the last level, if they go on falling geometrically.
+
+        The rate is held between half the expected one and that, since coarse levels often fall
+        faster than fine ones will. The last level but one guards against a small mean by chance.
+        """
+        if len(self.mean) < 2:
+            return math.nan
+        rate = np.clip(np.nan_to_num(self.weak_rate), self.expected_rate / 2, self.expected_rate)
+        last = abs(self.mean[:0:-1][:2])
+        return float((last / 2 ** (rate * np.arange(len(last)))).max() / (2**rate - 1))
+
+    @property
+    def telescoping(self) -> Floats:
+        """|E Y_l − E P_l + E P_{l−1}| over three times its standard errors. It should be below 1.
+
+        P_{l−1} is sampled on two levels, as the fine and as the coarse solution; they must agree.
+        """
+        with np.errstate(all="ignore"):
+            gap = abs(self.mean[1:] - np.diff(self.fine_mean))
+            fine = np.sqrt(self.fine_variance / self.paths) + 1e-9 * abs(self.fine_mean)
+            spread = 3 * (np.sqrt(self.variance / self.paths)[1:] + fine[1:] + fine[:-1])
+            return np.concatenate([[math.nan], np.where(gap == 0, 0, gap / spread)])
+
+    def paths_for(self, standard_error: float) -> list[int]:
+        """The cheapest counts that reach this standard error: N_l ∝ √(V_l / C_l)."""
+        variance = self.variance.copy()
+        # Few paths may miss a level's rare large corrections, so trust no sudden fall.
+        fall = 2 * 2 ** np.clip(np.nan_to_num(self.variance_rate), 0.5, 2 * self.expected_rate)
+        for level in range(2, len(variance)):
+            variance[level] = max(variance[level], variance[level - 1] / fall)
+        with np.errstate(over="ignore"):
+            shares = np.sqrt(variance / self.cost) * np.sqrt(variance * self.cost).sum()
+            counts = shares / standard_error / standard_error
+        return [_rounded_up(count) for count in np.minimum(counts, 2.0**62)]
+
+
+def _rounded_up(count: float) -> int:
+    """To a few binary digits, so that round-off between jobs all but never changes a count."""
+    unit = 2 ** max(0, math.frexp(count)[1] - _COUNT_BITS)
+    return math.ceil(count / unit) * unit
+
+
+def _slope(values: Floats, relative_errors: Floats) -> float:
+    """Of log₂ `values` against the level, from level 1 on, by weighted least squares."""
+    levels = np.flatnonzero((values > 0) & np.isfinite(values + relative_errors))
+    levels = levels[levels > 0]
+    if len(levels) < 2:
+        return math.nan
+    weights = 1 / np.hypot(relative_errors[levels], _MISFIT)
+    return float(np.polyfit(levels, np.log2(values[levels]), 1, w=weights)[0])
