@@ -9,6 +9,7 @@ from fespde.model.spde import SPDE
 from fespde.model.stepping import Newton
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.solution import Solution
+from fespde.spectral.space import Spectral
 from fespde.studies.multilevel.estimate import estimate
 from fespde.studies.multilevel.result import Estimate
 
@@ -23,6 +24,7 @@ __all__ = [
     "Newton",
     "Solution",
     "SolverError",
+    "Spectral",
     "box",
     "estimate",
     "load",

@@ -1,0 +1,1 @@
+"""The spectral Galerkin method on boxes."""
