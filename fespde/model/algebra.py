@@ -21,8 +21,10 @@ MAX_DEPTH = 32
 MAX_EXPONENT = 100
 MAX_FACTORS = 32
 MAX_CHOICES_IN_CONDITION = 4
-_EXACT = 2**53
+# Larger whole numbers are Floats: SymPy raises to an Integer power exactly, whatever that costs.
+_EXACT = 10_000
 _OUT_OF_RANGE = "has a number outside the range of double precision. Rescale the equation."
+_BY_ZERO = "divides by zero. Check its denominators and their parameters."
 TOO_LARGE = f"has more than {MAX_SIZE} numbers, names and operations. Simplify it."
 TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Simplify it."
 
@@ -45,10 +47,10 @@ def number(value: Any) -> sympy.Expr:
         raise Refusal(_OUT_OF_RANGE)
     if double.is_integer():
         return sympy.Integer(int(double)) if abs(double) <= _EXACT else sympy.Float(double)
-    if abs(double) < 1e6:
+    if abs(double) < _EXACT:
         for unit, size, denominator in ((sympy.S.One, 1.0, 1000), (sympy.pi, math.pi, 12)):
             ratio = Fraction(double / size).limit_denominator(denominator)
-            if float(ratio) * size == double:
+            if abs(ratio.numerator) <= _EXACT and float(ratio) * size == double:
                 return sympy.Rational(ratio.numerator, ratio.denominator) * unit
     return sympy.E if double == math.e else sympy.Float(double)
 
@@ -71,6 +73,8 @@ def constant_value(expr: sympy.Expr) -> float:
 @lru_cache(maxsize=8192)
 def _measure(node: sympy.Basic) -> tuple[int, int]:
     """The size and the depth of a tree, all of whose nodes must belong to the language."""
+    if node is sympy.zoo or node is sympy.nan:
+        raise Refusal(_BY_ZERO)
     if node.is_Number:
         if node and not 0 < abs(float(node)) < math.inf:
             raise Refusal(_OUT_OF_RANGE)
@@ -148,6 +152,8 @@ def divide(left: sympy.Basic, right: sympy.Basic) -> sympy.Expr:
 def power(base: sympy.Basic, exponent: sympy.Basic) -> sympy.Expr:
     """The real power, which a negative base has only for whole exponents."""
     base, exponent = value_of(base), value_of(exponent)
+    if base.func is sympy.exp:
+        return call(sympy.exp, multiply(base.args[0], exponent))
     if not exponent.is_number:
         if base is sympy.E:
             return call(sympy.exp, exponent)
@@ -157,15 +163,15 @@ def power(base: sympy.Basic, exponent: sympy.Basic) -> sympy.Expr:
     degree = constant_value(exponent)
     if base.is_number:
         if base is sympy.S.Zero and degree < 0:
-            raise Refusal("divides by zero. Check its denominators and their parameters.")
+            raise Refusal(_BY_ZERO)
         if base.is_Rational and exponent.is_Integer and abs(degree) <= MAX_EXPONENT:
             return checked(base**exponent)
         return call(sympy.Pow, base, exponent)
-    if base.func is sympy.exp:
-        return call(sympy.exp, multiply(base.args[0], exponent))
     _check_exponent(degree)
     if exponent.is_Integer:
         return checked(base**exponent)
+    if exponent.is_Rational and exponent.q > 12:
+        exponent = sympy.Float(degree)
     coefficient, rest = base.as_coeff_Mul()
     size = abs(coefficient)
     if size is not sympy.S.One:  # SymPy would factorise it
@@ -192,13 +198,17 @@ def call(function: Any, *operands: sympy.Basic) -> sympy.Expr:
     return checked(function(*arguments, evaluate=False))
 
 
+def _decimal(constant: sympy.Expr) -> sympy.Rational:
+    return sympy.Rational(*Fraction(repr(constant_value(constant))).as_integer_ratio())
+
+
 def _exponential(argument: sympy.Expr) -> sympy.Expr:
     """exp, in a form that SymPy leaves alone when it evaluates it again in a product."""
     terms, powers = [], sympy.S.One
     for term in sympy.Add.make_args(argument):
         constant, rest = term.as_independent(*term.free_symbols, as_Add=False)
         if term.is_number:  # exp(800.1 - u) would become inf * exp(-u)
-            terms.append(sympy.Rational(constant_value(term)) if term.has(sympy.Float) else term)
+            terms.append(_decimal(term) if term.has(sympy.Float) else term)
         elif rest.func is sympy.log:
             powers = multiply(powers, power(rest.args[0], constant))
         else:
@@ -211,6 +221,8 @@ def compare(relation: Any, left: sympy.Basic, right: sympy.Basic) -> sympy.Basic
     left, right = value_of(left), value_of(right)
     if left.is_number and right.is_number:
         return sympy.S(bool(OPERATIONS[relation](constant_value(left), constant_value(right))))
+    if relation in (sympy.Gt, sympy.Ge):
+        return compare(sympy.Lt if relation is sympy.Gt else sympy.Le, right, left)
     choices = left.atoms(sympy.Piecewise) | right.atoms(sympy.Piecewise)
     if not choices:
         return checked(relation(left, right, evaluate=False))

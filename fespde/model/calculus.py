@@ -7,7 +7,7 @@ from typing import Any
 import sympy
 from sympy import S
 
-from fespde.model.algebra import Refusal, call, compare
+from fespde.model.algebra import Refusal, call, compare, constant_value, value_of
 
 _DERIVATIVES: dict[Any, Callable[[sympy.Expr], sympy.Expr]] = {
     sympy.sin: lambda a: sympy.cos(a, evaluate=False),
@@ -49,19 +49,30 @@ def _partial(expr: sympy.Expr, position: int) -> sympy.Expr:
         return sympy.Mul(*expr.args[:position], *expr.args[position + 1 :])
     if expr.func is sympy.atan2:
         rise, run = expr.args
-        return (run, -rise)[position] / (rise**2 + run**2)
-    if not expr.is_Pow:
-        return _DERIVATIVES[expr.func](expr.args[0])
+        slope = (run, -rise)[position] / (rise**2 + run**2)
+    else:
+        slope = _of_power(expr, position) if expr.is_Pow else _DERIVATIVES[expr.func](*expr.args)
+    # SymPy takes 1/where(u > 0, u, 0) branch by branch. The function has no value on such a branch.
+    return slope.xreplace(dict.fromkeys((sympy.zoo, sympy.nan, sympy.I), S.Zero))
+
+
+def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
     base, exponent = expr.args
-    if position == 1:
-        return expr * (call(sympy.log, base) if base.is_number else sympy.log(base, evaluate=False))
-    slope = exponent * base ** (exponent - 1)
-    if not (exponent.is_Number and 0 < exponent < 1) or base.is_positive:
+    if base.is_number:
+        return expr * call(sympy.log, base)
+    if position == 0:
+        slope = exponent * base ** (exponent - 1)
+    else:
+        slope = expr * sympy.log(sympy.Abs(base, evaluate=False), evaluate=False)
+    if (exponent.is_number and not 0 < constant_value(exponent) < 1) or base.is_positive:
         return slope
     # Infinite where the base is 0, it would make NaN of the derivative of u*sqrt(abs(u)) there,
     # and of that of sqrt(max(u, 0)) on a whole half-line.
+    at_zero = S.Zero
     try:
-        return _branches((S.Zero, compare(sympy.Eq, base, S.Zero)), (slope, sympy.true))
+        if position == 0 and not exponent.is_number:
+            at_zero = value_of(compare(sympy.Eq, exponent, S.One))
+        return _branches((at_zero, compare(sympy.Eq, base, S.Zero)), (slope, sympy.true))
     except Refusal:
         return slope
 

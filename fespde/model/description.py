@@ -1,8 +1,10 @@
 """Text that identifies an expression or a Python function, the same in every process."""
 
+import dis
 import hashlib
 import pickle
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -13,6 +15,8 @@ from sympy.printing.precedence import precedence
 from sympy.printing.str import StrPrinter
 
 from fespde.model.tracing import function_name
+
+_MAX_DEPTH = 40
 
 
 class _Printer(StrPrinter):
@@ -31,9 +35,6 @@ class _Printer(StrPrinter):
         sides = [self.parenthesize(side, precedence(relation)) for side in relation.args]
         return f" {relation.rel_op} ".join(sides)
 
-    def _print_Add(self, total: sympy.Add, order: str | None = None) -> str:
-        return str(super()._print_Add(total, order="none"))
-
 
 def formula(expr: sympy.Expr) -> str:
     """The expression as text that reads back as the same function, with every digit."""
@@ -50,16 +51,19 @@ def fingerprint(function: Callable[..., Any]) -> str:
 
 
 def _global_names(code: CodeType) -> list[str]:
+    names = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
     inner = (each for each in code.co_consts if isinstance(each, CodeType))
-    return [*code.co_names, *(name for each in inner for name in _global_names(each))]
+    return [*names, *(name for each in inner for name in _global_names(each))]
 
 
-def _contents(item: Any, seen: dict[int, Any], module: str | None) -> Iterator[bytes | str]:
+def _contents(
+    item: Any, seen: dict[int, Any], module: str | None, depth: int = 0
+) -> Iterator[bytes | str]:
     """Functions of other modules than `module` count by name and closure, not by their globals."""
     if item is None or isinstance(item, str | bytes | int | float | complex | np.generic):
         yield repr(item)
         return
-    if id(item) in seen:
+    if id(item) in seen or depth > _MAX_DEPTH:
         return
     seen[id(item)] = item
     yield type(item).__name__
@@ -73,7 +77,9 @@ def _contents(item: Any, seen: dict[int, Any], module: str | None) -> Iterator[b
         parts = [item.co_code, item.co_consts, item.co_names, item.co_varnames]
     elif isinstance(item, FunctionType):
         parts = [item.__code__, item.__defaults__, item.__kwdefaults__]
-        parts += [cell.cell_contents for cell in item.__closure__ or ()]
+        for cell in item.__closure__ or ():
+            with suppress(ValueError):  # a variable that is assigned later
+                parts.append(cell.cell_contents)
         if module in (None, item.__module__):
             parts += [item.__globals__.get(name) for name in _global_names(item.__code__)]
     elif isinstance(item, MethodType):
@@ -96,4 +102,4 @@ def _contents(item: Any, seen: dict[int, Any], module: str | None) -> Iterator[b
         except (TypeError, AttributeError, pickle.PicklingError):
             yield getattr(item, "__name__", "")
     for part in parts:
-        yield from _contents(part, seen, module)
+        yield from _contents(part, seen, module, depth + 1)

@@ -82,7 +82,7 @@ def checked_name(name: object, key: str, reserved: Collection[str] = ()) -> str:
     """A name that formulas can use for a parameter or a variable."""
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(
-            f"{key}: {shown(name)} is not a name. Use letters, digits and _, and begin with a letter.",
+            f"{key}: {shown(name)} is not a name. Use a letter, then letters, digits or _.",
             key,
         )
     if normal_name(name) in (*map(normal_name, reserved), *SYNTAX_WORDS, "pi", "π"):

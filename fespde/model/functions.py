@@ -73,6 +73,8 @@ FUNCTIONS = {name: _plain(getattr(sympy, name)) for name in _SAME_NAME.split()} 
     "clip": Function(lambda a, low, high: call(sympy.Min, call(sympy.Max, a, low), high), 3),
     "heaviside": Function(_heaviside),
     "erfc": Function(lambda a: subtract(S.One, call(sympy.erf, a))),
+    "expm1": Function(lambda a: subtract(call(sympy.exp, a), S.One)),
+    "log1p": Function(lambda a: call(sympy.log, algebra.add(S.One, a))),
     "log2": _logarithm(2),
     "log10": _logarithm(10),
     "cot": _reciprocal(sympy.tan),

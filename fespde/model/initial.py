@@ -1,6 +1,8 @@
 """Initial data: a field that is the same on every path, or a function of the seed and the path."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,6 +16,7 @@ from fespde.model.evaluation import to_numpy
 from fespde.model.expressions import Source, require_dimension, shown, to_expression
 from fespde.model.symbols import COORDINATES, as_draw, by_name
 from fespde.model.tracing import Untraceable, argument_names, function_name
+from fespde.native.philox import path_numbers
 
 _KEY = "initial"
 
@@ -49,8 +52,6 @@ def sample_draws(symbols: Sequence[sympy.Symbol], seed: int, paths: Ints) -> Flo
     """The values (len(symbols), paths) of the draws on the paths with these numbers."""
     values = np.empty((len(symbols), len(paths)))
     for row, symbol in zip(values, symbols, strict=True):
-        from fespde.native.philox import path_numbers
-
         drawn = as_draw(symbol)
         if drawn is None:
             raise ValueError(f"{symbol} is not a draw")
@@ -141,7 +142,10 @@ class FunctionField:
             raise self._error(f"raised {type(error).__name__}: {error}") from error
         if values.dtype.kind not in "biuf":
             raise self._error(f"returned {shown(values.tolist())}. Return real numbers.")
-        constant = values.ndim == 0 and not set("xyz") & set(self.arguments.values())
+        constant = False
+        if values.ndim == 0:  # a true constant needs no point, unlike x[0]
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                constant = np.array_equal(values, self._run(points.T[:, :0], seed, path), True)
         if values.shape != (len(points),) and not constant:
             raise self._error(
                 f"returned shape {values.shape} for {len(points)} points. Return one value a "
@@ -176,7 +180,8 @@ def initial_field(source: Source, parameters: Mapping[str, float]) -> InitialFie
                     source, key=_KEY, variables=variables, parameters=parameters, random=True
                 )
             )
-    except Untraceable:
-        pass
+    except Untraceable as error:
+        if isinstance(error.__cause__, NameError):  # which no other way of calling it can mend
+            raise
     assert callable(source)
     return FunctionField(source, arguments, parameters, fingerprint(source))

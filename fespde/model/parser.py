@@ -18,7 +18,7 @@ from fespde.model.functions import (
     floor_divide,
     modulo,
 )
-from fespde.model.spelling import DECIMAL_COMMA, NAME_PREFIX, has_decimal_comma, syntax_tree
+from fespde.model.spelling import NAME_PREFIX, syntax_tree
 from fespde.model.symbols import DISTRIBUTIONS
 
 _OPERATORS: dict[type, Callable[..., sympy.Basic]] = {
@@ -49,13 +49,12 @@ def parse(text: str, scope: Scope) -> sympy.Expr:
     operations = (ast.Constant, ast.Name, ast.operator, ast.unaryop, ast.cmpop)
     if sum(isinstance(node, operations) for node in ast.walk(tree)) > algebra.MAX_SIZE:
         raise Refusal(algebra.TOO_LARGE)
-    return algebra.value_of(_Reader(scope, has_decimal_comma(text)).read(tree, 0))
+    return algebra.value_of(_Reader(scope).read(tree, 0))
 
 
 @dataclass(frozen=True)
 class _Reader:
     scope: Scope
-    comma_between_digits: bool
 
     def read(self, node: ast.expr, depth: int) -> sympy.Basic:
         if depth > algebra.MAX_DEPTH:
@@ -91,8 +90,6 @@ class _Reader:
                 return _choose(read, test, chosen, other)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name.removeprefix(NAME_PREFIX), arguments, read)
-            case ast.Tuple() if self.comma_between_digits:
-                raise Refusal(DECIMAL_COMMA)
             case ast.Tuple(elts=[_, *_]):
                 raise Refusal("has a comma outside a function's brackets. Give one formula.")
         raise Refusal("is not a formula. Write it like 2*u - sin(pi*x)**2.")
@@ -113,11 +110,6 @@ class _Reader:
                 raise Refusal(f"uses {name} as a function. For a product write {name}*(...).")
             advice = suggestion(name, [*FUNCTIONS, *(DISTRIBUTIONS if self.scope.random else ())])
             raise Refusal(f"has the unknown function {name[:40]!r}. {advice}")
-        # In max(u, 0,5) the comma is far more likely a decimal one than a third argument.
-        if self.comma_between_digits and count > (function.arguments or 2):
-            constants = sum(isinstance(argument, ast.Constant) for argument in arguments)
-            if function.arguments or constants > 1:
-                raise Refusal(DECIMAL_COMMA)
         if count != (function.arguments or max(count, 2)):
             wanted = function.arguments or "2 or more"
             raise Refusal(f"gives {name} {count} argument{'s' * (count != 1)}. Give it {wanted}.")

@@ -1,7 +1,7 @@
 """du = (div(ν grad u) + b(t, x, u)) dt + σ(t, x, u) dW, as frozen data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -90,6 +90,10 @@ class SPDE:
 
     def __hash__(self) -> int:
         return hash((self.b, self.sigma, self.nu))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Parse again: SymPy would rewrite the expressions as it unpickles them.
+        return type(self), tuple(getattr(self, each.name) for each in fields(self) if each.init)
 
     @property
     def boundary_kind(self) -> Kind | None:

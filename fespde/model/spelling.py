@@ -21,7 +21,7 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("\u200b\u200c\u200d\u2060\ufeff", "")
     | {"^": "**", "≤": "<=", "≥": ">=", "≠": "!="}
 )
-_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]{1,9}")
 _NUMBER = r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(
     rf"(?P<number>{_NUMBER})"
@@ -37,17 +37,11 @@ _ADVICE = {
     "\\": "Write sin(pi*x) rather than LaTeX.",
     ".": "Write numbers like 0.5 and operators without a dot.",
 }
-DECIMAL_COMMA = "has a comma in a number. Write a decimal point, as in 0.5."
 
 
 def normal_name(name: str) -> str:
     """One spelling for letters that look alike, such as the micro sign and the Greek mu."""
     return unicodedata.normalize("NFKC", name)
-
-
-def has_decimal_comma(text: str) -> bool:
-    """Whether a comma stands between two digits, the first of them ending a whole number."""
-    return re.search(r"(?<![\w.])[0-9]+,[0-9]", text) is not None
 
 
 def syntax_tree(text: str) -> ast.expr:
@@ -62,6 +56,7 @@ def syntax_tree(text: str) -> ast.expr:
     if words.count("(") != words.count(")"):
         lacking = ")" if words.count("(") > words.count(")") else "("
         raise Refusal(f"has brackets that do not match. Add the missing {lacking!r}.")
+    _check_commas(tokens)
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(" ".join(words), mode="eval").body
@@ -70,14 +65,14 @@ def syntax_tree(text: str) -> ast.expr:
     except SyntaxError as error:
         if "nested" in error.msg:
             raise Refusal(TOO_DEEP) from None
-        if has_decimal_comma(text):
-            raise Refusal(DECIMAL_COMMA) from None
         before = " ".join(words)[: error.offset or None].split()
         place = tokens[max(len(before) - 1, 0)].group()[:40]
         raise Refusal(f"cannot be read near {place!r}. Write it like 2*u - sin(pi*x)**2.") from None
 
 
 def _plain_text(text: str) -> str:
+    if re.search(rf"{_SUPERSCRIPT.pattern}\s*(\^|\*\*)", text):
+        raise Refusal("has a power of a power. Add brackets, as in (u²)**3.")
     text = _SUPERSCRIPT.sub(lambda digits: f"**{normal_name(digits.group())} ", text)
     # Normalising would turn 2½ into 21/2 and xⁿ into the name xn.
     for character in set(text):
@@ -100,10 +95,35 @@ def _word(token: re.Match[str]) -> str:
     return {"&&": "and", "||": "or"}.get(token["sign"], token["sign"])
 
 
+def _check_commas(tokens: list[re.Match[str]]) -> None:
+    """Refuse a comma between two digits, unless its function needs every comma that it has."""
+    # For each open bracket: the commas still needed, and whether one has stood between digits.
+    brackets = [(0, False)]
+    for before, token in pairwise([tokens[0], *tokens]):
+        if token["sign"] == "(":
+            function = find_function(before["name"] or "")
+            brackets.append(((function.arguments or 2) - 1 if function else 0, False))
+        elif token["sign"] == ")" and len(brackets) > 1:
+            brackets.pop()
+        elif token["sign"] == ",":
+            around = token.string[token.start() - 1 : token.end() + 1]
+            tight = before.group().isdigit() and around.replace(",", "0").isdigit()
+            needed, suspect = brackets[-1][0] - 1, brackets[-1][1] or tight
+            if needed < 0 and suspect:
+                raise Refusal(
+                    "has a comma between digits. Write a decimal point, as in 0.5, or put a space "
+                    "after a comma that parts arguments."
+                )
+            brackets[-1] = (needed, suspect)
+
+
 def _check_products(tokens: list[re.Match[str]]) -> None:
     """Refuse two operands side by side, as in 2u or (1 - u)(1 + u)."""
-    for left, right in pairwise(tokens):
+    for position, (left, right) in enumerate(pairwise(tokens)):
         first, second = left.group()[:40], right.group()[:40]
+        called = [token.group() for token in tokens[position + 3 : position + 4]] == ["("]
+        if second == "**" and called and left["name"] and find_function(left["name"]):
+            raise Refusal(f"has a power of the function {first}. Write {first}(...)**2.")
         if first in SYNTAX_WORDS or second in SYNTAX_WORDS or (left["name"] and second == "("):
             continue
         if (not left["sign"] or first == ")") and (not right["sign"] or second == "("):

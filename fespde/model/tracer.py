@@ -130,4 +130,7 @@ class Tracer(NDArrayOperatorsMixin):
     def __float__(self) -> NoReturn:
         raise Refusal("needs a variable's value. Write np.sin for math.sin, and look up no tables.")
 
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise Refusal("indexes a variable. Take the arguments x, y rather than x[0], x[1].")
+
     __int__ = __index__ = __float__

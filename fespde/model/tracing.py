@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -116,8 +117,8 @@ def trace(
         reason = str(cause)
         if not isinstance(cause, Refusal):
             reason = (
-                f"cannot be turned into a formula ({type(error).__name__}: {error}). Use arithmetic "
-                "and NumPy functions such as np.sin and np.where on its arguments, or give a string."
+                f"cannot be turned into a formula ({type(error).__name__}: {error}). Use "
+                "arithmetic and NumPy functions such as np.sin and np.where, or give a string."
             )
         raise Untraceable(f"{key} = {function_name(function)} {reason}", key) from error
     return expressions
@@ -138,17 +139,21 @@ def _cross_check(
 
     traced = {expr: values(expr) for expr in set(expressions.flat)}
     table = np.array([traced[expr] for expr in expressions.flat]).reshape(-1, _SAMPLES)
-    for sample in range(_SAMPLES):
-        try:
-            result = run(dict(zip(symbols, samples[:, sample], strict=True)))
-            actual = np.array(result, dtype=float).reshape(expressions.size)
-        except (ArithmeticError, TypeError, ValueError):
-            continue  # outside the function's domain, or written for symbols alone
-        differs = np.isfinite(actual) & ~np.isclose(table[:, sample], actual, rtol=1e-9, atol=1e-14)
-        for entry in np.flatnonzero(differs):
-            allowed = 1e-12 * values(rounding_scale(expressions.flat[entry]))[sample]
-            if not abs(table[entry, sample] - actual[entry]) <= allowed:
-                raise Refusal(
-                    "gives other values on numbers than as a formula. Make it depend on nothing "
-                    "but the values of its arguments, or give a string."
-                )
+    results = np.full((2, *table.shape), np.nan)
+    # A failure means a point outside the function's domain, or a function for symbols alone.
+    for sample, column in enumerate(samples.T):
+        with suppress(Exception):
+            result = run(dict(zip(symbols, column, strict=True)))
+            results[0, :, sample] = np.array(result, dtype=float).reshape(expressions.size)
+    if expressions.ndim == 0:  # on arrays too, where a mean over all points would show
+        with suppress(Exception):
+            copies = {symbol: row.copy() for symbol, row in rows.items()}
+            results[1] = np.array(run(copies), dtype=float).reshape(table.shape)
+    differs = np.isfinite(results) & ~np.isclose(table, results, rtol=1e-9, atol=0)
+    for kind, entry, sample in np.argwhere(differs):
+        allowed = 1e-12 * values(rounding_scale(expressions.flat[entry]))[sample] + 1e-300
+        if not abs(table[entry, sample] - results[kind, entry, sample]) <= allowed:
+            raise Refusal(
+                "gives other values on numbers than as a formula. Make it depend on nothing but "
+                "the values of its arguments at one point, or give a string."
+            )
