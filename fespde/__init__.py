@@ -2,30 +2,40 @@
 
 from fespde.ensemble import solve
 from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError
+from fespde.fem.space import FiniteElements
 from fespde.load import load
 from fespde.mesh.box import box
 from fespde.model.boundary import Dirichlet
+from fespde.model.sode import SODE
 from fespde.model.spde import SPDE
 from fespde.model.stepping import Newton
+from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.series import SeriesNoise
 from fespde.solution import Solution
 from fespde.spectral.space import Spectral
+from fespde.studies.check.assessment import check
 from fespde.studies.multilevel.estimate import estimate
 from fespde.studies.multilevel.result import Estimate
 
 __all__ = [
+    "SODE",
     "SPDE",
     "Dirichlet",
     "Estimate",
     "FespdeError",
     "FespdeWarning",
+    "FiniteElements",
     "InputError",
+    "KernelNoise",
     "LaplacianNoise",
     "Newton",
+    "SeriesNoise",
     "Solution",
     "SolverError",
     "Spectral",
     "box",
+    "check",
     "estimate",
     "load",
     "solve",

@@ -104,14 +104,17 @@ class Stepping:
                 "scheme",
             )
 
+    def steps_for(self, rate: float) -> int:
+        """The fewest steps with τ·rate < 1."""
+        return math.floor(self.t_end * rate * (1 + 2e-12)) + 1
+
     def require_unique_solution(self, rate: float, name: str = "L_b") -> None:
         """Refuse a backward Euler step unless τ·rate < 1. An infinite rate decides nothing."""
         if self.scheme.implicit and math.isfinite(rate) and self.step_size * rate >= 1 - 1e-12:
-            enough = math.floor(self.t_end * rate * (1 + 2e-12)) + 1
             raise InputError(
                 f"steps = {self.steps} is too few: a step has a unique solution when τ·{name} < 1, "
                 f"but τ = {self.step_size:.6g} and {name} = {rate:.6g}. "
-                f"Use at least {enough} steps.",
+                f"Use at least {self.steps_for(rate)} steps.",
                 "steps",
             )
 

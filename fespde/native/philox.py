@@ -1,6 +1,7 @@
 """Random numbers that are a function of a seed and a counter."""
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from fespde.native.library import Library, compile_library
 HEADER = Path(__file__).with_name("philox.h")
 
 
+@cache
 def _kernels() -> Library:
     return compile_library(HEADER, HEADER.with_suffix(".c"))
 

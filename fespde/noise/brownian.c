@@ -102,8 +102,8 @@ void values(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes, dou
       vec part = left_increment(i, increment, normal);
       pair next = draw(&m, i, FOR_CHILDREN);
       int right = time >= i.start + i.length / 2;
-      if (right) value += part;
-      increment = right ? increment - part : part, normal = right ? next.second : next.first;
+      if (right) value += part, increment -= part, normal = next.second;
+      else increment = part, normal = next.first;
       i = half(i, right);
     }
     *(vec *)(out + motion) = factor * value;

@@ -1,0 +1,88 @@
+"""The batched engine's stepper and its batches."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fespde.arrays import Floats
+from fespde.fem.batched.callbacks import OwnSolver, PetscSolver, chooses_solver
+from fespde.fem.batched.paths import Kernels, Paths
+from fespde.fem.batched.system import System
+from fespde.fem.snes import StepSolver
+from fespde.fem.step_equation import StepEquation
+from fespde.model.stepping import Effort
+from fespde.model.symbols import t
+
+# Enough nodal values to hide the cost of calling PETSc, and few enough to stay in the cache.
+_VALUES_PER_BATCH = 2**15
+
+
+class BatchedStepper:
+    """Newton's method in compiled kernels, with each path's own Jacobian and line search."""
+
+    def __init__(self, step: StepEquation) -> None:
+        self.step, self.system, self._kernels = step, System(step), Kernels.of(step, None)
+        lanes = self._kernels.algebra.lanes
+        self.batch_size = lanes * max(1, _VALUES_PER_BATCH // (lanes * len(step.mesh.points)))
+
+    def start(self, coefficients: Floats) -> "Batch":
+        kernels = self._scalar_kernels if len(coefficients) == 1 else self._kernels
+        return Batch(self.step, Paths(self.system, kernels, coefficients))
+
+    def describe(self) -> dict[str, Any]:
+        own = not chooses_solver(self.step.petsc_options)
+        linear_solver = self.system.linear_solver if own else "from petsc_options"
+        return {"engine": "batched", "linear_solver": linear_solver, "ranks_per_path": 1}
+
+    @cached_property
+    def _scalar_kernels(self) -> Kernels:
+        return Kernels.of(self.step, 1)
+
+
+class Batch:
+    """Paths that take each step in one SNES solve."""
+
+    def __init__(self, step: StepEquation, paths: Paths) -> None:
+        self.effort, self._step, self._paths = Effort(), step, paths
+        options, comm = step.petsc_options, PETSc.COMM_SELF
+        callbacks = PetscSolver(paths) if chooses_solver(options) else OwnSolver(paths)
+        self._solver = StepSolver(
+            comm, paths.verdict, step.stepping.newton, options, callbacks.set_up
+        )
+        self._solution = PETSc.Vec().createWithArray(paths.state, comm=comm)
+        self._moving = step.constraints.moving
+        self._autonomous = t not in step.implicit.free_symbols and not self._moving
+        self._residual_is_current = False
+        self._blown_up = np.zeros(len(paths.verdict.unsolved), bool)
+
+    def step(self, index: int, increments: Floats) -> None:
+        paths, stepping = self._paths, self._step.stepping
+        paths.begin(increments, stepping.time(index), stepping.time(index + 1))
+        if self._moving:
+            values = self._step.constraints.values(paths.time)
+            paths.state[:, paths.system.struct.free :] = values[:, None]
+        if not self._residual_is_current:
+            paths.evaluate(paths.state)
+        if not stepping.scheme.implicit:
+            self._retire_blown_up()
+        self._solver.solve(self._solution, paths.count, self.effort)
+        self._residual_is_current = self._autonomous
+        self.effort.linear_iterations += int(paths.linear_iterations[: paths.count].sum())
+        paths.linear_iterations[:] = 0
+
+    def coefficients(self) -> Floats:
+        values = self._paths.coefficients()
+        values[self._blown_up[: len(values)]] = np.nan
+        return values
+
+    def _retire_blown_up(self) -> None:
+        """Note the paths that overflow, and clear their lanes: one NaN would stop the SNES."""
+        paths = self._paths
+        lost = ~(paths.verdict.norms < 1e140).all(axis=0)
+        if lost.any():
+            self._blown_up |= lost
+            blocks, lanes = np.divmod(np.flatnonzero(lost), paths.state.shape[2])
+            paths.state[blocks, :, lanes] = paths.load[blocks, :, lanes] = 0
+            paths.evaluate(paths.state)

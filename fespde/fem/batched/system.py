@@ -1,0 +1,122 @@
+"""A step's equation laid out for the kernels."""
+
+import ctypes
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from fespde.arrays import Floats, Ints
+from fespde.fem.batched.factor import cholesky, pays_to_factor
+from fespde.fem.step_equation import StepEquation
+
+TILE = 8
+
+
+def structure(integers: str, doubles: str, pointers: str) -> type[ctypes.Structure]:
+    """A C struct with fields of these names, in this order."""
+    kinds = ((integers, ctypes.c_int64), (doubles, ctypes.c_double), (pointers, ctypes.c_void_p))
+    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
+
+
+_StepSystem = structure(
+    "nodes free cells slots modes noise_rows tridiagonal",
+    "step_size",
+    "cell_nodes cell_slots measures places row_start column slot mass constant slot_mass "
+    "slot_constant pivot lower_start lower_column upper_start upper_column lower upper "
+    "inverse_diagonal noise",
+)
+
+
+class System:
+    """The `step_system` of system.h, and the arrays that it points to."""
+
+    def __init__(self, step: StepEquation) -> None:
+        mesh, operators, free = step.mesh, step.operators, step.constraints.free
+        if len(free):  # neighbours close in memory; on an interval, in a row
+            graph = operators.mass[free][:, free]
+            free = free[reverse_cuthill_mckee(graph, symmetric_mode=True)]
+        self.order: Ints = np.concatenate([free, step.constraints.nodes])
+        """The Triangulation's number of each node."""
+        self.position = np.argsort(self.order)
+        cells = self.position[mesh.cells]
+        cell_order = np.argsort(cells.min(axis=1), kind="stable")
+        cells = cells[cell_order]
+
+        mass, stiffness = (self._reordered(m) for m in (operators.mass, operators.stiffness))
+        values = mass.data + step.stepping.step_size * stiffness.data
+        constant = csr_array((values, mass.indices, mass.indptr))
+        slots = _slots(mass, len(free))
+        by_slot = np.empty(slots.data.max() + 1, int)
+        by_slot[slots.data] = np.arange(slots.nnz)
+        pairs = combinations_with_replacement(cells.T, 2)
+        arrays = {
+            "cell_nodes": cells,
+            "cell_slots": np.column_stack([slots[first, second] for first, second in pairs]),
+            "measures": mesh.measures[cell_order],
+            "places": mesh.points[self.order],
+            "row_start": mass.indptr,
+            "column": mass.indices,
+            "slot": slots.data,
+            "mass": mass.data,
+            "constant": constant.data,
+            "slot_mass": mass.data[by_slot],
+            "slot_constant": constant.data[by_slot],
+        }
+        self.slots = slots[: len(free), : len(free)]
+        """The slot of each entry of the free nodes' matrix."""
+        inner, inner_mass = (matrix[: len(free), : len(free)] for matrix in (constant, mass))
+        tridiagonal = inner.nnz == 3 * len(free) - 2 and bool(inner_mass.diagonal(1).all())
+        if tridiagonal or not len(free):
+            self.linear_solver = "tridiagonal"
+        elif pays_to_factor(inner, inner_mass, mesh.dimension):
+            self.linear_solver, arrays = "cg + cholesky", arrays | cholesky(inner)
+        else:
+            self.linear_solver, arrays["inverse_diagonal"] = "cg + jacobi", 1 / inner.diagonal()
+
+        noise_rows = modes = 0
+        if (noise := step.noise) is not None:
+            rows = self.order
+            if noise.rule is not None:
+                rows = np.arange(len(noise.matrix)).reshape(len(cells), -1)[cell_order].ravel()
+            arrays["noise"] = _tiled(noise.matrix, rows)
+            noise_rows, modes = TILE * len(arrays["noise"]), noise.matrix.shape[1]
+
+        self._arrays = {
+            name: np.ascontiguousarray(array, np.int32 if array.dtype.kind == "i" else float)
+            for name, array in arrays.items()
+        }
+        sizes = (len(self.order), len(free), len(cells), len(by_slot), modes, noise_rows)
+        pointers = {name: array.ctypes.data for name, array in self._arrays.items()}
+        self.struct: Any = _StepSystem(*sizes, tridiagonal, step.stepping.step_size, **pointers)
+
+    def _reordered(self, matrix: csr_array) -> csr_array:
+        rows = matrix[self.order]
+        result = csr_array((rows.data, self.position[rows.indices], rows.indptr))
+        result.sort_indices()
+        return result
+
+
+def _slots(pattern: csr_array, free: int) -> csr_array:
+    """Each entry's slot: the diagonal first, then the edges between free nodes, row by row.
+
+    The other edges meet only zeros in a product, so they share the slot of a constrained node.
+    """
+    nodes = pattern.shape[0]
+    rows = np.repeat(np.arange(nodes), np.diff(pattern.indptr))
+    low, high = np.minimum(rows, pattern.indices), np.maximum(rows, pattern.indices)
+    slots, edges = high.copy(), (low != high) & (high < free)
+    slots[edges] = nodes + np.unique((low * nodes + high)[edges], return_inverse=True)[1]
+    return csr_array((slots, pattern.indices, pattern.indptr))
+
+
+def _tiled(matrix: Floats, rows: Ints) -> Floats:
+    """The given rows as [tile][column][TILE]. The last tile is filled up with other rows."""
+    tiles = np.resize(rows, (-(-len(rows) // TILE), TILE))
+    result = np.empty((len(tiles), matrix.shape[1], TILE))
+    for place in range(TILE):
+        result[:, :, place] = matrix[tiles[:, place]]
+    return result

@@ -1,0 +1,86 @@
+"""The nodes whose values are prescribed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats, Ints
+from fespde.errors import InputError, suggestion
+from fespde.mesh.topology import is_among
+from fespde.mesh.triangulation import Triangulation
+from fespde.model.boundary import REST, Condition, Kind
+from fespde.model.evaluation import at_points
+from fespde.model.symbols import t
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Dirichlet conditions on a mesh. Where two parts meet, the one given last holds."""
+
+    points: Floats
+    nodes: Ints
+    """In rising order."""
+    pieces: tuple[tuple[Ints, sympy.Expr], ...]
+
+    @staticmethod
+    def on(mesh: Triangulation, conditions: tuple[Condition, ...]) -> "Constraints":
+        if conditions[0].kind is Kind.PERIODIC:
+            raise InputError(
+                'boundary = "periodic" is for the spectral space. Use fs.Spectral(box, modes), '
+                'or "dirichlet" or "neumann" with finite elements.',
+                "boundary",
+            )
+        facets = {each.part: _part(mesh, each.part) for each in conditions if each.part != REST}
+        rest = mesh.boundary_facets
+        if facets:
+            rest = rest[~is_among(rest, np.concatenate(list(facets.values())))]
+        if len(rest) and all(each.part != REST for each in conditions):
+            raise InputError(
+                f"boundary leaves {len(rest)} boundary facet(s) without a condition. Add "
+                '"rest": "neumann" (no flux) or "rest": "dirichlet" (u = 0).',
+                "boundary",
+            )
+        pieces = tuple(
+            (np.unique(facets.get(each.part, rest)), each.value)
+            for each in sorted(conditions, key=lambda each: each.part != REST)
+            if each.kind is Kind.DIRICHLET
+        )
+        nodes = np.unique(np.concatenate([np.zeros(0, int), *(piece[0] for piece in pieces)]))
+        return Constraints(mesh.points, nodes, pieces)
+
+    @property
+    def free(self) -> Ints:
+        """The other nodes."""
+        return np.delete(np.arange(len(self.points)), self.nodes)
+
+    @property
+    def moving(self) -> bool:
+        """Whether the values depend on time."""
+        return any(t in value.free_symbols for _, value in self.pieces)
+
+    def values(self, time: float) -> Floats:
+        """At `nodes`."""
+        result = np.zeros(len(self.nodes))
+        for nodes, value in self.pieces:
+            result[np.searchsorted(self.nodes, nodes)] = at_points(value, self.points[nodes], time)
+        if not np.isfinite(result).all():
+            point = self.points[self.nodes[np.argmin(np.isfinite(result))]].tolist()
+            raise InputError(
+                f"the boundary value is not finite at the point {point} at t = {time:g}. "
+                "Give one that is defined on all of its part.",
+                "boundary",
+            )
+        return result
+
+
+def _part(mesh: Triangulation, name: str) -> Ints:
+    if name in mesh.parts:
+        return mesh.parts[name]
+    if not mesh.parts:
+        advice = "It names no parts: give one condition for the whole boundary."
+    else:
+        advice = f"Its parts are: {', '.join(mesh.parts)}."
+        if (nearest := suggestion(name, mesh.parts)).endswith("?"):
+            advice += f" {nearest}"
+    raise InputError(f"boundary names {name!r}, which the mesh does not have. {advice}", "boundary")

@@ -1,0 +1,100 @@
+"""Between a Triangulation and DOLFINx's meshes and functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from fespde.arrays import Floats, Ints
+from fespde.errors import InputError
+from fespde.mesh.transfer import locate
+from fespde.mesh.triangulation import Triangulation
+from fespde.parallel import Ranks
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+@dataclass(frozen=True)
+class LocalSpace:
+    """A rank's part of the P1 space in DOLFINx."""
+
+    space: Any
+    nodes: Ints
+    """The Triangulation's number of each local degree of freedom: owned ones, then ghosts."""
+    owned: int
+
+    @staticmethod
+    def on(mesh: Triangulation, team: Ranks) -> "LocalSpace":
+        """Collective. The mesh spread over the team."""
+        given = slice(None) if team.rank == 0 else slice(0)
+        element = basix.ufl.element(
+            "Lagrange", CELL_NAMES[mesh.dimension], 1, shape=(mesh.ambient_dimension,)
+        )
+        comm = MPI.COMM_SELF if team.comm is None else team.comm
+        cells, points = np.array(mesh.cells[given]), np.array(mesh.points[given])
+        domain = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+        space = dolfinx.fem.functionspace(domain, ("Lagrange", 1))
+        index_map = space.dofmap.index_map
+        nodes = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
+        nodes[space.dofmap.list] = _input_cells(domain)
+        return LocalSpace(space, nodes, index_map.size_local)
+
+
+def gathered(domain: Any, key: str = "mesh") -> Triangulation:
+    """Collective. A DOLFINx mesh on every rank, in the order of the input that it was made from."""
+    dimension = domain.topology.dim
+    if domain.topology.cell_name() != CELL_NAMES.get(dimension):
+        raise InputError(
+            f"{key} has {domain.topology.cell_name()} cells, and P1 needs simplices. Make the "
+            "mesh of triangles or tetrahedra, or pass a mesh file, whose quadrilaterals are split.",
+            key,
+        )
+    cells = _in_input_order(domain, _input_cells(domain)[:, : dimension + 1])
+    numbers = np.concatenate(domain.comm.allgather(domain.geometry.input_global_indices))
+    places = np.concatenate(domain.comm.allgather(domain.geometry.x[:, : domain.geometry.dim]))
+    points = np.empty((numbers.max() + 1, places.shape[1]))
+    points[numbers] = places
+    vertices, renumbered = np.unique(cells, return_inverse=True)
+    return Triangulation(points[vertices], renumbered.reshape(cells.shape))
+
+
+def gathered_function(function: Any) -> Callable[[Floats], Floats]:
+    """Collective. A scalar Lagrange Function, as one of points (n, d) that any rank may call."""
+    space = function.function_space
+    element = space.ufl_element()
+    if element.reference_value_shape != () or element.family_name not in ("P", "Lagrange"):
+        raise InputError(
+            f"initial is a Function in the element {element}. Give one in a scalar Lagrange "
+            'space, such as functionspace(mesh, ("Lagrange", 1)).',
+            "initial",
+        )
+    mesh = gathered(space.mesh, "initial")
+    cell_values = _in_input_order(space.mesh, function.x.array[space.dofmap.list])
+    if not np.isfinite(cell_values).all():
+        raise InputError("initial is a Function with NaN or infinite values. Mend them.", "initial")
+
+    def evaluate(points: Floats) -> Floats:
+        shared = min(points.shape[1], mesh.ambient_dimension)
+        padded = np.zeros((len(points), mesh.ambient_dimension))
+        padded[:, :shared] = points[:, :shared]
+        cells, barycentric = locate(mesh, padded)
+        basis = element.tabulate(0, np.ascontiguousarray(barycentric[:, 1:]))[0]
+        return np.einsum("pk,pk->p", basis, cell_values[cells])
+
+    return evaluate
+
+
+def _input_cells(domain: Any) -> Ints:
+    return np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0]]
+
+
+def _in_input_order(domain: Any, rows: np.ndarray) -> np.ndarray:
+    """Rows that follow each rank's cells, gathered and put in the order of the input's cells."""
+    owned = domain.topology.index_map(domain.topology.dim).size_local
+    numbers = np.concatenate(domain.comm.allgather(domain.topology.original_cell_index[:owned]))
+    return np.concatenate(domain.comm.allgather(rows[:owned]))[np.argsort(numbers)]

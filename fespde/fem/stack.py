@@ -1,0 +1,17 @@
+"""Importing DOLFINx, or saying how to get it."""
+
+from importlib import import_module
+from importlib.util import find_spec
+
+from fespde.errors import InputError
+
+
+def require_dolfinx() -> None:
+    """Call before importing any other module of this package that uses DOLFINx or PETSc."""
+    if find_spec("dolfinx") is None:
+        raise InputError(
+            "finite elements need DOLFINx 0.11, which is not installed.\n"
+            "Install fespde with its extra, pip install '.[fenicsx]', or use conda-forge's "
+            "fenics-dolfinx."
+        )
+    import_module("mpi4py.MPI")  # first, so that DOLFINx and PETSc bind to the same MPI
