@@ -11,11 +11,13 @@ from fespde.mesh.box import Box
 from fespde.model.evaluation import to_numpy
 from fespde.model.expressions import require_dimension
 from fespde.model.geometry import Geometry, Quadrature
+from fespde.model.solvability import require_solvable
 from fespde.model.spde import SPDE
-from fespde.model.stepping import SPDE_SCHEMES, Stepping
+from fespde.model.stepping import Stepping
 from fespde.model.symbols import COORDINATES, GRADIENT, t, u
 from fespde.noise.basis import NoiseBasis
-from fespde.noise.box_modes import Axis, BoxModes
+from fespde.noise.box_modes import Axis
+from fespde.noise.choice import basis_on_box
 from fespde.spectral import scope
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.integrands import grid_for, grid_for_function
@@ -41,7 +43,7 @@ class Galerkin:
         if noise_from is not None:
             self.basis = noise_from.basis
         elif equation.noise is not None:
-            self.basis = BoxModes.on(equation.noise, np.array(nodes.bounds), kind)
+            self.basis = basis_on_box(equation.noise, nodes.bounds, kind)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -62,8 +64,9 @@ class Galerkin:
         return np.concatenate([self._projected_initial(seed, path) for path in paths])
 
     def stepper(self, stepping: Stepping) -> SpectralStepper:
-        stepping.require_scheme(SPDE_SCHEMES)
         equation, noise = self._equation, None
+        bounds = np.array(self._nodes.bounds)
+        require_solvable(equation, stepping, bounds, lambda: float(self._decay.min()))
         if self.basis is not None and equation.sigma != 0:
             noise = noise_load(self.span, equation.sigma, self.basis, stepping.t_end)
         return SpectralStepper(self.span, self._decay, equation.b, noise, stepping)

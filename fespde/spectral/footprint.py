@@ -6,8 +6,8 @@ from fespde.mesh.box import Box
 from fespde.model.spde import SPDE
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.spectral.integrands import degree
+from fespde.spectral.rules import MOST_DENSE_MODES
 from fespde.spectral.stepper import paths_per_batch
-from fespde.spectral.transforms import MOST_DENSE_MODES
 
 _GRID_ARRAYS, _COEFFICIENT_ARRAYS = 6, 20
 

@@ -12,6 +12,7 @@ from fespde.model.boundary import Kind
 from fespde.model.calculus import polynomial_degree
 from fespde.model.evaluation import to_numpy
 from fespde.model.symbols import COORDINATES, GRADIENT, t, u
+from fespde.noise.basis import NoiseBasis
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.rules import rule_for
 
@@ -39,22 +40,22 @@ def grid_for(
     expression: sympy.Expr,
     t_end: float,
     factors: Sequence[Span] = (),
-    wavenumber: float | None = None,
+    noise: NoiseBasis | None = None,
 ) -> Grid:
     """A grid that integrates an expression in u times one member of each of `factors`.
 
-    With `wavenumber`, there is one more factor, of which nothing else is known.
+    With `noise`, a field in that basis is one more factor.
     """
     spare = _SPARE_HALF_WAVES if polynomial_degree(expression, _STATE) is None else 0
     rules = []
     for i, axis in enumerate(span.axes):
         reach = degree(expression) * span.half_waves[i] + spare
         reach += sum(factor.half_waves[i] for factor in factors)
-        if wavenumber is not None:
-            reach += math.ceil(wavenumber * axis.length / np.pi) + _SPARE_HALF_WAVES
+        if noise is not None:
+            reach += _noise_half_waves(noise, span, i)
         if varies := COORDINATES[i] in expression.free_symbols:
             most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * span.half_waves[i])
-            reach += _half_waves(_sampler(expression, t_end), span, i, most)
+            reach += _half_waves(_sampler(expression, t_end), span, i, most, _PROBE_LINES)
         odd = {
             Kind.DIRICHLET: set(_STATE) - {GRADIENT[i]},
             Kind.NEUMANN: {GRADIENT[i]},
@@ -63,7 +64,7 @@ def grid_for(
         even = _parity(expression, odd) == (-1 if u in odd else 1) ** len(factors)
         # An FFT also needs room for each factor by itself.
         reach = max(reach, *(2 * each.half_waves[i] for each in (span, *factors)))
-        rules.append(rule_for(reach, mirrored=even and not varies and wavenumber is None))
+        rules.append(rule_for(reach, mirrored=even and not varies and noise is None))
     return Grid(span, tuple(rules))
 
 
@@ -106,15 +107,31 @@ def _sampler(expression: sympy.Expr, t_end: float) -> Callable[[Floats], Floats]
     return sample
 
 
-def _half_waves(function: Callable[[Floats], Floats], span: Span, along: int, most: int) -> int:
+def _noise_half_waves(noise: NoiseBasis, span: Span, along: int) -> int:
+    # The basis knows its typical wavenumber, but a mode that is no plain wave has a tail beyond.
+    typical = math.ceil(noise.wavenumber * span.axes[along].length / np.pi)
+    most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * typical)
+    mixture = np.sqrt(noise.eigenvalues) * np.cos(np.arange(len(noise.eigenvalues)))
+    return _half_waves(lambda points: noise.evaluate(points) @ mixture, span, along, most)
+
+
+def _half_waves(
+    function: Callable[[Floats], Floats],
+    span: Span,
+    along: int,
+    most: int,
+    lines: int | None = None,
+) -> int:
     """How many half waves resolve a function along an axis, from its Chebyshev coefficients."""
+    lines = lines or (1 if len(span.axes) == 1 else _PROBE_LINES)
     count = scipy.fft.next_fast_len(2 * most, real=True)
-    lines = np.arange(_PROBE_LINES) + 0.5
-    unit = np.empty((_PROBE_LINES, count, len(span.axes)))
-    unit[...] = (np.outer(lines, np.sqrt([2, 3, 5])[: len(span.axes)]) % 1)[:, None]
+    unit = np.empty((lines, count, len(span.axes)))
+    unit[...] = (np.outer(np.arange(lines) + 0.5, np.sqrt([2, 3, 5])[: len(span.axes)]) % 1)[
+        :, None
+    ]
     unit[..., along] = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
     points = unit * [axis.length for axis in span.axes] + [axis.start for axis in span.axes]
-    values = function(points.reshape(-1, len(span.axes))).reshape(_PROBE_LINES, count)
+    values = function(points.reshape(-1, len(span.axes))).reshape(lines, count)
     sizes = np.abs(scipy.fft.dct(np.where(np.isfinite(values), values, 0)))
     needed = np.flatnonzero((sizes > 1e-13 * sizes.max(axis=1, keepdims=True)).any(axis=0))
     return min(most, math.ceil(2 / np.pi * needed.max(initial=0)))

@@ -14,6 +14,7 @@ from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_modes import BoxModes
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.integrands import grid_for
+from fespde.spectral.pointwise import compiled
 
 type NoiseLoad = Callable[[Floats, float, Floats], Floats]
 """From coefficients, the time and Δβ of shape (modes, paths) to coefficients."""
@@ -22,20 +23,22 @@ _TABLE_ENTRIES_AT_ONCE = 2**20
 
 
 class Drift:
-    """The projection of an expression in u, x and t, and what Newton's method needs of it."""
+    """τ P b(u), and what Newton's method needs of it."""
 
-    def __init__(self, span: Span, expression: sympy.Expr, t_end: float) -> None:
-        self.grid = grid_for(span, expression, t_end, [span])
-        self.autonomous = t not in expression.free_symbols
-        self._function = self.grid.function(expression)
-        self._slope = self.grid.function(derivative(expression, u))
-        self._rounding = self.grid.function(rounding_scale(expression))
+    def __init__(self, span: Span, b: sympy.Expr, step_size: float, t_end: float) -> None:
+        self.grid = grid = grid_for(span, b, t_end, [span])
+        self.autonomous = t not in b.free_symbols
+        # NumPy evaluates a function of one coordinate once for a whole line of the grid.
+        uniform = b.free_symbols <= {u, t}
+        self._function = compiled(b, step_size) if uniform else grid.function(step_size * b)
+        self._slope = grid.function(step_size * derivative(b, u))
+        self._rounding = grid.function(step_size * rounding_scale(b))
 
     def __call__(self, coefficients: Floats, time: float) -> Floats:
         return self.grid.project(self._function(self.grid.values(coefficients), time))
 
     def linearised(self, coefficients: Floats, time: float) -> tuple[Floats, Floats]:
-        """∂b/∂u on the grid, and for each path the norm that the rounding errors scale with."""
+        """τ ∂b/∂u on the grid, and for each path the norm that the rounding errors scale with."""
         values = self.grid.values(coefficients)
         slopes = _finite_part(self._slope(values, time))
         # A transform's rounding errors are as large at a zero of u as anywhere else.
@@ -57,7 +60,7 @@ def noise_load(span: Span, sigma: sympy.Expr, basis: NoiseBasis, t_end: float) -
         grid = grid_for(span, sigma, t_end, [span, own])
         field = _transformed_field(Grid(own, grid.rules), basis)
     else:
-        grid = grid_for(span, sigma, t_end, [span], basis.wavenumber)
+        grid = grid_for(span, sigma, t_end, [span], basis)
         field = _tabulated_field(grid, basis)
     function = grid.function(sigma)
 

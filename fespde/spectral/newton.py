@@ -75,18 +75,21 @@ class ImplicitStep:
         return self._now
 
     def _relax(self, rows: Ints) -> None:
-        now, inverse = self._now, 1 / self._diagonal
+        now, shift = self._now, np.zeros((len(rows), 1))
         # These count as iterations, but may not use up what Newton's method could need.
         for _ in range(self._rule.max_iterations // 4):
             if not len(rows):
                 return
             own = self._view(rows)
-            trial = self._evaluate(rows, now.state[own] - inverse * now.residual[own])
+            change = now.residual[own] / (shift - self._diagonal)
+            trial = self._evaluate(rows, now.state[own] + change)
             fast = trial.norm <= _FAST_CONTRACTION * now.norm[own]
             now.accept(rows, trial, fast)
-            rows = rows[fast]
-            self._iterations[rows] += 1
-            rows = self._unsolved(rows)
+            self._iterations[own] += fast
+            # The shift becomes the mean of τ ∂b/∂u along the last change, by the secant rule.
+            shift -= (np.vecdot(trial.residual, change) / np.vecdot(change, change))[:, None]
+            going = fast & (trial.norm > self._goals(rows))
+            rows, shift = rows[going], shift[going]
 
     def _newton(self, rows: Ints) -> int:
         now, linear_iterations = self._now, 0

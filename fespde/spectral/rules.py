@@ -14,6 +14,8 @@ from scipy.special import roots_legendre
 
 from fespde.arrays import Floats
 
+MOST_DENSE_MODES = 160
+"""Up to here a matrix product beats the FFT."""
 _MOST_GAUSS_HALF_WAVES = 700
 _KAISER_SHAPE = 34.0  # The window's spectrum is e^(−34) beyond its main lobe.
 
@@ -37,7 +39,7 @@ def rule_for(half_waves: int, *, mirrored: bool) -> Rule:
 
 
 def _midpoint(cells: int) -> Rule:
-    if cells > 256:
+    if cells > MOST_DENSE_MODES:
         cells = next_fast_len(cells, real=True)
     return Rule(cells, (np.arange(cells) + 0.5) / cells, np.full(cells, 1 / cells))
 
@@ -71,7 +73,7 @@ def _blended(half_waves: int) -> Rule:
 
 
 def _smooth_step(s: Floats) -> Floats:
-    """From 0 at s = 0 to 1 at s = 1: the integral of Kaiser's window, the narrowest in frequency."""
+    """From 0 at s = 0 to 1 at s = 1: the integral of Kaiser's window, narrow in frequency."""
     step = np.polynomial.Chebyshev.interpolate(
         lambda x: np.i0(_KAISER_SHAPE * np.sqrt(1 - x**2)), 64
     ).integ(lbnd=-1)

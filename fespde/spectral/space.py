@@ -52,6 +52,11 @@ class Spectral:
             object.__setattr__(self, name, value)
 
     @property
+    def domain(self) -> Box:
+        """The box, with the grid that results are given on."""
+        return self._nodes
+
+    @property
     def resolution(self) -> int:
         """The modes along x."""
         return self._shape[0]

@@ -12,7 +12,7 @@ from fespde.spectral.grid import Span
 from fespde.spectral.loads import Drift, NoiseLoad
 from fespde.spectral.newton import ImplicitStep
 
-_POINTS_PER_BATCH = 2**15
+_POINTS_PER_BATCH = 2**16
 
 
 def paths_per_batch(points: int, dimension: int) -> int:
@@ -30,7 +30,7 @@ class SpectralStepper:
         self.stepping, self.noise = stepping, noise
         self.diagonal = 1 + stepping.step_size * decay
         implicit, explicit = stepping.split(b)
-        self.drift = Drift(span, stepping.step_size * (implicit + explicit), stepping.t_end)
+        self.drift = Drift(span, implicit + explicit, stepping.step_size, stepping.t_end)
 
     @property
     def batch_size(self) -> int:

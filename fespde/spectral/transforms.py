@@ -10,12 +10,9 @@ import scipy.fft
 from fespde.arrays import Floats
 from fespde.model.boundary import Kind
 from fespde.noise.box_modes import Axis
-from fespde.spectral.rules import Rule
+from fespde.spectral.rules import MOST_DENSE_MODES, Rule
 
 type Along = Callable[[Floats, int], Floats]
-
-MOST_DENSE_MODES = 256
-"""Up to here a matrix product beats the FFT."""
 
 
 class Transform(Protocol):

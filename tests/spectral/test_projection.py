@@ -8,11 +8,13 @@ from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
 from fespde.model.stepping import Scheme, Stepping
+from fespde.noise.kernel import KernelNoise
+from fespde.noise.series import SeriesNoise
 from fespde.parallel import Ranks
 from fespde.spectral.rules import rule_for
 
 BOUNDS = [(-0.5, 1.0), (0.0, 2.0), (1.0, 1.75)]
-# Modes, and the panels of the dense rule. Above 256 modes an axis is transformed by FFT.
+# Modes, and the panels of the dense rule. Above 160 modes an axis is transformed by FFT.
 SIZES = {
     "one mode": ((1,), 4),
     "1D": ((12,), 8),
@@ -97,6 +99,21 @@ def test_noise_term_with_modes_beyond_the_space(kind, size, term):
     modes = SIZES[size][0]
     count = {1: modes[0] + 20, 2: 60, 3: 24}[len(modes)]
     assert_noise_term(kind, size, term, fs.LaplacianNoise(count, decay=0))
+
+
+@kinds
+@pytest.mark.parametrize("size", ["1D", "1D by FFT", "2D"])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        SeriesNoise(1, 1),
+        SeriesNoise([1, 0.5, 2], ["exp(-40*(x - 0.2)**2)", "x", "sin(31*x)"]),
+        KernelNoise("gaussian", modes=6, length=0.8),
+    ],
+    ids=["scalar", "series", "kernel"],
+)
+def test_noise_term_in_any_basis(kind, size, noise):
+    assert_noise_term(kind, size, "u**2", noise)
 
 
 @kinds
