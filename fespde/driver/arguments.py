@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from fespde.dense.space import Euclidean
 from fespde.driver.contract import Space
 from fespde.errors import InputError
+from fespde.model.sode import SODE
 from fespde.model.spde import SPDE
 from fespde.model.stepping import Stepping
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED
@@ -14,6 +16,10 @@ from fespde.validation import whole_number
 
 def checked_space(equation: Any, space: Any) -> Space:
     """The space that `equation` is solved in."""
+    if isinstance(equation, SODE):
+        if not isinstance(space, Euclidean | None):
+            raise InputError(f"an SODE takes no space. Leave out space = {space!r}.", "space")
+        return Euclidean()
     if not isinstance(equation, SPDE):
         raise InputError(f"equation = {equation!r} is not an fs.SPDE or an fs.SODE.", "equation")
     if not hasattr(space, "discretise"):

@@ -152,12 +152,15 @@ def divide(left: sympy.Basic, right: sympy.Basic) -> sympy.Expr:
 def power(base: sympy.Basic, exponent: sympy.Basic) -> sympy.Expr:
     """The real power, which a negative base has only for whole exponents."""
     base, exponent = value_of(base), value_of(exponent)
+    if base.is_Piecewise:
+        (chosen, condition), (other, _) = base.args
+        return where(condition, power(chosen, exponent), power(other, exponent))
     if base.func is sympy.exp:
         return call(sympy.exp, multiply(base.args[0], exponent))
     if not exponent.is_number:
         if base is sympy.E:
             return call(sympy.exp, exponent)
-        if base.is_number and constant_value(base) <= 0:
+        if base.is_number and constant_value(base) < 0:
             raise Refusal(f"raises {base} to a varying power. Give a positive base.")
         return checked(sympy.Pow(base, exponent, evaluate=base is sympy.S.One))
     degree = constant_value(exponent)
@@ -225,6 +228,8 @@ def compare(relation: Any, left: sympy.Basic, right: sympy.Basic) -> sympy.Basic
         return compare(sympy.Lt if relation is sympy.Gt else sympy.Le, right, left)
     choices = left.atoms(sympy.Piecewise) | right.atoms(sympy.Piecewise)
     if not choices:
+        if not (left.is_number or right.is_number):  # SymPy may swap such sides for ever
+            return compare(relation, subtract(left, right), sympy.S.Zero)
         return checked(relation(left, right, evaluate=False))
     if len(choices) > MAX_CHOICES_IN_CONDITION:
         raise Refusal(f"has more than {MAX_CHOICES_IN_CONDITION} choices inside one condition.")

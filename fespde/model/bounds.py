@@ -48,7 +48,7 @@ def _sampled(value: float) -> Bound:
     return Bound(round(float(f"{value:.12g}"), 25) + 0.0, Basis.SAMPLED)
 
 
-def _largest(bounds: Iterable[Bound]) -> Bound:
+def largest(bounds: Iterable[Bound]) -> Bound:
     found = list(bounds)
     if Bound(math.inf, Basis.PROVED) in found:
         return Bound(math.inf, Basis.PROVED)
@@ -73,7 +73,7 @@ def one_sided_lipschitz(b: sympy.Expr, bounds: Floats, t_end: float) -> Bound:
 
 def lipschitz(sigma: sympy.Expr, bounds: Floats, t_end: float) -> Bound:
     """The supremum of |dσ/du|. Any jump makes it infinite."""
-    return _largest(one_sided_lipschitz(f, bounds, t_end) for f in (sigma, -sigma))
+    return largest(one_sided_lipschitz(f, bounds, t_end) for f in (sigma, -sigma))
 
 
 def growth_degree(b: sympy.Expr, variables: Sequence[sympy.Symbol] = (u,)) -> Bound:
@@ -172,11 +172,11 @@ def _linearly_coupled(
             diagonal.append(_slope(substitute(own, others | {variable: u}), (), float(t_end)))
         except Refusal:
             return None
-    largest = _largest(diagonal)
-    if math.isinf(largest.value) or not matrix.any():
-        return largest
+    steepest = largest(diagonal)
+    if math.isinf(steepest.value) or not matrix.any():
+        return steepest
     matrix += np.diag([bound.value for bound in diagonal])
-    return Bound(float(logarithmic_norm(matrix)), largest.basis)
+    return Bound(float(logarithmic_norm(matrix)), steepest.basis)
 
 
 def lipschitz_system(
@@ -192,7 +192,7 @@ def lipschitz_system(
     entries = jacobian_entries(varying, variables)
     if len(entries) == len(varying) == len({column for _, column in entries}):
         scalars = {substitute(varying[row], {variables[column]: u}) for row, column in entries}
-        return _largest(lipschitz(f, np.empty((0, 2)), t_end) for f in scalars)
+        return largest(lipschitz(f, np.empty((0, 2)), t_end) for f in scalars)
     if any(len(_jumps(varying[row], variables[column], t_end)) for row, column in entries):
         return _sampled(math.inf)
     jacobian, duration = numpy_jacobian(varying, variables), _duration(entries.values(), t_end)

@@ -59,7 +59,7 @@ def _partial(expr: sympy.Expr, position: int) -> sympy.Expr:
 def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
     base, exponent = expr.args
     if base.is_number:
-        return expr * call(sympy.log, base)
+        return expr * call(sympy.log, base) if base != 0 else S.Zero
     if position == 0:
         slope = exponent * base ** (exponent - 1)
     else:
@@ -83,11 +83,12 @@ def _of_extremum(expr: sympy.Expr, walk: Callable[[sympy.Expr], sympy.Expr]) -> 
     left, right = (
         expr.func(*part, evaluate=False) for part in (expr.args[:half], expr.args[half:])
     )
-    if expr.has(sympy.Piecewise):  # which a condition cannot hold
-        side = sympy.sign(left - right if expr.func is sympy.Max else right - left, evaluate=False)
+    lead = left - right if expr.func is sympy.Max else right - left
+    if lead.has(sympy.Piecewise):  # which a condition cannot hold
+        side = sympy.sign(lead, evaluate=False)
         return (1 + side) * walk(left) / 2 + (1 - side) * walk(right) / 2
-    relation = sympy.Ge if expr.func is sympy.Max else sympy.Le
-    return _branches((walk(left), relation(left, right, evaluate=False)), (walk(right), sympy.true))
+    ahead = sympy.Ge(lead, 0, evaluate=bool(lead.is_Number))
+    return _branches((walk(left), ahead), (walk(right), sympy.true))
 
 
 @lru_cache(maxsize=4096)

@@ -1,0 +1,1 @@
+"""The steppers of SODEs."""
