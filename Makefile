@@ -1,0 +1,35 @@
+# Every target sets up what it needs: a virtual environment with DOLFINx, PETSc and MPI.
+
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: setup demo test lint bench paper lock
+
+setup: $(VENV)/.installed
+
+$(VENV)/.installed: requirements/develop.txt pyproject.toml
+	@sh requirements/install.sh $(VENV) requirements/develop.txt
+	@touch $@
+
+demo: setup
+	mpirun -n 2 fespde run demos/allen_cahn_2d.toml --out results/demo --overwrite --progress --plot
+
+test: setup
+	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal
+
+lint: setup
+	ruff check
+	ruff format --check
+	mypy
+
+# The peers get an environment of their own, so that the tests never depend on them.
+$(VENV)-benchmark/.installed: requirements/benchmark.txt pyproject.toml
+	@sh requirements/install.sh $(VENV)-benchmark requirements/benchmark.txt
+	@touch $@
+
+bench: $(VENV)-benchmark/.installed
+	$(VENV)-benchmark/bin/python benchmarks/run.py
+
+lock: setup
+	sh requirements/lock.sh
