@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass, fields
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from fespde.driver.frames import Ensemble
+from fespde.fem.stack import require_dolfinx
+from fespde.io import exports, selection
 from fespde.io.directory import result_directory
 from fespde.io.stored import Stored, folder_path
+from fespde.io.target import FileName
+from fespde.mesh.triangulation import Triangulation
 from fespde.parallel import Ranks
+from fespde.validation import choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +33,71 @@ class Solution(Ensemble):
         with result_directory(folder, "run", case, Ranks.of(comm), overwrite) as target:
             if not target.finished:
                 target.finish(self.summary, stored_arrays(self), {})
+
+    def plot(
+        self,
+        view: str = "overview",
+        *,
+        file: FileName | None = None,
+        path: int | None = None,
+        time: float | None = None,
+        limits: tuple[float, float] | None = None,
+        comm: Any = None,
+    ) -> Path | None:
+        """Draw the solution in a window, in the notebook or in a file.
+
+        Not collective: the first rank of `comm`, by default of the job, draws the whole domain,
+        and the others only check the arguments. Returns the file that this rank wrote, if any.
+
+        Args:
+            view: "overview", "sample", "mean", "deviation" or "observables".
+            file: A picture (.png, .pdf, .svg, .jpg) or an animation (.gif). With no file and no
+                display, or under mpirun, the picture goes to fespde-VIEW.png.
+            path: The number of a kept path; by default the first.
+            time: One of the saved times, at which an animation ends; by default the last.
+            limits: The ends of the colour scale, or of a graph's vertical axis.
+        """
+        from fespde.plotting.picture import plot
+
+        return plot(self, view, file, path, time, limits, comm)
+
+    def export(self, file: FileName, *, comm: Any = None) -> Path | None:
+        """Write every saved time for ParaView (.vtkhdf, .xdmf), or the observables (.csv).
+
+        Not collective: the first rank of `comm` writes and returns the file, as in `plot`.
+        """
+        return exports.export(self, file, comm)
+
+    def to_pyvista(self, *, time: float | None = None) -> Any:
+        """A `pyvista.UnstructuredGrid` at one of the saved times, by default the last. Rank-local.
+
+        Its point data are "mean", "deviation" and "path_N" for each kept path.
+        """
+        return exports.to_pyvista(self, time)
+
+    def to_function(
+        self,
+        view: str = "sample",
+        *,
+        path: int | None = None,
+        time: float | None = None,
+        space: Any = None,
+    ) -> Any:
+        """The "sample", the "mean" or the "deviation" as a `dolfinx.fem.Function`.
+
+        With no `space` it is P1 on a copy of the whole mesh, and the call is rank-local. With a
+        scalar function space it is interpolated there, which is collective on that space's ranks.
+        """
+        selection.require_mesh(self, "a DOLFINx Function")
+        quantity = choice(view, "view", selection.Quantity)
+        values = selection.history(self, quantity, path)[selection.frame_at(self, time)]
+        require_dolfinx()
+        from fespde.fem.function import interpolant, nodal_function
+
+        mesh, name = Triangulation(self.points, self.cells), quantity.value
+        if space is None:
+            return nodal_function(mesh, values, name)
+        return interpolant(mesh, values, name, space)
 
     def __repr__(self) -> str:
         size = f"{len(self.points)} {'components' if self.components else 'nodes'}"

@@ -4,8 +4,10 @@ import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from fespde.errors import InputError
+from fespde.parallel import is_first_process
 
 type FileName = str | os.PathLike[str]
 
@@ -17,6 +19,11 @@ def checked_file(file: object, suffixes: Collection[str]) -> Path:
     shown = os.fspath(file) if isinstance(file, os.PathLike) else file
     message = f"file = {shown!r} is not of a kind that can be written here."
     raise InputError(f"{message} Give a name that ends in {', '.join(suffixes)}.", "file")
+
+
+def is_writer(comm: Any = None) -> bool:
+    """Whether this is the first rank of `comm`, by default of the job. It asks no other rank."""
+    return is_first_process() if comm is None else bool(comm.rank == 0)
 
 
 @contextmanager

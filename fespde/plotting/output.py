@@ -12,10 +12,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from fespde.io.target import FileName, checked_file, replacing
-from fespde.parallel import is_first_process, launched_size
+from fespde.io.target import FileName, checked_file, is_writer, replacing
+from fespde.parallel import launched_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,14 +54,14 @@ def style() -> Iterator[None]:
         yield
 
 
-def present(draw: Draw, file: FileName | None, name: str) -> Path | None:
+def present(draw: Draw, file: FileName | None, name: str, comm: Any = None) -> Path | None:
     """Save a figure in `file`; with no file, show it where that can be done, or save it anyway.
 
     `name` goes into the name of a file that the user did not choose. Returns the file that this
     process wrote, if any.
     """
     target = None if file is None else checked_file(file, PICTURE_SUFFIXES)
-    if not is_first_process():
+    if not is_writer(comm):
         return None
     if target is None and in_notebook():
         image = io.BytesIO()
@@ -72,19 +72,11 @@ def present(draw: Draw, file: FileName | None, name: str) -> Path | None:
     if target is None and has_display() and _shown_in_window(draw):
         return None
     target = target or _unused_file(name)
-    save(draw, target)
+    with _drawn(draw) as figure, replacing(target) as draft:
+        figure.savefig(draft)
     if file is None:
         print(f"No window can open here, so the picture is in {target}", file=sys.stderr)
     return target
-
-
-def save(draw: Draw, *files: Path) -> None:
-    """Draw once, and write each file in the format of its suffix."""
-    if is_first_process():
-        with _drawn(draw) as figure:
-            for file in files:
-                with replacing(file) as draft:
-                    figure.savefig(draft)
 
 
 def in_notebook() -> bool:

@@ -1,0 +1,57 @@
+"""`fespde plot`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fespde.errors import InputError, suggestion
+from fespde.io.exports import EXPORT_SUFFIXES
+from fespde.load import load
+from fespde.parallel import Ranks
+from fespde.plotting.output import has_display
+
+# The method that draws each view of a study or an estimate. The first is the default.
+_FIGURES = {
+    "converge": {"convergence": "plot", "cost": "plot_cost"},
+    "estimate": {"estimate": "plot"},
+}
+
+
+def plot(options: Namespace, ranks: Ranks) -> None:
+    """Draw or export a stored result, on the first rank."""
+    ranks.on_first(lambda: _plot(options))
+
+
+def _plot(options: Namespace) -> None:
+    result, file = load(options.directory), options.out
+    kind = result.summary["kind"]
+    draw: Callable[..., Any]
+    if kind != "run":
+        _refuse(options, f"the result of `fespde {kind}`", "path", "time", "limits")
+        views = _FIGURES[kind]
+        view = options.view or next(iter(views))
+        if view not in views:
+            raise InputError(
+                f"--view {view} is not a view of this result. {suggestion(view, views)}"
+            )
+        draw = getattr(result, views[view])
+    elif file is not None and file.suffix.lower() in EXPORT_SUFFIXES:
+        _refuse(options, f"a {file.suffix} file, which holds all", "view", "path", "time", "limits")
+        view, draw = "", result.export
+    else:
+        view = options.view or "overview"
+        limits = options.limits and tuple(options.limits)
+        draw = partial(result.plot, view, path=options.path, time=options.time, limits=limits)
+    if file is None and not has_display():
+        file = options.directory.expanduser() / f"{Path(view).name}.png"
+    draw(file=file)
+    if file is not None:
+        print(f"Wrote {file}")
+
+
+def _refuse(options: Namespace, subject: str, *names: str) -> None:
+    for name in names:
+        if getattr(options, name) is not None:
+            raise InputError(f"--{name} does not apply to {subject}. Leave it out.")

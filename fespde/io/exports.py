@@ -1,0 +1,60 @@
+"""An ensemble in the file formats of other programs."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fespde.driver.frames import Ensemble
+from fespde.io.paraview import pyvista_grid, write_vtkhdf, write_xdmf
+from fespde.io.selection import frame_at, nodal_arrays, require_mesh, require_observables
+from fespde.io.target import FileName, checked_file, is_writer, write_text
+from fespde.io.text import csv_text
+
+
+def write_csv(ensemble: Ensemble, file: Path) -> None:
+    """A row for each time, with the mean and standard error of each component and observable."""
+    header, columns = ["time"], [ensemble.times]
+    errors = ensemble.standard_error if ensemble.components else np.empty((0, 0))
+    for place, name in enumerate(ensemble.components):
+        label = f"{name} (component)" if name in ensemble.observables else name
+        header += [f"{label} mean", f"{label} standard error"]
+        columns += [ensemble.mean[:, place], errors[:, place]]
+    for name in ensemble.observables:
+        header += [f"{name} mean", f"{name} standard error"]
+        columns += ensemble.expectation(name)
+    if ensemble.blown_up.any():
+        header.append("paths blown up")
+        columns.append(ensemble.blown_up)
+    write_text(file, csv_text(header, zip(*columns, strict=True)))
+
+
+_WRITERS = {".vtkhdf": write_vtkhdf, ".xdmf": write_xdmf, ".csv": write_csv}
+EXPORT_SUFFIXES = tuple(_WRITERS)
+
+
+def export(ensemble: Ensemble, file: FileName, comm: Any) -> Path | None:
+    """Write the format that the suffix names. The first rank writes, and the others return None."""
+    target = checked_file(file, EXPORT_SUFFIXES)
+    write = _WRITERS[target.suffix.lower()]
+    if write is not write_csv:
+        require_mesh(ensemble, "a file for ParaView")
+    elif not ensemble.components:
+        require_observables(ensemble)
+    if not is_writer(comm):
+        return None
+    write(ensemble, target)
+    return target
+
+
+def to_pyvista(ensemble: Ensemble, time: object) -> Any:
+    """Copies of all fields at one time, with the first kept path as the active scalars."""
+    require_mesh(ensemble, "a pyvista grid")
+    frame = frame_at(ensemble, time)
+    grid = pyvista_grid(ensemble.points, ensemble.cells)
+    for name, values in nodal_arrays(ensemble, frame).items():
+        grid.point_data[name] = values.copy()
+    grid.field_data["time"] = [ensemble.times[frame]]
+    paths = (name for name in grid.point_data if name.startswith("path_"))
+    grid.set_active_scalars(next(paths, "mean"))
+    return grid

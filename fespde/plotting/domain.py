@@ -1,0 +1,115 @@
+"""Pictures in 2D and 3D: pyvista's renderings in a labelled figure, or live in a window."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from fespde.plotting.animation import DrawFrame
+from fespde.plotting.renderer import open_plotter
+from fespde.plotting.scene import MARGIN, Panel, panels
+from fespde.plotting.subject import Subject
+
+
+@contextmanager
+def rendering(subject: Subject) -> Iterator[DrawFrame]:
+    """One plotter serves every panel of every frame."""
+    columns = panels(subject)
+    domain = columns[0][0].domain
+    shape = domain.sides if domain.flat else np.ones(2)
+    pixels = (600 if subject.animated else 1000) * shape / np.sqrt(shape.min())
+    with open_plotter(off_screen=True, window_size=pixels.astype(int).tolist()) as plotter:
+        if not domain.flat:
+            plotter.add_axes(line_width=4, viewport=(0, 0, 0.22, 0.22))
+        plotter.show(auto_close=False)
+        yield partial(_draw, subject, columns, plotter)
+
+
+def _draw(
+    subject: Subject, columns: list[list[Panel]], plotter: Any, figure: Figure, frame: int
+) -> None:
+    width, height = plotter.window_size
+    inches = 3.3 * np.array([width, height]) / np.sqrt(width * height)
+    # A single field's panels, and the fields on a wide domain, go across the other way.
+    stacked = len(columns) == 1 or width > 1.8 * height
+    shape = (len(columns), len(columns[0])) if stacked else (len(columns[0]), len(columns))
+    inches *= 1.3 if shape == (1, 1) else 1.0
+    beside = 1.4 if columns[0][0].domain.flat else 0.3
+    figure.set_size_inches(
+        0.3 + shape[1] * (inches[0] + beside), 0.4 + shape[0] * (inches[1] + 0.8)
+    )
+    grid = figure.subplots(*shape, squeeze=False)
+    for column, places in zip(columns, grid if stacked else grid.T, strict=True):
+        for panel, axes in zip(column, places, strict=True):
+            plotter.clear_actors()
+            with _unrendered(plotter):
+                panel.add_to(plotter, frame)
+            plotter.render()
+            _place(axes, panel, plotter.screenshot(return_img=True))
+            axes.set_title(panel.title(frame))
+        colours = ScalarMappable(Normalize(*column[0].limits), column[0].field.colour_map)
+        if column[0].domain.flat:
+            bar = places[0].inset_axes((1 + 0.12 / inches[0], 0, 0.15 / inches[0], 1))
+            figure.colorbar(colours, cax=bar)
+        else:
+            side = "right" if stacked else "bottom"
+            figure.colorbar(colours, ax=list(places), location=side, shrink=0.75, pad=0.01)
+    figure.suptitle(subject.heading(frame))
+
+
+@contextmanager
+def _unrendered(plotter: Any) -> Iterator[None]:
+    """pyvista would render after each actor that is added."""
+    plotter.suppress_rendering = True
+    yield
+    plotter.suppress_rendering = False
+
+
+def _place(axes: Any, panel: Panel, image: Any) -> None:
+    if not panel.domain.flat:
+        axes.imshow(image)
+        axes.set_axis_off()
+        return
+    bounds, sides = panel.domain.mesh.bounds, panel.domain.sides
+    centre = bounds.mean(axis=1, keepdims=True)
+    axes.imshow(image, extent=(centre + MARGIN * (bounds - centre)).ravel(), aspect="auto")
+    axes.set_box_aspect(sides[1] / sides[0])
+    axes.spines[:].set_visible(False)
+    axes.set(xlabel="x", ylabel="y")
+
+
+def show_in_window(subject: Subject) -> None:
+    """The same panels, which the mouse turns and zooms together."""
+    columns = panels(subject)
+    rows, count = len(columns[0]), len(columns)
+    size = [520 * count if count > 1 else 720, 620 if rows == 1 else 940]
+    layout = {"shape": (rows, count), "window_size": size, "border": False}
+    with open_plotter(off_screen=False, title="fespde", **layout) as plotter:
+        for place, column in enumerate(columns):
+            for row, panel in enumerate(column):
+                plotter.subplot(row, place)
+                panel.add_to(plotter, subject.frame)
+                plotter.add_text(panel.title(subject.frame), "upper_left", font_size=10)
+            plotter.add_scalar_bar(**_scalar_bar(column[0]))
+            if not column[0].domain.flat:
+                plotter.add_axes()
+        plotter.add_text(subject.heading(subject.frame), "upper_right", font_size=10)
+        plotter.link_views()
+        plotter.reset_camera()
+        plotter.show()
+
+
+def _scalar_bar(panel: Panel) -> dict[str, Any]:
+    import pyvista
+
+    mapper = pyvista.DataSetMapper(panel.domain.edges)
+    mapper.lookup_table = pyvista.LookupTable(panel.field.colour_map, scalar_range=panel.limits)
+    mapper.scalar_range = panel.limits
+    place = {"position_x": 0.2, "position_y": 0.02, "width": 0.6, "height": 0.08}
+    text = {"title": panel.field.title, "title_font_size": 13, "label_font_size": 13}
+    return {"mapper": mapper, "n_labels": 3, "fmt": "%.3g", **place, **text}

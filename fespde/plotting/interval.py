@@ -1,0 +1,67 @@
+"""Fields on an interval, and SODEs of many components: profiles and space-time plots."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fespde.arrays import Floats
+from fespde.plotting.levels import changes_sign
+from fespde.plotting.output import COLOURS
+from fespde.plotting.subject import NOT_FINITE_COLOUR, Field, Subject
+
+_ENOUGH_TIMES = 4
+
+
+def draw_interval(subject: Subject, figure: Figure, frame: int) -> None:
+    """A column for each field: its profile, above its space-time plot if enough times are saved."""
+    ensemble, fields = subject.ensemble, subject.fields
+    coordinate = "component" if ensemble.components else "x"
+    x = np.arange(float(len(ensemble.points))) if ensemble.components else ensemble.points[:, 0]
+    order = np.argsort(x)
+    heights = [2.0, 3.2] if len(ensemble.times) >= _ENOUGH_TIMES else [3.2]
+    figure.set_size_inches(1.6 + 3.7 * len(fields), 0.8 + sum(heights))
+    grid = figure.subplots(
+        len(heights), len(fields), sharex=True, squeeze=False, height_ratios=heights
+    )
+    for field, column in zip(fields, grid.T, strict=True):
+        _draw_profile(subject, column[0], frame, field, x, order)
+        if len(column) > 1:
+            _draw_space_time(subject, column[1], frame, field, x[order], field.values[:, order])
+        column[-1].set(xlabel=coordinate, xlim=(x.min(), x.max()))
+    figure.suptitle(subject.heading(frame))
+
+
+def _draw_profile(
+    subject: Subject, axes: Axes, frame: int, field: Field, x: Floats, order: np.ndarray
+) -> None:
+    values = field.values[:, order]
+    axes.axhline(0, color="0.85", linewidth=0.8)
+    if field.signed:
+        axes.plot(x[order], values[0], color="0.5", linewidth=1, linestyle="--", label="t = 0")
+        axes.legend(loc="upper right")
+    axes.plot(x[order], values[frame], color=COLOURS[0 if field.signed else 2])
+    axes.set_title(field.title + ("" if np.isfinite(values[frame]).all() else " (not finite)"))
+    if field.signed or len(subject.fields) == 1:
+        alike = (each.values for each in subject.fields if each.signed == field.signed)
+        axes.set_ylim(subject.axis_limits(*(each[subject.shown] for each in alike)))
+    else:
+        axes.set_ylim(0, 1.06 * subject.colour_limits(field, subject.shown)[1])
+    if field.signed and not subject.ensemble.components:
+        axes.set_ylabel("u")
+
+
+def _draw_space_time(
+    subject: Subject, axes: Axes, frame: int, field: Field, x: Floats, values: Floats
+) -> None:
+    times = subject.ensemble.times
+    low, high = subject.colour_limits(field, slice(None))
+    colours = colormaps[field.colour_map].with_extremes(bad=NOT_FINITE_COLOUR)
+    image = axes.pcolormesh(x, times, values, cmap=colours, vmin=low, vmax=high, rasterized=True)
+    axes.figure.colorbar(image, ax=axes, pad=0.02)
+    if field.signed and not subject.ensemble.components and changes_sign(values) and len(x) > 3:
+        # Without the ends, which a Dirichlet condition puts in the level set.
+        axes.contour(x[1:-1], times, values[:, 1:-1], [0], colors="black", linewidths=0.7)
+    if frame < len(times) - 1:
+        axes.axhline(times[frame], color="black", linewidth=1, linestyle=":")
+    axes.set(ylabel="t", ylim=(times[0], times[-1]))

@@ -1,0 +1,144 @@
+"""What a picture shows: its fields, their colours and limits, and its heading."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.driver.frames import Ensemble
+from fespde.errors import InputError
+from fespde.io import selection
+from fespde.io.selection import Quantity
+from fespde.validation import choice, finite_number
+
+type Limits = tuple[float, float]
+
+NOT_FINITE_COLOUR = "#999999"
+_LARGEST = 1e100  # leaves matplotlib room to subtract and to scale
+
+
+class View(StrEnum):
+    OVERVIEW = "overview"
+    SAMPLE = "sample"
+    MEAN = "mean"
+    DEVIATION = "deviation"
+    OBSERVABLES = "observables"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One quantity, shape (times, nodes or components), with NaN where it is not finite."""
+
+    quantity: Quantity
+    title: str
+    values: Floats
+
+    @property
+    def signed(self) -> bool:
+        return self.quantity is not Quantity.DEVIATION
+
+    @property
+    def colour_map(self) -> str:
+        return "RdBu_r" if self.signed else "viridis"
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The checked arguments of `plot`."""
+
+    ensemble: Ensemble
+    view: View
+    path: int | None
+    frame: int
+    """The time of a still picture, and the end of an animation."""
+    limits: Limits | None
+    animated: bool
+
+    @staticmethod
+    def checked(
+        ensemble: Ensemble, view: object, path: object, time: object, limits: object, animated: bool
+    ) -> "Subject":
+        chosen = choice(view, "view", View)
+        if chosen is View.OBSERVABLES:
+            selection.require_observables(ensemble)
+            selection.refuse_path(path, chosen)
+        elif chosen is not View.OVERVIEW:
+            selection.history(ensemble, Quantity(chosen), path)
+        number = None if path is None else selection.kept_path(ensemble, path)
+        frame = selection.frame_at(ensemble, time)
+        return Subject(ensemble, chosen, number, frame, _checked_limits(limits), animated)
+
+    @property
+    def shown(self) -> slice:
+        """The frames that are drawn."""
+        return slice(0 if self.animated else self.frame, self.frame + 1)
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        """The overview has those that exist and differ."""
+        if self.view is not View.OVERVIEW:
+            return [self._field(Quantity(self.view))]
+        kept, several = len(self.ensemble.values) > 0, self.ensemble.paths > 1
+        exist = (kept, several or not kept, several)
+        return [self._field(each) for each, so in zip(Quantity, exist, strict=True) if so]
+
+    def _field(self, quantity: Quantity) -> Field:
+        ensemble, path = self.ensemble, None
+        title = "mean" if quantity is Quantity.MEAN else "standard deviation"
+        if quantity is Quantity.SAMPLE:
+            path = selection.kept_path(ensemble, self.path)
+            title = f"path {path}"
+        elif ensemble.paths > 1:
+            title += f" of {ensemble.paths:,} paths"
+        return Field(quantity, title, drawable(selection.history(ensemble, quantity, path)))
+
+    def colour_limits(self, field: Field, frames: slice) -> Limits:
+        """Centred on zero and shared by a path and the mean; from zero for the deviation."""
+        if self.limits is not None and (field.signed or len(self.fields) == 1):
+            return self.limits
+        alike = [each.values[frames] for each in self.fields if each.signed == field.signed]
+        size = float(np.abs(self.extent(*alike)).max()) or 1.0
+        return (-size if field.signed else 0.0), size
+
+    def extent(self, *arrays: Floats) -> Limits:
+        """The range of the values, less those on their way to a blow-up."""
+        values = np.concatenate([array[np.isfinite(array)] for array in arrays])
+        if self.ensemble.blown_up.any() and values.any():
+            typical = np.quantile(np.abs(values[values != 0]), 0.5, method="lower")
+            values = values.clip(-8 * typical, 8 * typical)
+        return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+
+    def axis_limits(self, *arrays: Floats) -> Limits:
+        """For a graph of these values."""
+        if self.limits is not None:
+            return self.limits
+        low, high = self.extent(*arrays)
+        size = max(abs(low), abs(high)) or 1.0
+        margin = 0.06 * (high - low if high - low > 1e-12 * size else size)
+        return low - margin, high + margin
+
+    def heading(self, frame: int) -> str:
+        """The time, and how many paths have blown up by then."""
+        ensemble = self.ensemble
+        heading = f"t = {ensemble.times[frame]:.6g}"
+        if ensemble.blown_up[frame]:
+            heading += f":  {ensemble.blown_up[frame]:,} of {ensemble.paths:,} paths blew up"
+        return heading
+
+
+def drawable(values: Floats) -> Floats:
+    """NaN in place of infinities, and nothing so large that drawing it overflows."""
+    return np.where(np.isfinite(values), values.clip(-_LARGEST, _LARGEST), np.nan)
+
+
+def _checked_limits(limits: object) -> Limits | None:
+    if limits is None:
+        return None
+    if isinstance(limits, list | tuple | np.ndarray) and np.ndim(limits) and len(limits) == 2:
+        low, high = (finite_number(limit, "limits") for limit in limits)
+        if low < high:
+            return low, high
+    message = f"limits = {limits!r} is not a low and a higher number. Give two, such as (-1, 1)."
+    raise InputError(message, "limits")
