@@ -111,23 +111,49 @@ class _Fourier:
         return spectrum.real * self._shifted.real + spectrum.imag * self._shifted.imag
 
 
+class _HalfPeriod:
+    """Sines alone or cosines alone at the midpoints: a transform half as long as the Fourier."""
+
+    def __init__(self, waves: Waves, cells: int) -> None:
+        sines, first = bool(waves.amplitudes.imag.any()), int(waves.half_waves[0])
+        sizes = -waves.amplitudes.imag if sines else waves.amplitudes.real
+        self._cells, self._transform = cells, scipy.fft.dst if sines else scipy.fft.dct
+        # The sine transform starts at one half wave, and the cosine transform at none.
+        self._own = slice(max(sines - first, 0), None)
+        self._bins = slice(max(first - sines, 0), first - sines + len(sizes))
+        self._halved = sizes / 2
+        self._weighted = np.where(waves.half_waves > 0, 0.5, 1) * sizes
+
+    def values(self, coefficients: Floats) -> Floats:
+        spectrum = np.zeros((*coefficients.shape[:-1], self._cells))
+        own = self._own
+        np.multiply(coefficients[..., own], self._weighted[own], out=spectrum[..., self._bins])
+        return self._transform(spectrum, 3, overwrite_x=True)
+
+    def sums(self, values: Floats) -> Floats:
+        spectrum = self._transform(values, 2, overwrite_x=True)
+        sums, own = np.zeros((*values.shape[:-1], len(self._halved))), self._own
+        np.multiply(spectrum[..., self._bins], self._halved[own], out=sums[..., own])
+        return sums
+
+
 class _Fast:
     """An FFT for the midpoints, and a matrix for the few points after them."""
 
     def __init__(self, waves: Waves, cells: int, points: Floats, weights: Floats) -> None:
         self._cells, self._weights = cells, weights
-        self._fourier = _Fourier(waves, cells, 0.5)
+        self._fourier = _Fourier(waves, cells, 0.5) if waves.periodic else _HalfPeriod(waves, cells)
         self._rest = waves.at(points[cells:])
 
     def values(self, coefficients: Floats, position: int) -> Floats:
         rows = coefficients.swapaxes(position, -1)
-        values = self._fourier.values(rows)[..., : self._cells]
+        values = self._fourier.values(rows)
         if len(self._rest):
             values = np.concatenate([values, rows @ self._rest.T], axis=-1)
         return values.swapaxes(position, -1)
 
     def project(self, values: Floats, position: int) -> Floats:
-        rows = values.swapaxes(position, -1) * self._weights
+        rows = np.multiply(values.swapaxes(position, -1), self._weights, order="C")
         sums = self._fourier.sums(rows[..., : self._cells])
         if len(self._rest):
             sums += rows[..., self._cells :] @ self._rest
