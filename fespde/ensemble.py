@@ -5,18 +5,21 @@ from os import PathLike
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fespde.driver import arguments
 from fespde.driver.contract import Space
 from fespde.driver.frames import FrameRecorder, mean_and_error
+from fespde.driver.interpolation import InterpolatingRecorder
 from fespde.driver.march import Experiment, Level, solver_statistics
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import sample, workforce
-from fespde.errors import InputError, warn
+from fespde.driver.schedule import Schedule, checked_frames
+from fespde.errors import warn
 from fespde.io.directory import result_directory
+from fespde.model.sode import SODE
 from fespde.model.stepping import Newton, Stepping
+from fespde.model.theory import warn_outside_theory
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.solution import Solution, stored_arrays
 from fespde.validation import whole_number
@@ -33,6 +36,7 @@ def solve(
     increments: ArrayLike | None = None,
     observables: Mapping[str, Any] | None = None,
     frames: int = 1,
+    times: ArrayLike | None = None,
     keep_paths: int | None = None,
     scheme: str = "backward_euler",
     solver: Newton | None = None,
@@ -52,6 +56,8 @@ def solve(
         increments: Your own Δβ of variance τ, shape (paths, steps, modes), in place of the seed's.
         observables: Expressions by name, recorded for every path; integrated over an SPDE's domain.
         frames: How many times are saved after t = 0, at the steps nearest to an even spacing.
+        times: The times to save besides 0 and `t_end`, in place of `frames`. For an SODE they
+            may lie between steps, and give the interpolation process on the same Brownian path.
         keep_paths: How many of the first paths are kept whole; by default all.
         scheme: Backward Euler, or one of the schemes to compare it with.
         solver: The tolerance and the iteration limit of each step.
@@ -65,7 +71,9 @@ def solve(
     stepping = Stepping.checked(t_end, steps, scheme, solver)
     numbers, seed = arguments.checked_paths(paths), arguments.checked_seed(seed)
     sources = arguments.checked_observables(observables)
-    frames = _checked_frames(frames, stepping.steps)
+    frames = checked_frames(frames, stepping.steps, times)
+    asked = None if times is None else Schedule.checked(times, stepping, isinstance(equation, SODE))
+    frames = len(asked.times) - 1 if asked else frames
     kept = len(numbers) if keep_paths is None else whole_number(keep_paths, "keep_paths", 0)
     size = None if batch_size is None else whole_number(batch_size, "batch_size")
     case = arguments.describe_case(equation, space, stepping, seed)
@@ -77,6 +85,8 @@ def solve(
         "keep_paths": keep_paths if keep_paths is None else kept,
         "observables": {name: str(equation.observable(name, sources[name])) for name in sources},
     }
+    if asked:
+        case["output"]["times"] = asked.times.tolist()
 
     with (
         workforce(space, len(numbers), comm, progress) as force,
@@ -99,20 +109,19 @@ def solve(
                 name: discretisation.observable(name, sources[name]) for name in sorted(sources)
             }
             level = Level.of(discretisation, stepping)
-        noise: Increments = BrownianPaths(seed, discretisation.modes, stepping.step_size)
+        motions = BrownianPaths(seed, discretisation.modes, stepping.step_size)
+        noise: Increments = motions
         if increments is not None:
             noise = GivenIncrements.checked(
                 increments, numbers, stepping.steps, discretisation.modes
             )
-        saved = [(frame * stepping.steps + frames // 2) // frames for frame in range(frames + 1)]
+        warn_outside_theory(equation, discretisation.geometry, stepping.t_end)
+        saved = asked or Schedule.even(frames, stepping)
         recorder = FrameRecorder(
-            discretisation,
-            {step: frame for frame, step in enumerate(saved)},
-            np.array([stepping.time(step) for step in saved]),
-            numbers.start + kept,
-            observers,
+            discretisation, saved.on_grid, saved.times, numbers.start + kept, observers
         )
-        experiment = Experiment([level], stepping.steps, noise, seed, recorder, size)
+        at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
+        experiment = Experiment([level], stepping.steps, noise, seed, at_all_times, size)
         ready = perf_counter()
         tally = sample(experiment, numbers, force, directory.checkpoints())
 
@@ -141,14 +150,6 @@ def _reported(solution: Solution) -> Solution:
             "so the means are not finite. Use more steps, or backward Euler."
         )
     return solution
-
-
-def _checked_frames(frames: object, steps: int) -> int:
-    count = whole_number(frames, "frames")
-    if count > steps:
-        message = f"frames = {count} is more than the {steps} steps. Give {steps} or fewer."
-        raise InputError(message, "frames")
-    return count
 
 
 def _final(samples: Any) -> dict[str, float]:

@@ -15,6 +15,7 @@ from fespde.driver.sampling import Workforce
 from fespde.driver.tally import Moments, Tally
 from fespde.model.spde import SPDE
 from fespde.model.stepping import Stepping
+from fespde.model.theory import warn_outside_theory
 from fespde.studies.coupling import Coupling, Resolution, coupled
 
 CORRECTION, FINE, NOT_FINITE = range(3)
@@ -77,6 +78,7 @@ class Hierarchy:
         self._levels: list[Level] = []
         self._observers: list[Callable[[Floats, float], Floats]] = []
         self.experiment(first_levels - 1)
+        warn_outside_theory(equation, self._levels[0].discretisation.geometry, stepping.t_end)
 
     def resolution(self, number: int) -> Resolution:
         finer = self._space.resolution * 2**number if self.spatial and number else None

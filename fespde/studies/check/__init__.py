@@ -1,0 +1,1 @@
+"""Which of the theorems' assumptions an equation meets, and so which orders are guaranteed."""

@@ -1,0 +1,70 @@
+"""`check`: from the findings to the guarantee."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fespde.driver.arguments import checked_space
+from fespde.driver.contract import Space
+from fespde.model.sode import SODE
+from fespde.model.stepping import Scheme, Stepping
+from fespde.model.theory import Constants
+from fespde.studies.check import coefficients, data, noise
+from fespde.studies.check.domain import Probe
+from fespde.studies.check.report import Assessment, Finding
+
+
+def check(equation: Any, space: Space | None = None, *, t_end: float, steps: int) -> Assessment:
+    """Which assumptions of the convergence theorems hold for backward Euler with these steps.
+
+    Each answer says whether it is proved, estimated by sampling or unknown. Rank-local, and quick
+    at any resolution, since nothing is discretised.
+    """
+    given: Any = checked_space(equation, space)
+    stepping = Stepping.checked(t_end, steps, Scheme.BACKWARD_EULER, None)
+    if isinstance(equation, SODE):
+        constants = coefficients.of_sode(equation, stepping.t_end)
+        required = [
+            *coefficients.findings(constants, 0),
+            data.autonomous(equation),
+            *coefficients.step_findings(constants.one_sided, stepping, 0),
+        ]
+        return _concluded(required, [data.moments(equation)], [], None, 4)
+    probe = Probe.of(given.domain)
+    equation.require_dimension(len(probe.limits))
+    constants = Constants.of(equation, probe.limits, stepping.t_end)
+    required = [
+        *coefficients.findings(constants, probe.dimension),
+        data.autonomous(equation),
+        data.operator(equation, probe),
+        *coefficients.step_findings(constants.one_sided, stepping, data.damping(equation, probe)),
+        *noise.truncated(equation, constants.lipschitz, probe),
+    ]
+    initial = [data.regularity(equation, probe), data.moments(equation)]
+    series = noise.full_series(equation, probe)
+    return _concluded(required, initial, series, 1.0, max(4, constants.degree.value + 1))
+
+
+def _concluded(
+    required: Sequence[Finding],
+    initial: Sequence[Finding],
+    series: Sequence[Finding],
+    space_order: float | None,
+    lowest_p: float,
+) -> Assessment:
+    """The guarantee is for the equation as it is solved, with its noise truncated.
+
+    What is unknown about the initial data is assumed, since the user can tell at a glance.
+    """
+    findings = (*required, *series, *initial)
+    failed = [each for each in (*required, *initial) if each.holds is False]
+    open_ = [each for each in required if each.holds is None]
+    if failed or open_:
+        causes = "; ".join(dict.fromkeys(each.detail for each in failed or open_))
+        return Assessment(findings, None, None, None, causes)
+    notes = [f"it is assumed that {each.assumption}" for each in initial if each.holds is None]
+    if doubts := [each for each in series if not each.holds]:
+        notes.append(
+            f"this is for the truncated noise only, not for the full series ({doubts[0].detail}), "
+            "so the constant may grow with the modes and coarse levels may show a lower order"
+        )
+    return Assessment(findings, 0.5, space_order, float(lowest_p), "; ".join(notes))

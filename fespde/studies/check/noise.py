@@ -1,0 +1,135 @@
+"""The findings on the noise: as it is simulated, with finitely many modes, and as a full series.
+
+With G(u)g = σ(u)g, (B2) follows from (B1) when Σ λ_k g_k² is bounded. (B3) needs Σ λ_k ‖∇g_k‖² to
+be finite too, and σ(u)g_k to vanish on the boundary when u does.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.model.bounds import Basis, Bound
+from fespde.model.evaluation import to_numpy
+from fespde.model.slopes import keeps_growing
+from fespde.model.spde import SPDE
+from fespde.model.symbols import COORDINATES, t, u
+from fespde.noise.kernel import KernelNoise
+from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.series import SeriesNoise
+from fespde.studies.check.domain import Probe
+from fespde.studies.check.report import Finding
+
+_trace = partial(Finding, "trace", "the noise is of trace class")
+_lipschitz = partial(Finding, "B2", "(B2) σ(u)Q^½ is Lipschitz in L²")
+_smooth = partial(Finding, "B3", "(B3) σ(u)Q^½ grows linearly in H¹₀")
+_full_trace = partial(Finding, "full trace", "the full series is of trace class")
+_full_smooth = partial(Finding, "full H1", "the full series has Σ λ_k ‖∇g_k‖² < ∞")
+
+
+def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:
+    """Trace class, (B2) and (B3) for the modes that are simulated."""
+    noise = equation.noise
+    if noise is None or equation.sigma == 0:
+        return [each(True, Basis.PROVED, "no noise") for each in (_trace, _lipschitz, _smooth)]
+    modes = f"{noise.modes} mode{'s' if noise.modes > 1 else ''}"
+    trace = _trace(True, Basis.PROVED, f"as simulated, with {modes}")
+    if lipschitz.basis is Basis.UNKNOWN or np.isinf(lipschitz.value):
+        holds = None if lipschitz.basis is Basis.UNKNOWN else False
+        cause = (
+            "the diffusion is not globally Lipschitz"
+            if holds is False
+            else "L_σ could not be found"
+        )
+        return [trace, *(each(holds, lipschitz.basis, cause) for each in (_lipschitz, _smooth))]
+    basis = Basis.SAMPLED if isinstance(noise, SeriesNoise) else lipschitz.basis
+    smooth = _truncated_smoothness(equation, probe)
+    return [
+        trace,
+        _lipschitz(True, basis, "from (B1), with bounded modes"),
+        replace(smooth, basis=basis) if smooth.holds and smooth.basis is Basis.PROVED else smooth,
+    ]
+
+
+def _truncated_smoothness(equation: SPDE, probe: Probe) -> Finding:
+    noise = equation.noise
+    if isinstance(noise, LaplacianNoise):
+        return _smooth(True, Basis.PROVED, "the modes are the Laplacian's")
+    assert isinstance(noise, KernelNoise | SeriesNoise)
+    sigma = to_numpy(equation.sigma, (u, t, *COORDINATES[: len(probe.limits)]))
+    amplitude = partial(_amplitude, noise)
+    if probe.largest_on_boundary(
+        lambda points: sigma(0, 0, *points.T) * amplitude(points),
+        lambda points: (np.abs(sigma(0, 0, *points.T)) + 1e-9) * amplitude(points),
+    ):
+        cause = "σ(0)·dW does not vanish on the boundary, so the noise leaves H¹₀"
+        return _smooth(False, Basis.SAMPLED, cause)
+    if isinstance(noise, SeriesNoise):
+        if probe.has_square_integrable_gradient(partial(_mixture, noise)):
+            return _smooth(True, Basis.SAMPLED, "σ(0)·dW vanishes on the boundary")
+        return _smooth(False, Basis.SAMPLED, "an eigenfunction of the noise is not in H¹")
+    # A Matérn kernel's eigenfunctions are smooth enough even where their series is not.
+    if noise.describe()["kind"] == "kernel" and not _kernel_smoothness(noise, probe).holds:
+        return _smooth(None, Basis.UNKNOWN, "the modes of this rough kernel may not be in H¹")
+    return _smooth(True, Basis.SAMPLED, "σ(0)·dW vanishes on the boundary")
+
+
+def _amplitude(noise: KernelNoise | SeriesNoise, points: Floats) -> Floats:
+    """The standard deviation of W(1) at points."""
+    if isinstance(noise, KernelNoise):
+        return np.sqrt(np.abs(noise.covariance(points, points)))
+    return np.sqrt(noise.evaluate(points) ** 2 @ noise.eigenvalues)
+
+
+def _mixture(noise: SeriesNoise, points: Floats) -> Floats:
+    """One sample of W(1), which is as rough as its roughest term."""
+    weights = np.sqrt(noise.eigenvalues) * np.random.default_rng(0).uniform(1, 2, noise.modes)
+    blocks = np.array_split(points, 1 + len(points) * noise.modes // 10**7)
+    return np.concatenate([noise.evaluate(block) @ weights for block in blocks])
+
+
+def full_series(equation: SPDE, probe: Probe) -> list[Finding]:
+    """Whether the assumptions survive as the modes go to infinity. A user's series is whole."""
+    noise = equation.noise
+    if equation.sigma == 0:
+        return []
+    if isinstance(noise, LaplacianNoise):
+        # By Weyl's law μ_k grows like k^(2/d), and ‖∇g_k‖² = μ_k.
+        half = probe.dimension / 2
+        return [
+            _above(_full_trace, "decay", noise.decay, "d/2", half),
+            _above(_full_smooth, "decay", noise.decay, "d/2 + 1", half + 1),
+        ]
+    if isinstance(noise, KernelNoise):
+        basis = Basis.SAMPLED if noise.describe()["kind"] == "kernel" else Basis.PROVED
+        trace = _full_trace(True, basis, "the variance is bounded")
+        return [trace, _kernel_smoothness(noise, probe)]
+    return []
+
+
+def _above(finding: partial[Finding], name: str, value: float, bound: str, limit: float) -> Finding:
+    relation = ">" if value > limit else "≤"
+    shown = f"{bound} = {limit:g}" if bound else f"{limit:g}"
+    return finding(value > limit, Basis.PROVED, f"{name} = {value:g} {relation} {shown}")
+
+
+def _kernel_smoothness(noise: KernelNoise, probe: Probe) -> Finding:
+    """The sum is finite when E (W(p) − W(q))² / |p − q|² stays bounded as q nears p."""
+    identity = noise.describe()
+    if identity["kind"] == "matern":
+        return _above(_full_smooth, "smoothness", identity["smoothness"], "", 1)
+    if identity["kind"] == "gaussian":
+        return _full_smooth(True, Basis.PROVED, "the kernel is smooth")
+    p, direction = probe.along_segments(1).mean(axis=0), probe.segments[1] - probe.segments[0]
+    size = min(noise.length, float(np.diff(probe.limits).max()))
+    direction *= size / np.linalg.norm(direction, axis=1, keepdims=True)
+
+    def quotient(distance: float) -> float:
+        q = p + distance * direction
+        squares = noise.covariance(p, p) + noise.covariance(q, q) - 2 * noise.covariance(p, q)
+        return float(squares.mean()) / distance**2
+
+    if keeps_growing(*map(quotient, (1e-3, 1e-4, 1e-5))):
+        return _full_smooth(False, Basis.SAMPLED, "the kernel is not twice differentiable at 0")
+    return _full_smooth(True, Basis.SAMPLED, "the kernel is twice differentiable at 0")
