@@ -17,10 +17,13 @@ from fespde.spectral.space import Spectral
 from fespde.studies.check.assessment import check
 from fespde.studies.multilevel.estimate import estimate
 from fespde.studies.multilevel.result import Estimate
+from fespde.studies.result import Convergence
+from fespde.studies.study import convergence
 
 __all__ = [
     "SODE",
     "SPDE",
+    "Convergence",
     "Dirichlet",
     "Estimate",
     "FespdeError",
@@ -36,6 +39,7 @@ __all__ = [
     "Spectral",
     "box",
     "check",
+    "convergence",
     "estimate",
     "load",
     "solve",

@@ -1,0 +1,146 @@
+"""Noise given by its covariance in space."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats
+from fespde.errors import InputError, suggestion
+from fespde.model.description import fingerprint, formula
+from fespde.model.evaluation import to_numpy
+from fespde.model.expressions import checked_parameters, shown, to_expression
+from fespde.validation import positive_number, whole_number
+
+_DISTANCE = sympy.Symbol("r", real=True)
+_MOST_MODES = 2500  # the expansion's dense matrices then take 2 GB
+
+
+@dataclass(frozen=True)
+class KernelNoise:
+    """E W(t, p) W(t, q) = t · variance · kernel(|p − q| / length), in its first `modes` modes.
+
+    `kernel` is "matern" (with `smoothness` ν, by default 3/2), "gaussian" for exp(−r²/2), an
+    expression in r and the `parameters`, or a NumPy function: of an array of distances r, or of
+    two arrays of points p and q, each of shape (d, n), with one value for each of the n pairs.
+    """
+
+    kernel: str | Callable[..., Any]
+    modes: int
+    length: float = 1.0
+    variance: float = 1.0
+    smoothness: float | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    _function: Callable[..., Any] = field(init=False, repr=False, compare=False)
+    _identity: dict[str, Any] = field(init=False, repr=False, compare=False)
+    _of_points: bool = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        function, identity = _interpret(self.kernel, self.smoothness, self.parameters)
+        checked = {
+            "modes": whole_number(self.modes, "modes", maximum=_MOST_MODES),
+            "length": positive_number(self.length, "length"),
+            "variance": positive_number(self.variance, "variance"),
+            "_function": function,
+            "_identity": identity,
+            "_of_points": callable(self.kernel) and _argument_count(function) == 2,
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def covariance(self, first: Floats, second: Floats) -> Floats:
+        """Between points paired by broadcasting, with their coordinates on the last axis."""
+        first, second = np.broadcast_arrays(first / self.length, second / self.length)
+        axes = range(first.shape[-1])
+        if self._of_points:
+            arguments = [points.reshape(-1, len(axes)).T for points in (first, second)]
+        else:
+            squares = sum((first[..., axis] - second[..., axis]) ** 2 for axis in axes)
+            arguments = [np.sqrt(squares).ravel()]
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self._function(*arguments)).astype(float, casting="same_kind")
+            values = np.broadcast_to(values, arguments[0].shape[-1:])
+        except Exception as error:
+            raise self.refusal(
+                f"failed ({type(error).__name__}: {error}). Use NumPy functions, and return one "
+                "real number for each distance, or for each pair of points p[:, i] and q[:, i]."
+            ) from error
+        if not np.isfinite(values).all():
+            bad = int(np.argmin(np.isfinite(values)))
+            where = " and ".join(str(argument[..., bad]) for argument in arguments)
+            raise self.refusal(f"is {values[bad]} at {where}. Make it finite, also at distance 0.")
+        return self.variance * values.reshape(first.shape[:-1])
+
+    def refusal(self, reason: str) -> InputError:
+        name = getattr(self.kernel, "__name__", None) or shown(self.kernel)
+        return InputError(f"kernel = {name} {reason}", "kernel")
+
+    def describe(self) -> dict[str, Any]:
+        sizes = {"modes": self.modes, "length": self.length, "variance": self.variance}
+        return self._identity | sizes
+
+
+def matern(smoothness: float, r: Floats) -> Floats:
+    """2^(1−ν)/Γ(ν) z^ν K_ν(z) with z = √(2ν) r."""
+    z = math.sqrt(2 * smoothness) * r
+    if smoothness % 1 == 0.5:
+        n = int(smoothness)
+        polynomial = [2**k * math.comb(n, k) / math.perm(2 * n, k) for k in range(n, -1, -1)]
+        return np.polyval(polynomial, z) * np.exp(-z)
+    from scipy.special import k1, kv
+
+    bessel = k1(z) if smoothness == 1 else kv(smoothness, z)
+    values = 2 ** (1 - smoothness) / math.gamma(smoothness) * z**smoothness * bessel
+    return np.where(np.isinf(bessel), 1.0, values)
+
+
+def _interpret(
+    kernel: object, smoothness: object, parameters: object
+) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The kernel as a function, and what tells it from others."""
+    name = kernel.strip().lower().replace("é", "e") if isinstance(kernel, str) else ""
+    if name == "matern":
+        order = 1.5 if smoothness is None else positive_number(smoothness, "smoothness")
+        if order > 20:
+            raise InputError(
+                f"smoothness = {order:g} is above 20. Use the kernel 'gaussian', its limit.",
+                "smoothness",
+            )
+        return partial(matern, order), {"kind": "matern", "smoothness": order}
+    if smoothness is not None:
+        raise InputError(
+            f"smoothness = {smoothness!r} is for the kernel 'matern' only. Leave it out.",
+            "smoothness",
+        )
+    if name == "gaussian":
+        return partial(_evaluate, sympy.exp(-(_DISTANCE**2) / 2)), {"kind": "gaussian"}
+    if callable(kernel):
+        return kernel, {"kind": "kernel", "kernel": fingerprint(kernel)}
+    values = checked_parameters(parameters, ["r"])
+    if not name or (name.isalpha() and kernel not in ("r", *values)):
+        raise InputError(
+            f"kernel = {shown(kernel)} is not known. {suggestion(name, ['matern', 'gaussian'])} "
+            "An expression in the distance r, such as 'exp(-r)', works too.",
+            "kernel",
+        )
+    expr = to_expression(str(kernel), key="kernel", variables={"r": _DISTANCE}, parameters=values)
+    return partial(_evaluate, expr), {"kind": "kernel", "kernel": formula(expr)}
+
+
+def _evaluate(expr: sympy.Expr, r: Floats) -> Floats:
+    return to_numpy(expr, [_DISTANCE])(r)
+
+
+def _argument_count(function: Callable[..., Any]) -> int:
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 1
+    return sum(each.default is each.empty and each.kind < each.VAR_POSITIONAL for each in arguments)

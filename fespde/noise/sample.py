@@ -1,0 +1,81 @@
+"""Evenly spread, weighted points that stand for a domain, however it is meshed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.mesh.refine import refine
+from fespde.mesh.triangulation import Triangulation
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A quadrature rule on a domain of some dimension."""
+
+    points: Floats
+    weights: Floats
+    dimension: int
+
+    @staticmethod
+    def of_box(bounds: Floats, count: int) -> "Sample":
+        """At least `count` points: two of Gauss's to each interval of each axis."""
+        sides = bounds[:, 1] - bounds[:, 0]
+        intervals = np.ones(len(sides), dtype=int)
+        while np.prod(2 * intervals) < count:
+            widths = sides / intervals
+            intervals += widths > 0.999 * widths.max()
+        gauss = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+        axes = [(np.arange(n)[:, None] + gauss).ravel() / n for n in intervals]
+        unit = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(sides))
+        weights = np.full(len(unit), sides.prod() / len(unit))
+        return Sample(bounds[:, 0] + sides * unit, weights, len(sides))
+
+    @staticmethod
+    def of_mesh(mesh: Triangulation, count: int) -> "Sample":
+        """About `count` points: the centres of mass of the domain's pieces in a grid's cubes."""
+        share = mesh.measures.sum() / count
+        centres, measures = [], []
+        rest = mesh
+        while True:
+            small = rest.measures <= share / 2
+            centres.append(rest.points[rest.cells[small]].mean(axis=1))
+            measures.append(rest.measures[small])
+            if small.all():
+                break
+            rest = refine(Triangulation(rest.points, rest.cells[~small]))
+        points, weights = np.concatenate(centres), np.concatenate(measures)
+        # The offset keeps the centres of a regular mesh off the cubes' faces.
+        cubes = ((points - mesh.bounds[:, 0]) / share ** (1 / mesh.dimension) + 0.0137).astype(int)
+        keys = np.ravel_multi_index(tuple(cubes.T), tuple(cubes.max(axis=0) + 1))
+        cube = np.unique(keys, return_inverse=True)[1]
+        totals = np.bincount(cube, weights).astype(float)
+        moments = np.column_stack([np.bincount(cube, weights * axis) for axis in points.T])
+        return Sample(moments / totals[:, None], totals, mesh.dimension)
+
+    @property
+    def measure(self) -> float:
+        return float(self.weights.sum())
+
+    def spread_out(self, count: int) -> Floats:
+        """`count` of the points, each the farthest from those before it."""
+        # On a lattice, so that neither round-off nor the unit of length breaks a tie.
+        shifted = self.points - self.points.min(axis=0)
+        lattice = np.rint(shifted.T * (2**24 / shifted.max())).astype(np.int64, order="C")
+        squares = np.full(len(self.points), 2**62)
+        chosen = []
+        for _ in range(min(count, len(self.points))):
+            chosen.append(int(squares.argmax()))
+            squares = np.minimum(squares, ((lattice - lattice[:, chosen[-1], None]) ** 2).sum(0))
+        return self.points[chosen]
+
+    def wavenumber(self, evaluate: Callable[[Floats], Floats]) -> float:
+        """An estimate of the highest wavenumber in some functions, from ‖∇g‖ / ‖g‖."""
+        points = self.points[:: (len(self.points) // 1000) | 1]
+        step = 0.01 * (self.measure / len(self.points)) ** (1 / self.dimension)
+        values = evaluate(points)
+        shifts = step * np.eye(points.shape[1])
+        slopes = sum(((evaluate(points + shift) - values) ** 2).sum(axis=0) for shift in shifts)
+        norms = (values**2).sum(axis=0)
+        return float(np.sqrt(np.max(slopes / np.where(norms > 0, norms, 1))) / step)

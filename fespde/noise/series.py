@@ -1,0 +1,167 @@
+"""Noise given by the user's own series."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats
+from fespde.errors import InputError
+from fespde.model.description import fingerprint, formula
+from fespde.model.evaluation import to_numpy
+from fespde.model.expressions import Source, checked_parameters, shown, to_expression
+from fespde.model.symbols import COORDINATES, by_name
+from fespde.model.tracing import argument_names, function_name
+from fespde.noise.sample import Sample
+from fespde.validation import whole_number
+
+_NUMBER = sympy.Symbol("k", real=True)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """An expression or a Python function of some of k, x, y and z. A function is not traced."""
+
+    key: str
+    text: str
+    variables: tuple[str, ...]
+    source: Any
+    arguments: Mapping[str, str]
+    parameters: Mapping[str, float]
+
+    @staticmethod
+    def of(
+        source: Source, key: str, symbols: Sequence[sympy.Symbol], parameters: Mapping[str, float]
+    ) -> "_Term":
+        variables = by_name(*symbols)
+        if callable(source) and not isinstance(source, sympy.Expr):
+            arguments = argument_names(source, [*variables, *parameters], key)
+            used = tuple(name for name in variables if name in arguments.values())
+            return _Term(key, fingerprint(source), used, source, arguments, parameters)
+        expr = to_expression(source, key=key, variables=variables, parameters=parameters)
+        used = tuple(name for name in variables if variables[name] in expr.free_symbols)
+        return _Term(key, formula(expr), used, expr, {}, {})
+
+    def __call__(self, number: int, points: Floats) -> Floats:
+        given = {**self.parameters, "k": number, **dict(zip("xyz", points.T.copy(), strict=False))}
+        for name in set(self.variables) - set(given):
+            raise self.refusal(f"uses {name}, but the domain is {points.shape[1]}D. Leave it out.")
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self._run(given)).astype(float, casting="same_kind")
+            values = np.broadcast_to(values, len(points))
+        except Exception as error:
+            raise self.refusal(
+                f"failed ({type(error).__name__}: {error}). Use NumPy functions, and return one "
+                "real number a point."
+            ) from error
+        if not np.isfinite(values).all():
+            raise self.refusal(f"is NaN or infinite in mode k = {number}. Make it finite.")
+        return values
+
+    def refusal(self, reason: str) -> InputError:
+        name = (
+            shown(self.text) if isinstance(self.source, sympy.Expr) else function_name(self.source)
+        )
+        return InputError(f"{self.key} = {name} {reason}", self.key)
+
+    def _run(self, given: Mapping[str, Any]) -> Any:
+        if not isinstance(self.source, sympy.Expr):
+            return self.source(**{name: given[known] for name, known in self.arguments.items()})
+        symbols = [by_name(_NUMBER, *COORDINATES)[name] for name in self.variables]
+        return to_numpy(self.source, symbols)(*(given[name] for name in self.variables))
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class SeriesNoise:
+    """W = Σ √λ_k g_k β_k with the given λ_k and g_k. `SeriesNoise(1, 1)` is one Brownian motion.
+
+    Each of `eigenvalues` and `eigenfunctions` is a list, or one expression in k = 1, 2, …; if
+    neither is a list, `modes` says how many terms there are. An eigenfunction is an expression
+    or a NumPy function of x, y and z. The g_k are used as they are, orthonormal or not.
+    """
+
+    eigenvalues: Floats
+    modes: int
+    _functions: tuple[_Term, ...] = field(repr=False)
+
+    def __init__(
+        self,
+        eigenvalues: Source | Sequence[float],
+        eigenfunctions: Source | Sequence[Source],
+        modes: int | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> None:
+        constants = checked_parameters({} if parameters is None else parameters, "kxyz")
+        sources: dict[str, Any] = {"eigenvalues": eigenvalues, "eigenfunctions": eigenfunctions}
+        counts = {key: len(each) for key, each in sources.items() if _is_list(each)}
+        if modes is not None:
+            counts["modes"] = whole_number(modes, "modes", maximum=10**6)
+        if len(set(counts.values())) > 1 or 0 in counts.values():
+            found = " and ".join(f"{count} {key}" for key, count in counts.items())
+            raise InputError(
+                f"The series has {found}. Give one eigenvalue and one eigenfunction a mode.",
+                next(iter(counts)),
+            )
+        count = max(counts.values(), default=1)
+
+        def terms(key: str, *symbols: sympy.Symbol) -> tuple[_Term, ...]:
+            if _is_list(sources[key]):
+                return tuple(_Term.of(each, key, symbols, constants) for each in sources[key])
+            term = _Term.of(sources[key], key, symbols, constants)
+            if "k" in term.variables and not counts:
+                raise term.refusal("does not say where k ends. Give modes, such as modes=64.")
+            if key == "eigenfunctions" and "k" not in term.variables and count > 1:
+                raise term.refusal(f"is one function for {count} modes. Give a list, or use k.")
+            return (term,) * count
+
+        nowhere = np.empty((1, 0))
+        values = [term(k, nowhere)[0] for k, term in enumerate(terms("eigenvalues", _NUMBER), 1)]
+        if min(values) < 0:
+            raise InputError(
+                f"eigenvalues has {min(values):g}, but they are variances. Give 0 or more.",
+                "eigenvalues",
+            )
+        object.__setattr__(self, "eigenvalues", np.array(values))
+        object.__setattr__(self, "modes", count)
+        object.__setattr__(self, "_functions", terms("eigenfunctions", _NUMBER, *COORDINATES))
+
+    def evaluate(self, points: Floats) -> Floats:
+        """g_k at points (n, d), shape (n, modes)."""
+        return np.column_stack([term(k, points) for k, term in enumerate(self._functions, 1)])
+
+    def describe(self) -> dict[str, Any]:
+        texts = [term.text for term in self._functions]
+        return {
+            "kind": "series",
+            "modes": self.modes,
+            "eigenvalues": self.eigenvalues.tolist(),
+            "eigenfunctions": texts[0] if len(set(texts)) == 1 else texts,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesModes:
+    """The basis of a `SeriesNoise` on a domain. The series is whole as it is given."""
+
+    noise: SeriesNoise
+    wavenumber: float
+    dropped_trace: float = 0.0
+
+    @staticmethod
+    def on(noise: SeriesNoise, sample_of: Callable[[int], Sample]) -> "SeriesModes":
+        sample = sample_of(4096)
+        return SeriesModes(noise, sample.wavenumber(noise.evaluate))
+
+    @property
+    def eigenvalues(self) -> Floats:
+        return self.noise.eigenvalues
+
+    def evaluate(self, points: Floats) -> Floats:
+        return self.noise.evaluate(points)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
