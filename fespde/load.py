@@ -9,9 +9,11 @@ from fespde.io import stored
 from fespde.io.summary import differences
 from fespde.solution import Solution
 from fespde.studies.multilevel.result import Estimate
+from fespde.studies.result import Convergence
 
 _READERS: dict[str, Callable[[stored.Stored], Any]] = {
     "run": Solution.from_stored,
+    "converge": Convergence.from_stored,
     "estimate": Estimate.from_stored,
 }
 

@@ -22,6 +22,8 @@ class Level:
     stepper: Stepper
     modes: int | None = None
     """If given, only the first so many Brownian motions act."""
+    name: str = ""
+    """Tells it from the other levels when a step fails."""
 
     @staticmethod
     def of(discretisation: Discretisation, stepping: Stepping, modes: int | None = None) -> "Level":
@@ -122,7 +124,8 @@ class March:
             self._batches[number].step(index, increments)
         except StepFailure as failure:
             path, time = self.paths[failure.position], level.stepping.time(index + 1)
-            raise SolverError(path, index + 1, time, failure.reason) from None
+            reason = f"on {level.name}, {failure.reason}" if level.name else failure.reason
+            raise SolverError(path, index + 1, time, reason) from None
         self._seconds[number] += perf_counter() - started
 
     def _book_effort(self) -> None:

@@ -1,0 +1,93 @@
+"""Log-log figures of errors, with their intervals and with lines of given slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.plotting.output import COLOURS, Draw
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COLUMNS = 3
+# An error this many times the others' median is a blow-up under way, and would flatten the rest.
+_OFF_SCALE = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    label: str
+    x: Floats
+    y: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    slopes: Sequence[float] = ()
+    """Orders of the lines that are drawn under the curves, to compare with."""
+
+
+def drawing(panels: Sequence[Panel]) -> Draw:
+    """The panels in rows of three."""
+
+    def draw(figure: Figure) -> None:
+        columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
+        rows = -(-len(panels) // columns)
+        figure.set_size_inches(0.6 + 3.9 * columns, 3.7 * rows)
+        for number, panel in enumerate(panels, 1):
+            _draw_panel(figure.add_subplot(rows, columns, number), panel)
+
+    return draw
+
+
+def _draw_panel(axes: Axes, panel: Panel) -> None:
+    axes.set(xscale="log", yscale="log", xlabel=panel.x_label, ylabel=panel.y_label)
+    axes.set_title(panel.title)
+    x = np.concatenate([curve.x for curve in panel.curves])
+    y = np.concatenate([curve.y for curve in panel.curves])
+    usable = (y > 0) & np.isfinite(y)
+    tops = [each.y.max() for each in panel.curves if np.isfinite(each.y).all()]
+    ceiling = _OFF_SCALE * min(tops, default=y[usable].min(initial=1e300))
+    styles = zip(panel.curves, cycle(COLOURS), cycle("osD^vP"), strict=False)
+    handles = [_draw_curve(axes, *style, ceiling) for style in styles]
+    if (shown := usable & (y <= ceiling)).any():
+        ends = np.array([x[shown].min(), x[shown].max()])
+        for slope, dashes in zip(panel.slopes, cycle(["--", ":", "-."]), strict=False):
+            height = 0.7 * np.min(y[shown] * (x[shown] / ends[1]) ** slope)
+            line = height * (ends / ends[1]) ** -slope
+            handles += axes.plot(ends, line, dashes, color="0.3", lw=1, label=f"order {slope:.3g}")
+    else:
+        axes.set(xlim=(x.min() / 1.2, x.max() * 1.2), ylim=(1e-17, 1))
+        axes.text(0.5, 0.5, "no finite error above zero", ha="center", transform=axes.transAxes)
+    ticks = np.unique(x)
+    if len(ticks) <= 10 and (ticks == np.rint(ticks)).all():
+        axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
+        axes.set_xticks([], minor=True)
+    axes.grid(color="0.9", linewidth=0.6)
+    axes.legend(handles=handles)
+
+
+def _draw_curve(axes: Axes, curve: Curve, colour: str, marker: str, ceiling: float) -> object:
+    shown, beyond = (curve.y > 0) & (curve.y <= ceiling), ~(curve.y <= ceiling)
+    y = curve.y[shown]
+    ends = np.clip([curve.low[shown], curve.high[shown]], y / 100, y * 100)
+    if beyond.any():
+        top = np.full(beyond.sum(), 0.97)
+        across = axes.get_xaxis_transform()
+        axes.plot(curve.x[beyond], top, "^", color=colour, fillstyle="none", transform=across)
+    label = curve.label + " (△ off scale)" * bool(beyond.any())
+    style = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2, "capsize": 2}
+    return axes.errorbar(curve.x[shown], y, np.abs(ends - y), label=label, **style)

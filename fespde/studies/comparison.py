@@ -1,0 +1,178 @@
+"""Recording each path's distance from its reference, level by level."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.driver.contract import Batch
+from fespde.driver.interpolation import Interpolable, interpolate
+from fespde.driver.march import Level
+from fespde.driver.tally import Tally
+from fespde.model.stepping import Stepping
+from fespde.noise.brownian import Increments
+from fespde.studies.references import Reference
+
+# An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.
+_SODE_TIMES, _SPDE_TIMES = 32, 256
+_EARLY_TIMES, _SIZE_TIMES = 16, 8
+
+type Observer = Callable[[Floats, float], Floats]
+
+
+def kept_steps(steps: int, ordinary: bool) -> list[int]:
+    """The steps at which every path's error is kept: all of them, up to a limit.
+
+    Beyond it they are evenly spaced, with 1, 2, 4, ... first for the errors of an initial layer.
+    """
+    even = _evenly(steps, _SODE_TIMES if ordinary else _SPDE_TIMES)
+    return [0, *(2**power for power in range(_EARLY_TIMES) if 2**power < even[0]), *even]
+
+
+def _evenly(steps: int, count: int) -> list[int]:
+    return sorted({-(-steps * part // count) for part in range(1, count + 1)})
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The experiment's level `number`, beside its reference."""
+
+    name: str
+    number: int
+    level: Level
+    reference: Reference
+    squared_distances: Callable[[Floats, Floats], Floats]
+    observers: Sequence[tuple[Observer, Observer]]
+    """Each observable, of the level and of the reference."""
+    columns: Mapping[int, int]
+    """Each kept step's place among them."""
+    process: Interpolable | None
+    """An SODE has an interpolation process, and an SPDE an H¹ norm in its place."""
+
+    @staticmethod
+    def of(
+        name: str, number: int, level: Level, reference: Reference, observables: Mapping[str, Any]
+    ) -> "Comparison":
+        own = level.discretisation
+        observers = [
+            (own.observable(*item), reference.observable(*item)) for item in observables.items()
+        ]
+        process = own if isinstance(own, Interpolable) else None
+        kept = kept_steps(level.stepping.steps, process is not None)
+        columns = {step: place for place, step in enumerate(kept)}
+        distances = reference.squared_distances(own)
+        return Comparison(name, number, level, reference, distances, observers, columns, process)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorRecorder:
+    """Keeps a fixed number of errors for each path and level, however many steps there are.
+
+    Its rows are those of `Convergence.samples`.
+    """
+
+    comparisons: Sequence[Comparison]
+    grid: Stepping
+    increments: Increments
+    _streams: dict[int, tuple[range, int, Floats, Iterator[Floats]]] = field(
+        default_factory=dict, init=False
+    )
+
+    def blank(self, paths: range) -> Tally:
+        last = self.comparisons[-1]
+        shapes: dict[str, tuple[int, ...]] = {
+            "size": (1 if last.process else 2, len(self._sized)),
+            "observed": (len(last.observers),),
+        }
+        for each in self.comparisons:
+            kept = (len(each.columns),)
+            own = {"errors": kept, "largest": (), "weak": (len(each.observers),)}
+            own |= {"sup": ()} if each.process else {"h1": kept}
+            shapes |= {f"{each.name}.{row}": shape for row, shape in own.items()}
+        rows = {name: {paths.start: np.zeros((len(paths), *tail))} for name, tail in shapes.items()}
+        return Tally([paths], rows)
+
+    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        time, scratch = self.grid.time(step), tally.scratch
+        states: dict[Reference, Floats] = {}
+        with np.errstate(invalid="ignore", over="ignore"):
+            for reference in self._references:
+                reference.advance(scratch, time, batches, partial(self._noise, tally, step - 1, 1))
+            for each in self.comparisons:
+                index, since = divmod(step, self.grid.steps // each.level.stepping.steps)
+                if since and not each.process:
+                    continue
+                if each.reference not in states:
+                    states[each.reference] = each.reference.state(scratch, time, batches)
+                state, own = states[each.reference], batches[each.number].coefficients()
+                if since:
+                    between = self._between(each, tally, step, own)
+                    errors = np.sqrt(each.squared_distances(between, state)[0])
+                else:
+                    errors = self._compare(each, tally, index, own, state)
+                    if each.process:
+                        scratch[f"{each.name}.before"] = own
+                if each.process:
+                    _raise_to(_row(tally, f"{each.name}.sup"), errors)
+
+    def _between(self, each: Comparison, tally: Tally, step: int, after: Floats) -> Floats:
+        """The level's interpolation process at the grid's `step`, inside one of its own."""
+        assert each.process is not None
+        stepping, scratch, key = each.level.stepping, tally.scratch, f"{each.name}.motion"
+        ratio = self.grid.steps // stepping.steps
+        index, since = divmod(step, ratio)
+        scratch[key] = self._noise(tally, step - 1, 1) + (scratch[key] if since > 1 else 0)
+        bridge = scratch[key] - since / ratio * self._noise(tally, index, ratio)
+        before = scratch[f"{each.name}.before"]
+        return interpolate(each.process, stepping.time(index), before, after, since / ratio, bridge)
+
+    def _compare(
+        self, each: Comparison, tally: Tally, index: int, coefficients: Floats, state: Floats
+    ) -> Floats:
+        """Enter the errors after the level's step `index`, and return them."""
+        row, stepping = partial(_row, tally), each.level.stepping
+        squares = each.squared_distances(coefficients, state)
+        errors = np.sqrt(squares[0])
+        _raise_to(row(f"{each.name}.largest"), errors)
+        if (column := each.columns.get(index)) is not None:
+            row(f"{each.name}.errors")[:, column] = errors
+            if not each.process:
+                row(f"{each.name}.h1")[:, column] = np.sqrt(squares.sum(axis=0))
+        if each is self.comparisons[-1] and index in self._sized:
+            sizes = each.squared_distances(np.zeros_like(coefficients), state).cumsum(axis=0)
+            row("size")[:, :, self._sized.index(index)] = np.sqrt(sizes).T
+        if index == stepping.steps:
+            for place, (own, finer) in enumerate(each.observers):
+                row("observed")[:, place] = observed = finer(state, stepping.t_end)
+                row(f"{each.name}.weak")[:, place] = own(coefficients, stepping.t_end) - observed
+        return errors
+
+    def _noise(self, tally: Tally, index: int, ratio: int) -> Floats:
+        """Δβ over run number `index` of `ratio` grid steps. The stream is kept for the next."""
+        paths = tally.spans[0]
+        if (held := self._streams.get(ratio)) and held[:2] == (paths, index):
+            return held[2]
+        follows = held and held[:2] == (paths, index - 1)
+        stream = held[3] if held and follows else self.increments.stream(paths, index, ratio)
+        self._streams[ratio] = (paths, index, drawn := next(stream), stream)
+        return drawn
+
+    @cached_property
+    def _references(self) -> list[Reference]:
+        return list(dict.fromkeys(each.reference for each in self.comparisons))
+
+    @cached_property
+    def _sized(self) -> list[int]:
+        """The last level's steps at which the size of its reference is kept."""
+        return _evenly(self.comparisons[-1].level.stepping.steps, _SIZE_TIMES)
+
+
+def _row(tally: Tally, name: str) -> Floats:
+    return tally.rows[name][tally.spans[0].start]
+
+
+def _raise_to(largest: Floats, errors: Floats) -> None:
+    np.maximum(largest, errors, out=largest)

@@ -1,0 +1,138 @@
+"""A convergence study's design: its checked arguments, and the experiment that they describe."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fespde.driver.arguments import describe_case
+from fespde.driver.contract import Space
+from fespde.driver.march import Experiment, Level
+from fespde.errors import InputError
+from fespde.model.sode import SODE
+from fespde.model.stepping import SODE_SCHEMES, SPDE_SCHEMES, Scheme, Stepping
+from fespde.noise.brownian import BrownianPaths
+from fespde.parallel import Ranks
+from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
+from fespde.studies.coupling import Coupling, Resolution
+from fespde.studies.exact import Exact
+from fespde.studies.plan import Plan, Refine, listed
+from fespde.studies.references import ExactField, ExactPath, FinerLevel, Reference
+from fespde.validation import choice
+
+
+def checked_schemes(scheme: object, equation: Any) -> tuple[Scheme, ...]:
+    """One scheme or several, in the user's order."""
+    schemes = tuple(dict.fromkeys(choice(each, "scheme", Scheme) for each in listed(scheme)))
+    if not schemes:
+        raise InputError('scheme = [] has none. Give one, such as "backward_euler".', "scheme")
+    offered = SODE_SCHEMES if isinstance(equation, SODE) else SPDE_SCHEMES
+    for each in schemes:
+        Stepping(1.0, 1, each).require_scheme(offered)
+    return schemes
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that decides one path's errors."""
+
+    equation: Any
+    space: Space
+    plan: Plan
+    grid: Stepping
+    """The reference's steps, with backward Euler."""
+    schemes: tuple[Scheme, ...]
+    exact: Exact | None
+    observables: Mapping[str, Any]
+    seed: int
+
+    @property
+    def ordinary(self) -> bool:
+        return isinstance(self.equation, SODE)
+
+    @property
+    def finest_space(self) -> Space:
+        return self.plan.reference.applied_to(self.space)
+
+    @property
+    def unit(self) -> str:
+        """What the levels count."""
+        if self.plan.refine in (Refine.TIME, Refine.NOISE):
+            return "steps" if self.plan.refine is Refine.TIME else "noise modes"
+        space = self.space.describe()
+        return "modes" if "modes" in space else "cells" if "cells" in space else "subdivisions"
+
+    def describe(self) -> dict[str, Any]:
+        """The case, but for the number of paths and p."""
+        plan, equation = self.plan, self.equation
+        case = describe_case(equation, self.finest_space, self.grid, self.seed)
+        del case["time"]["scheme"]
+        case["study"] = {
+            "refine": plan.refine,
+            "levels": [plan.refine.size(level) for level in plan.levels],
+            "steps": [level.steps for level in plan.levels],
+            "reference": None if self.exact else plan.refine.size(plan.reference),
+            "schemes": self.schemes,
+            **(self.exact.describe() if self.exact else {"exact": None, "integrals": {}}),
+        }
+        formulas = {n: str(equation.observable(n, each)) for n, each in self.observables.items()}
+        return case | {"output": {"observables": formulas}}
+
+    def memory(self, paths: int) -> dict[str, float]:
+        """One rank's bytes, by what would lower them."""
+        levels, finest = self.plan.levels, self.finest_space.footprint(self.equation)
+        sizes = {level.space for level in levels} - {self.plan.reference.space}
+        coarser = (Resolution(1, size).applied_to(self.space) for size in sizes)
+        working = sum(space.footprint(self.equation).working_bytes for space in coarser)
+        columns = sum(len(kept_steps(level.steps, self.ordinary)) + 4 for level in levels)
+        # The rows are held twice while they are joined, and an SPDE has two norms.
+        rows = (16 if self.ordinary else 32) * paths * columns * len(self.schemes)
+        return {f"the reference, or {finest.advice}": finest.working_bytes + working, "paths": rows}
+
+    def experiment(self, team: Ranks) -> Experiment:
+        """Collective on `team`. Each scheme's levels come in turn, and the references last."""
+        plan = self.plan
+        coupling = Coupling(self.equation, self.space, team, plan.reference)
+        cases = [(scheme, level) for scheme in self.schemes for level in plan.levels]
+        levels = [self._level(coupling, *case) for case in cases]
+        references = self._references(coupling, levels)
+        observables = dict(sorted(self.observables.items()))
+        comparisons = [
+            Comparison.of(
+                f"{scheme}.{plan.refine.size(resolution)}",
+                number,
+                levels[number],
+                references[scheme],
+                observables,
+            )
+            for number, (scheme, resolution) in enumerate(cases)
+        ]
+        noise = BrownianPaths(self.seed, levels[0].discretisation.modes, self.grid.step_size)
+        recorder = ErrorRecorder(comparisons, self.grid, noise)
+        return Experiment(levels, self.grid.steps, noise, self.seed, recorder)
+
+    def _references(self, coupling: Coupling, levels: list[Level]) -> dict[Scheme, Reference]:
+        """Each scheme's reference. Those that are levels are added to `levels`."""
+        finest = coupling.discretisation(self.plan.reference)
+
+        def finer(scheme: Scheme) -> Reference:
+            levels.append(self._level(coupling, scheme, self.plan.reference))
+            return FinerLevel(len(levels) - 1, finest)
+
+        if self.exact is not None and self.ordinary:
+            return dict.fromkeys(self.schemes, ExactPath(self.exact, finest))
+        if self.exact is not None:
+            return dict.fromkeys(self.schemes, ExactField(self.exact, finest, self.equation))
+        if self.plan.refine in (Refine.TIME, Refine.BOTH):
+            return dict.fromkeys(self.schemes, finer(Scheme.BACKWARD_EULER))
+        # With the steps fixed, the error in time cancels only against the same scheme.
+        return {scheme: finer(scheme) for scheme in self.schemes}
+
+    def _level(self, coupling: Coupling, scheme: Scheme, resolution: Resolution) -> Level:
+        name = f"the level with {self.plan.refine.size(resolution)} {self.unit}"
+        try:
+            level = coupling.level(resolution, replace(self.grid, scheme=scheme))
+        except InputError as error:
+            if error.key == "steps" and self.plan.refine is Refine.TIME:
+                raise InputError(f"levels has one that is too coarse: {error}", "levels") from None
+            raise
+        return replace(level, name=name)

@@ -1,0 +1,156 @@
+"""A convergence study's samples, and the rates that are read from them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.errors import InputError, suggestion
+from fespde.model.stepping import Scheme
+from fespde.studies.bootstrap import Interval
+from fespde.studies.plan import Refine, listed
+from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
+from fespde.validation import choice, finite_number
+
+_ROWS = {Norm.E_MAX: "largest", Norm.H1: "h1", Norm.SUP: "sup"}
+
+
+def checked_p(p: object) -> list[float]:
+    """The exponents, rising."""
+    exponents = sorted({finite_number(each, "p") for each in listed(p)})
+    if not exponents or exponents[0] < 1:
+        raise InputError(f"p = {p!r} gives no norm. Give numbers from 1 up, such as [2, 4].", "p")
+    return exponents
+
+
+def p_key(p: float) -> str:
+    """An exponent as the summary's keys spell it."""
+    return f"{p:.15g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """An argument that is left out stands for the first of `p`, `norms` or `schemes`."""
+
+    summary: Mapping[str, Any]
+    """The case, every error and order, the warnings and the solvers' statistics, ready for JSON."""
+    samples: Mapping[str, Floats]
+    """Arrays with a row for each path, named like "backward_euler.16.errors"."""
+    _rates: dict[tuple[Any, ...], Rate] = field(default_factory=dict, init=False)
+
+    @property
+    def refine(self) -> Refine:
+        return Refine(self.summary["case"]["study"]["refine"])
+
+    @property
+    def levels(self) -> list[int]:
+        """Steps, cells or modes, from coarse to fine."""
+        return self.summary["case"]["study"]["levels"]
+
+    @property
+    def p(self) -> list[float]:
+        return self.summary["case"]["study"]["p"]
+
+    @property
+    def schemes(self) -> list[str]:
+        return self.summary["case"]["study"]["schemes"]
+
+    @property
+    def observables(self) -> list[str]:
+        return sorted(self.summary["case"]["output"]["observables"])
+
+    @property
+    def paths(self) -> int:
+        return len(self.samples["size"])
+
+    @property
+    def norms(self) -> tuple[Norm, ...]:
+        """The theorem's norm first."""
+        if self.samples["size"].shape[1] == 1:
+            return (Norm.E_MAX, Norm.MAX_E, Norm.FINAL, Norm.SUP)
+        return (Norm.MAX_E, Norm.E_MAX, Norm.FINAL, Norm.H1)
+
+    def rate(
+        self, p: float | None = None, norm: str | None = None, scheme: str | None = None
+    ) -> Rate:
+        """The strong errors and their order, for any p from 1 up."""
+        exponent = self.p[0] if p is None else checked_p([p])[0]
+        measure, scheme = key = self.checked_norm(norm), self._checked_scheme(scheme)
+        if (exponent, *key) not in self._rates:
+            rows = self._rows(scheme, _ROWS.get(measure, "errors"))
+            columns = [row.reshape(self.paths, -1) for row in rows]
+            columns = [each[:, -1:] for each in columns] if measure is Norm.FINAL else columns
+            found = strong_rate(self.levels, columns, exponent, self.floor(measure))
+            self._rates[exponent, *key] = found
+        return self._rates[exponent, *key]
+
+    def order(
+        self, p: float | None = None, norm: str | None = None, scheme: str | None = None
+    ) -> Interval:
+        """The order of `rate`, with its interval."""
+        return self.rate(p, norm, scheme).order
+
+    def weak(self, observable: str, scheme: str | None = None) -> Rate:
+        """The mean of the observable at the final time, less that of the reference."""
+        if observable not in self.observables:
+            advice = 'Give the study observables={"name": "formula"}.'
+            advice = suggestion(str(observable), self.observables) if self.observables else advice
+            raise InputError(
+                f"observable = {observable!r} was not recorded. {advice}", "observable"
+            )
+        key = observable, self._checked_scheme(scheme)
+        if key not in self._rates:
+            place = self.observables.index(observable)
+            differences = [row[:, place] for row in self._rows(key[1], "weak")]
+            size = np.abs(self.samples["observed"][:, place]).mean()
+            self._rates[key] = weak_rate(self.levels, differences, self._precision * size)
+        return self._rates[key]
+
+    def guaranteed(self, norm: str | None = None, scheme: str | None = None) -> float | None:
+        """The order that the theorems guarantee, if they speak of this norm and scheme."""
+        covered = Norm.SUP in self.norms or self.checked_norm(norm) in (Norm.MAX_E, Norm.FINAL)
+        implicit = Scheme(self._checked_scheme(scheme)).implicit
+        return self.summary["theory"]["order"] if covered and implicit else None
+
+    def blown_up(self, scheme: str | None = None) -> list[int]:
+        """How many paths are not finite at each level."""
+        rows = self._rows(self._checked_scheme(scheme), "largest")
+        return [int((~np.isfinite(row)).sum()) for row in rows]
+
+    def seconds_per_path(self, scheme: str | None = None) -> list[float]:
+        """The time that stepping one path took at each level, without drawing its noise."""
+        levels = self.summary["solver"][self._checked_scheme(scheme)]
+        return [level["stepping_seconds"] / self.paths for level in levels]
+
+    def floor(self, norm: Norm) -> float:
+        """The error that round-off and the solver's tolerance can explain."""
+        sizes = np.abs(self.samples["size"][:, -1 if norm is Norm.H1 else 0]).mean(axis=0)
+        # The median, so that a huge initial value does not hide the errors after it.
+        size = sizes[-1] if norm is Norm.FINAL else np.median(sizes)
+        return self._precision * float(size) if math.isfinite(size) else 0.0
+
+    def checked_norm(self, norm: str | None) -> Norm:
+        measure = self.norms[0] if norm is None else choice(norm, "norm", Norm)
+        if measure not in self.norms:
+            message = f"norm = {norm!r} is for the other kind of equation."
+            raise InputError(f"{message} Choose from: {', '.join(self.norms)}.", "norm")
+        return measure
+
+    @property
+    def _precision(self) -> float:
+        case = self.summary["case"]
+        round_off = 64 * np.finfo(float).eps * math.sqrt(case["time"]["steps"])
+        return float(max(round_off, 10 * case["solver"]["tolerance"]))
+
+    def _checked_scheme(self, scheme: str | None) -> str:
+        name = self.schemes[0] if scheme is None else choice(scheme, "scheme", Scheme).value
+        if name not in self.schemes:
+            message = f"scheme = {scheme!r} is not in this study."
+            raise InputError(f"{message} Choose from: {', '.join(self.schemes)}.", "scheme")
+        return name
+
+    def _rows(self, scheme: str, row: str) -> list[Floats]:
+        return [self.samples[f"{scheme}.{level}.{row}"] for level in self.levels]

@@ -1,0 +1,178 @@
+"""What a study's levels are compared with: a finer level, or the exact solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats
+from fespde.driver.contract import Batch, Discretisation
+from fespde.errors import InputError
+from fespde.model.calculus import derivative
+from fespde.model.evaluation import to_numpy
+from fespde.model.expressions import require_dimension
+from fespde.model.symbols import COORDINATES, GRADIENT, t, u
+from fespde.studies.exact import Exact
+
+type Scratch = dict[str, Floats]
+
+
+class Reference(Protocol):
+    """Its *state* is an array with a row for each path, which only it can read."""
+
+    def advance(
+        self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
+    ) -> None:
+        """Follow the grid to `time`, its next one. `noise` gives Δβ over that step."""
+
+    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats: ...
+
+    def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
+        """A map from `level`'s coefficients and a state, as `Discretisation` has."""
+
+    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class FinerLevel:
+    """The experiment's level `number`. A state is its coefficients."""
+
+    number: int
+    discretisation: Discretisation
+
+    def advance(
+        self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
+    ) -> None:
+        """The time loop has done so."""
+
+    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+        return batches[self.number].coefficients()
+
+    def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
+        return self.discretisation.squared_distances(level)
+
+    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+        return self.discretisation.observable(name, source)
+
+
+@dataclass(frozen=True, eq=False)
+class _ClosedForm:
+    """Keeps the arguments of the formulas up to date, with integrals by the trapezoidal rule."""
+
+    exact: Exact
+    discretisation: Discretisation
+    """The finest."""
+
+    def advance(
+        self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
+    ) -> None:
+        motions, integrals = len(self.exact.motions), len(self.exact.integrals)
+        if time == 0:
+            initial = batches[0].coefficients().T
+            scratch["arguments"] = np.zeros((len(self._symbols), initial.shape[1]))
+            scratch["arguments"][1 + motions :][: len(self.exact.starts)] = initial[
+                : len(self.exact.starts)
+            ]
+            scratch["integrands"] = np.zeros((integrals, initial.shape[1]))
+        arguments = scratch["arguments"]
+        half_step, arguments[0] = (time - arguments[0, 0]) / 2, time
+        if time > 0:
+            arguments[1 : 1 + motions] += noise()
+        for number, integrand in enumerate(self._integrands):
+            now = integrand(arguments)
+            arguments[number - integrals] += half_step * (scratch["integrands"][number] + now)
+            scratch["integrands"][number] = now
+
+    @cached_property
+    def _symbols(self) -> tuple[sympy.Symbol, ...]:
+        return (t, *self.exact.motions, *self.exact.starts, *self.exact.integrals)
+
+    @cached_property
+    def _integrands(self) -> list[Callable[..., Floats]]:
+        return [self._function(integrand) for integrand in self.exact.integrands]
+
+    def _function(self, formula: sympy.Expr, *more: sympy.Symbol) -> Callable[..., Floats]:
+        """Of the rows of arguments, and then of `more`."""
+        present = formula.free_symbols | {t}
+        used = [row for row, symbol in enumerate(self._symbols) if symbol in present]
+        function = to_numpy(formula, [*(self._symbols[row] for row in used), *more])
+        return lambda arguments, *others: function(*(arguments[row] for row in used), *others)
+
+
+class ExactPath(_ClosedForm):
+    """An SODE's exact solution. A state is its value."""
+
+    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+        values = np.array([formula(scratch["arguments"]) for formula in self._formulas]).T
+        _require_finite(values, time)
+        if time == 0:
+            initial = batches[0].coefficients()
+            wrong = np.abs(values - initial) > 1e-9 * np.maximum(np.abs(initial), 1e-3)
+            if wrong.any():
+                raise InputError(
+                    f"exact is {values[wrong][0]:.10g} at t = 0, where the equation starts from "
+                    f"{initial[wrong][0]:.10g}. Make them agree; {self.exact.starts[0]} stands "
+                    "for an initial value.",
+                    "exact",
+                )
+        return values
+
+    def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
+        return self.discretisation.squared_distances(level)
+
+    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+        return self.discretisation.observable(name, source)
+
+    @cached_property
+    def _formulas(self) -> list[Callable[..., Floats]]:
+        return [self._function(formula) for formula in self.exact.formulas]
+
+
+@dataclass(frozen=True, eq=False)
+class ExactField(_ClosedForm):
+    """An SPDE's exact solution. A state is the arguments of its formula."""
+
+    equation: Any
+
+    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+        return scratch["arguments"].T
+
+    def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
+        rule = level.quadrature()
+        field = self._field(rule.points)
+
+        def squared(coefficients: Floats, state: Floats) -> Floats:
+            values, *gradient = field(state)
+            _require_finite(values, state[0, 0])
+            gaps = (rule.values(coefficients) - values) ** 2
+            slopes = ((rule.gradients(coefficients) - np.stack(gradient, axis=2)) ** 2).sum(axis=2)
+            return np.array([gaps @ rule.weights, slopes @ rule.weights])
+
+        return squared
+
+    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+        rule = self.discretisation.quadrature()
+        field, dimension = self._field(rule.points), rule.points.shape[1]
+        symbols = (u, *GRADIENT[:dimension], *COORDINATES[:dimension], t)
+        integrand = to_numpy(self.equation.observable(name, source), symbols)
+        return lambda state, time: integrand(*field(state), *rule.points.T, time) @ rule.weights
+
+    def _field(self, points: Floats) -> Callable[[Floats], list[Floats]]:
+        """A map from a state to the solution and its derivatives, each (paths, points)."""
+        (formula,), axes = self.exact.formulas, COORDINATES[: points.shape[1]]
+        require_dimension(formula, len(axes), "exact")
+        parts = [formula, *(derivative(formula, axis) for axis in axes)]
+        functions = [self._function(part, *axes) for part in parts]
+        return lambda state: [each(state.T[:, :, None], *points.T) for each in functions]
+
+
+def _require_finite(values: Floats, time: float) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"exact is not finite at t = {time:.6g} on some path. Check the formula, and write it "
+            "so that no part of it overflows.",
+            "exact",
+        )

@@ -1,0 +1,119 @@
+"""What `convergence` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fespde.arrays import Floats
+from fespde.io.stored import Stored
+from fespde.io.summary import plain
+from fespde.io.target import FileName, checked_file, write_text
+from fespde.parallel import is_first_process
+from fespde.plotting.convergence import drawing
+from fespde.plotting.output import present
+from fespde.studies import panels, tables
+from fespde.studies.doubts import doubts
+from fespde.studies.findings import Findings, checked_p, p_key
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence(Findings):
+    """The errors of every path at every level, and the orders that follow from them.
+
+    `print` shows the table. Nothing here is collective, and files are the first rank's to write.
+    """
+
+    @staticmethod
+    def from_stored(stored: Stored) -> "Convergence":
+        samples: Mapping[str, Floats] = stored.arrays["samples"]
+        return Convergence(stored.summary, samples)
+
+    def with_p(self, p: Any) -> "Convergence":
+        """The same paths, measured with other exponents."""
+        case = self.summary["case"]
+        case = case | {"study": case["study"] | {"p": checked_p(p)}}
+        study = replace(self, summary={**self.summary, "case": case})
+        return replace(study, summary={**study.summary, **study.describe()})
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Why the orders may not be trusted, each with what would help."""
+        return tuple(doubts(self))
+
+    def describe(self) -> dict[str, Any]:
+        """The summary's entries that are computed from the samples."""
+        schemes = {
+            scheme: {
+                "blown_up": self.blown_up(scheme),
+                "strong": {
+                    norm: {p_key(p): self.rate(p, norm, scheme).describe() for p in self.p}
+                    for norm in self.norms
+                },
+                "weak": {name: self.weak(name, scheme).describe() for name in self.observables},
+            }
+            for scheme in self.schemes
+        }
+        guaranteed = {"guaranteed": self.guaranteed()}
+        orders = {p_key(p): self.order(p)._asdict() | guaranteed for p in self.p}
+        return plain(
+            {"norm": self.norms[0], "orders": orders, "schemes": schemes, "warnings": self.warnings}
+        )
+
+    def to_csv(self, file: FileName | None = None) -> str:
+        """Every error and order, a line for each level. Also written to `file`, if given."""
+        return _written(tables.csv_table(self), file, ".csv")
+
+    def to_latex(self, file: FileName | None = None, *, norm: str | None = None) -> str:
+        """A `tabular` of one norm's errors and orders. Also written to `file`, if given."""
+        return _written(tables.latex_table(self, self.checked_norm(norm)), file, ".tex")
+
+    def plot(self, file: FileName | None = None, *, norm: str | None = None) -> Path | None:
+        """Draw one norm's errors against the resolution: on the screen, or in `file`."""
+        drawn = panels.errors(self, self.checked_norm(norm))
+        return present(drawing(drawn), file, "convergence")
+
+    def plot_cost(self, file: FileName | None = None, *, norm: str | None = None) -> Path | None:
+        """Draw each scheme's errors against the time that it took to step one path."""
+        drawn = panels.costs(self, self.checked_norm(norm))
+        return present(drawing(drawn), file, "cost")
+
+    def plot_weak(self, file: FileName | None = None) -> Path | None:
+        """Draw the size of each observable's weak error against the resolution."""
+        return present(drawing(panels.weak_errors(self)), file, "weak")
+
+    def __str__(self) -> str:
+        return tables.terminal_table(self)
+
+    def __repr__(self) -> str:
+        orders = ", ".join(f"{self.order(p).estimate:.2f} (p = {p:g})" for p in self.p)
+        return f"<Convergence in {self.refine}: {self.paths} paths, orders {orders}>"
+
+
+def write_files(study: Convergence, folder: Path) -> None:
+    """A result directory's tables and figures. Rank-local."""
+    norm = study.norms[0]
+    study.to_csv(folder / "errors.csv")
+    study.to_latex(folder / "errors.tex")
+    figures = {
+        "convergence": panels.errors(study, norm),
+        "cost": panels.costs(study, norm) if len(study.schemes) > 1 else [],
+        "weak": panels.weak_errors(study) if study.observables else [],
+    }
+    for name, drawn in figures.items():
+        files = [folder / f"{name}{suffix}" for suffix in (".png", ".pdf")]
+        if drawn:
+            for file in files:
+                present(drawing(drawn), file, name)
+        elif all(file.exists() for file in files):  # left by the study that this one replaced
+            for file in files:
+                file.unlink()
+
+
+def _written(text: str, file: FileName | None, suffix: str) -> str:
+    if file is not None:
+        target = checked_file(file, (suffix,))
+        if is_first_process():
+            write_text(target, text)
+    return text

@@ -1,0 +1,164 @@
+"""`convergence`: strong and weak errors on a ladder of levels, and their orders."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from fespde.driver import arguments
+from fespde.driver.contract import Discretisation, Space
+from fespde.driver.march import solver_statistics
+from fespde.driver.memory import require_memory
+from fespde.driver.sampling import Workforce, sample, workforce
+from fespde.errors import InputError, warn
+from fespde.io.directory import ResultDirectory, result_directory
+from fespde.io.stored import Stored, folder_path
+from fespde.io.summary import completed
+from fespde.model.sode import SODE
+from fespde.model.stepping import Newton, Scheme, Stepping
+from fespde.model.theory import warn_outside_theory
+from fespde.studies.design import Design, checked_schemes
+from fespde.studies.exact import Exact
+from fespde.studies.findings import checked_p
+from fespde.studies.guarantee import guarantee
+from fespde.studies.plan import Plan, Refine
+from fespde.studies.result import Convergence, write_files
+from fespde.validation import choice
+
+
+def convergence(
+    equation: Any,
+    space: Space | None = None,
+    *,
+    t_end: float,
+    steps: int | None = None,
+    refine: str = "time",
+    levels: Sequence[Any],
+    reference: int | Sequence[int] | None = None,
+    exact: Any = None,
+    integrals: Mapping[str, Any] | None = None,
+    p: float | Sequence[float] = (2, 4),
+    paths: int | range = 128,
+    seed: int = 0,
+    scheme: str | Sequence[str] = "backward_euler",
+    observables: Mapping[str, Any] | None = None,
+    solver: Newton | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    comm: Any = None,
+) -> Convergence:
+    """Measure the L^p errors of `levels` against a reference on the same paths, and their orders.
+
+    Warns of whatever makes the orders doubtful. Collective on `comm`, and every rank gets the
+    whole result; the other arguments are those of `solve`.
+
+    Args:
+        steps: Of every level, or of the coarsest when both are refined. Unused in time.
+        refine: "time", "space", "noise" or "both".
+        levels: Steps; cells along x, modes per axis or a given mesh's subdivisions; or modes of
+            the noise. For "both", sizes in space, with steps ∝ size², or [size, steps] pairs.
+        reference: A finer level: by default 16 times the finest in time, 4 times in space, and
+            all of the noise. With `exact`, the steps of the grid that it is evaluated on.
+        exact: The solution as formulas in t, the Brownian motions W1, W2, ... (W if there is one)
+            and `integrals`; and in x, y, z for an SPDE, or initial values like x_0 for an SODE.
+        integrals: Integrands by name, such as {"I": "exp(W)"}, integrated over time from 0.
+        p: The exponents. Any other can be read from the result afterwards.
+        scheme: One, or several to compare on the same paths.
+        observables: Expressions by name, whose weak error at `t_end` is measured.
+        out: A folder for checkpoints, the result, its tables and its figures.
+    """
+    space = arguments.checked_space(equation, space)
+    plan, solution = _plan(equation, refine, levels, reference, steps, exact, integrals)
+    design = Design(
+        equation,
+        space,
+        plan,
+        Stepping.checked(t_end, plan.reference.steps, Scheme.BACKWARD_EULER, solver),
+        checked_schemes(scheme, equation),
+        solution,
+        arguments.checked_observables(observables),
+        arguments.checked_seed(seed),
+    )
+    numbers, case = arguments.checked_paths(paths), design.describe()
+    case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
+    case["study"]["p"] = checked_p(p)
+
+    with (
+        workforce(design.finest_space, len(numbers), comm, progress) as force,
+        result_directory(out, "converge", case, force.ranks, overwrite, ["study.p"]) as directory,
+    ):
+        result = Convergence.from_stored(
+            directory.finished or _run(design, numbers, force, directory)
+        )
+        if out is not None:
+            force.ranks.on_first(lambda: write_files(result, folder_path(out, "out")))
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _plan(
+    equation: Any, refine: Any, levels: Any, reference: Any, steps: Any, exact: Any, integrals: Any
+) -> tuple[Plan, Exact | None]:
+    kind = choice(refine, "refine", Refine)
+    if isinstance(equation, SODE):
+        variables, modes = tuple(symbol.name for symbol in equation.symbols), equation.modes
+        if kind is not Refine.TIME:
+            message = f'refine = {refine!r} is for SPDEs. Give refine="time" for an SODE.'
+            raise InputError(message, "refine")
+    else:
+        variables, modes = (), equation.noise.modes if equation.noise else 0
+    if exact is None:
+        if integrals:
+            message = "integrals are for use in an exact solution. Give exact too, or drop them."
+            raise InputError(message, "integrals")
+        return Plan.checked(kind, levels, reference, steps, modes), None
+    solution = Exact.checked(exact, integrals, equation, variables, modes)
+    between = bool(variables or solution.integrals)
+    return Plan.checked_for_exact(kind, levels, reference, steps, modes, between), solution
+
+
+def _run(design: Design, paths: range, force: Workforce, directory: ResultDirectory) -> Stored:
+    started, ranks = perf_counter(), force.ranks
+    require_memory(design.memory(len(paths)), ranks)
+    with ranks.together():
+        experiment = design.experiment(force.team)
+        coarsest = experiment.levels[0].discretisation
+        warn_outside_theory(design.equation, coarsest.geometry, design.grid.t_end)
+        random = _is_random(design, coarsest)
+    theory = ranks.on_first(lambda: guarantee(design))
+    ready = perf_counter()
+    tally = sample(experiment, paths, force, directory.checkpoints())
+
+    solvers = [solver_statistics(experiment, tally, n) for n in range(len(experiment.levels))]
+    count = len(design.plan.levels)
+    summary = {
+        "paths": len(paths),
+        "unit": design.unit,
+        "random": random,
+        "theory": theory,
+        "noise": {"modes": coarsest.modes, "dropped_trace": coarsest.dropped_trace},
+        "solver": {
+            **{each: solvers[n * count :][:count] for n, each in enumerate(design.schemes)},
+            "reference": solvers[count * len(design.schemes) :],
+        },
+        "ranks": ranks.size,
+        "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
+    }
+    samples = {name: tally.stacked(name) for name in tally.rows}
+    measured = Convergence(completed(directory.kind, directory.case, summary), samples)
+    summary |= ranks.on_first(measured.describe)
+    return directory.finish(summary, {"samples": samples}, {"paths": tally})
+
+
+def _is_random(design: Design, discretisation: Discretisation) -> bool:
+    """Whether paths differ at all. If they do not, one is as good as many."""
+    equation = design.equation
+    sigma = equation.diffusion_map.parts if design.ordinary else (equation.sigma,)
+    if discretisation.modes and any(entry != 0 for entry in sigma):
+        return True
+    initial = discretisation.initial(design.seed, range(16))
+    return bool(np.ptp(initial, axis=0).any())

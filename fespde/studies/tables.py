@@ -1,0 +1,168 @@
+"""A convergence study as text: for the terminal, as CSV and as LaTeX."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from fespde.io.text import csv_text, latex_text
+from fespde.studies.bootstrap import UNKNOWN, Interval
+from fespde.studies.findings import Findings
+from fespde.studies.plan import Refine
+from fespde.studies.rates import Norm, Rate
+
+_CSV_HEADER = (
+    *("scheme", "norm", "p", "observable", "level", "steps", "error", "low", "high", "slope"),
+    *("order", "order_low", "order_high", "guaranteed", "blown_up", "seconds_per_path"),
+)
+
+
+def terminal_table(study: Findings) -> str:
+    """The errors in the theorem's norm, the orders in every norm, and the weak errors."""
+    refined = "space and time" if study.refine is Refine.BOTH else study.refine
+    lines = [
+        f"Convergence in {refined} against {_reference(study)}: {study.paths} "
+        f"path{'s' * (study.paths > 1)}, seed {study.summary['seed']}, 95 % intervals"
+    ]
+    for scheme in study.schemes:
+        lines += ["", f"{scheme}, error {study.norms[0].formula}"]
+        rates = {f"p = {p:g}": study.rate(p, scheme=scheme) for p in study.p}
+        lines += [*_aligned(_error_rows(study, rates)), "", *_aligned(_order_rows(study, scheme))]
+        if weak := {name: study.weak(name, scheme) for name in study.observables}:
+            orders = [cell for rate in weak.values() for cell in (order_text(rate.order), "")]
+            rows = [*_error_rows(study, weak), ["order", *[""] * _paired(study), *orders]]
+            lines += ["", f"{scheme}, weak error at the final time", *_aligned(rows)]
+    if reason := study.summary["theory"]["reason"]:
+        lines += ["", f"Theory: {reason}"]
+    return "\n".join(lines)
+
+
+def _reference(study: Findings) -> str:
+    case = study.summary["case"]
+    if case["study"]["exact"] is not None:
+        return "the exact solution"
+    steps = f" and {case['time']['steps']} steps" * _paired(study)
+    return f"{case['study']['reference']} {study.summary['unit']}{steps}"
+
+
+def _paired(study: Findings) -> bool:
+    return study.refine is Refine.BOTH
+
+
+def _level_cells(study: Findings) -> list[list[str]]:
+    """The columns that name the levels, with their heading."""
+    steps = study.summary["case"]["study"]["steps"]
+    rows = [(study.summary["unit"], "steps"), *zip(study.levels, steps, strict=True)]
+    return [list(map(str, row[: 1 + _paired(study)])) for row in rows]
+
+
+def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
+    head, *rows = _level_cells(study)
+    for title, rate in rates.items():
+        head += [title, "slope"]
+        for place, (row, slope) in enumerate(zip(rows, (UNKNOWN, *rate.slopes), strict=True)):
+            error = Interval(rate.errors[place], rate.low[place], rate.high[place])
+            row += [_error(error), _slope(slope)]
+    return [head, *rows]
+
+
+def _order_rows(study: Findings, scheme: str) -> Iterator[list[str]]:
+    yield ["order in", *(f"p = {p:g}" for p in study.p), "guaranteed"]
+    for norm in study.norms:
+        orders = (order_text(study.order(p, norm, scheme)) for p in study.p)
+        yield [norm, *orders, _guarantee(study.guaranteed(norm, scheme))]
+
+
+def _error(error: Interval) -> str:
+    """With one power of ten for all three numbers: 2.31 [2.25, 2.40]e-02."""
+    if not math.isfinite(error.estimate):
+        return "blown up"
+    if error.estimate == 0 or not error.low < error.high:
+        return f"{error.estimate:.2e}"
+    power = math.floor(math.log10(abs(error.estimate)))
+    value, low, high = (f"{each / 10.0**power:.2f}"[:9] for each in error)
+    return f"{value} [{low}, {high}]e{power:+03d}"
+
+
+def order_text(order: Interval) -> str:
+    if math.isnan(order.estimate):
+        return "not fitted"
+    interval = "" if math.isnan(order.low) else f" [{order.low:.2f}, {order.high:.2f}]"
+    return f"{order.estimate:.2f}{interval}"
+
+
+def _slope(slope: Interval) -> str:
+    return "" if math.isnan(slope.estimate) else f"{slope.estimate:.2f}"
+
+
+def _guarantee(order: float | None) -> str:
+    return "none" if order is None else f"{order:.3g}"
+
+
+def _aligned(table: Sequence[list[str]] | Iterator[list[str]]) -> list[str]:
+    rows = list(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+
+
+def csv_table(study: Findings) -> str:
+    rows = []
+    steps = study.summary["case"]["study"]["steps"]
+    for scheme in study.schemes:
+        rates: list[tuple[tuple[object, ...], Rate, float | None]] = [
+            ((norm.value, p, None), study.rate(p, norm, scheme), study.guaranteed(norm, scheme))
+            for norm in study.norms
+            for p in study.p
+        ]
+        rates += [(("weak", None, n), study.weak(n, scheme), None) for n in study.observables]
+        costs = list(zip(study.blown_up(scheme), study.seconds_per_path(scheme), strict=True))
+        for names, rate, guaranteed in rates:
+            for place, slope in enumerate((UNKNOWN, *rate.slopes)):
+                errors = (rate.errors[place], rate.low[place], rate.high[place])
+                numbers = [float(each) for each in (*errors, slope.estimate, *rate.order)]
+                known = [None if math.isnan(number) else number for number in numbers]
+                level = (study.levels[place], steps[place])
+                rows.append([scheme, *names, *level, *known, guaranteed, *costs[place]])
+    return csv_text(_CSV_HEADER, rows)
+
+
+def latex_table(study: Findings, norm: Norm) -> str:
+    """It needs no package."""
+    head, *levels = _level_cells(study)
+    named, width = len(head), len(head) + 2 * len(study.p)
+
+    def spanning(columns: int, text: str, side: str = "c") -> str:
+        return rf"\multicolumn{{{columns}}}{{{side}}}{{{text}}}"
+
+    def line(*cells: str) -> str:
+        return " & ".join(cells) + r" \\"
+
+    lines = [rf"\begin{{tabular}}{{{'r' * named}{'cr' * len(study.p)}}}", r"\hline"]
+    lines.append(line(*[""] * named, *(spanning(2, f"$p = {p:g}$") for p in study.p)))
+    lines += [line(*map(latex_text, head), *["error", "slope"] * len(study.p)), r"\hline"]
+    for scheme in study.schemes:
+        rates = [study.rate(p, norm, scheme) for p in study.p]
+        guaranteed = _guarantee(study.guaranteed(norm, scheme))
+        title = f"{scheme_name(scheme)}, ${norm.latex}$; guaranteed order: {guaranteed}"
+        lines.append(line(spanning(width, title, "l")))
+        for place, level in enumerate(levels):
+            pairs = [(_latex_error(rate, place), (UNKNOWN, *rate.slopes)[place]) for rate in rates]
+            cells = [(error, f"${_slope(slope)}$".replace("$$", "")) for error, slope in pairs]
+            lines.append(line(*level, *(cell for pair in cells for cell in pair)))
+        orders = (spanning(2, order_text(rate.order).replace("-", "$-$")) for rate in rates)
+        lines += [line(spanning(named, "order", "r"), *orders), r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _latex_error(rate: Rate, place: int) -> str:
+    text = _error(Interval(rate.errors[place], rate.low[place], rate.high[place]))
+    if not math.isfinite(rate.errors[place]):
+        return text
+    digits, power = text.split("e")
+    value, _, interval = digits.partition(" [")
+    low, _, high = interval.rstrip("]").partition(", ")
+    ends = f"_{{{low}}}^{{{high}}}".replace("inf", r"\infty") if interval else ""
+    return rf"${value}{ends} \times 10^{{{int(power)}}}$"
+
+
+def scheme_name(scheme: str) -> str:
+    """As in a sentence: "backward Euler"."""
+    return scheme.replace("_", " ").replace("euler", "Euler")
