@@ -1,10 +1,17 @@
 """An SODE's numerical solution between grid times."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from fespde.arrays import Floats
+from fespde.driver.contract import Batch
+from fespde.driver.frames import FrameRecorder
+from fespde.driver.tally import Tally
+from fespde.model.stepping import Stepping
+from fespde.noise.brownian import BrownianPaths
 
 
 @runtime_checkable
@@ -32,3 +39,40 @@ def interpolate(
     with np.errstate(invalid="ignore", over="ignore"):
         line = before + fraction * (after - before)
         return line + discretisation.noise_term(before, start, bridge)
+
+
+@dataclass(frozen=True)
+class InterpolatingRecorder:
+    """Records what `frames` does, and the saved times that lie inside steps.
+
+    The Brownian bridges are the seed's. A bridge is independent of the increments on the grid,
+    so it completes a user's own increments to a Brownian path as well.
+    """
+
+    frames: FrameRecorder
+    between: Mapping[int, Sequence[int]]
+    """The places of the saved times inside the step that begins at each grid time."""
+    stepping: Stepping
+    motions: BrownianPaths
+
+    def blank(self, paths: range) -> Tally:
+        return self.frames.blank(paths)
+
+    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        self.frames.record(tally, step, batches)
+        if step - 1 in self.between:
+            self._fill(tally, step - 1, tally.scratch.pop("before"), batches[0].coefficients())
+        if step in self.between:
+            tally.scratch["before"] = batches[0].coefficients()
+
+    def _fill(self, tally: Tally, step: int, before: Floats, after: Floats) -> None:
+        discretisation, paths = self.frames.discretisation, tally.spans[0]
+        assert isinstance(discretisation, Interpolable)
+        start, end = self.stepping.time(step), self.stepping.time(step + 1)
+        first, last = self.motions.at(paths, start), self.motions.at(paths, end)
+        for frame in self.between[step]:
+            time = float(self.frames.times[frame])
+            fraction = (time - start) / (end - start)
+            bridge = self.motions.at(paths, time) - first - fraction * (last - first)
+            state = interpolate(discretisation, start, before, after, fraction, bridge)
+            self.frames.store(tally, frame, state)
