@@ -61,7 +61,7 @@ class Coefficient:
 
     @cached_property
     def _constants(self) -> Floats:
-        return np.array([0 if k in self._varying else float(c) for k, c in enumerate(self.parts)])
+        return np.array([0.0 if k in self._varying else float(c) for k, c in enumerate(self.parts)])
 
     @cached_property
     def _varying(self) -> dict[int, StateMap]:
