@@ -15,10 +15,6 @@ _RESERVED = ("t", "rng")
 _MOST_VARIABLES = 5000
 
 
-def _parsed() -> Any:
-    return field(init=False, repr=False, compare=False)
-
-
 @dataclass(frozen=True)
 class SODE:
     """The Itô equation dX = drift dt + diffusion dW, with X in Rⁿ and W in Rᵐ.
@@ -40,14 +36,14 @@ class SODE:
     parameters: Mapping[str, float] = field(default_factory=dict)
     jacobian: Callable[..., Any] | None = field(default=None, kw_only=True)
 
-    symbols: tuple[sympy.Symbol, ...] = _parsed()
-    x0: ExpressionState | FunctionState = _parsed()
-    drift_map: Coefficient = _parsed()
+    symbols: tuple[sympy.Symbol, ...] = field(init=False, repr=False, compare=False)
+    x0: ExpressionState | FunctionState = field(init=False, repr=False, compare=False)
+    drift_map: Coefficient = field(init=False, repr=False, compare=False)
     """Of shape (n,)."""
-    diffusion_map: Coefficient = _parsed()
+    diffusion_map: Coefficient = field(init=False, repr=False, compare=False)
     """Of shape (n, m), or (n,) for diagonal noise."""
-    jacobian_map: Coefficient | None = _parsed()
-    _read: Reader = _parsed()
+    jacobian_map: Coefficient | None = field(init=False, repr=False, compare=False)
+    _read: Reader = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         names = _checked_variables(self.variables)

@@ -73,17 +73,25 @@ def untrace(value: Any, scope: Scope) -> sympy.Basic:
 
 
 class Tracer(NDArrayOperatorsMixin):
-    """One variable, or something computed from variables. It never reveals a value."""
+    """One variable, or something computed from variables. It never reveals a value.
 
-    def __init__(self, expr: sympy.Basic, scope: Scope) -> None:
-        self.expr, self.scope = expr, scope
+    What it refuses is also added to `refusals`, since the function may catch the exception.
+    """
+
+    def __init__(self, expr: sympy.Basic, scope: Scope, refusals: list[Refusal]) -> None:
+        self.expr, self.scope, self.refusals = expr, scope, refusals
+
+    def _refuse(self, reason: str) -> NoReturn:
+        self.refusals.append(Refusal(reason))
+        raise self.refusals[-1]
 
     def _sympy_(self) -> sympy.Basic:
         return self.expr
 
     def _apply(self, operation: Callable[..., sympy.Basic], *operands: Any) -> Any:
         def on_entries(*entries: Any) -> Tracer:
-            return Tracer(operation(*(untrace(entry, self.scope) for entry in entries)), self.scope)
+            result = operation(*(untrace(entry, self.scope) for entry in entries))
+            return Tracer(result, self.scope, self.refusals)
 
         arrays = np.broadcast_arrays(*(np.array(operand, dtype=object) for operand in operands))
         if arrays[0].size > algebra.MAX_SIZE:
@@ -94,7 +102,7 @@ class Tracer(NDArrayOperatorsMixin):
         operation = _operation(ufunc.__name__)
         target = options.pop("out", (self,))[0]
         if operation is None or method != "__call__" or options:
-            raise Refusal(f"uses {ufunc.__name__}, which is not among {', '.join(FUNCTIONS)}.")
+            self._refuse(f"uses {ufunc.__name__}, which is not among {', '.join(FUNCTIONS)}.")
         result = self._apply(operation, *inputs)
         if isinstance(target, np.ndarray):
             target[...] = result
@@ -105,7 +113,7 @@ class Tracer(NDArrayOperatorsMixin):
         if function is np.where:
             return self._apply(algebra.where, *arguments)
         if function not in _ARRAY_FUNCTIONS:
-            raise Refusal(f"uses {function.__name__}. Use arithmetic and NumPy's plain functions.")
+            self._refuse(f"uses {function.__name__}. Use arithmetic and NumPy's plain functions.")
         return _ARRAY_FUNCTIONS[function](*arguments, **options)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
@@ -118,17 +126,17 @@ class Tracer(NDArrayOperatorsMixin):
     def astype(self, dtype: Any) -> "Tracer":
         """For `(x < 0.5).astype(float)`."""
         if np.dtype(dtype) != float and not algebra.is_condition(self.expr):
-            raise Refusal(f"converts a variable to {np.dtype(dtype)}. Use np.floor to round.")
-        return Tracer(algebra.value_of(self.expr), self.scope)
+            self._refuse(f"converts a variable to {np.dtype(dtype)}. Use np.floor to round.")
+        return Tracer(algebra.value_of(self.expr), self.scope, self.refusals)
 
     def __bool__(self) -> NoReturn:
-        raise Refusal(
+        self._refuse(
             "branches on a variable. For if, min, max, and, or, write np.where(u > 0, a, b), "
             "np.minimum, np.maximum, &, |."
         )
 
     def __float__(self) -> NoReturn:
-        raise Refusal("needs a variable's value. Write np.sin for math.sin, and look up no tables.")
+        self._refuse("needs a variable's value. Write np.sin for math.sin, and look up no tables.")
 
     def __getitem__(self, index: Any) -> NoReturn:
         raise Refusal("indexes a variable. Take the arguments x, y rather than x[0], x[1].")

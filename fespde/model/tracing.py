@@ -101,7 +101,11 @@ def trace(
         return result.tolist() if isinstance(result, sympy.MatrixBase) else result
 
     def record() -> NDArray[np.object_]:
-        result = np.array(run({each: Tracer(each, scope) for each in symbols}), dtype=object)
+        caught: list[Refusal] = []
+        returned = run({each: Tracer(each, scope, caught) for each in symbols})
+        if caught:
+            raise caught[0]
+        result = np.array(returned, dtype=object)
         entries = [algebra.value_of(untrace(entry, scope)) for entry in result.flat]
         return np.array(entries, dtype=object).reshape(result.shape)
 
