@@ -7,7 +7,7 @@ import sympy
 
 from fespde.arrays import Floats, Ints
 from fespde.errors import InputError, suggestion
-from fespde.mesh.topology import is_among
+from fespde.mesh.topology import is_among, without_repeats
 from fespde.mesh.triangulation import Triangulation
 from fespde.model.boundary import REST, Condition, Kind
 from fespde.model.evaluation import at_points
@@ -22,6 +22,8 @@ class Constraints:
     nodes: Ints
     """In rising order."""
     pieces: tuple[tuple[Ints, sympy.Expr], ...]
+    facets: Ints
+    """Those with a Dirichlet condition, which may lie inside the domain."""
 
     @staticmethod
     def on(mesh: Triangulation, conditions: tuple[Condition, ...]) -> "Constraints":
@@ -41,13 +43,14 @@ class Constraints:
                 '"rest": "neumann" (no flux) or "rest": "dirichlet" (u = 0).',
                 "boundary",
             )
-        pieces = tuple(
-            (np.unique(facets.get(each.part, rest)), each.value)
+        given = [
+            (facets.get(each.part, rest), each.value)
             for each in sorted(conditions, key=lambda each: each.part != REST)
             if each.kind is Kind.DIRICHLET
-        )
-        nodes = np.unique(np.concatenate([np.zeros(0, int), *(piece[0] for piece in pieces)]))
-        return Constraints(mesh.points, nodes, pieces)
+        ]
+        fixed = without_repeats(np.concatenate([rest[:0], *(part for part, _ in given)]))
+        pieces = tuple((np.unique(part), value) for part, value in given)
+        return Constraints(mesh.points, np.unique(fixed), pieces, fixed)
 
     @property
     def free(self) -> Ints:

@@ -1,6 +1,9 @@
 """Finding points in a mesh, and evaluating P1 functions there."""
 
+from functools import cached_property
 from itertools import combinations
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +17,37 @@ _ROUND_OFF = 1e-11
 # How far outside a point may lie, in diameters of the nearest cell. A circle is 0.29 of a side
 # away from its inscribed triangle, the coarsest mesh of a disc.
 _REACH = 0.3
+
+
+class _Index:
+    """Search trees of a mesh's cells, by their centres. It holds no reference to the mesh."""
+
+    def __init__(self, mesh: Triangulation) -> None:
+        self.centres = np.asarray(sum(mesh.points[each] for each in mesh.cells.T))
+        self.centres /= mesh.cells.shape[1]
+        self._diameters = mesh.diameters
+        # In units of the cells' mean extents, so that the cells of a thin strip are round.
+        some = mesh.points[mesh.cells[:: 1 + len(mesh.cells) // 1000]]
+        flat = mesh.dimension == mesh.ambient_dimension
+        self.scale = np.ptp(some, axis=1).mean(axis=0) if flat else 1.0
+        self.tree = _tree(self.centres / self.scale)
+
+    @cached_property
+    def by_size(self) -> list[tuple[Ints, Any]]:
+        """A tree for each size of cell, or a large cell's reach would take in all small ones."""
+        sizes = np.floor(np.log2(self._diameters))
+        groups = (np.flatnonzero(sizes == size) for size in np.unique(sizes)[::-1])
+        return [(members, _tree(self.centres[members])) for members in groups]
+
+
+# Callers ask for a large mesh's points piece by piece, and each piece would build the trees anew.
+_INDICES: WeakKeyDictionary[Triangulation, _Index] = WeakKeyDictionary()
+
+
+def _tree(points: Floats) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def interpolation_matrix(mesh: Triangulation, points: Floats) -> csr_array:
@@ -41,33 +75,28 @@ def locate(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
         )
     if not np.isfinite(points).all():
         raise InputError("A point has a coordinate that is NaN or infinite. Remove it.", "points")
-    centres = sum(mesh.points[corner] for corner in mesh.cells.T) / mesh.cells.shape[1]
-    cells, weights, found = _among_nearest_centres(mesh, np.asarray(centres), points)
+    if mesh not in _INDICES:
+        _INDICES[mesh] = _Index(mesh)
+    cells, weights, found = _among_nearest_centres(mesh, _INDICES[mesh], points)
     if not found.all():
         rest = ~found
-        cells[rest], weights[rest] = _nearest(mesh, np.asarray(centres), points[rest], cells[rest])
+        cells[rest], weights[rest] = _nearest(mesh, _INDICES[mesh], points[rest], cells[rest])
     weights[weights < _ROUND_OFF] = 0
     return cells, weights / weights.sum(axis=1, keepdims=True)
 
 
 def _among_nearest_centres(
-    mesh: Triangulation, centres: Floats, points: Floats
+    mesh: Triangulation, index: _Index, points: Floats
 ) -> tuple[Ints, Floats, np.ndarray]:
     """The quick search, which finds most points. The others get a cell nearby."""
-    from scipy.spatial import KDTree
-
-    # In units of the cells' mean extents, so that the cells of a thin strip are round.
-    extents = np.ptp(mesh.points[mesh.cells[:: 1 + len(centres) // 1000]], axis=1).mean(axis=0)
-    scale = extents if mesh.dimension == mesh.ambient_dimension else 1.0
-    tree = KDTree(centres / scale, balanced_tree=False, compact_nodes=False)
     cells = np.zeros(len(points), dtype=np.int64)
     weights = np.zeros((len(points), mesh.dimension + 1))
     found = np.zeros(len(points), dtype=bool)
     for ranks in ([1], [2, 3, 4], list(range(5, 13))):
-        missing = np.flatnonzero(~found) if ranks[-1] <= len(centres) else np.arange(0)
+        missing = np.flatnonzero(~found) if ranks[-1] <= len(mesh.cells) else np.arange(0)
         for start in range(0, len(missing), _POINTS_AT_ONCE):
             which = missing[start : start + _POINTS_AT_ONCE]
-            candidates = tree.query(points[which] / scale, k=ranks)[1].ravel()
+            candidates = index.tree.query(points[which] / index.scale, k=ranks)[1].ravel()
             if ranks == [1]:
                 cells[which] = candidates
             which = np.repeat(which, len(ranks))
@@ -81,18 +110,12 @@ def _among_nearest_centres(
 
 
 def _nearest(
-    mesh: Triangulation, centres: Floats, points: Floats, guesses: Ints
+    mesh: Triangulation, index: _Index, points: Floats, guesses: Ints
 ) -> tuple[Ints, Floats]:
     """The exhaustive search, through every cell that could be nearer than the guess."""
-    from scipy.spatial import KDTree
-
     cells = guesses.copy()
     weights, distances = _nearest_in_simplex(mesh.points[mesh.cells[cells]], points)
-    # One tree for each size of cell, or a large cell's reach would take in all the small ones.
-    sizes = np.floor(np.log2(mesh.diameters))
-    for size in np.unique(sizes)[::-1]:
-        members = np.flatnonzero(sizes == size)
-        tree = KDTree(centres[members], balanced_tree=False, compact_nodes=False)
+    for members, tree in index.by_size:
         radius = mesh.diameters[members].max() * mesh.dimension / (mesh.dimension + 1)
         for start in range(0, len(points), _POINTS_AT_ONCE // 8):
             piece = np.arange(start, min(start + _POINTS_AT_ONCE // 8, len(points)))

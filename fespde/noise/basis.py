@@ -4,6 +4,9 @@ from typing import Protocol
 
 from fespde.arrays import Floats
 
+CLOSED_FORM, COMPUTED = 1e-8, 1e-3
+"""Accuracies. A computed mode is costly to evaluate, and smooth only piece by piece."""
+
 
 class NoiseBasis(Protocol):
     """The first eigenpairs of Q, as functions, so that every mesh and method can share them."""
@@ -19,6 +22,10 @@ class NoiseBasis(Protocol):
     @property
     def wavenumber(self) -> float:
         """2π over the shortest wavelength in any g_k. It decides the quadrature."""
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error that is worth reaching in an integral of the last g_k."""
 
     def evaluate(self, points: Floats) -> Floats:
         """g_k at points (n, d), shape (n, modes)."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fespde.arrays import Floats, Ints
 from fespde.model.boundary import Kind
+from fespde.noise.basis import CLOSED_FORM
 from fespde.noise.laplacian import LaplacianNoise
 
 
@@ -47,6 +48,7 @@ class BoxModes:
 
     noise: LaplacianNoise
     axes: tuple[Axis, ...]
+    accuracy = CLOSED_FORM
 
     @staticmethod
     def on(noise: LaplacianNoise, bounds: Floats, kind: Kind) -> "BoxModes":

@@ -1,7 +1,6 @@
 """Noise given by its covariance in space."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,6 +14,7 @@ from fespde.errors import InputError, suggestion
 from fespde.model.description import fingerprint, formula
 from fespde.model.evaluation import to_numpy
 from fespde.model.expressions import checked_parameters, shown, to_expression
+from fespde.noise.matern import matern
 from fespde.validation import positive_number, whole_number
 
 _DISTANCE = sympy.Symbol("r", real=True)
@@ -56,16 +56,25 @@ class KernelNoise:
 
     def covariance(self, first: Floats, second: Floats) -> Floats:
         """Between points paired by broadcasting, with their coordinates on the last axis."""
-        first, second = np.broadcast_arrays(first / self.length, second / self.length)
-        axes = range(first.shape[-1])
+        pair = np.broadcast_arrays(first / self.length, second / self.length)
+        p, q = (points.reshape(-1, points.shape[-1]).T for points in pair)
+        arguments = (p, q) if self._of_points else (np.linalg.norm(p - q, axis=0),)
+        return self._values(*arguments).reshape(pair[0].shape[:-1])
+
+    def matrix(self, first: Floats, second: Floats) -> Floats:
+        """The covariance between each of the points (m, d) and each of the points (n, d)."""
+        from scipy.spatial.distance import cdist
+
         if self._of_points:
-            arguments = [points.reshape(-1, len(axes)).T for points in (first, second)]
-        else:
-            squares = sum((first[..., axis] - second[..., axis]) ** 2 for axis in axes)
-            arguments = [np.sqrt(squares).ravel()]
+            return self.covariance(first[:, None], second)
+        distances = cdist(first / self.length, second / self.length)
+        return self._values(distances.ravel()).reshape(distances.shape)
+
+    def _values(self, *arguments: Floats) -> Floats:
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self._function(*arguments)).astype(float, casting="same_kind")
+                values = np.asarray(self._function(*arguments))
+            values = values.astype(float, casting="same_kind", copy=False)
             values = np.broadcast_to(values, arguments[0].shape[-1:])
         except Exception as error:
             raise self.refusal(
@@ -76,7 +85,7 @@ class KernelNoise:
             bad = int(np.argmin(np.isfinite(values)))
             where = " and ".join(str(argument[..., bad]) for argument in arguments)
             raise self.refusal(f"is {values[bad]} at {where}. Make it finite, also at distance 0.")
-        return self.variance * values.reshape(first.shape[:-1])
+        return self.variance * values
 
     def refusal(self, reason: str) -> InputError:
         name = getattr(self.kernel, "__name__", None) or shown(self.kernel)
@@ -85,20 +94,6 @@ class KernelNoise:
     def describe(self) -> dict[str, Any]:
         sizes = {"modes": self.modes, "length": self.length, "variance": self.variance}
         return self._identity | sizes
-
-
-def matern(smoothness: float, r: Floats) -> Floats:
-    """2^(1−ν)/Γ(ν) z^ν K_ν(z) with z = √(2ν) r."""
-    z = math.sqrt(2 * smoothness) * r
-    if smoothness % 1 == 0.5:
-        n = int(smoothness)
-        polynomial = [2**k * math.comb(n, k) / math.perm(2 * n, k) for k in range(n, -1, -1)]
-        return np.polyval(polynomial, z) * np.exp(-z)
-    from scipy.special import k1, kv
-
-    bessel = k1(z) if smoothness == 1 else kv(smoothness, z)
-    values = 2 ** (1 - smoothness) / math.gamma(smoothness) * z**smoothness * bessel
-    return np.where(np.isinf(bessel), 1.0, values)
 
 
 def _interpret(
@@ -120,7 +115,7 @@ def _interpret(
             "smoothness",
         )
     if name == "gaussian":
-        return partial(_evaluate, sympy.exp(-(_DISTANCE**2) / 2)), {"kind": "gaussian"}
+        return _gaussian, {"kind": "gaussian"}
     if callable(kernel):
         return kernel, {"kind": "kernel", "kernel": fingerprint(kernel)}
     values = checked_parameters(parameters, ["r"])
@@ -132,6 +127,10 @@ def _interpret(
         )
     expr = to_expression(str(kernel), key="kernel", variables={"r": _DISTANCE}, parameters=values)
     return partial(_evaluate, expr), {"kind": "kernel", "kernel": formula(expr)}
+
+
+def _gaussian(r: Floats) -> Floats:
+    return np.exp(-0.5 * r * r)
 
 
 def _evaluate(expr: sympy.Expr, r: Floats) -> Floats:

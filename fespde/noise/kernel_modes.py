@@ -13,11 +13,13 @@ from scipy import linalg
 
 from fespde.arrays import Floats
 from fespde.errors import warn
+from fespde.noise.basis import COMPUTED
 from fespde.noise.canonical import canonical_rotation
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
 
-_PAIRS_AT_ONCE = 2**16
+_PAIRS_AT_ONCE = 2**14
+_ROWS_AT_ONCE = 512
 _NEGLIGIBLE = 1e-12
 
 
@@ -30,6 +32,7 @@ class KernelModes:
     landmarks: Floats
     coefficients: Floats
     eigenvalues: Floats
+    accuracy = COMPUTED
 
     @staticmethod
     def on(noise: KernelNoise, sample_of: Callable[[int], Sample]) -> "KernelModes":
@@ -37,7 +40,7 @@ class KernelModes:
         sample = sample_of(6 * count)
         landmarks, factor = _pivoted_cholesky(noise, sample.spread_out(count))
         gram = np.zeros_like(factor)
-        for piece, block in _rows(noise, sample.points, landmarks, at_least=512):
+        for piece, block in _rows(noise, sample.points, landmarks):
             features = linalg.solve_triangular(factor, block.T, lower=True)
             features *= np.sqrt(sample.weights[piece])
             gram += features @ features.T
@@ -77,14 +80,13 @@ class KernelModes:
         return _apply(self.noise, points, self.landmarks, self.coefficients)
 
 
-def _rows(
-    noise: KernelNoise, points: Floats, landmarks: Floats, at_least: int = 32
-) -> Iterator[tuple[slice, Floats]]:
-    """k(points, landmarks), a few rows at a time."""
-    size = max(at_least, _PAIRS_AT_ONCE // len(landmarks))
-    for start in range(0, len(points), size):
-        piece = slice(start, start + size)
-        yield piece, noise.covariance(points[piece, None], landmarks)
+def _rows(noise: KernelNoise, points: Floats, landmarks: Floats) -> Iterator[tuple[slice, Floats]]:
+    """k(points, landmarks) in blocks that suit BLAS, each filled in strips that suit the cache."""
+    strip = max(1, _PAIRS_AT_ONCE // len(landmarks))
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        piece = slice(start, start + _ROWS_AT_ONCE)
+        strips = np.split(points[piece], range(strip, len(points[piece]), strip))
+        yield piece, np.concatenate([noise.matrix(each, landmarks) for each in strips])
 
 
 def _apply(noise: KernelNoise, points: Floats, landmarks: Floats, coefficients: Floats) -> Floats:

@@ -14,6 +14,7 @@ from fespde.model.evaluation import to_numpy
 from fespde.model.expressions import Source, checked_parameters, shown, to_expression
 from fespde.model.symbols import COORDINATES, by_name
 from fespde.model.tracing import argument_names, function_name
+from fespde.noise.basis import CLOSED_FORM
 from fespde.noise.sample import Sample
 from fespde.validation import whole_number
 
@@ -148,7 +149,8 @@ class SeriesModes:
 
     noise: SeriesNoise
     wavenumber: float
-    dropped_trace: float = 0.0
+    dropped_trace = 0.0
+    accuracy = CLOSED_FORM
 
     @staticmethod
     def on(noise: SeriesNoise, sample_of: Callable[[int], Sample]) -> "SeriesModes":
