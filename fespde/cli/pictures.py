@@ -14,7 +14,7 @@ from fespde.plotting.output import has_display
 
 # The method that draws each view of a study or an estimate. The first is the default.
 _FIGURES = {
-    "converge": {"convergence": "plot", "cost": "plot_cost"},
+    "convergence": {"convergence": "plot", "cost": "plot_cost"},
     "estimate": {"estimate": "plot"},
 }
 
@@ -29,7 +29,7 @@ def _plot(options: Namespace) -> None:
     kind = result.summary["kind"]
     draw: Callable[..., Any]
     if kind != "run":
-        _refuse(options, f"the result of `fespde {kind}`", "path", "time", "limits")
+        _refuse(options, "a study or an estimate", "path", "time", "limits")
         views = _FIGURES[kind]
         view = options.view or next(iter(views))
         if view not in views:

@@ -1,0 +1,127 @@
+"""The commands that take a case file."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import fespde as fs
+from fespde.cli.report import run_report
+from fespde.errors import InputError, suggestion
+from fespde.io.case.case import Case, read_case
+from fespde.model.stepping import Scheme, Stepping
+from fespde.parallel import Ranks
+
+# Less than Python keeps, since a result on disk should stay small however many paths it has.
+_KEPT_PATHS = 4
+_FRAMES = 16
+# Where to look for the key of an error, after the command's own table.
+_TABLES = ("time", "equation", "space", "noise", "sampling", "solver")
+
+
+def run(options: Namespace, ranks: Ranks) -> None:
+    """Solve the paths, print their statistics and store them."""
+    case = read_case(options.case, options.set, ranks)
+    steps = _stepping(case).steps
+    with ranks.together():
+        arguments = {"keep_paths": _KEPT_PATHS, **case.sampling(), **case.arguments("output")}
+    if "times" not in arguments:
+        arguments.setdefault("frames", min(_FRAMES, steps))
+    arguments |= _shared_arguments(case, options, "")
+    with case.document.blame(*_TABLES, "output"):
+        solution = fs.solve(case.equation, case.space, **arguments)
+    out = Path(arguments["out"]).expanduser()
+    _say(options, run_report(solution))
+    written = []
+    with ranks.together():
+        if solution.observables:
+            written.append(solution.export(out / "observables.csv"))
+        if options.plot:
+            written.append(solution.plot(file=out / "overview.png"))
+    _say(options, f"\nThe result is in {out}", *(f"  {file}" for file in written))
+
+
+def converge(options: Namespace, ranks: Ranks) -> None:
+    """Run the convergence study in [study]."""
+    case = read_case(options.case, options.set, ranks)
+    case.document.require("study", "levels")
+    case.document.require("sampling", "paths")
+    _refuse_given_paths(case)
+    arguments = _shared_arguments(case, options, "-converge") | case.arguments("study")
+    arguments |= _some(case.arguments("sampling", "output"), "paths", "seed", "observables")
+    with case.document.blame("study", *_TABLES, "output"):
+        result = fs.convergence(case.equation, case.space, **arguments)
+    _say(options, str(result), f"\nThe result is in {arguments['out']}")
+
+
+def estimate(options: Namespace, ranks: Ranks) -> None:
+    """Estimate the expectation in [estimate]."""
+    case = read_case(options.case, options.set, ranks)
+    case.document.require("estimate", "observable", "tolerance")
+    case.document.require("time", "steps")
+    _refuse_given_paths(case)
+    arguments = _shared_arguments(case, options, "-estimate") | case.arguments("estimate")
+    arguments |= _some(case.arguments("sampling"), "seed")
+    arguments["observable"] = _observable(case, arguments["observable"])
+    with case.document.blame("estimate", *_TABLES):
+        result = fs.estimate(case.equation, case.space, **arguments)
+    _say(options, str(result), f"\nThe result is in {arguments['out']}")
+
+
+def check(options: Namespace, ranks: Ranks) -> None:
+    """Print which of the theorems' assumptions hold."""
+    case = read_case(options.case, options.set, ranks)
+    stepping = _stepping(case)
+    with case.document.blame(*_TABLES), ranks.together():
+        print(fs.check(case.equation, case.space, t_end=stepping.t_end, steps=stepping.steps))
+    if not stepping.scheme.implicit:
+        print(f"That is for backward Euler. The theorems say nothing of {stepping.scheme}.")
+
+
+def _stepping(case: Case) -> Stepping:
+    case.document.require("time", "steps")
+    with case.document.blame("time"):
+        given = {"scheme": Scheme.BACKWARD_EULER, **case.arguments("time")}
+        return Stepping.checked(**given, solver=case.solver)
+
+
+def _shared_arguments(case: Case, options: Namespace, ending: str) -> dict[str, Any]:
+    default = os.path.join("results", options.case.stem + ending)
+    return {
+        **case.arguments("time"),
+        "solver": case.solver,
+        "out": default if options.out is None else options.out,
+        "overwrite": options.overwrite,
+        "progress": options.progress or (False if options.quiet else None),
+    }
+
+
+def _refuse_given_paths(case: Case) -> None:
+    for key in _some(case.arguments("sampling"), "increments", "first_path"):
+        message = f"{key} is for `fespde run` only. Remove it, as with --set sampling.{key}="
+        raise case.document.error(("sampling", key), message)
+
+
+def _some(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: arguments[name] for name in names if name in arguments}
+
+
+def _observable(case: Case, given: Any) -> Any:
+    """The formula of one of [output]'s observables, or `given` if it is a formula itself."""
+    named = case.arguments("output").get("observables", {})
+    if not isinstance(given, str) or not named:
+        return given
+    if given in named:
+        return named[given]
+    try:
+        case.equation.observable("", given)
+    except InputError:
+        if given.isidentifier():
+            message = f"observable = {given!r} is not in [output]. {suggestion(given, named)}"
+            raise case.document.error(("estimate", "observable"), message) from None
+    return given
+
+
+def _say(options: Namespace, *lines: str) -> None:
+    if not options.quiet:
+        print(*lines, sep="\n", flush=True)

@@ -1,0 +1,66 @@
+"""What `fespde run` prints."""
+
+import math
+from collections.abc import Iterator
+
+from fespde.solution import Solution
+
+_MOST_COMPONENTS = 8
+
+
+def run_report(solution: Solution) -> str:
+    """The final statistics, the noise, the blow-ups and the solver's work."""
+    rows = [*_statistics(solution), ("", ""), *_facts(solution)]
+    width = max(len(label) for label, _ in rows) + 2
+    return "\n".join(f"{label:{width}}{text}".rstrip() for label, text in rows)
+
+
+def _statistics(solution: Solution) -> Iterator[tuple[str, str]]:
+    heading = f"mean ± standard error of {solution.paths} paths"
+    yield f"t = {solution.times[-1]:g}", heading if solution.paths > 1 else "one path"
+    for name in solution.observables:
+        mean, error = solution.expectation(name)
+        yield f"  {name}", _with_error(mean[-1], error[-1])
+    mean, error = solution.mean[-1], solution.standard_error[-1]
+    for number, name in enumerate(solution.components[:_MOST_COMPONENTS]):
+        if name not in solution.observables:
+            yield f"  {name}", _with_error(mean[number], error[number])
+    if not solution.components:
+        field = "E u" if solution.paths > 1 else "u"
+        for name, node in (("min", mean.argmin()), ("max", mean.argmax())):
+            yield f"  {name} of {field}", _with_error(mean[node], error[node])
+
+
+def _with_error(mean: float, error: float) -> str:
+    if not math.isfinite(mean):
+        return "not finite"
+    return f"{mean:.6g}" + ("" if math.isnan(error) else f" ± {error:#.2g}")
+
+
+def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
+    summary = solution.summary
+    time, solver, seconds = summary["case"]["time"], summary["solver"], summary["seconds"]
+    size = f"{len(solution.points)} {'components' if solution.components else 'nodes'}"
+    engine = f", {solver['engine']} engine" if "engine" in solver else ""
+    yield "scheme", f"{time['scheme']}, {time['steps']} steps, {size}{engine}"
+    yield "noise", f"{_noise(**summary['noise'])}; seed {summary['seed']}"
+    yield "blow-ups", f"{summary['blown_up']} of {solution.paths} paths"
+    yield (
+        "solver",
+        f"{solver['newton_iterations_per_step']:.3g} Newton iterations a step "
+        f"(at most {solver['most_newton_iterations']}), "
+        f"{solver['linear_iterations_per_step']:.3g} linear iterations a step",
+    )
+    ranks = f"{summary['ranks']} rank{'s' if summary['ranks'] > 1 else ''}"
+    yield "time", f"{seconds['set_up']:.1f} s to set up, {seconds['sampling']:.1f} s on {ranks}"
+
+
+def _noise(modes: int, dropped_trace: float | None, **_: object) -> str:
+    if not modes:
+        return "none, so the equation is deterministic"
+    motions = f"{modes} Brownian motion{'s' if modes > 1 else ''}"
+    if dropped_trace is None:
+        return motions
+    if dropped_trace >= 1:
+        return f"{motions}, of a series whose trace is infinite"
+    return f"{motions}; the truncation drops {100 * dropped_trace:.3g}% of the trace"

@@ -1,0 +1,1 @@
+"""Case files: from TOML as people save it to the arguments of the Python functions."""

@@ -1,0 +1,100 @@
+"""A case: the equation, the space and the other arguments that a file describes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fespde.driver.arguments import checked_observables, checked_paths
+from fespde.driver.contract import Space
+from fespde.io.case.document import Document, read_document
+from fespde.io.case.problem import equation_of, space_of
+from fespde.io.case.schema import PARAMETERS, TABLES, argument_name
+from fespde.model.algebra import constant_value
+from fespde.model.expressions import checked_parameters, to_expression
+from fespde.model.stepping import Newton
+from fespde.noise.brownian import MAX_PATHS
+from fespde.parallel import Ranks
+from fespde.validation import whole_number
+
+
+@dataclass(frozen=True)
+class Case:
+    """What a case file describes. The functions that get its arguments check them."""
+
+    document: Document
+    equation: Any
+    space: Space | None
+    solver: Newton
+
+    def arguments(self, *tables: str) -> dict[str, Any]:
+        """These tables' values, as keyword arguments."""
+        return {
+            argument_name(table, key): value
+            for table in tables
+            for key, value in self.document.tables.get(table, {}).items()
+        }
+
+    def sampling(self) -> dict[str, Any]:
+        """[sampling] as `solve` takes it: a range of paths, and the increments read from disk."""
+        given = self.arguments("sampling")
+        if "increments" in given:
+            given["increments"] = self._increments()
+        with self.document.blame("sampling"):
+            count = len(checked_paths(given.get("paths", 1)))
+            first = whole_number(given.pop("first_path", 0), "first_path", 0, MAX_PATHS - count)
+        return given | {"paths": range(first, first + count)}
+
+    def _increments(self) -> Any:
+        file = self.document.file("sampling", "increments")
+        try:
+            return np.lib.format.open_memmap(file, mode="r")  # which never unpickles
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or "it is not a whole .npy file of numbers"
+            raise self.document.error(
+                ("sampling", "increments"),
+                f"increments = {str(file)!r} cannot be read: {reason}. "
+                "Write an array of shape (paths, steps, modes) with numpy.save.",
+            ) from None
+
+
+def read_case(path: Path, overrides: Sequence[str], ranks: Ranks) -> Case:
+    """Collective. The first rank reads the file, so that all see one text and one error."""
+    document = ranks.on_first(lambda: read_document(path, overrides))
+    document.require("equation", "drift", "initial")
+    document.require("time", "end")
+    document = _with_numbers(document)
+    with document.blame("solver"):
+        solver = Newton(**document.tables.get("solver", {}))
+    with ranks.together():
+        equation, space = equation_of(document), space_of(document)
+    with document.blame("output"):
+        observables = checked_observables(document.tables.get("output", {}).get("observables"))
+        for name, source in observables.items():
+            equation.observable(name, source)
+    return Case(document, equation, space, solver)
+
+
+def _with_numbers(document: Document) -> Document:
+    """The document with formulas, such as end = "2*pi", worked out where numbers are expected."""
+    with document.blame():
+        parameters = checked_parameters(document.tables.get(PARAMETERS, {}), ())
+    tables = {table: dict(entries) for table, entries in document.tables.items()}
+    for table, entries in tables.items():
+        for key in entries:
+            if table != PARAMETERS and TABLES[table][key].numeric:
+                with document.blame(table):
+                    entries[key] = _numbers(entries[key], argument_name(table, key), parameters)
+    return replace(document, tables=tables)
+
+
+def _numbers(value: Any, key: str, parameters: Mapping[str, float]) -> Any:
+    if isinstance(value, list):
+        return [_numbers(entry, key, parameters) for entry in value]
+    if not isinstance(value, str):
+        return value
+    if value.isdecimal() and len(value) < 30:  # a seed has more digits than a float
+        return int(value)
+    return constant_value(to_expression(value, key=key, variables={}, parameters=parameters))

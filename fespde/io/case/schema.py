@@ -1,0 +1,104 @@
+"""The tables and keys of a case file."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Key:
+    """One key of a table."""
+
+    example: str
+    """A value, for the message that asks for the key."""
+    numeric: bool = False
+    """Whether it holds numbers, each of which may be a formula such as "2*pi"."""
+    counts: bool = False
+    """Whether they are whole numbers, so that 1.000 may well mean a thousand."""
+    argument: str | None = None
+    """The name of its Python argument, where that differs."""
+
+
+def _number(example: object, argument: str | None = None) -> Key:
+    return Key(str(example), numeric=True, argument=argument)
+
+
+def _count(example: object) -> Key:
+    return Key(str(example), numeric=True, counts=True)
+
+
+PARAMETERS = "parameters"
+"""The one table whose keys are the user's own names."""
+
+TABLES: dict[str, dict[str, Key]] = {
+    "equation": {
+        "drift": Key('"u - u**3"'),
+        "diffusion": Key('"1"'),
+        "initial": Key('"0"'),
+        "diffusivity": Key("1"),
+        "boundary": Key('"neumann"'),
+        "variables": Key('["x", "y"]'),
+    },
+    PARAMETERS: {},
+    "noise": {
+        "kind": Key('"laplacian"'),
+        "modes": _count(64),
+        "decay": _number(2),
+        "length": _number(0.1),
+        "variance": _number(1),
+        "smoothness": _number(1.5),
+        "kernel": Key('"exp(-r)"'),
+        "eigenvalues": Key('"1/k**2"'),
+        "eigenfunctions": Key('["sqrt(2)*sin(pi*x)"]'),
+    },
+    "space": {
+        "method": Key('"fem"'),
+        "box": _number([[0, 1], [0, 1]]),
+        "cells": _count(64),
+        "mesh": Key('"domain.msh"'),
+        "modes": _count(32),
+        "engine": Key('"auto"'),
+        "petsc_options": Key('{ ksp_type = "cg" }'),
+        "noise_at": Key('"projection"'),
+        "ranks_per_path": _count(1),
+    },
+    "time": {
+        "end": _number(1, "t_end"),
+        "steps": _count(256),
+        "scheme": Key('"backward_euler"'),
+    },
+    "solver": {"tolerance": _number(1e-8), "max_iterations": _count(200)},
+    "sampling": {
+        "paths": _count(64),
+        "seed": _count(1),
+        "first_path": _count(0),
+        "increments": Key('"increments.npy"'),
+        "batch_size": _count(16),
+    },
+    "output": {
+        "frames": _count(16),
+        "times": _number([0.1, 0.25]),
+        "keep_paths": _count(4),
+        "observables": Key('{ mass = "u**2" }'),
+    },
+    "study": {
+        "refine": Key('"time"'),
+        "levels": _count([16, 32, 64, 128]),
+        "reference": _count(2048),
+        "exact": Key('"exp(W - t/2)"'),
+        "integrals": Key('{ I = "exp(W)" }'),
+        "p": _number([2, 4, 8]),
+        "scheme": Key('["backward_euler", "tamed_euler"]'),
+    },
+    "estimate": {
+        "observable": Key('"mass"'),
+        "tolerance": _number(1e-3),
+        "method": Key('"multilevel"'),
+        "max_levels": _count(12),
+        "max_seconds": _number(3600),
+        "pilot_paths": _count(64),
+    },
+}
+
+
+def argument_name(table: str, key: str) -> str:
+    """What the Python functions call a key."""
+    return TABLES[table][key].argument or key
