@@ -45,10 +45,9 @@ def converge(options: Namespace, ranks: Ranks) -> None:
     """Run the convergence study in [study]."""
     case = read_case(options.case, options.set, ranks)
     case.document.require("study", "levels")
-    case.document.require("sampling", "paths")
-    _refuse_given_paths(case)
+    _refuse(case, "increments")
     arguments = _shared_arguments(case, options, "-converge") | case.arguments("study")
-    arguments |= _some(case.arguments("sampling", "output"), "paths", "seed", "observables")
+    arguments |= _some(case.sampling() | case.arguments("output"), "paths", "seed", "observables")
     with case.document.blame("study", *_TABLES, "output"):
         result = fs.convergence(case.equation, case.space, **arguments)
     _say(options, str(result), f"\nThe result is in {arguments['out']}")
@@ -59,7 +58,7 @@ def estimate(options: Namespace, ranks: Ranks) -> None:
     case = read_case(options.case, options.set, ranks)
     case.document.require("estimate", "observable", "tolerance")
     case.document.require("time", "steps")
-    _refuse_given_paths(case)
+    _refuse(case, "increments", "first_path")
     arguments = _shared_arguments(case, options, "-estimate") | case.arguments("estimate")
     arguments |= _some(case.arguments("sampling"), "seed")
     arguments["observable"] = _observable(case, arguments["observable"])
@@ -96,9 +95,10 @@ def _shared_arguments(case: Case, options: Namespace, ending: str) -> dict[str, 
     }
 
 
-def _refuse_given_paths(case: Case) -> None:
-    for key in _some(case.arguments("sampling"), "increments", "first_path"):
-        message = f"{key} is for `fespde run` only. Remove it, as with --set sampling.{key}="
+def _refuse(case: Case, *keys: str) -> None:
+    """Keys of [sampling] that would change the result if this command could obey them."""
+    for key in _some(case.arguments("sampling"), *keys):
+        message = f"{key} is not for this command. Remove it, as with --set sampling.{key}="
         raise case.document.error(("sampling", key), message)
 
 

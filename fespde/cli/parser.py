@@ -105,7 +105,7 @@ def _add_plot(parser: argparse.ArgumentParser) -> None:
     add(
         "--view",
         help="of a run: overview (default), sample, mean, deviation or observables; "
-        "of a study: convergence (default) or cost",
+        "of a study: convergence (default), cost or weak",
     )
     add("--path", type=int, metavar="N", help="the number of a kept path (default: the first)")
     add("--time", type=float, metavar="T", help="one of the saved times (default: the last)")

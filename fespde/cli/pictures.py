@@ -11,11 +11,13 @@ from fespde.io.exports import EXPORT_SUFFIXES
 from fespde.load import load
 from fespde.parallel import Ranks
 from fespde.plotting.output import has_display
+from fespde.studies.multilevel.result import Estimate
+from fespde.studies.result import Convergence
 
 # The method that draws each view of a study or an estimate. The first is the default.
 _FIGURES = {
-    "convergence": {"convergence": "plot", "cost": "plot_cost"},
-    "estimate": {"estimate": "plot"},
+    Convergence: {"convergence": "plot", "cost": "plot_cost", "weak": "plot_weak"},
+    Estimate: {"levels": "plot"},
 }
 
 
@@ -26,11 +28,9 @@ def plot(options: Namespace, ranks: Ranks) -> None:
 
 def _plot(options: Namespace) -> None:
     result, file = load(options.directory), options.out
-    kind = result.summary["kind"]
     draw: Callable[..., Any]
-    if kind != "run":
+    if views := _FIGURES.get(type(result)):
         _refuse(options, "a study or an estimate", "path", "time", "limits")
-        views = _FIGURES[kind]
         view = options.view or next(iter(views))
         if view not in views:
             raise InputError(

@@ -42,10 +42,13 @@ class Case:
         given = self.arguments("sampling")
         if "increments" in given:
             given["increments"] = self._increments()
-        with self.document.blame("sampling"):
-            count = len(checked_paths(given.get("paths", 1)))
-            first = whole_number(given.pop("first_path", 0), "first_path", 0, MAX_PATHS - count)
-        return given | {"paths": range(first, first + count)}
+        if "first_path" in given:
+            self.document.require("sampling", "paths")
+            with self.document.blame("sampling"):
+                count = len(checked_paths(given["paths"]))
+                first = whole_number(given.pop("first_path"), "first_path", 0, MAX_PATHS - count)
+            given["paths"] = range(first, first + count)
+        return given
 
     def _increments(self) -> Any:
         file = self.document.file("sampling", "increments")
