@@ -14,6 +14,7 @@ from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.fem.dolfinx_mesh import LocalSpace
 from fespde.fem.forms import compiled, mass_form, stiffness_form
+from fespde.fem.mass_solver import MassSolver
 from fespde.mesh.triangulation import Triangulation
 from fespde.model.evaluation import at_points
 from fespde.parallel import Ranks
@@ -47,29 +48,12 @@ class Operators:
         return self._assemble(stiffness_form(self.serial.space, sympy.S.One))
 
     def solve_mass(self, loads: Floats, fixed: Ints | None = None) -> Floats:
-        """M⁻¹ loads, shape (nodes, n), to round-off; with `fixed`, on the other nodes alone.
+        """M⁻¹ loads, shape (nodes, n), in place; with `fixed`, on the other nodes alone."""
+        return self._mass_solver.solve(loads, fixed)
 
-        On every mesh diag(M)⁻¹M has its spectrum in [1/2, 1 + d/2] (Wathen, 1987), so Chebyshev's
-        iteration needs no factorisation and a known number of products.
-        """
-        low, high = 0.5, 1 + self.mesh.dimension / 2
-        centre, radius = (high + low) / 2, (high - low) / 2
-        rate = radius / (centre + math.sqrt(low * high))
-        scale = 1 / (centre * self.mass.diagonal())
-        if fixed is not None:
-            scale[fixed] = 0
-        scaled = csr_array(self.mass.multiply(scale[:, None]))
-        first = scale[:, None] * loads
-        previous, current, weight = np.zeros_like(first), first.copy(), 2.0
-        for _ in range(math.ceil(math.log(1e-15) / math.log(rate))):
-            weight = 1 / (1 - weight * (radius / centre) ** 2 / 4)
-            update = first - scaled @ current
-            update += current
-            update -= previous
-            update *= weight
-            previous += update
-            previous, current = current, previous
-        return current
+    @cached_property
+    def _mass_solver(self) -> MassSolver:
+        return MassSolver(self.mass, self.mesh.dimension)
 
     def lowest_eigenvalue(self, free: Ints) -> float:
         """νμ₁: the least ratio of (ν∇u, ∇u) to (u, u) among functions that live on `free`."""

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Ints
+from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.mesh.triangulation import Triangulation
 from fespde.validation import finite_number, whole_number
@@ -52,11 +52,31 @@ class Box:
             for axis in range(self.dimension)
             for name, end in zip(SIDES[axis], (0, -1), strict=True)
         }
-        return _BoxTriangulation(points.reshape(-1, self.dimension), _kuhn_simplices(grid), parts)
+        points = points.reshape(-1, self.dimension)
+        return BoxTriangulation(points, _kuhn_simplices(grid), parts, box=self)
 
 
-class _BoxTriangulation(Triangulation):
-    """Spares a large box the search for its boundary."""
+@dataclass(frozen=True, eq=False, repr=False)
+class BoxTriangulation(Triangulation):
+    """A mesh whose cubes are all alike, which spares a large one the work on each cell."""
+
+    box: Box = field(kw_only=True)
+
+    @cached_property
+    def cube(self) -> Triangulation:
+        """The first cube alone, moved to the origin."""
+        sides = zip(self.box.bounds, self.box.cells, strict=True)
+        bounds = tuple((0.0, (high - low) / count) for (low, high), count in sides)
+        alone = Box(bounds, (1,) * self.dimension).triangulation()
+        return Triangulation(alone.points, alone.cells)
+
+    @cached_property
+    def measures(self) -> Floats:
+        return np.full(len(self.cells), self.cube.measures[0])
+
+    @property
+    def cell_size(self) -> float:
+        return self.cube.cell_size
 
     @cached_property
     def boundary_facets(self) -> Ints:

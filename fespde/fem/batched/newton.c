@@ -49,7 +49,7 @@ void evaluate(const step_system *s, paths *p, const vec *u, double t) {
  * that of the last solve, only its load has changed, which saves an evaluation. */
 void begin(const step_system *s, paths *p, const vec *state, int64_t count,
            const double *increments, double t) {
-  vec *field = p->noise + s->modes, *fresh = p->work + 3 * s->nodes;
+  vec *field = p->noise + (s->noise ? s->modes : 0), *fresh = p->work + 3 * s->nodes;
   for (int64_t block = 0; block < p->blocks; block++) {
     const vec *u = state + block * s->nodes;
     vec *load = p->load + block * s->nodes, *residual = p->residual + block * s->nodes;

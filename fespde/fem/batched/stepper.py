@@ -10,6 +10,7 @@ from fespde.arrays import Floats
 from fespde.fem.batched.callbacks import OwnSolver, PetscSolver, chooses_solver
 from fespde.fem.batched.paths import Kernels, Paths
 from fespde.fem.batched.system import System
+from fespde.fem.discrete_noise import ProjectedNoise
 from fespde.fem.snes import StepSolver
 from fespde.fem.step_equation import StepEquation
 from fespde.model.stepping import Effort
@@ -59,6 +60,8 @@ class Batch:
 
     def step(self, index: int, increments: Floats) -> None:
         paths, stepping = self._paths, self._step.stepping
+        if isinstance(noise := self._step.noise, ProjectedNoise) and noise.streamed:
+            increments = noise.field(increments)[paths.system.order]
         paths.begin(increments, stepping.time(index), stepping.time(index + 1))
         if self._moving:
             values = self._step.constraints.values(paths.time)

@@ -14,7 +14,7 @@ typedef struct {
   /* K = L D L^T by rows of L and of L^T, in the order of elimination; or Jacobi if there is none. */
   const int32_t *pivot, *lower_start, *lower_column, *upper_start, *upper_column;
   const double *lower, *upper, *inverse_diagonal;
-  const double *noise; /* [tile][mode][TILE] */
+  const double *noise; /* [tile][mode][TILE]; without it the increments are the field itself */
 } step_system;
 
 #define TILE 8

@@ -78,7 +78,9 @@ class System:
             self.linear_solver, arrays["inverse_diagonal"] = "cg + jacobi", 1 / inner.diagonal()
 
         noise_rows = modes = 0
-        if (noise := step.noise) is not None:
+        if (noise := step.noise) is not None and noise.streamed:
+            modes = len(self.order)  # the kernel is handed ΔW itself in place of Δβ
+        elif noise is not None:
             rows = self.order
             if noise.rule is not None:
                 rows = np.arange(len(noise.matrix)).reshape(len(cells), -1)[cell_order].ravel()
