@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = 3
-# An error this many times the others' median is a blow-up under way, and would flatten the rest.
+# An error this many times the best curve's largest is a blow-up under way, and would flatten the rest.
 _OFF_SCALE = 1e4
+# A bar that one path has stretched further is cut, and the tables have its end.
+_LONGEST_BAR = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +79,13 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
         axes.set_xticks([], minor=True)
     axes.grid(color="0.9", linewidth=0.6)
-    axes.legend(handles=handles)
+    axes.legend(handles=handles, frameon=True, framealpha=0.85, edgecolor="none")
 
 
 def _draw_curve(axes: Axes, curve: Curve, colour: str, marker: str, ceiling: float) -> object:
     shown, beyond = (curve.y > 0) & (curve.y <= ceiling), ~(curve.y <= ceiling)
     y = curve.y[shown]
-    ends = np.clip([curve.low[shown], curve.high[shown]], y / 100, y * 100)
+    ends = np.clip([curve.low[shown], curve.high[shown]], y / _LONGEST_BAR, y * _LONGEST_BAR)
     if beyond.any():
         top = np.full(beyond.sum(), 0.97)
         across = axes.get_xaxis_transform()

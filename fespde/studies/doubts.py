@@ -9,7 +9,7 @@ from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate
 
 # Below this the intervals cover much less often than they claim.
-_FEW_PATHS = 20
+FEW_PATHS = 20
 # A slope has not settled when its whole interval is this far from the order, or this share of it.
 _UNSETTLED = 0.07
 # An order below this, or below this share of the guaranteed one, is no convergence to speak of.
@@ -95,7 +95,7 @@ def _stagnation(study: Findings, scheme: str, rates: dict[float, Rate]) -> Itera
 
 def _few_paths(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:
     fewest = {p: rate.effective_paths[rate.fitted].min(initial=np.inf) for p, rate in rates.items()}
-    few = {p: count for p, count in fewest.items() if count < _FEW_PATHS}
+    few = {p: count for p, count in fewest.items() if count < FEW_PATHS}
     if few and study.summary["random"]:
         counts = ", ".join(f"{count:.0f} for p = {p:g}" for p, count in few.items())
         yield (

@@ -1,4 +1,4 @@
-"""The user's exact solution, as formulas in time, space, the Brownian path and integrals along it."""
+"""The user's exact solution, as formulas in time, space, the Brownian path and its integrals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
-from scipy.special import stdtrit
 
 from fespde.arrays import Bools, Floats, Ints
 from fespde.driver.frames import mean_and_error
@@ -100,6 +99,8 @@ def strong_rate(levels: Sequence[int], samples: Sequence[Floats], p: float, floo
 
 def weak_rate(levels: Sequence[int], differences: Sequence[Floats], floor: float) -> Rate:
     """Of |E differences|. A level's differences have shape (paths,)."""
+    from scipy.special import stdtrit
+
     paths = len(differences[0])
     means, errors = mean_and_error(np.transpose(differences))
     reach = errors * stdtrit(paths - 1, (1 + CONFIDENCE) / 2)
@@ -121,7 +122,7 @@ def weak_rate(levels: Sequence[int], differences: Sequence[Floats], floor: float
 def _fit(
     levels: Sequence[int], samples: Sequence[Floats], fitted: Bools, offsets: Floats, factor: float
 ) -> tuple[Floats, tuple[Interval, tuple[Interval, ...], tuple[Interval, ...]]]:
-    """Intervals for offsets + factor·log(mean), and for the order, slopes and departures of that."""
+    """Intervals for offsets + factor·log(mean), and for its order, slopes and departures."""
     count, logs = len(levels), np.log(np.array(levels, dtype=float))
     order = np.zeros(count)
     if enough := fitted.sum() > 1:

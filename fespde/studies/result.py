@@ -91,26 +91,6 @@ class Convergence(Findings):
         return f"<Convergence in {self.refine}: {self.paths} paths, orders {orders}>"
 
 
-def write_files(study: Convergence, folder: Path) -> None:
-    """A result directory's tables and figures. Rank-local."""
-    norm = study.norms[0]
-    study.to_csv(folder / "errors.csv")
-    study.to_latex(folder / "errors.tex")
-    figures = {
-        "convergence": panels.errors(study, norm),
-        "cost": panels.costs(study, norm) if len(study.schemes) > 1 else [],
-        "weak": panels.weak_errors(study) if study.observables else [],
-    }
-    for name, drawn in figures.items():
-        files = [folder / f"{name}{suffix}" for suffix in (".png", ".pdf")]
-        if drawn:
-            for file in files:
-                present(drawing(drawn), file, name)
-        elif all(file.exists() for file in files):  # left by the study that this one replaced
-            for file in files:
-                file.unlink()
-
-
 def _written(text: str, file: FileName | None, suffix: str) -> str:
     if file is not None:
         target = checked_file(file, (suffix,))

@@ -21,10 +21,11 @@ from fespde.model.stepping import Newton, Scheme, Stepping
 from fespde.model.theory import warn_outside_theory
 from fespde.studies.design import Design, checked_schemes
 from fespde.studies.exact import Exact
+from fespde.studies.files import write_files
 from fespde.studies.findings import checked_p
 from fespde.studies.guarantee import guarantee
 from fespde.studies.plan import Plan, Refine
-from fespde.studies.result import Convergence, write_files
+from fespde.studies.result import Convergence
 from fespde.validation import choice
 
 
@@ -94,7 +95,8 @@ def convergence(
             directory.finished or _run(design, numbers, force, directory)
         )
         if out is not None:
-            force.ranks.on_first(lambda: write_files(result, folder_path(out, "out")))
+            fresh = directory.finished is None
+            force.ranks.on_first(lambda: write_files(result, folder_path(out, "out"), fresh, comm))
     for message in result.warnings:
         warn(message)
     return result
