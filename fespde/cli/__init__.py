@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
         try:
             options = command_line().parse_args(arguments)
-            module, function = options.handler
+            module, function = ("version", "version") if options.version else options.handler
             getattr(importlib.import_module(f"fespde.cli.{module}"), function)(options, ranks)
         except (Exception, KeyboardInterrupt) as error:
             return referee.report(error)

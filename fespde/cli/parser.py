@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,6 +15,11 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
+        if found := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
+            word, commands = found[1], re.findall(r"\w+", found[2])
+            run = f"Did you mean `fespde run {word}`?"
+            advice = run if word.endswith(".toml") else suggestion(word, commands)
+            raise InputError(f"{word!r} is not a command. {advice}")
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -23,7 +29,8 @@ class _Parser(argparse.ArgumentParser):
             flag = strays[0].partition("=")[0]
             raise InputError(f"`{self.prog}` has no option {flag}. {suggestion(flag, flags)}")
         if strays:
-            self.error(f"{strays[0]!r} is one word too many. Put a value with spaces in quotes")
+            fix = "Repeat --set before each key, and put a value with spaces in quotes."
+            raise InputError(f"{strays[0]!r} is one word too many. {fix}")
         return options, strays
 
 
@@ -36,11 +43,7 @@ def command_line() -> argparse.ArgumentParser:
         epilog="Exit status: 0 when done, 2 for bad input, 1 if the computation failed.",
     )
     parser.add_argument(
-        "--version",
-        dest="handler",
-        action="store_const",
-        const=("version", "version"),
-        help="show the versions of fespde and its stack",
+        "--version", action="store_true", help="show the versions of fespde and its stack"
     )
     parser.set_defaults(handler=("parser", "usage"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")

@@ -68,7 +68,7 @@ class StepSolver:
         if options:
             database = PETSc.Options(prefix)
             for name, value in options.items():
-                database[name] = value
+                database[name] = None if value is True else value  # a monitor takes no "true"
             try:
                 snes.setFromOptions()
             except PETSc.Error as error:

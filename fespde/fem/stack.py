@@ -15,3 +15,10 @@ def require_dolfinx() -> None:
             "fenics-dolfinx."
         )
     import_module("mpi4py.MPI")  # first, so that DOLFINx and PETSc bind to the same MPI
+
+
+def stack_versions() -> dict[str, str]:
+    """From the modules themselves: a wheel, conda and Spack each name their packages otherwise."""
+    require_dolfinx()
+    names = ("dolfinx", "basix", "ffcx", "ufl", "petsc4py", "slepc4py")
+    return {name: import_module(name).__version__ for name in names if find_spec(name)}

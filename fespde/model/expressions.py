@@ -110,7 +110,7 @@ class _Parameters(Mapping[str, float]):
 
 
 def checked_parameters(parameters: object, reserved: Collection[str]) -> Mapping[str, float]:
-    """A read-only copy with finite values. A value may be a formula of numbers, such as "1/3"."""
+    """A read-only copy with finite values. A value may be a formula in those before it: "1/eps"."""
     if not isinstance(parameters, Mapping):
         raise InputError(
             f"parameters = {shown(parameters)} is not a mapping. Give one like {{'eps': 0.1}}.",
@@ -121,7 +121,7 @@ def checked_parameters(parameters: object, reserved: Collection[str]) -> Mapping
         key = f"parameters.{name}"
         checked_name(name, key, [*reserved, *values])
         if isinstance(value, str | sympy.Expr):
-            formula = to_expression(value, key=key, variables={}, parameters={})
+            formula = to_expression(value, key=key, variables={}, parameters=values)
             value = algebra.constant_value(formula)
         values[name] = finite_number(value, key)
     return _Parameters(values)

@@ -9,8 +9,9 @@ import numpy as np
 
 from fespde.driver.arguments import checked_observables, checked_paths
 from fespde.driver.contract import Space
-from fespde.io.case.document import Document, read_document
+from fespde.io.case.document import Document
 from fespde.io.case.problem import equation_of, space_of
+from fespde.io.case.reader import read_document
 from fespde.io.case.schema import PARAMETERS, TABLES, argument_name
 from fespde.model.algebra import constant_value
 from fespde.model.expressions import checked_parameters, to_expression
@@ -90,7 +91,7 @@ def _with_numbers(document: Document) -> Document:
             if table != PARAMETERS and TABLES[table][key].numeric:
                 with document.blame(table):
                     entries[key] = _numbers(entries[key], argument_name(table, key), parameters)
-    return replace(document, tables=tables)
+    return replace(document, tables=tables | {PARAMETERS: dict(parameters)})
 
 
 def _numbers(value: Any, key: str, parameters: Mapping[str, float]) -> Any:

@@ -21,7 +21,7 @@ def require_inert(options: object) -> None:
             fix = "Give one number, one word, or true."
         elif not _SOLVER_OPTION.fullmatch(name) or _RUNS_CODE.search(f"{name} {text}"):
             fix = "A case file runs no code and names no files. Set this option from Python."
-        elif _VIEWER.search(name) and text not in ("true", "false", ""):
+        elif _VIEWER.search(name) and text not in ("true", ""):
             fix = "Give true, which prints to the terminal."
         elif not _WORDS.fullmatch(text):
             fix = "Give one number, one word, or true."

@@ -79,6 +79,10 @@ def _sode(document: Document, given: dict[str, Any]) -> Any:
         except InputError as error:
             if "variables" not in given and re.search(r"\bu\b", str(given["drift"])):
                 raise InputError(f"{error} {_ADD_SPACE}", error.key) from None
+            if "variables" not in given and "x_0, x_1" in str(error):
+                raise InputError(
+                    f'{error} Or name them: variables = ["x", "y"].', error.key
+                ) from None
             raise
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError, suggestion
+from fespde.io.case.diagnosis import diagnosis
 
 MAX_BYTES = 4_000_000
 
@@ -17,7 +18,7 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
-TOKEN = re.compile(
+_TOKEN = re.compile(
     r'(?P<string>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\[^\n]|[^"\\\n])*"|\'[^\'\n]*\')'
     r"|(?P<comment>#[^\n]*)"
     r"|[“”„‘’«](?P<curly>[^“”‘’»\"\n]*)[“”‘’»\"]"
@@ -47,7 +48,7 @@ def read_text(path: Path) -> str:
             f"{path}: this is not a case file, which is plain text of at most "
             f"{MAX_BYTES // 10**6} MB. `fespde examples` lists some to start from."
         )
-    text = TOKEN.sub(lambda token: "" if token["comment"] else token.group(), text)
+    text = _TOKEN.sub(lambda token: "" if token["comment"] else token.group(), text)
     if stray := _UNDECODED.search(text):
         number = text.count("\n", 0, stray.start()) + 1
         line = _UNDECODED.sub("?", text.split("\n")[number - 1]).strip()[:70]
@@ -75,7 +76,7 @@ def load_toml(text: str) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            return tomllib.loads(TOKEN.sub(_mended, text))
+            return tomllib.loads(_TOKEN.sub(_mended, text))
     except RecursionError:
         raise ValueError("the brackets are nested too deeply") from None
 
@@ -110,34 +111,4 @@ def parse(text: str, path: Path) -> dict[str, Any]:
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line = lines[number - 1].strip()
     where = f"{path}:{number}: {line[:70]!r}" if place else f"{path}: the file"
-    raise InputError(f"{where} {_diagnosis(line, reason)}")
-
-
-def _diagnosis(line: str, reason: str) -> str:
-    key, equals, value = (part.strip() for part in line.partition("="))
-    if re.search("overwrite|twice|Duplicate|redefine", reason):
-        return "repeats a key or a table. Keep one of them."
-    if re.fullmatch(r"[-+−]?\d+,\d+([eE][-+]?\d+)?", value):
-        fix = f"Write {key} = {value.replace(',', '.')}"
-        grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}", value)
-        return (
-            f"has a comma in a number. {fix}{f' or {value.replace(",", "")}' if grouped else ''}."
-        )
-    if re.fullmatch(r"\d{1,3}([,.'’\s]\d{3})+", value):
-        return f"has a separator in a number. Write {key} = {re.sub(r'\D', '', value)}."
-    if "\\" in value:
-        return "has a backslash. Write a path with / between its folders, and sin(pi*x) for LaTeX."
-    if not equals and re.match(r"\w", line):
-        return "has no = sign. Write key = value, or begin a comment with #."
-    if equals and not value:
-        return f"has no value. Give {key} one, or remove the line."
-    if value.count('"') % 2:
-        return 'lacks a closing ". Add it.'
-    if re.match(r"[\[(]", value) and not re.search(r"[^-+\d\s.,()\[\]eE]", value) and "(" in value:
-        return f"has round brackets. Write {key} = {value.replace('(', '[').replace(')', ']')}."
-    if value and not re.search(r"[\"'\[{=]", value) and len(value) < 70:
-        return f'is not a plain number. Put a formula or a word in quotes: {key} = "{value}".'
-    return (
-        f"is not valid TOML ({reason[:80]}). Check the brackets and commas here and just above, "
-        "and put formulas in quotes."
-    )
+    raise InputError(f"{where} {diagnosis(line, reason)}")

@@ -53,23 +53,25 @@ class Assessment:
             for each in self.findings
         ]
         table = _aligned([("assumption", "holds", "grounds", ""), *rows])
-        return "\n".join([*table, "", *textwrap.wrap(self._verdict(), 100)])
+        return "\n".join([*table, "", *(textwrap.fill(line, 100) for line in self._verdict())])
 
     def __repr__(self) -> str:
         return str(self)
 
-    def _verdict(self) -> str:
+    def _verdict(self) -> Iterable[str]:
         if self.time_order is None:
-            return f"Guaranteed: no order, because {self.reason}."
-        orders = "order 1/2 in time" + (" and order 1 in space" if self.space_order else "")
-        norm = "max_k (E‖error‖^p)^(1/p)" if self.space_order else "(E max_k |error|^p)^(1/p)"
-        second = "" if self.space_order else " with the maximum outside the expectation"
-        verdict = (
-            f"Guaranteed: {orders}, in {norm} for p ≥ {self.lowest_p:g}, and for p = 2{second}."
-        )
+            yield f"Guaranteed: no order, because {self.reason}."
+            return
+        if self.space_order:
+            yield "Guaranteed: order 1/2 in time and order 1 in space."
+            yield f"The error is max_k (E‖e_k‖^p)^(1/p) in L², for p = 2 and p ≥ {self.lowest_p:g}."
+        else:
+            yield "Guaranteed: order 1/2 in time."
+            yield "The error is (E max_k |e_k|^p)^(1/p) for p ≥ 4, and max_k (E |e_k|²)^(1/2)."
         if any(finding.basis is Basis.SAMPLED for finding in self.findings):
-            verdict += " Answers found by sampling are taken as true."
-        return f"{verdict} Note: {self.reason}." if self.reason else verdict
+            yield "Answers found by sampling are taken as true."
+        if self.reason:
+            yield f"Note: {self.reason}."
 
 
 def _aligned(rows: list[tuple[str, ...]]) -> Iterable[str]:
