@@ -29,9 +29,14 @@ INLINE vec where(mask condition, vec yes, vec no) {
 }
 
 INLINE int any(mask condition) {
+#if LANES == 8 && defined(__AVX512F__)
+  typedef long long whole __attribute__((vector_size(64)));
+  return __builtin_ia32_cmpq512_mask((whole)condition, (whole){0}, 4 /* not equal */, 0xff) != 0;
+#else
   int64_t found = 0;
   EACH_LANE found |= condition[lane];
   return found != 0;
+#endif
 }
 
 INLINE vec v_abs(vec a) { return (vec)((mask)a & INT64_MAX); }
