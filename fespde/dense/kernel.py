@@ -17,7 +17,7 @@ from fespde.native.library import Library, compile_library
 
 _SUBSCRIPT = re.compile(r"\[(\d+)\]")
 _FEWEST_IN_LOOP = 12
-_MOST_INLINED = 8
+_MOST_UNROLLED = 4
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ def compile_kernel(system: System, scheme: Scheme) -> Kernel | None:
     else:
         kicks = [(i, entry * motions[j]) for i in range(size) for j, entry in enumerate(sigma[i])]
     constants = {"N": size, "M": len(motions), "TAMED": int(scheme.tamed), "UNDERFLOW": UNDERFLOW}
+    constants["SMALL"] = int(size <= _MOST_UNROLLED)
     functions = {"drift": (size, list(enumerate(drift))), "noise": (size, kicks)}
     tables: dict[str, list[int]] = {}
     entries = 0
@@ -50,13 +51,14 @@ def compile_kernel(system: System, scheme: Scheme) -> Kernel | None:
         entries = len(pattern.slots)
         slopes = [(pattern.slots[place], entry) for place, entry in system.derivatives.items()]
         constants |= {"IMPLICIT": 1, "POLES": len(poles), "ROUND_OFF": ROUND_OFF}
-        constants["GROUP"] = 4 if size <= 2 else 1
+        linear = not any(entry.free_symbols - {t} for entry in system.derivatives.values())
+        constants["UNTESTED"] = 1 if linear else 2
         functions["scales"] = (size, list(enumerate(system.scales.parts)))
         functions["denominators"] = (len(poles), list(enumerate(poles)))
         functions["jacobian"] = (entries, slopes)
         tables = {"ORDER": pattern.order, "STARTS": pattern.starts}
         tables |= {"DIAGONALS": pattern.diagonals, "COLUMNS": pattern.columns}
-    linkage = "INLINE" if size <= _MOST_INLINED else "static __attribute__((noinline))"
+    linkage = "INLINE" if constants["SMALL"] else "static __attribute__((noinline))"
     lines = [f"#define {name} {value!r}" for name, value in constants.items()]
     lines += [f"static const int {name}[] = {_braces(row)};" for name, row in tables.items()]
     for name, (length, summands) in functions.items():

@@ -16,6 +16,7 @@ from fespde.model.stepping import Newton
 ROUND_OFF = 8 * float(np.finfo(float).eps)
 UNDERFLOW = float(np.finfo(float).tiny)
 _MOST_HALVINGS = 1100
+_PATIENCE = 10
 _MOST_MATRIX_ENTRIES = 2**22
 
 
@@ -31,6 +32,8 @@ class ImplicitStep:
     """r = Y_k + σ(t_k, Y_k) ΔW_k."""
     sides: Floats | None
     """The signs that the drift's denominators must keep."""
+    chord: Floats | None = None
+    """(I − τJ)⁻¹ at one fixed state, to try before a Jacobian is formed for each path."""
 
     def of(self, paths: Ints | Bools) -> "ImplicitStep":
         sides = None if self.sides is None else self.sides[:, paths]
@@ -76,6 +79,11 @@ class _Iterates:
     def __init__(self, step: ImplicitStep, start: Floats) -> None:
         self.step, self.states = step, start.copy()
         self.residual, self.norm = step.residual(start)
+        self.first = self.norm.copy()
+        self.iterations, self.chord_steps = np.zeros((2, len(self.norm)), dtype=int)
+
+    def solved(self, tolerance: float) -> Bools:
+        return self.norm <= tolerance * np.minimum(self.first, abs(self.states).max(axis=0))
 
     def offer(self, paths: Ints, states: Floats, factor: Floats | float = 1.0) -> Bools:
         """Take the states whose residual is below `factor` times the present one."""
@@ -106,6 +114,21 @@ class _Iterates:
             going, length = going[again], length / 2
         return moved
 
+    def follow_chord(self, chord: Floats, tolerance: float) -> None:
+        """Newton's method with one matrix for all paths, for as long as it halves the residual."""
+        going = self.norm < np.inf
+        while len(paths := np.flatnonzero(going & ~self.solved(tolerance))):
+            states = self.states[:, paths] - chord @ self.residual[:, paths]
+            going[paths] = self.offer(paths, states, 0.5)
+            self.chord_steps[paths] += 1
+
+    def shrink(self, paths: Ints) -> None:
+        """Cross orders of magnitude at once. On y³, Newton's method gains only a third a step."""
+        factor = 0.5
+        while len(paths) and factor:
+            paths = paths[self.offer(paths, factor * self.states[:, paths])]
+            factor *= factor
+
     def find_finite(self) -> None:
         """Where the drift overflows or is undefined at the old state, begin somewhere else."""
         for candidate in (self.step.known, 0.0, 1.0, -1.0):
@@ -116,42 +139,42 @@ class _Iterates:
 def solve_step(step: ImplicitStep, start: Floats, newton: Newton) -> tuple[Floats, Ints]:
     """The new states, from the old ones, and each path's iterations. Raises StepFailure."""
     with np.errstate(all="ignore"):
-        iterates, solved, iterations = _iterate(step, start, newton)
+        iterates, solved = _iterate(step, start, newton)
         if step.sides is not None and not solved.all():
             # A denominator may vanish without a pole, as in sin(y)/y.
             left = ~solved
             free = replace(step.of(left), sides=None)
-            others, solved[left], iterations[left] = _iterate(free, start[:, left], newton)
+            others, solved[left] = _iterate(free, start[:, left], newton)
             iterates.states[:, left] = others.states
     if not solved.all():
         path = int(np.argmin(solved))
-        raise StepFailure(path, _reason(iterates, path, start, iterations[path], newton))
-    return iterates.states, iterations
+        raise StepFailure(path, _reason(iterates, path, start, newton))
+    return iterates.states, iterates.iterations + iterates.chord_steps
 
 
-def _iterate(step: ImplicitStep, start: Floats, newton: Newton) -> tuple[_Iterates, Bools, Ints]:
+def _iterate(step: ImplicitStep, start: Floats, newton: Newton) -> tuple[_Iterates, Bools]:
     iterates = _Iterates(step, start)
-    first = iterates.norm.copy()
     iterates.find_finite()
-    iterations = np.zeros(len(first), dtype=int)
+    if step.chord is not None:
+        iterates.follow_chord(step.chord, newton.tolerance)
     stalled = iterates.norm == np.inf
-    while True:
-        size = abs(iterates.states).max(axis=0)
-        solved = iterates.norm <= newton.tolerance * np.minimum(first, size)
-        paths = np.flatnonzero(~solved & ~stalled & (iterations < newton.max_iterations))
-        if not len(paths):
+    for iteration in range(newton.max_iterations):
+        if not len(paths := np.flatnonzero(~iterates.solved(newton.tolerance) & ~stalled)):
             break
+        if iteration >= _PATIENCE:
+            iterates.shrink(paths)
         direction = step.correction(iterates.states[:, paths], iterates.residual[:, paths])
         stalled[paths] = ~iterates.search(paths, direction)
-        iterations[paths] += 1
+        iterates.iterations[paths] += 1
     # The rounding error of a Python function is known only when the residual stops falling.
+    size = abs(iterates.states).max(axis=0)
     negligible = iterates.norm <= newton.tolerance * size + ROUND_OFF * step.step_size
-    return iterates, solved | (stalled & negligible), iterations
+    return iterates, iterates.solved(newton.tolerance) | (stalled & negligible)
 
 
-def _reason(iterates: _Iterates, path: int, start: Floats, iterations: int, newton: Newton) -> str:
+def _reason(iterates: _Iterates, path: int, start: Floats, newton: Newton) -> str:
     state = np.array2string(start[:, path], precision=6, threshold=6, separator=", ")
-    norm = iterates.norm[path]
+    norm, iterations = iterates.norm[path], iterates.iterations[path]
     if not np.isfinite(iterates.step.known[:, path]).all():
         return (
             f"the diffusion is not finite at the state {state}. Define it for every state, "

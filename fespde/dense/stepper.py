@@ -1,6 +1,7 @@
 """Backward, explicit and tamed Euler for SODEs: compiled from formulas, or else in NumPy."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from fespde.dense.newton import ImplicitStep, solve_step
 from fespde.dense.system import System
 from fespde.errors import StepFailure
 from fespde.model.stepping import Effort, Stepping
-from fespde.native.library import aligned_zeros, to_c
+from fespde.native.library import aligned_zeros
 
 _MOST_PLAIN_ITERATIONS = 50
+_FEWEST_FOR_CHORD = 8
 
 
 def batch_size(width: int) -> int:
     """Enough paths to hide Python's share of a step, and few enough to stay in the cache."""
-    return max(64, 4096 >> (width - 1).bit_length())
+    return max(64, 8192 >> (width - 1).bit_length())
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,22 @@ class DenseStepper:
 
     def start(self, coefficients: Floats) -> "NumPyBatch":
         if self.kernel is None:
-            return NumPyBatch(self.system, self.stepping, coefficients)
+            return NumPyBatch(self.system, self.stepping, coefficients, self._chord)
         return CompiledBatch(self.system, self.stepping, coefficients, self.kernel)
+
+    @cached_property
+    def _chord(self) -> Floats | None:
+        """For a large system: its state is fixed by the equation, so no path affects another."""
+        system = self.system
+        if system.size < _FEWEST_FOR_CHORD or not self.stepping.scheme.implicit:
+            return None
+        with np.errstate(all="ignore"):
+            state = system.equation.x0(0, range(1)).T
+            jacobian = system.jacobian(state, self.stepping.time(1), 1.0)[0]
+            try:
+                return np.linalg.inv(np.eye(system.size) - self.stepping.step_size * jacobian)
+            except np.linalg.LinAlgError:
+                return None
 
     def describe(self) -> dict[str, Any]:
         equation = self.system.equation
@@ -50,8 +66,10 @@ class DenseStepper:
 class NumPyBatch:
     """Paths of any equation."""
 
-    def __init__(self, system: System, stepping: Stepping, coefficients: Floats) -> None:
-        self.system, self.stepping, self.effort = system, stepping, Effort()
+    def __init__(
+        self, system: System, stepping: Stepping, coefficients: Floats, chord: Floats | None = None
+    ) -> None:
+        self.system, self.stepping, self.chord, self.effort = system, stepping, chord, Effort()
         self.states = aligned_zeros(coefficients.shape[::-1])
         self.states[:] = coefficients.T
 
@@ -80,7 +98,7 @@ class NumPyBatch:
         with np.errstate(all="ignore"):
             known = old + system.noise_term(old, stepping.time(index), increments[:, paths])
         sides = np.sign(system.denominators(old, end)) if system.denominators.parts else None
-        step = ImplicitStep(system, stepping.step_size, end, known, sides)
+        step = ImplicitStep(system, stepping.step_size, end, known, sides, self.chord)
         try:
             self.states[:, paths], iterations = solve_step(step, old, stepping.newton)
         except StepFailure as failure:
@@ -88,9 +106,11 @@ class NumPyBatch:
         self._book(int(iterations.sum()), int(iterations.max()))
 
     def _book(self, iterations: int, most: int) -> None:
-        self.effort.newton_iterations += iterations
-        self.effort.linear_iterations += iterations
-        self.effort.most_newton_iterations = max(self.effort.most_newton_iterations, most)
+        effort = self.effort
+        effort.newton_iterations += iterations
+        effort.linear_iterations += iterations
+        if most > effort.most_newton_iterations:
+            effort.most_newton_iterations = most
 
 
 class CompiledBatch(NumPyBatch):
@@ -101,15 +121,20 @@ class CompiledBatch(NumPyBatch):
     ) -> None:
         super().__init__(system, stepping, coefficients)
         paths, newton = len(coefficients), stepping.newton
-        self._hard, self._counts = np.zeros(paths, np.int64), np.zeros(2, np.int64)
+        # Converting an argument costs more than copying into one that is converted already.
+        self._increments = aligned_zeros((system.equation.modes, paths))
+        self._times, self._hard = np.zeros(2), np.zeros(paths, np.int64)
+        self._counts = np.zeros(2, np.int64)
         matrix = aligned_zeros((kernel.matrix_entries, kernel.library.lanes))
         limit = min(newton.max_iterations, _MOST_PLAIN_ITERATIONS)
-        workspace = (self._hard, self._counts, matrix, newton.tolerance, limit)
-        self._step = kernel.library.bind("step", self.states, paths, stepping.step_size, *workspace)
+        data = (self.states, self._increments, paths, self._times, stepping.step_size)
+        workspace = (self._hard, self._counts, matrix)
+        self._step = kernel.library.bind("step", *data, newton.tolerance, limit, *workspace)
 
     def step(self, index: int, increments: Floats) -> None:
-        start, end = self.stepping.time(index), self.stepping.time(index + 1)
-        hard = self._step(to_c(increments), to_c(start), to_c(end))
+        self._increments[...] = increments
+        self._times[0], self._times[1] = self.stepping.time(index), self.stepping.time(index + 1)
+        hard = self._step()
         self._book(*self._counts.tolist())
         if hard:
             self._solve(index, increments, self._hard[:hard])

@@ -69,7 +69,8 @@ class System:
             except InputError:  # a function may refuse states that its paths never reach
                 return np.full((len(states), self.size, self.size), np.nan)
 
-        return bounds.sampled_one_sided_lipschitz(jacobian, self.size, t_end, 64 * _DIFFERENCE)
+        duration = t_end if equation.drift_map.depends_on_time else 0.0
+        return bounds.sampled_one_sided_lipschitz(jacobian, self.size, duration, 64 * _DIFFERENCE)
 
     def noise_term(self, states: Floats, time: float, increments: Floats) -> Floats:
         """σ(t, X) ΔW, shape (n, paths)."""

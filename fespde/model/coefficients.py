@@ -39,6 +39,13 @@ class Coefficient:
             return None
         return np.array(self.parts, dtype=object).reshape(self.shape)
 
+    @property
+    def depends_on_time(self) -> bool:
+        return any(
+            "t" in part.arguments.values() if isinstance(part, StateFunction) else part.has(t)
+            for part in self.parts
+        )
+
     def reshaped(self, *shape: int) -> "Coefficient":
         return replace(self, shape=shape)
 
