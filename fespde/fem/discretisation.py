@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fespde.arrays import Floats
 from fespde.fem import norms
-from fespde.fem.assembled import AssembledStepper
+from fespde.fem.assembled.stepper import AssembledStepper
 from fespde.fem.batched.stepper import BatchedStepper
 from fespde.fem.boundary import Constraints
 from fespde.fem.discrete_noise import DiscreteNoise, projected_noise, sampled_noise
-from fespde.fem.dolfinx_mesh import gathered_function
+from fespde.fem.dolfinx_mesh import LocalSpace, gathered_function
 from fespde.fem.integrals import integral
 from fespde.fem.noise_basis import noise_basis
 from fespde.fem.operators import Operators, require_elliptic
 from fespde.fem.options import Engine, NoiseAt
 from fespde.fem.rules import integrand_degree, rule
+from fespde.fem.split_space import SplitSpace
 from fespde.fem.step_equation import StepEquation
 from fespde.model.expressions import require_dimension
 from fespde.model.geometry import Geometry, Quadrature
@@ -56,7 +58,8 @@ class P1:
         if noise_from is not None:
             self.basis = noise_from.basis
         elif equation.noise is not None:
-            self.basis = noise_basis(equation, self.operators, self.constraints)
+            with team.together():
+                self.basis = noise_basis(equation, self.operators, self.constraints)
 
     @property
     def modes(self) -> int:
@@ -84,7 +87,7 @@ class P1:
             self.space.petsc_options,
         )
         if self.team.size > 1 or self.space.engine is Engine.ASSEMBLED:
-            return AssembledStepper(step, self.team)
+            return AssembledStepper(step, self._split)
         return BatchedStepper(step)
 
     def nodal(self, coefficients: Floats) -> Floats:
@@ -93,13 +96,20 @@ class P1:
     def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
         integrand = self.equation.observable(name, source)
         require_dimension(integrand, self.mesh.ambient_dimension, f"observables.{name}")
-        return integral(integrand, self.mesh)
+        with self.team.together():  # one rank's compiler may fail
+            return integral(integrand, self.mesh)
 
     def squared_distances(self, coarse: "P1") -> Callable[[Floats, Floats], Floats]:
         return norms.squared_distances(coarse.mesh, self.operators)
 
     def quadrature(self) -> Quadrature:
         return norms.quadrature(self.mesh, rule(self.mesh.dimension, 6))
+
+    @cached_property
+    def _split(self) -> SplitSpace:
+        alone = self.team.size == 1
+        local = self.operators.serial if alone else LocalSpace.on(self.mesh, self.team)
+        return SplitSpace(local, self.team)
 
     @cached_property
     def _lowest_eigenvalue(self) -> float:
@@ -118,7 +128,11 @@ class P1:
         mesh, fixed = self.mesh, self.constraints.nodes
         accurate = rule(mesh.dimension, _INITIAL_DEGREE[mesh.dimension])
         load, lift = np.zeros((2, len(mesh.points), 1))
-        for cells in accurate.pieces(mesh):
-            accurate.add_load(load, mesh, cells, function(accurate.points(mesh, cells))[:, None])
+        with self.team.together():
+            for cells in islice(accurate.pieces(mesh), self.team.rank, None, self.team.size):
+                values = function(accurate.points(mesh, cells))
+                accurate.add_load(load, mesh, cells, values[:, None])
         lift[fixed, 0] = self.constraints.values(0.0)
+        if self.team.size > 1:
+            return self._split.projection(load[:, 0], lift[:, 0], fixed)
         return (lift + self.operators.solve_mass(load - self.operators.mass @ lift, fixed))[:, 0]

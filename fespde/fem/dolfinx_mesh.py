@@ -8,15 +8,18 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
+from fespde.fem.partition import Part
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.parallel import Ranks
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_MESSAGE_TAG = 1
 
 
 @dataclass(frozen=True)
@@ -27,22 +30,43 @@ class LocalSpace:
     nodes: Ints
     """The Triangulation's number of each local degree of freedom: owned ones, then ghosts."""
     owned: int
+    cells: Ints
+    """The Triangulation's number of each local cell."""
 
     @staticmethod
     def on(mesh: Triangulation, team: Ranks) -> "LocalSpace":
         """Collective. The mesh spread over the team."""
-        given = slice(None) if team.rank == 0 else slice(0)
-        element = basix.ufl.element(
-            "Lagrange", CELL_NAMES[mesh.dimension], 1, shape=(mesh.ambient_dimension,)
-        )
-        comm = MPI.COMM_SELF if team.comm is None else team.comm
-        cells, points = np.array(mesh.cells[given]), np.array(mesh.points[given])
-        domain = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+        part = Part.of(mesh, team.rank, team.size)
+        domain = _dolfinx_mesh(mesh, part, MPI.COMM_SELF if team.comm is None else team.comm)
         space = dolfinx.fem.functionspace(domain, ("Lagrange", 1))
         index_map = space.dofmap.index_map
         nodes = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
         nodes[space.dofmap.list] = _input_cells(domain)
-        return LocalSpace(space, nodes, index_map.size_local)
+        return LocalSpace(space, nodes, index_map.size_local, part.cells)
+
+
+def _dolfinx_mesh(mesh: Triangulation, part: Part, comm: Any) -> Any:
+    """From its pieces: `create_mesh` would spend most of a large run's set-up on a dual graph."""
+    element = basix.ufl.element(
+        "Lagrange", CELL_NAMES[mesh.dimension], 1, shape=(mesh.ambient_dimension,)
+    )
+    local_numbers = np.empty(len(mesh.points), np.int32)
+    local_numbers[part.nodes] = np.arange(len(part.nodes))
+    cells = local_numbers[mesh.cells][part.cells]
+    owned = len(part.nodes) - len(part.ghosts)
+    node_map = IndexMap(comm, owned, part.ghosts, part.ghost_owners, _MESSAGE_TAG)
+    topology = dolfinx.cpp.mesh.Topology(
+        dolfinx.mesh.to_type(CELL_NAMES[mesh.dimension]),
+        node_map,
+        IndexMap(comm, len(cells)),
+        dolfinx.cpp.graph.AdjacencyList_int32(cells),
+        part.cells,
+    )
+    coordinates = dolfinx.fem.coordinate_element(element.basix_element)
+    points = np.asarray(mesh.points[part.nodes], float)
+    geometry = dolfinx.mesh.create_geometry(node_map, cells, coordinates, points, part.nodes)
+    whole = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    return dolfinx.mesh.Mesh(whole, ufl.Mesh(element))
 
 
 def gathered(domain: Any, key: str = "mesh") -> Triangulation:

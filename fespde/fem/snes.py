@@ -52,14 +52,16 @@ class StepSolver:
         newton: Newton,
         options: Mapping[str, Any],
         set_up: Callable[[Any], None],
+        defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        """`set_up` gives the SNES its functions and defaults; the user's `options` then override.
+        """`set_up` gives the SNES its functions; the user's `options` override it and `defaults`.
 
         Nothing that it hands to PETSc may refer back to this object, or neither is ever freed.
         """
         self.verdict, self._options, self._unchecked = verdict, options, bool(options)
         self.snes = snes = PETSc.SNES().create(comm)
         self._prefix = prefix = next(_prefixes)  # solvers that share one read each other's options
+        options = {**(defaults or {}), **options}
         weakref.finalize(self, _forget, prefix, list(options))
         snes.setOptionsPrefix(prefix)
         snes.setType("newtonls")
