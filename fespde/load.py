@@ -38,4 +38,6 @@ def load(directory: str | PathLike[str]) -> Any:
         raise InputError(message, "directory")
     for key, old, new in differences(header["case"], (begun or header)["case"]):
         warn(f"{folder}: the run with {key} = {new} is unfinished. This is the result for {old}.")
+    if header.get("converged") is False:
+        warn(f"{folder}: {header['warnings'][0]}")
     return _READERS[header["kind"]](stored.read_result(folder, header))

@@ -4,6 +4,7 @@ import os
 import pickle
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -106,10 +107,17 @@ class Ranks:
                 raise error
 
     def _portable(self, failure: BaseException | None) -> BaseException | None:
+        """A copy that can be sent. A traceback cannot, so it goes along as a note."""
+        if failure is None:
+            return None
         try:
-            return pickle.loads(pickle.dumps(failure))
+            copy: BaseException = pickle.loads(pickle.dumps(failure))
         except Exception:
-            return RuntimeError(f"{type(failure).__name__} on rank {self.rank}: {failure}")
+            copy = RuntimeError(f"{type(failure).__name__}: {failure}")
+        if _SHARED_WITH not in vars(failure):
+            calls = "".join(traceback.format_tb(failure.__traceback__))
+            copy.add_note(f"It was raised on rank {self.rank}:\n{calls.rstrip()}")
+        return copy
 
     def on_first[Value](self, compute: Callable[[], Value]) -> Value:
         """Run `compute` on rank 0 alone, and hand its value or its error to every rank."""

@@ -1,7 +1,7 @@
 """Refuse a run that cannot fit, before it starts."""
 
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import psutil
@@ -9,7 +9,8 @@ import psutil
 from fespde.errors import InputError
 from fespde.parallel import Ranks
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+"""By the controller's name in /proc/self/cgroup: none in version 2, and its own in version 1."""
 
 
 def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:
@@ -21,11 +22,29 @@ def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:
         if needed > present:
             sharing = f" for {neighbours} ranks" if neighbours > 1 else ""
             raise InputError(
-                f"this run needs about {needed / 1e9:,.1f} GB of memory{sharing}, and the machine "
-                f"has {present / 1e9:,.1f} GB. Lower {max(needs, key=needs.__getitem__)}."
+                f"this run needs about {needed / 1e9:,.1f} GB of memory{sharing}, and may use "
+                f"{present / 1e9:,.1f} GB. Lower {max(needs, key=needs.__getitem__)}."
             )
 
 
 def _machine_bytes() -> int:
-    texts = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.exists()]
-    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+    return min([psutil.virtual_memory().total, *control_group_limits(Path("/"))])
+
+
+def control_group_limits(root: Path) -> Iterator[int]:
+    """What a container or a batch scheduler allows this process's group and the groups above."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controller, name = line.split(":", 2)
+        if controller in _LIMIT_FILES:
+            group = Path(name.lstrip("/"))
+            for each in (group, *group.parents):
+                text = _text(root / "sys/fs/cgroup" / controller / each / _LIMIT_FILES[controller])
+                if text.isdigit():
+                    yield int(text)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

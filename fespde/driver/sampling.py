@@ -61,7 +61,7 @@ class Checkpoints(Protocol):
 
 @contextmanager
 def stopping_together(ranks: Ranks, saving: bool) -> Iterator[Signals]:
-    """Collective. In this block a signal waits for `sample`, which stops all ranks in good order."""
+    """Collective. A signal in this block waits for `sample`, which stops all ranks in order."""
     advice = "The work so far is saved: the same command carries on." if saving else ""
     held = held_signals(advice) if saving or ranks.size > 1 else nullcontext(Signals())
     with ranks.together(), held as signals:

@@ -42,16 +42,20 @@ class Claim:
         """The result of this very case, if it is there."""
         header = None if self.overwrite else stored.read_header(self.folder / stored.SUMMARY)
         if header and header["kind"] == self.kind and not [*differences(header["case"], self.case)]:
+            if stored.data_file(self.folder, header).name == stored.NEXT_DATA:
+                self.tidy()
             return stored.read_result(self.folder, header)
         return None
 
     def carries_on(self) -> bool:
         """Whether the stored work is this case's. Another's is refused, unless it may go."""
-        has_result = (self.folder / stored.SUMMARY).exists()
-        if (has_result and self.overwrite) or not (has_result or self._checkpoint_files()):
+        keeps_result = (self.folder / stored.SUMMARY).exists() and not self.overwrite
+        if not (keeps_result or self._checkpoint_files()):
             return False
         try:
             self._refuse_other_case()
+            if header := stored.read_header(self.folder / stored.SUMMARY):
+                stored.data_file(self.folder, header)
         except InputError:
             if not self.overwrite:
                 raise
@@ -66,7 +70,7 @@ class Claim:
                 # In this order, whatever a kill leaves is still the old case's, and marked so.
                 for name in (stored.SUMMARY, stored.DATA, stored.NEXT_DATA):
                     (folder / name).unlink(missing_ok=True)
-                self.clear_checkpoints()
+                self._clear_checkpoints()
             elif header := stored.read_header(folder / stored.SUMMARY):
                 data = folder / stored.DATA
                 storage.rename(stored.data_file(folder, header), data)
@@ -81,7 +85,13 @@ class Claim:
             raise storage.cannot_write(folder, error) from None
         return data
 
-    def clear_checkpoints(self) -> None:
+    def tidy(self, keep_checkpoints: bool = False) -> None:
+        """After a result is stored. The rename comes last, to show whether a kill cut in."""
+        if not keep_checkpoints:
+            self._clear_checkpoints()
+        storage.rename(self.folder / stored.NEXT_DATA, self.folder / stored.DATA)
+
+    def _clear_checkpoints(self) -> None:
         for path in [*self._checkpoint_files(), *self._checkpoint_files(storage.PARTIAL)]:
             path.unlink()
         folder = self.folder / stored.CHECKPOINTS

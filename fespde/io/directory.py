@@ -61,8 +61,7 @@ class ResultDirectory:
             def write() -> None:
                 trees = {name: tally_tree(tally) for name, tally in tallies.items()}
                 stored.write_result(claim.folder, result, trees)
-                if final:
-                    claim.clear_checkpoints()
+                claim.tidy(keep_checkpoints=not final)
 
             self.ranks.on_first(write)
         return result

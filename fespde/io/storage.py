@@ -17,6 +17,7 @@ type Tree = Mapping[str, Any]
 """Arrays, numbers, strings and further trees, by name."""
 
 PARTIAL = ".partial"
+_CHUNK_ENTRIES = 2**19
 
 
 class _PatientFile(io.FileIO):
@@ -85,7 +86,12 @@ def write_tree(path: Path, tree: Tree) -> None:
     """As HDF5. An array that is in the tree twice is stored once."""
     import h5py
 
-    with held_signals(), _replacing(path) as file, h5py.File(file, "w", track_order=True) as root:
+    # From HDF5 1.10 on the file's own structure has checksums too.
+    with (
+        held_signals(),
+        _replacing(path) as file,
+        h5py.File(file, "w", track_order=True, libver=("v110", "v110")) as root,
+    ):
         _write_group(root, tree, {})
 
 
@@ -97,7 +103,19 @@ def _write_group(group: Any, tree: Tree, written: dict[int, Any]) -> None:
         elif isinstance(item, np.ndarray) and id(item) in written:
             group[link] = written[id(item)]
         else:
-            written[id(item)] = group.create_dataset(link, data=item)
+            written[id(item)] = group.create_dataset(link, data=item, **_checksum(item))
+
+
+def _checksum(item: Any) -> dict[str, Any]:
+    """HDF5 checks only chunks. These are the array's last axes, cut to a few megabytes."""
+    if not isinstance(item, np.ndarray) or not item.ndim or not item.size:
+        return {}
+    chunk, room = [], _CHUNK_ENTRIES
+    for length in reversed(item.shape):
+        pieces = -(-length // max(room, 1))
+        chunk.append(-(-length // pieces))
+        room //= chunk[-1]
+    return {"chunks": tuple(reversed(chunk)), "fletcher32": True}
 
 
 def _link_name(name: str) -> str:

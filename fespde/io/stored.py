@@ -79,12 +79,12 @@ def read_result(folder: Path, header: Mapping[str, Any]) -> Stored:
 
 
 def write_result(folder: Path, result: Stored, tallies: storage.Tree) -> None:
-    """In place of the last result, which stays readable until this one is."""
+    """In place of the last result, which stays readable until this one is. The data is left
+    under its waiting name."""
     stamp = uuid.uuid4().hex
     extras = {"summary": json.dumps(result.summary), "stamp": stamp, TALLIES: tallies}
     storage.write_tree(folder / NEXT_DATA, {**result.arrays, **extras})
     storage.write_text(folder / SUMMARY, strict_json({**result.summary, "stamp": stamp}))
-    storage.rename(folder / NEXT_DATA, folder / DATA)
 
 
 def _damaged(path: Path) -> InputError:
