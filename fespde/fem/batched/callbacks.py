@@ -1,6 +1,6 @@
 """The two ways in which a SNES can drive a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
+from fespde.fem.batched.kernels import Kernels
 from fespde.fem.batched.paths import Paths
 
 _NEUTRAL = (
@@ -19,6 +20,8 @@ _NEUTRAL = (
     "snes_view",
     "snes_converged_reason",
 )
+# A step that takes this many is given the benefit of double precision's range and digits.
+_SINGLE_ITERATIONS = 30
 
 
 def chooses_solver(options: Mapping[str, Any]) -> bool:
@@ -30,17 +33,18 @@ def chooses_solver(options: Mapping[str, Any]) -> bool:
 class OwnSolver:
     """The preconditioner is the whole damped Newton step, made path by path in the kernels.
 
-    Its line search has already evaluated the residual where SNES goes next, so that is copied.
+    Its line search has already evaluated the residual where SNES goes next, in SNES's own vector.
     """
 
     paths: Paths
+    in_double_precision: Callable[[], Kernels]
 
     def set_up(self, snes: Any) -> None:
-        size = self.paths.state.size
-        shell = PETSc.Mat().createPython((size, size), self, PETSc.COMM_SELF)
-        snes.setFunction(self._residual, PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF))
-        snes.setJacobian(lambda *_: None, shell)
-        snes.setConvergenceTest(lambda _, iteration, __: self.paths.verdict.judge(iteration))
+        size, comm = self.paths.state.size, PETSc.COMM_SELF
+        residual = PETSc.Vec().createWithArray(self.paths.residual, comm=comm)
+        snes.setFunction(lambda _snes, _state, out: out.stateIncrease(), residual)
+        snes.setJacobian(lambda *_: None, PETSc.Mat().createPython((size, size), self, comm))
+        snes.setConvergenceTest(self._converged)
         snes.getLineSearch().setType("basic")
         snes.ksp.setType("preonly")
         snes.ksp.pc.setType("python")
@@ -49,8 +53,11 @@ class OwnSolver:
     def apply(self, _pc: Any, _residual: Any, correction: Any) -> None:
         self.paths.correct(correction.array_w)
 
-    def _residual(self, _snes: Any, _state: Any, out: Any) -> None:
-        out.array_w[:] = self.paths.residual.ravel()
+    def _converged(self, _snes: Any, iteration: int, _norms: Any) -> int:
+        if iteration == _SINGLE_ITERATIONS and self.paths.real is np.float32:
+            self.paths.use(self.in_double_precision())
+            self.paths.evaluate(self.paths.state)
+        return self.paths.verdict.judge(iteration)
 
 
 class PetscSolver:
@@ -83,8 +90,9 @@ class PetscSolver:
 
     def _jacobian(self, _snes: Any, state: Any, operator: Any, matrix: Any) -> None:
         self.paths.evaluate(state.array_r)
-        self.paths.jacobian[:, self.paths.system.struct.free : self.paths.state.shape[1]] = 1
-        matrix.setValuesCSR(*self._rows, self.paths.jacobian.ravel()[self._sources.data])
+        system, slots = self.paths.system, self.paths.jacobian
+        slots[:, system.free : system.nodes] = 1
+        matrix.setValuesCSR(*self._rows, slots.ravel()[self._sources.data] / system.scale)
         matrix.assemble()
         operator.assemble()
 

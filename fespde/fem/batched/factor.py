@@ -1,42 +1,59 @@
-"""The preconditioner that all paths share: a Cholesky factor of K = M + τA, or its diagonal."""
+"""The preconditioner that all paths share: an incomplete Cholesky factor of K = M + τA."""
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, tril
+from scipy.sparse import csr_array, triu
 
-# Entries of the factor per unknown, as a function of the unknowns, on meshes of each dimension.
-_FILL = {
-    1: lambda unknowns: 2.0,
-    2: lambda unknowns: 0.2 * math.log2(unknowns + 1) ** 2,
-    3: lambda unknowns: 2.5 * unknowns**0.48,
-}
-_LARGEST_FACTOR = 4e7
+from fespde.arrays import Floats
+
+# What is dropped at the least, by dimension: below it the fill costs more than it saves.
+_FINEST_DROP = {1: 1e-12, 2: 1e-4, 3: 1e-3}
+_COARSEST_DROP = 3e-3
 
 
-def pays_to_factor(constant: csr_array, mass: csr_array, dimension: int) -> bool:
-    """Whether a few solves with the factor cost less than the many iterations of Jacobi's."""
-    unknowns = constant.shape[0]
-    fill, row = _FILL[dimension](unknowns), constant.nnz / unknowns + 8
-    condition = min(4 * (constant.diagonal() / mass.diagonal()).max(), unknowns ** (2 / dimension))
-    jacobi_iterations = 10 * math.sqrt(condition)
-    return fill * unknowns < _LARGEST_FACTOR and 6 * (2 * fill + row) < jacobi_iterations * row
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """K ≈ (I + U)ᵀ D (I + U), with U strictly upper triangular and D positive."""
 
+    upper: csr_array
+    diagonal: Floats
 
-def cholesky(constant: csr_array) -> dict[str, np.ndarray]:
-    """K = L D Lᵀ in a fill-reducing order, as the fields of `step_system`."""
-    from scipy.sparse.linalg import splu
+    @staticmethod
+    def of_diagonal(constant: csr_array) -> "Factor":
+        return Factor(csr_array(constant.shape), constant.diagonal())
 
-    options = {"SymmetricMode": True}
-    factor = splu(constant.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    pivot = np.argsort(factor.perm_c)
-    lower = csr_array(tril(factor.L, -1))
-    lower.eliminate_zeros()
-    fields = {"pivot": pivot, "inverse_diagonal": 1 / factor.U.diagonal()}
-    for name, rows in (("lower", lower), ("upper", csr_array(lower.T))):
-        fields |= {
-            name: rows.data,
-            f"{name}_start": rows.indptr,
-            f"{name}_column": pivot[rows.indices],
-        }
-    return fields
+    @staticmethod
+    def incomplete(constant: csr_array, condition: float, dimension: int) -> "Factor":
+        """Without reordering, for the sake of the cache.
+
+        K's inverse decays over a length √(τν), and so do the factor's entries: a few per row give
+        nearly all of the exact factor's effect. The worse K's `condition`, the more are kept.
+        """
+        from scipy.sparse.linalg import spilu
+
+        drop = max(min(0.5 / condition, _COARSEST_DROP), _FINEST_DROP[dimension])
+        options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
+        try:
+            lu = spilu(constant.T, drop, 4, "basic", "NATURAL", 0, 1, 1, options)
+        except RuntimeError:
+            return Factor.of_diagonal(constant)
+        rows = csr_array(lu.U)
+        diagonal = rows.diagonal()
+        # Dropping can spoil a pivot where the mesh has obtuse angles.
+        if not (diagonal > 0).all() or (lu.perm_r != lu.perm_c).any():
+            return Factor.of_diagonal(constant)
+        # SuperLU may renumber in a way that leaves the factor triangular in either numbering.
+        upper = csr_array(triu(rows, 1).multiply(1 / diagonal[:, None]))[lu.perm_c][:, lu.perm_c]
+        upper.eliminate_zeros()
+        return Factor(csr_array(triu(upper, 1)), diagonal[lu.perm_c])
+
+    def fields(self, real: type[np.floating]) -> dict[str, np.ndarray]:
+        """As `step_system` has it."""
+        fields = {"inverse_diagonal": (1 / self.diagonal).astype(real)}
+        for name, rows in (("lower", csr_array(self.upper.T)), ("upper", self.upper)):
+            rows.sort_indices()
+            fields[name] = rows.data.astype(real)
+            fields[f"{name}_start"] = rows.indptr.astype(np.int32)
+            fields[f"{name}_column"] = rows.indices.astype(np.int32)
+        return fields

@@ -1,6 +1,6 @@
 """The batched engine's stepper and its batches."""
 
-from functools import cached_property
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from fespde.arrays import Floats
 from fespde.fem.batched.callbacks import OwnSolver, PetscSolver, chooses_solver
-from fespde.fem.batched.paths import Kernels, Paths
+from fespde.fem.batched.kernels import Kernels
+from fespde.fem.batched.paths import Paths
 from fespde.fem.batched.system import System
 from fespde.fem.discrete_noise import ProjectedNoise
 from fespde.fem.snes import StepSolver
@@ -24,31 +25,33 @@ class BatchedStepper:
     """Newton's method in compiled kernels, with each path's own Jacobian and line search."""
 
     def __init__(self, step: StepEquation) -> None:
-        self.step, self.system, self._kernels = step, System(step), Kernels.of(step, None)
-        lanes = self._kernels.algebra.lanes
+        self.step, self.system = step, System(step)
+        self._own = not chooses_solver(step.petsc_options)
+        self._real = self.system.real if self._own else np.float64
+        self._kernels = cache(partial(Kernels.of, step))
+        lanes = self._kernels(None, self._real).algebra.lanes
         self.batch_size = lanes * max(1, _VALUES_PER_BATCH // (lanes * len(step.mesh.points)))
 
     def start(self, coefficients: Floats) -> "Batch":
-        kernels = self._scalar_kernels if len(coefficients) == 1 else self._kernels
-        return Batch(self.step, Paths(self.system, kernels, coefficients))
+        kernels = partial(self._kernels, 1 if len(coefficients) == 1 else None)
+        paths = Paths(self.system, kernels(self._real), coefficients)
+        own = OwnSolver(paths, partial(kernels, np.float64))
+        return Batch(self.step, paths, own if self._own else PetscSolver(paths))
 
     def describe(self) -> dict[str, Any]:
-        own = not chooses_solver(self.step.petsc_options)
-        linear_solver = self.system.linear_solver if own else "from petsc_options"
+        own = "tridiagonal" if self.system.tridiagonal else "cg + incomplete cholesky"
+        linear_solver = own if self._own else "from petsc_options"
         return {"engine": "batched", "linear_solver": linear_solver, "ranks_per_path": 1}
-
-    @cached_property
-    def _scalar_kernels(self) -> Kernels:
-        return Kernels.of(self.step, 1)
 
 
 class Batch:
     """Paths that take each step in one SNES solve."""
 
-    def __init__(self, step: StepEquation, paths: Paths) -> None:
+    def __init__(
+        self, step: StepEquation, paths: Paths, callbacks: OwnSolver | PetscSolver
+    ) -> None:
         self.effort, self._step, self._paths = Effort(), step, paths
         options, comm = step.petsc_options, PETSc.COMM_SELF
-        callbacks = PetscSolver(paths) if chooses_solver(options) else OwnSolver(paths)
         self._solver = StepSolver(
             comm, paths.verdict, step.stepping.newton, options, callbacks.set_up
         )
@@ -65,7 +68,7 @@ class Batch:
         paths.begin(increments, stepping.time(index), stepping.time(index + 1))
         if self._moving:
             values = self._step.constraints.values(paths.time)
-            paths.state[:, paths.system.struct.free :] = values[:, None]
+            paths.state[:, paths.system.free :] = values[:, None]
         if not self._residual_is_current:
             paths.evaluate(paths.state)
         if not stepping.scheme.implicit:

@@ -9,10 +9,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fespde.arrays import Floats, Ints
-from fespde.fem.batched.factor import cholesky, pays_to_factor
+from fespde.fem.batched.factor import Factor
 from fespde.fem.step_equation import StepEquation
 
 TILE = 8
+# Beyond these, rounding in single precision would cost more Newton iterations than it saves.
+_SINGLE_CONDITION, _SINGLE_NODES = 1e4, 2**21
 
 
 def structure(integers: str, doubles: str, pointers: str) -> type[ctypes.Structure]:
@@ -24,10 +26,10 @@ def structure(integers: str, doubles: str, pointers: str) -> type[ctypes.Structu
 
 _StepSystem = structure(
     "nodes free cells slots modes noise_rows tridiagonal",
-    "step_size",
+    "step_size scale",
     "cell_nodes cell_slots measures places row_start column slot mass constant slot_mass "
-    "slot_constant pivot lower_start lower_column upper_start upper_column lower upper "
-    "inverse_diagonal noise",
+    "slot_constant noise lower_start lower_column upper_start upper_column lower upper "
+    "inverse_diagonal",
 )
 
 
@@ -70,12 +72,15 @@ class System:
         """The slot of each entry of the free nodes' matrix."""
         inner, inner_mass = (matrix[: len(free), : len(free)] for matrix in (constant, mass))
         tridiagonal = inner.nnz == 3 * len(free) - 2 and bool(inner_mass.diagonal(1).all())
-        if tridiagonal or not len(free):
-            self.linear_solver = "tridiagonal"
-        elif pays_to_factor(inner, inner_mass, mesh.dimension):
-            self.linear_solver, arrays = "cg + cholesky", arrays | cholesky(inner)
-        else:
-            self.linear_solver, arrays["inverse_diagonal"] = "cg + jacobi", 1 / inner.diagonal()
+        self.tridiagonal = tridiagonal or not len(free)
+        condition = (inner.diagonal() / inner_mass.diagonal()).max(initial=1)
+        self.scale = 1 / constant.diagonal().max()
+        self._factor = Factor.of_diagonal(inner)
+        if not self.tridiagonal:
+            self._factor = Factor.incomplete(self.scale * inner, condition, mesh.dimension)
+        single = condition < _SINGLE_CONDITION and len(free) < _SINGLE_NODES
+        self.real = np.float32 if single and not self.tridiagonal else np.float64
+        """The precision that its linear solves need."""
 
         noise_rows = modes = 0
         if (noise := step.noise) is not None and noise.streamed:
@@ -91,9 +96,18 @@ class System:
             name: np.ascontiguousarray(array, np.int32 if array.dtype.kind == "i" else float)
             for name, array in arrays.items()
         }
-        sizes = (len(self.order), len(free), len(cells), len(by_slot), modes, noise_rows)
-        pointers = {name: array.ctypes.data for name, array in self._arrays.items()}
-        self.struct: Any = _StepSystem(*sizes, tridiagonal, step.stepping.step_size, **pointers)
+        self.nodes, self.free, self.slot_count = len(self.order), len(free), len(by_slot)
+        self.noise_size = modes + noise_rows
+        sizes = (self.nodes, self.free, len(cells), self.slot_count, modes, noise_rows)
+        self._numbers = (*sizes, self.tridiagonal, step.stepping.step_size, self.scale)
+
+    def struct(self, real: type[np.floating]) -> Any:
+        """For kernels that solve in this precision. It keeps its arrays alive."""
+        arrays = self._arrays | self._factor.fields(real)
+        pointers = {name: array.ctypes.data for name, array in arrays.items()}
+        struct: Any = _StepSystem(*self._numbers, **pointers)
+        struct.arrays = arrays
+        return struct
 
     def _reordered(self, matrix: csr_array) -> csr_array:
         rows = matrix[self.order]
