@@ -3,6 +3,7 @@
 import math
 from enum import StrEnum
 from numbers import Integral, Real
+from unicodedata import normalize
 
 from fespde.errors import InputError, suggestion
 
@@ -37,7 +38,7 @@ def positive_number(value: object, key: str) -> float:
 
 def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> Option:
     """The option that `value` spells, in any letter case and with spaces or hyphens for `_`."""
-    word = str(value).strip().lower().replace("-", "_").replace(" ", "_")
+    word = normalize("NFKC", str(value)).strip().lower().replace("-", "_").replace(" ", "_")
     try:
         return options(word)
     except ValueError:

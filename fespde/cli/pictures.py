@@ -8,9 +8,11 @@ from typing import Any
 
 from fespde.errors import InputError, suggestion
 from fespde.io.exports import EXPORT_SUFFIXES
+from fespde.io.target import checked_file
 from fespde.load import load
 from fespde.parallel import Ranks
 from fespde.plotting.output import has_display
+from fespde.plotting.picture import SUFFIXES
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
 
@@ -37,7 +39,7 @@ def _plot(options: Namespace) -> None:
                 f"--view {view} is not a view of this result. {suggestion(view, views)}"
             )
         draw = getattr(result, views[view])
-    elif file is not None and file.suffix.lower() in EXPORT_SUFFIXES:
+    elif file is not None and _is_export(file):
         _refuse(options, f"a {file.suffix} file, which holds all", "view", "path", "time", "limits")
         view, draw = "", result.export
     else:
@@ -49,6 +51,10 @@ def _plot(options: Namespace) -> None:
     draw(file=file)
     if file is not None:
         print(f"Wrote {file}")
+
+
+def _is_export(file: Path) -> bool:
+    return checked_file(file, SUFFIXES + EXPORT_SUFFIXES).suffix.lower() in EXPORT_SUFFIXES
 
 
 def _refuse(options: Namespace, subject: str, *names: str) -> None:

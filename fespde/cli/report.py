@@ -34,7 +34,9 @@ def _statistics(solution: Solution) -> Iterator[tuple[str, str]]:
 def _with_error(mean: float, error: float) -> str:
     if not math.isfinite(mean):
         return "not finite"
-    return f"{mean:.6g}" + ("" if math.isnan(error) else f" ± {error:#.2g}")
+    if math.isnan(error):
+        return f"{mean:.6g}"
+    return f"{mean:.6g} ± {error:#.2g}" if error else f"{mean:.6g} ± 0"
 
 
 def _facts(solution: Solution) -> Iterator[tuple[str, str]]:

@@ -49,6 +49,9 @@ def read_text(path: Path) -> str:
             f"{MAX_BYTES // 10**6} MB. `fespde examples` lists some to start from."
         )
     text = _TOKEN.sub(lambda token: "" if token["comment"] else token.group(), text)
+    text = re.sub(r"(?m)^[ \t]*```\w*[ \t]*$", "", text)  # pasted with its Markdown fence
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty. `fespde examples` lists some to start from.")
     if stray := _UNDECODED.search(text):
         number = text.count("\n", 0, stray.start()) + 1
         line = _UNDECODED.sub("?", text.split("\n")[number - 1]).strip()[:70]
