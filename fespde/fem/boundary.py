@@ -16,7 +16,7 @@ from fespde.model.symbols import t
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """Dirichlet conditions on a mesh. Where two parts meet, the one given last holds."""
+    """Dirichlet conditions on a mesh. Where parts overlap or values meet, the last one holds."""
 
     points: Floats
     nodes: Ints
@@ -33,10 +33,13 @@ class Constraints:
                 'or "dirichlet" or "neumann" with finite elements.',
                 "boundary",
             )
-        facets = {each.part: _part(mesh, each.part) for each in conditions if each.part != REST}
-        rest = mesh.boundary_facets
-        if facets:
-            rest = rest[~is_among(rest, np.concatenate(list(facets.values())))]
+        taken, facets = mesh.boundary_facets[:0], {}
+        for each in reversed(conditions):
+            if each.part != REST:
+                own = _part(mesh, each)
+                facets[each.part] = own[~is_among(own, taken)]
+                taken = np.concatenate([taken, own])
+        rest = mesh.boundary_facets[~is_among(mesh.boundary_facets, taken)]
         if len(rest) and all(each.part != REST for each in conditions):
             raise InputError(
                 f"boundary leaves {len(rest)} boundary facet(s) without a condition. Add "
@@ -77,13 +80,28 @@ class Constraints:
         return result
 
 
-def _part(mesh: Triangulation, name: str) -> Ints:
-    if name in mesh.parts:
-        return mesh.parts[name]
+def _part(mesh: Triangulation, condition: Condition) -> Ints:
+    name = condition.part
+    if name not in mesh.parts:
+        raise InputError(
+            f"boundary names {name!r}, which the mesh does not have. {_known_parts(mesh, name)}",
+            "boundary",
+        )
+    facets = mesh.parts[name]
+    if condition.kind is Kind.NEUMANN and not is_among(facets, mesh.boundary_facets).any():
+        raise InputError(
+            f'boundary gives {name!r} the condition "neumann", but that part lies inside the '
+            "domain, where it would stop no flux. Leave it out, or cut the mesh along it.",
+            "boundary",
+        )
+    return facets
+
+
+def _known_parts(mesh: Triangulation, unknown: str) -> str:
     if not mesh.parts:
-        advice = "It names no parts: give one condition for the whole boundary."
-    else:
-        advice = f"Its parts are: {', '.join(mesh.parts)}."
-        if (nearest := suggestion(name, mesh.parts)).endswith("?"):
-            advice += f" {nearest}"
-    raise InputError(f"boundary names {name!r}, which the mesh does not have. {advice}", "boundary")
+        return "It names no parts: give one condition for the whole boundary."
+    tags = sorted(filter(str.isdecimal, mesh.parts), key=int)
+    names = [name for name in mesh.parts if not name.isdecimal()]
+    listed = f"Its parts are: {', '.join(names + tags)}."
+    nearest = suggestion(unknown, [*names, REST])
+    return f"{listed} {nearest}" if nearest.endswith("?") else listed
