@@ -12,8 +12,10 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fespde.arrays import Floats, Ints
-from fespde.errors import InputError
+from fespde.errors import InputError, warn
 from fespde.fem.partition import Part
+from fespde.mesh.cleaning import triangulate
+from fespde.mesh.contents import Block, Contents, MeshFault
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.parallel import Ranks
@@ -85,6 +87,21 @@ def gathered(domain: Any, key: str = "mesh") -> Triangulation:
     points[numbers] = places
     vertices, renumbered = np.unique(cells, return_inverse=True)
     return Triangulation(points[vertices], renumbered.reshape(cells.shape))
+
+
+def gathered_domain(domain: Any) -> Triangulation:
+    """Collective. Also checked and rid of a constant z, as the mesh in a file is."""
+    mesh = gathered(domain)
+    curved = domain.geometry.dofmaps[0].shape[1] > mesh.dimension + 1
+    try:
+        mesh, notes = triangulate(
+            Contents(mesh.points, [Block(mesh.dimension, mesh.cells, curved, {})])
+        )
+    except MeshFault as fault:
+        raise InputError(f"The DOLFINx mesh {fault}", "mesh") from None
+    for note in notes:
+        warn(f"The DOLFINx mesh {note}")
+    return mesh
 
 
 def gathered_function(function: Any) -> Callable[[Floats], Floats]:

@@ -165,9 +165,9 @@ def _domain(mesh: Any) -> Box | _Subdivided:
 
         return _Subdivided(read_mesh(mesh))
     if hasattr(mesh, "topology") and hasattr(mesh, "geometry"):
-        from fespde.fem.dolfinx_mesh import gathered
+        from fespde.fem.dolfinx_mesh import gathered_domain
 
-        return _Subdivided(gathered(mesh))
+        return _Subdivided(gathered_domain(mesh))
     raise InputError(
         f"mesh = {mesh!r} is not a mesh. Give fs.box([(0, 1), (0, 1)], cells=64), the path of a "
         "mesh file, or a DOLFINx mesh.",

@@ -11,6 +11,7 @@ from fespde.mesh.formats import format_of, read_with_meshio
 from fespde.mesh.gmsh import is_gmsh_41, read_gmsh_41
 from fespde.mesh.triangulation import Triangulation
 from fespde.mesh.xdmf import read_xdmf
+from fespde.parallel import Ranks
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Triangulation:
@@ -26,12 +27,18 @@ def read_mesh(path: str | os.PathLike[str]) -> Triangulation:
         check_after_reading(data, format_name, contents)
         mesh, notes = triangulate(contents)
     except MeshFault as fault:
-        raise InputError(f"{subject} {fault}", "mesh") from None
+        raise _refusal(f"{subject} {fault}") from None
     except OSError as error:
-        raise InputError(f"{subject} cannot be opened: {error.strerror}.", "mesh") from None
+        raise _refusal(f"{subject} cannot be opened: {error.strerror}.") from None
     for note in (*notes, *signs_of_a_cut(data, format_name, contents)):
         warn(f"{subject} {note}")
     return mesh
+
+
+def _refusal(message: str) -> InputError:
+    # Joining the job makes an uncaught error show once, and end also the ranks that had the file.
+    Ranks.of()
+    return InputError(message, "mesh")
 
 
 def _check_presence(file: Path) -> None:
