@@ -29,9 +29,9 @@ def lowest_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
     # Each piece of the domain that is held nowhere has a constant eigenfunction.
     pieces, piece_of = connected_components(operators.mass, directed=False)
     zeros = pieces - len(np.unique(piece_of[fixed]))
-    count = max(modes, zeros + 1)
+    count = max(modes, zeros) + 1
     # In units that put the last eigenvalue, and the mass matrix, near 1.
-    unit, volume = weyl_wavenumber(mesh, count + 1) ** 2, mesh.measures.mean()
+    unit, volume = weyl_wavenumber(mesh, count) ** 2, mesh.measures.mean()
     stiffness = operators.stiffness[free][:, free] / (unit * volume)
     eigenvalues, vectors = _at_least(count, stiffness, operators.mass[free][:, free] / volume)
     eigenvalues[:zeros] = 0

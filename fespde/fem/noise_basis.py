@@ -27,7 +27,7 @@ from fespde.noise.sample import Sample
 # By dimension, the most that the last mode's phase may change over a cell. Its eigenvalue is too
 # large by about the square of that over 12.
 _PHASES = {1: 0.3, 2: 0.75, 3: 1.5}
-_CACHE = "laplacian-1"  # a new number for each change to what is computed
+_CACHE = "eigenpairs-1"  # a new number for each change to what is computed
 
 
 def noise_basis(equation: SPDE, operators: Operators, constraints: Constraints) -> NoiseBasis:

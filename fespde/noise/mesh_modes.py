@@ -25,7 +25,7 @@ class MeshModes:
     noise: LaplacianNoise
     mesh: Triangulation
     laplacian: Floats
-    """μ_k, up to the last mode and at least to the first that is not exactly zero."""
+    """μ_k, up to one beyond the last mode and at least to the first that is not exactly zero."""
     values: Floats
     """Shape (nodes, modes)."""
     accuracy = COMPUTED
@@ -47,10 +47,12 @@ class MeshModes:
         decay = self.noise.decay
         if decay <= self.mesh.dimension / 2:
             return 1.0
-        # ∫ λ dN beyond the last mode, with N from Weyl's law.
-        count = weyl_count(self.mesh)
-        start = weyl_wavenumber(self.mesh, self.noise.modes)
-        ratio = start**2 / self._first_positive
+        # ∫ λ dN beyond the last mode, with N from Weyl's law. On a thin domain that law is far
+        # off, so it is stretched to meet the computed eigenvalues, which are up to 20% too large.
+        count, modes = weyl_count(self.mesh), self.noise.modes
+        start = weyl_wavenumber(self.mesh, modes)
+        last, following = self.laplacian[modes - 1 : modes + 1]
+        ratio = min(max(start**2, last / 1.2), following or math.inf) / self._first_positive
         shift = float(self.laplacian[0] == 0)
         tail = 0.0
         for power, coefficient in list(enumerate(count.coef))[1:]:
