@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from fespde.plotting.animation import DrawFrame
 from fespde.plotting.renderer import open_plotter
-from fespde.plotting.scene import MARGIN, Panel, panels
+from fespde.plotting.scene import Panel, panels
+from fespde.plotting.stage import MARGIN
 from fespde.plotting.subject import Subject
 
 
@@ -20,12 +21,11 @@ from fespde.plotting.subject import Subject
 def rendering(subject: Subject) -> Iterator[DrawFrame]:
     """One plotter serves every panel of every frame."""
     columns = panels(subject)
-    domain = columns[0][0].domain
-    shape = domain.sides if domain.flat else np.ones(2)
-    pixels = (600 if subject.animated else 1000) * shape / np.sqrt(shape.min())
+    stage = columns[0][0].stage
+    pixels = (600 if subject.animated else 1000) * stage.shape / np.sqrt(stage.shape.min())
     with open_plotter(off_screen=True, window_size=pixels.astype(int).tolist()) as plotter:
-        if not domain.flat:
-            plotter.add_axes(line_width=4, viewport=(0, 0, 0.22, 0.22))
+        if not stage.flat:
+            plotter.add_axes(line_width=4, viewport=(0, 0, 0.2, 0.2))
         plotter.show(auto_close=False)
         yield partial(_draw, subject, columns, plotter)
 
@@ -39,7 +39,7 @@ def _draw(
     stacked = len(columns) == 1 or width > 1.8 * height
     shape = (len(columns), len(columns[0])) if stacked else (len(columns[0]), len(columns))
     inches *= 1.3 if shape == (1, 1) else 1.0
-    beside = 1.4 if columns[0][0].domain.flat else 0.3
+    beside = 1.4 if columns[0][0].stage.flat else 0.3
     figure.set_size_inches(
         0.3 + shape[1] * (inches[0] + beside), 0.4 + shape[0] * (inches[1] + 0.8)
     )
@@ -53,13 +53,27 @@ def _draw(
             _place(axes, panel, plotter.screenshot(return_img=True))
             axes.set_title(panel.title(frame))
         colours = ScalarMappable(Normalize(*column[0].limits), column[0].field.colour_map)
-        if column[0].domain.flat:
+        if column[0].stage.flat:
             bar = places[0].inset_axes((1 + 0.12 / inches[0], 0, 0.15 / inches[0], 1))
             figure.colorbar(colours, cax=bar)
         else:
             side = "right" if stacked else "bottom"
             figure.colorbar(colours, ax=list(places), location=side, shrink=0.75, pad=0.01)
     figure.suptitle(subject.heading(frame))
+    if key := _key(columns):
+        figure.supxlabel(key, fontsize="small", color="0.35")
+
+
+def _key(columns: list[list[Panel]]) -> str:
+    """What neither the axes nor the colour bars tell."""
+    stage, notes = columns[0][0].stage, []
+    if not stage.flat:
+        notes.append(" × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in stage.mesh.bounds))
+    if any(column[0].levels == (0.0,) for column in columns):
+        notes.append("black: u = 0")
+        if stage.mesh.dimension == 3:
+            notes.append("behind a red surface: u > 0")
+    return "      ".join(notes)
 
 
 @contextmanager
@@ -71,11 +85,11 @@ def _unrendered(plotter: Any) -> Iterator[None]:
 
 
 def _place(axes: Any, panel: Panel, image: Any) -> None:
-    if not panel.domain.flat:
+    if not panel.stage.flat:
         axes.imshow(image)
         axes.set_axis_off()
         return
-    bounds, sides = panel.domain.mesh.bounds, panel.domain.sides
+    bounds, sides = panel.stage.mesh.bounds, panel.stage.sides
     centre = bounds.mean(axis=1, keepdims=True)
     axes.imshow(image, extent=(centre + MARGIN * (bounds - centre)).ravel(), aspect="auto")
     axes.set_box_aspect(sides[1] / sides[0])
@@ -96,7 +110,7 @@ def show_in_window(subject: Subject) -> None:
                 panel.add_to(plotter, subject.frame)
                 plotter.add_text(panel.title(subject.frame), "upper_left", font_size=10)
             plotter.add_scalar_bar(**_scalar_bar(column[0]))
-            if not column[0].domain.flat:
+            if not column[0].stage.flat:
                 plotter.add_axes()
         plotter.add_text(subject.heading(subject.frame), "upper_right", font_size=10)
         plotter.link_views()
@@ -107,7 +121,7 @@ def show_in_window(subject: Subject) -> None:
 def _scalar_bar(panel: Panel) -> dict[str, Any]:
     import pyvista
 
-    mapper = pyvista.DataSetMapper(panel.domain.edges)
+    mapper = pyvista.DataSetMapper(panel.stage.edges)
     mapper.lookup_table = pyvista.LookupTable(panel.field.colour_map, scalar_range=panel.limits)
     mapper.scalar_range = panel.limits
     place = {"position_x": 0.2, "position_y": 0.02, "width": 0.6, "height": 0.08}

@@ -38,7 +38,8 @@ def _draw_profile(
     values = field.values[:, order]
     axes.axhline(0, color="0.85", linewidth=0.8)
     if field.signed:
-        axes.plot(x[order], values[0], color="0.5", linewidth=1, linestyle="--", label="t = 0")
+        start = f"t = {subject.ensemble.times[0]:.6g}"
+        axes.plot(x[order], values[0], color="0.5", linewidth=1, linestyle="--", label=start)
         axes.legend(loc="upper right")
     axes.plot(x[order], values[frame], color=COLOURS[0 if field.signed else 2])
     axes.set_title(field.title + ("" if np.isfinite(values[frame]).all() else " (not finite)"))
@@ -58,7 +59,7 @@ def _draw_space_time(
     low, high = subject.colour_limits(field, slice(None))
     colours = colormaps[field.colour_map].with_extremes(bad=NOT_FINITE_COLOUR)
     image = axes.pcolormesh(x, times, values, cmap=colours, vmin=low, vmax=high, rasterized=True)
-    axes.figure.colorbar(image, ax=axes, pad=0.02)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     if field.signed and not subject.ensemble.components and changes_sign(values) and len(x) > 3:
         # Without the ends, which a Dirichlet condition puts in the level set.
         axes.contour(x[1:-1], times, values[:, 1:-1], [0], colors="black", linewidths=0.7)

@@ -27,12 +27,14 @@ def isosurface_levels(values: Floats, extent: tuple[float, float]) -> tuple[floa
     return tuple(round(low + share * (high - low), digits) for share in shares)
 
 
+def snapped_to_zero(values: Floats) -> Floats:
+    """Without the round-off that would fray a level set through the nodes."""
+    size = np.nanmax(np.abs(values), initial=0)
+    return np.where(np.abs(values) <= _ROUND_OFF * size, 0.0, values)
+
+
 def cells_on_zero(values: Floats, cells: Ints, boundary_nodes: Ints) -> Ints:
     """The cells that the zero level set meets, other than by a zero boundary value alone."""
-    small = _ROUND_OFF * np.nanmax(np.abs(values), initial=0)
-    pinned = np.zeros(len(values), dtype=bool)
-    pinned[boundary_nodes] = np.abs(values[boundary_nodes]) <= small
-    low, high = values[cells].min(axis=1), values[cells].max(axis=1)
-    crossed = (low < -small) & (high > small)
-    touched = (low < 0) & (high >= 0) & ~pinned[cells].any(axis=1)
-    return np.flatnonzero(crossed | touched)
+    free = values.copy()
+    free[boundary_nodes[values[boundary_nodes] == 0]] = -np.inf
+    return np.flatnonzero((values[cells].min(axis=1) < 0) & (free[cells].max(axis=1) >= 0))

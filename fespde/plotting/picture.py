@@ -2,10 +2,12 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
 from fespde.driver.frames import Ensemble
+from fespde.errors import InputError
 from fespde.io.target import FileName, checked_file, is_writer
 from fespde.plotting import output
 from fespde.plotting.animation import DrawFrame, write_gif
@@ -13,6 +15,7 @@ from fespde.plotting.interval import draw_interval
 from fespde.plotting.series import draw_components, draw_observables
 from fespde.plotting.subject import Subject, View
 
+SUFFIXES = (*output.PICTURE_SUFFIXES, ".gif")
 _MOST_ROWS = 6
 
 
@@ -26,7 +29,10 @@ def plot(
     comm: Any,
 ) -> Path | None:
     """Every rank checks the arguments, and the first one draws."""
-    target = None if file is None else checked_file(file, (*output.PICTURE_SUFFIXES, ".gif"))
+    if isinstance(view, str | PathLike) and Path(view).suffix.lower() in SUFFIXES:
+        name = fspath(view)
+        raise InputError(f"view = {name!r} is a file's name. Write plot(file={name!r}).", "view")
+    target = None if file is None else checked_file(file, SUFFIXES)
     animated = target is not None and target.suffix.lower() == ".gif"
     subject = Subject.checked(ensemble, view, path, time, limits, animated)
     if not is_writer(comm):

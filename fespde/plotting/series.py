@@ -15,6 +15,8 @@ from fespde.plotting.subject import Subject, View, drawable
 _MOST_PATHS = 20
 _ENOUGH_FOR_A_HISTOGRAM = 30
 _MOST_DOTS = 2000
+# With no more times than these, a solid line or band would pass for the solution between them.
+_FEW_TIMES = 5
 
 
 def draw_observables(subject: Subject, figure: Figure, frame: int) -> None:
@@ -114,7 +116,7 @@ def _draw_plane(subject: Subject, axes: Axes, frame: int) -> None:
 
 def _curve(subject: Subject, axes: Axes, frame: int, values: Floats, **style: Any) -> None:
     times = subject.ensemble.times
-    if len(times) <= 5:  # a solid line would pass for the solution between the saved times
+    if len(times) <= _FEW_TIMES:
         style |= {"linestyle": ":", "marker": "o", "markersize": 2 + 2 * style.get("linewidth", 1)}
     axes.plot(times[: frame + 1], values[: frame + 1], **style)
 
@@ -124,13 +126,17 @@ def _band(
 ) -> None:
     times, low, high = np.stack([subject.ensemble.times, centre - reach, centre + reach])
     ends = (each[: frame + 1] for each in (times, low, high))
-    axes.fill_between(*ends, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)
+    if len(times) <= _FEW_TIMES:
+        axes.vlines(*ends, color=COLOURS[0], alpha=0.25, linewidth=10, label=label)
+    else:
+        axes.fill_between(*ends, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)
 
 
 def _finish(subject: Subject, axes: Axes, frame: int, *drawn: Floats) -> None:
     ensemble = subject.ensemble
     end = ensemble.times[subject.frame or -1]
-    axes.set(xlabel="t", xlim=(-0.015 * end, 1.015 * end), ylim=subject.axis_limits(*drawn))
+    label = "t" if len(ensemble.times) > 2 else "t (solve with more frames to see between)"
+    axes.set(xlabel=label, xlim=(-0.015 * end, 1.015 * end), ylim=subject.axis_limits(*drawn))
     axes.grid(alpha=0.25)
     if ensemble.blown_up[frame]:
         first = ensemble.times[np.argmax(ensemble.blown_up > 0)]
