@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: setup demo test lint bench paper lock
+.PHONY: setup demo test lint bench paper lock package image windows
 
 setup: $(VENV)/.installed
 
@@ -29,7 +29,17 @@ $(VENV)-benchmark/.installed: requirements/benchmark.txt pyproject.toml
 	@touch $@
 
 bench: $(VENV)-benchmark/.installed
-	$(VENV)-benchmark/bin/python benchmarks/run.py
+	$(VENV)-benchmark/bin/python -m benchmarks.run
+
+# All three of wheel, sdist and git, unless ROUTES names some.
+package: setup
+	sh tests/release/package.sh $(ROUTES)
+
+image: setup
+	sh tests/release/image.sh
+
+windows: setup
+	pytest tests/pictures/windows.py
 
 lock: setup
 	sh requirements/lock.sh
