@@ -3,7 +3,7 @@
 void philox_words(const uint64_t *counter, uint64_t seed, uint64_t *out) {
   block c;
   for (int i = 0; i < 4; i++) c.w[i] = (word){0} + counter[i];
-  c = philox(c, seed);
+  philox(1, &c, seed);
   for (int i = 0; i < 4; i++) out[i] = c.w[i][0];
 }
 
@@ -14,11 +14,13 @@ void path_numbers(uint64_t seed, const uint64_t *paths, int64_t count, uint64_t 
     block counter = {{(word){0} + index}};
     memcpy(&counter.w[3], paths + first, 8 * used);
     counter.w[2] = (word){0} + ((uint64_t)FOR_INITIAL_NORMAL << 30);
-    vec normal = normals(counter, seed).first;
+    block bits = counter;
+    pair normal;
+    normals(1, &bits, seed, &normal);
     counter.w[2] = (word){0} + ((uint64_t)FOR_INITIAL_UNIFORM << 30);
-    block bits = philox(counter, seed);
-    vec flat = uniform(bits.w[0], bits.w[1]);
-    memcpy(normal_out + first, &normal, 8 * used);
+    philox(1, &counter, seed);
+    vec flat = uniform(counter.w[0], counter.w[1]);
+    memcpy(normal_out + first, &normal.first, 8 * used);
     memcpy(uniform_out + first, &flat, 8 * used);
   }
 }

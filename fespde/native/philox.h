@@ -10,14 +10,33 @@ typedef struct { vec first, second; } pair;
 /* The top two bits of the counter's third word say what a number is for. */
 enum { FOR_CHILDREN, FOR_ROOT, FOR_INITIAL_NORMAL, FOR_INITIAL_UNIFORM };
 
-INLINE block philox(block c, uint64_t seed) {
-  uint64_t key0 = seed & LOW, key1 = seed >> 32;
-  for (int round = 0; round < 10; round++) {
-    word p = (c.w[0] & LOW) * 0xD2511F53ull, q = (c.w[2] & LOW) * 0xCD9E8D57ull;
-    c = (block){{q >> 32 ^ c.w[1] ^ key0, q, p >> 32 ^ c.w[3] ^ key1, p}};
+/* The 64-bit product of each lane's low half and a constant. GCC does not find the instruction. */
+INLINE word times(word a, uint32_t factor) {
+#if LANES == 8 && defined(__AVX512F__) && !defined(__clang__)
+  typedef int halves __attribute__((vector_size(64)));
+  typedef long long whole __attribute__((vector_size(64)));
+  return (word)__builtin_ia32_pmuludq512_mask((halves)a, (halves)((word){0} + factor), (whole){0}, -1);
+#elif LANES == 4 && defined(__AVX2__) && !defined(__clang__)
+  typedef int halves __attribute__((vector_size(32)));
+  return (word)__builtin_ia32_pmuludq256((halves)a, (halves)((word){0} + factor));
+#else
+  return (a & LOW) * (uint64_t)factor;
+#endif
+}
+
+/* Several blocks at once, because each alone is one long chain of dependent instructions. */
+#define EACH_OF(count) _Pragma("GCC unroll 4") for (int g = 0; g < count; g++)
+
+INLINE void philox(int count, block *c, uint64_t seed) {
+  word key0 = (word){0} + (seed & LOW), key1 = (word){0} + (seed >> 32);
+  _Pragma("GCC unroll 10") for (int round = 0; round < 10; round++) {
+    EACH_OF(count) {
+      word p = times(c[g].w[0], 0xD2511F53), q = times(c[g].w[2], 0xCD9E8D57);
+      c[g] = (block){{q >> 32 ^ c[g].w[1] ^ key0, q, p >> 32 ^ c[g].w[3] ^ key1, p}};
+    }
     key0 += 0x9E3779B9, key1 += 0xBB67AE85;
   }
-  return (block){{c.w[0] & LOW, c.w[1] & LOW, c.w[2] & LOW, c.w[3] & LOW}};
+  EACH_OF(count) for (int w = 0; w < 4; w++) c[g].w[w] &= LOW;
 }
 
 /* (n + 1/2) / 2^52, where n is the top 52 of the two words' 64 bits. Never 0 or 1. */
@@ -41,10 +60,11 @@ INLINE pair series_circle(vec turns) {
   vec shifted = 4 * turns + 0x1p52; /* the nearest quarter turn is now in the lowest bits */
   word quarter = (word)shifted;
   vec angle = (4 * turns - (shifted - 0x1p52)) * M_PI_2, square = angle * angle;
-  vec c = V(1.0), s = V(1.0);
-  for (int n = 16; n > 0; n -= 2) {
-    c = 1 - c * (square * (1.0 / (n * (n - 1))));
-    s = 1 - s * (square * (1.0 / (n * (n + 1))));
+  double coefficient = 1 / 20922789888000.0; /* 1 / 16! */
+  vec c = V(coefficient), s = V(coefficient / 17);
+  _Pragma("GCC unroll 8") for (int n = 16; n > 0; n -= 2) {
+    coefficient *= -n * (n - 1);
+    c = c * square + coefficient, s = s * square + coefficient / (n - 1);
   }
   s *= angle;
   mask odd = -(mask)(quarter & 1);
@@ -52,10 +72,13 @@ INLINE pair series_circle(vec turns) {
                 (vec)((word)where(odd, c, s) ^ quarter >> 1 << 63)};
 }
 
-/* Two independent standard normal numbers, by Box and Muller. */
-INLINE pair normals(block counter, uint64_t seed) {
-  block bits = philox(counter, seed);
-  vec radius = v_sqrt(-2 * series_log(uniform(bits.w[0], bits.w[1])));
-  pair circle = series_circle(uniform(bits.w[2], bits.w[3]));
-  return (pair){radius * circle.first, radius * circle.second};
+/* Two independent standard normal numbers for each counter, by Box and Muller. */
+INLINE void normals(int count, block *c, uint64_t seed, pair *out) {
+  vec radius[4];
+  philox(count, c, seed);
+  EACH_OF(count) radius[g] = v_sqrt(-2 * series_log(uniform(c[g].w[0], c[g].w[1])));
+  EACH_OF(count) {
+    pair circle = series_circle(uniform(c[g].w[2], c[g].w[3]));
+    out[g] = (pair){radius[g] * circle.first, radius[g] * circle.second};
+  }
 }

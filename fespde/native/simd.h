@@ -33,14 +33,9 @@ INLINE int any(mask condition) {
   typedef long long whole __attribute__((vector_size(64)));
   return __builtin_ia32_cmpq512_mask((whole)condition, (whole){0}, 4 /* not equal */, 0xff) != 0;
 #else
-#if LANES == 8 && defined(__AVX512F__) && !defined(__clang__)
-  typedef long long bits __attribute__((vector_size(64)));
-  return __builtin_ia32_ptestmq512((bits)condition, (bits)condition, -1) != 0;
-#else
   int64_t found = 0;
   EACH_LANE found |= condition[lane];
   return found != 0;
-#endif
 #endif
 }
 
@@ -89,16 +84,16 @@ UNARY(exp) UNARY(log) UNARY(erf) BINARY(pow) BINARY(atan2)
 BY_LANE_1(sqrt) BY_LANE_1(floor) BY_LANE_1(ceil)
 
 /* Sine and cosine are written out, because a call spills every register of the loop around it.
- * With a = r + n pi and |r| <= pi / 2, each is (-1)^n times a Taylor series in r. */
+ * With a = r + n pi and |r| <= pi / 2, each is (-1)^n times a Taylor series in r. The error is
+ * a few times 1e-16, or for |a| > 1e6 at most that of rounding a itself. */
 INLINE vec wave(vec a, int odd) {
-  if (__builtin_expect(any(v_abs(a) > 1e6), 0)) EACH_LANE
-    if (fabs(a[lane]) > 1e6) a[lane] = atan2(sin(a[lane]), cos(a[lane]));
   vec shifted = a * M_1_PI + 0x1.8p52, n = shifted - 0x1.8p52;
-  vec r = a - n * 0x1.921fb544p+1 - n * 0x1.0b4611a626331p-33, square = r * r;
-  double coefficient = odd ? 1 / 51090942171709440000.0 : 1 / 2432902008176640000.0; /* 1 / 21!, 1 / 20! */
-  vec sum = V(coefficient);
+  vec r = a - n * 0x1.921fb544p+1 - n * 0x1.0b4611a626331p-33;
+  r = where(v_abs(r) > 2, V(0.0), r); /* only past 1e15, where a has no fractional digits */
+  double factor = 1 / 2432902008176640000.0 / (odd ? 21 : 1); /* 1 / 20! or 1 / 21! */
+  vec square = r * r, sum = V(factor);
   _Pragma("GCC unroll 10") for (int k = 20 + odd; k > 3; k -= 2)
-    coefficient *= -k * (k - 1), sum = sum * square + coefficient;
+    factor *= -k * (k - 1), sum = sum * square + factor;
   sum = sum * square + 1;
   if (odd) sum *= r;
   return (vec)((mask)sum ^ (mask)shifted << 63);

@@ -10,10 +10,13 @@ typedef struct {
   int scale;      /* log2 length */
 } interval;
 
-/* LANES motions, one for each pair of mode and path, and where their increments go. */
+/* GROUP x LANES motions, one for each pair of mode and path, and where their increments go. */
+#define GROUP 4
+#define EACH EACH_OF(GROUP)
+
 typedef struct {
   uint64_t seed;
-  word mode, path;
+  word mode[GROUP], path[GROUP];
   double start, end;
   int scale;
   uint64_t first;
@@ -21,11 +24,14 @@ typedef struct {
   int64_t stride;
 } motions;
 
-INLINE pair draw(const motions *m, interval i, uint64_t purpose) {
-  word zero = {0};
-  uint64_t high = i.index >> 32 | (uint64_t)(i.scale + 1024) << 21;
-  return normals((block){{zero + (i.index & LOW), zero + high, m->mode + (purpose << 30), m->path}},
-                 m->seed);
+static void draw(const motions *m, interval i, uint64_t purpose, vec *first, vec *second) {
+  word zero = {0}, low = zero + (i.index & LOW);
+  word high = zero + (i.index >> 32 | (uint64_t)(i.scale + 1024) << 21);
+  block counters[GROUP];
+  pair numbers[GROUP];
+  EACH counters[g] = (block){{low, high, m->mode[g] + (purpose << 30), m->path[g]}};
+  normals(GROUP, counters, m->seed, numbers);
+  EACH first[g] = numbers[g].first, second[g] = numbers[g].second;
 }
 
 INLINE interval half(interval i, int right) {
@@ -36,76 +42,84 @@ INLINE interval next_root(interval i) {
   return i.index ? (interval){2 * i.start, 2 * i.length, 1, i.scale + 1} : (interval){1, 1, 1, 0};
 }
 
-/* The increment over the left half: a Brownian bridge has variance length / 4 at its middle. */
-INLINE vec left_increment(interval i, vec increment, vec normal) {
-  return 0.5 * increment + 0.5 * sqrt(i.length) * normal;
+/* The increments over the halves: a Brownian bridge has variance length / 4 at its middle. */
+INLINE void split(interval i, const vec *increment, const vec *normal, vec part[2][GROUP]) {
+  double deviation = 0.5 * sqrt(i.length);
+  EACH {
+    vec whole = increment[g], left = 0.5 * whole + deviation * normal[g];
+    part[0][g] = left, part[1][g] = whole - left;
+  }
 }
 
-INLINE void put(const motions *m, interval i, vec increment) {
+INLINE void put(const motions *m, interval i, const vec *increment) {
   if (i.start >= m->start && i.start < m->end)
-    *(vec *)(m->out + (i.index - m->first) * m->stride) = m->factor * increment;
+    EACH ((vec *)(m->out + (i.index - m->first) * m->stride))[g] = m->factor * increment[g];
 }
 
-static void descend(const motions *m, interval i, vec increment, vec normal) {
-  if (i.scale == m->scale) return put(m, i, increment);
-  interval left = half(i, 0), right = half(i, 1);
-  vec part = left_increment(i, increment, normal);
-  if (left.scale == m->scale) return put(m, left, part), put(m, right, increment - part);
-  pair next = draw(m, i, FOR_CHILDREN);
-  if (m->start < right.start) descend(m, left, part, next.first);
-  if (m->end > right.start) descend(m, right, increment - part, next.second);
+/* Put the increments within an interval that is longer than a step. */
+static void descend(const motions *m, const interval *i, const vec *increment, const vec *normal) {
+  interval left = half(*i, 0), right = half(*i, 1);
+  vec part[2][GROUP], next[2][GROUP];
+  split(*i, increment, normal, part);
+  if (left.scale == m->scale) return put(m, left, part[0]), put(m, right, part[1]);
+  draw(m, *i, FOR_CHILDREN, next[0], next[1]);
+  if (m->start < right.start) descend(m, &left, part[0], next[0]);
+  if (m->end > right.start) descend(m, &right, part[1], next[1]);
 }
 
 INLINE void choose(motions *m, int64_t motion, int64_t first_path, int64_t paths) {
   int64_t mode = motion / paths, path = motion % paths;
-  EACH_LANE {
-    m->mode[lane] = mode, m->path[lane] = first_path + path;
+  for (int g = 0; g < GROUP; g++) EACH_LANE {
+    m->mode[g][lane] = mode, m->path[g][lane] = first_path + path;
     if (++path == paths) path = 0, mode++;
   }
 }
 
 /* out[step][mode][path] = factor x the increment over interval first + step of length 2^scale.
- * A step's row is `stride` long, with room for a last, partly used vector. */
+ * A step's row is `stride` long, with room for a last, partly used group. */
 void increments(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes, int64_t scale,
                 int64_t first, int64_t steps, double factor, double *out, int64_t stride) {
   double length = ldexp(1, scale);
   motions m = {.seed = seed, .start = first * length, .end = (first + steps) * length,
                .scale = scale, .first = first, .factor = factor, .stride = stride};
-  for (int64_t motion = 0; motion < modes * paths; motion += LANES) {
+  for (int64_t motion = 0; motion < modes * paths; motion += GROUP * LANES) {
     choose(&m, motion, first_path, paths);
     m.out = out + motion;
-    vec opening = {0}; /* a first step longer than 1 is made of whole roots */
+    vec increment[GROUP], normal[GROUP], opening[GROUP] = {{0}};
     for (interval root = {0, 1, 0, 0}; root.start < m.end; root = next_root(root)) {
       if (root.start + root.length <= m.start) continue;
-      pair z = draw(&m, root, FOR_ROOT);
-      vec increment = sqrt(root.length) * z.first;
-      if (root.scale >= scale) descend(&m, root, increment, z.second);
-      else put(&m, (interval){0}, opening += increment);
+      draw(&m, root, FOR_ROOT, increment, normal);
+      EACH increment[g] *= sqrt(root.length);
+      if (root.scale > scale) descend(&m, &root, increment, normal);
+      else if (root.scale == scale) put(&m, root, increment);
+      else { /* a first step longer than 1 is made of whole roots */
+        EACH opening[g] += increment[g];
+        put(&m, (interval){0}, opening);
+      }
     }
   }
 }
 
-/* out[mode][path] = factor x the motion's value at `time`. */
+/* out[mode][path] = factor x the motion's value at `time`, with the same room. */
 void values(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes, double time,
             double factor, double *out) {
   motions m = {.seed = seed};
-  for (int64_t motion = 0; motion < modes * paths; motion += LANES) {
+  for (int64_t motion = 0; motion < modes * paths; motion += GROUP * LANES) {
     choose(&m, motion, first_path, paths);
-    vec value = {0}, increment, normal;
+    vec value[GROUP] = {{0}}, part[2][GROUP], normal[2][GROUP];
     interval i = {0, 1, 0, 0};
-    for (;; i = next_root(i), value += increment) {
-      pair z = draw(&m, i, FOR_ROOT);
-      increment = sqrt(i.length) * z.first, normal = z.second;
+    for (;; i = next_root(i)) {
+      draw(&m, i, FOR_ROOT, part[0], normal[0]);
+      EACH part[0][g] *= sqrt(i.length);
       if (time < i.start + i.length) break;
+      EACH value[g] += part[0][g];
     }
-    while (time > i.start) { /* ends, because a double has finitely many bits */
-      vec part = left_increment(i, increment, normal);
-      pair next = draw(&m, i, FOR_CHILDREN);
-      int right = time >= i.start + i.length / 2;
-      if (right) value += part, increment -= part, normal = next.second;
-      else increment = part, normal = next.first;
-      i = half(i, right);
+    for (int side = 0; time > i.start; i = half(i, side)) { /* a double has finitely many bits */
+      split(i, part[side], normal[side], part);
+      draw(&m, i, FOR_CHILDREN, normal[0], normal[1]);
+      side = time >= i.start + i.length / 2;
+      if (side) EACH value[g] += part[0][g];
     }
-    *(vec *)(out + motion) = factor * value;
+    EACH ((vec *)(out + motion))[g] = factor * value[g];
   }
 }

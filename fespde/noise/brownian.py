@@ -18,6 +18,7 @@ from fespde.native.library import Library, aligned_zeros, compile_library
 MAX_SEED = 2**64 - 1
 MAX_PATHS = 2**32
 _CHUNK_NUMBERS = 2**18
+_GROUP = 32  # the most motions that the kernels write at once
 
 
 class Increments(Protocol):
@@ -51,7 +52,7 @@ class BrownianPaths:
     def at(self, paths: range, time: float) -> Floats:
         """β(time), shape (modes, paths), at any time, on the grid or off it."""
         motions = self.modes * len(paths)
-        out = np.empty(motions + 8)
+        out = np.empty(motions + _GROUP)
         where = (self.seed, paths.start, len(paths), self.modes, time / self._unit)
         _kernels().call("values", *where, math.sqrt(self._unit), out)
         return out[:motions].reshape(self.modes, len(paths))
@@ -70,7 +71,7 @@ class BrownianPaths:
         # A chunk shares one descent from the root. Its rows are an odd number of cache lines
         # long, or they would all fall in one cache set.
         steps = 2 ** min(8, max(4, (_CHUNK_NUMBERS // max(motions, 1)).bit_length() - 1))
-        stride = 8 * (-(-motions // 8) | 1)
+        stride = _GROUP * -(-motions // _GROUP) + 8
         chunk = aligned_zeros((steps, stride))
         rows = [row[:motions].reshape(self.modes, len(paths)) for row in chunk]
         which = (self.seed, paths.start, len(paths), self.modes, scale)
