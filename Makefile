@@ -43,3 +43,6 @@ windows: setup
 
 lock: setup
 	sh requirements/lock.sh
+
+paper: setup
+	mpirun -n 2 python demos/paper/run.py --out results/paper
