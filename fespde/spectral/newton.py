@@ -11,6 +11,7 @@ import numpy as np
 
 from fespde.arrays import Bools, Floats, Ints
 from fespde.errors import StepFailure
+from fespde.model.newton_rule import out_of_iterations
 from fespde.model.stepping import Effort, Newton
 from fespde.spectral.krylov import conjugate_gradients
 from fespde.spectral.loads import Drift
@@ -104,7 +105,8 @@ class ImplicitStep:
             if not len(rows):
                 break
             allowed = self._iterations[rows] < self._rule.max_iterations
-            self._require(rows, allowed, "too many iterations")
+            cause = out_of_iterations(self._rule.max_iterations)
+            self._require(rows, allowed, f"{cause}. Use more steps, or raise max_iterations.")
             before = now.norm[rows]
             goals = np.maximum(forcing[rows] * before, 0.3 * goals)
             direction, count = conjugate_gradients(
