@@ -1,0 +1,169 @@
+"""What the driver and the studies rely on, asked of every stepper alike."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytest
+from support.sodes import normal_increments, opaque
+from threadpoolctl import threadpool_limits
+
+import fespde as fs
+from fespde.driver.arguments import checked_space
+from fespde.errors import StepFailure
+from fespde.model.stepping import Scheme, Stepping
+from fespde.parallel import Ranks
+
+STEPPING = Stepping(t_end=0.25, steps=4)
+RUN = {"t_end": 0.25, "steps": 4, "seed": 1}
+PATHS = 11
+
+
+@dataclass(frozen=True)
+class Method:
+    """Its equation has the drift 4(u − u³), the diffusion u and random initial data."""
+
+    equation: Any
+    space: Any
+    engine: str | None
+    cheap_scheme: Scheme
+    square: str
+
+    @cached_property
+    def discretisation(self):
+        return checked_space(self.equation, self.space).discretise(self.equation, Ranks())
+
+    def increments(self, paths):
+        """Shape (steps, modes, paths)."""
+        drawn = normal_increments(paths, STEPPING.steps, self.discretisation.modes, STEPPING.t_end)
+        return np.ascontiguousarray(drawn.transpose(1, 2, 0))
+
+    def solve(self, **options):
+        return fs.solve(self.equation, self.space, **RUN | options)
+
+
+def ordinary(drift, engine):
+    equation = fs.SODE(drift, ["x_0", "x_1"], ["1 + uniform(0)", "normal(1)"])
+    return Method(equation, None, engine, Scheme.EXPLICIT_EULER, "x_0**2 + x_1**2")
+
+
+def partial(space, engine):
+    noise = fs.LaplacianNoise(modes=3, decay=2)
+    equation = fs.SPDE("4*(u - u**3)", "u", "(1 + uniform(0))*sin(pi*x)", noise, diffusivity=0.1)
+    return Method(equation, space, engine, Scheme.LINEARLY_IMPLICIT_EULER, "u**2")
+
+
+def elements(engine):
+    return partial(fs.FiniteElements(fs.box([(0, 1)], cells=12), engine), engine)
+
+
+METHODS = {
+    "compiled": lambda: ordinary(lambda x: 4 * (x - x**3), "compiled"),
+    "numpy": lambda: ordinary(opaque(lambda x, t: 4 * (x - x**3)), "numpy"),
+    "spectral": lambda: partial(fs.Spectral([(0, 1)], modes=8), None),
+    "batched": lambda: elements("batched"),
+    "assembled": lambda: elements("assembled"),
+}
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def method(request):
+    with threadpool_limits(1):
+        yield METHODS[request.param]()
+
+
+def advanced(batch, increments, first=0):
+    for index, each in enumerate(increments, first):
+        batch.step(index, each)
+    return batch.coefficients()
+
+
+def test_a_path_is_the_same_alone_and_in_any_batch(method):
+    together = method.solve(paths=19)
+    assert method.engine in (None, together.summary["solver"].get("engine"))
+    alone, split = method.solve(paths=range(17, 18)), method.solve(paths=19, batch_size=5)
+    np.testing.assert_allclose(alone.values[0], together.values[17], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(split.values, together.values, rtol=0, atol=1e-12)
+
+
+def test_two_seeds_have_no_path_in_common(method):
+    ends = np.vstack([method.solve(paths=4, seed=seed).values[:, -1] for seed in (1, 2)])
+    gaps = np.abs(ends[:, None] - ends).max(axis=2)
+    assert gaps[np.triu_indices(8, 1)].min() > 1e-3
+
+
+def test_a_batch_carries_on_from_its_coefficients_beside_another(method):
+    stepper, increments = method.discretisation.stepper(STEPPING), method.increments(PATHS)
+    initial = method.discretisation.initial(1, range(PATHS))
+    given, kept = (initial.copy(), increments.copy()), stepper.start(initial)
+    middle = advanced(kept, increments[:2])
+    held, resumed = middle.copy(), stepper.start(middle)
+    for index in (2, 3):
+        kept.step(index, increments[index])
+        resumed.step(index, increments[index])
+    np.testing.assert_allclose(resumed.coefficients(), kept.coefficients(), rtol=0, atol=1e-7)
+    assert np.abs(kept.coefficients() - middle).max() > 0.01
+    np.testing.assert_equal((initial, increments, middle), (*given, held))
+    assert kept.effort.newton_iterations >= 4 * PATHS
+    assert kept.effort.newton_iterations <= 4 * PATHS * kept.effort.most_newton_iterations
+
+
+def test_the_driver_adds_nothing_to_the_stepper(method):
+    discretisation, increments = method.discretisation, method.increments(3)
+    batch = discretisation.stepper(STEPPING).start(discretisation.initial(1, range(3)))
+    expected = discretisation.nodal(advanced(batch, increments))
+    solution = method.solve(paths=3, increments=increments.transpose(2, 0, 1), frames=3)
+    assert expected.shape == (3, len(discretisation.geometry.points))
+    np.testing.assert_allclose(solution.values[:, -1], expected, rtol=0, atol=1e-12)
+
+
+def test_a_huge_path_is_solved_and_hides_no_other(method):
+    stepper, increments = method.discretisation.stepper(STEPPING), method.increments(PATHS)[:1]
+    initial = method.discretisation.initial(1, range(PATHS))
+    calm = advanced(stepper.start(initial), increments)
+    initial[4] *= 1e6
+    wild = advanced(stepper.start(initial), increments)
+    np.testing.assert_allclose(np.delete(wild, 4, 0), np.delete(calm, 4, 0), rtol=0, atol=1e-12)
+    assert 50 < np.abs(method.discretisation.nodal(wild)[4]).max() < 500  # about (10⁶/4τ)^⅓
+
+
+def test_a_failure_names_the_position_of_its_path(method):
+    stepper = method.discretisation.stepper(Stepping(0.25, 4, newton=fs.Newton(max_iterations=1)))
+    initial = method.discretisation.initial(1, range(PATHS))
+    initial[np.arange(PATHS) != 9] = 0
+    with pytest.raises(StepFailure, match="max_iterations") as caught:
+        stepper.start(1e3 * initial).step(0, method.increments(PATHS)[0])
+    assert caught.value.position == 9
+
+
+def test_too_long_a_step_is_refused_with_a_count_that_works(method):
+    with pytest.raises(fs.InputError, match=r"at least \d+ steps") as caught:
+        method.solve(t_end=2, steps=2)
+    steps = int(str(caught.value).split()[-2])
+    assert np.isfinite(method.solve(t_end=2, steps=steps).values).all()
+    with pytest.raises(fs.InputError, match="too few"):
+        method.solve(t_end=2, steps=steps - 1)
+
+
+def test_a_blow_up_under_a_cheap_scheme_stays_in_its_path(method):
+    stepper = method.discretisation.stepper(Stepping(0.25, 4, method.cheap_scheme))
+    initial, increments = method.discretisation.initial(1, range(PATHS)), method.increments(PATHS)
+    calm = advanced(stepper.start(initial), increments)
+    initial[4] *= 1e40
+    wild = advanced(stepper.start(initial), increments)
+    assert np.isfinite(wild).all(axis=1).tolist() == [path != 4 for path in range(PATHS)]
+    np.testing.assert_allclose(np.delete(wild, 4, 0), np.delete(calm, 4, 0), rtol=0, atol=1e-12)
+
+
+def test_norms_observables_and_the_quadrature_agree(method):
+    discretisation = method.discretisation
+    states, rule = discretisation.initial(1, range(3)), discretisation.quadrature()
+    squares = rule.values(states) ** 2 @ rule.weights
+    distances = discretisation.squared_distances(discretisation)(3 * states, states)
+    assert squares.min() > 0.4
+    np.testing.assert_allclose(distances[0], 4 * squares)
+    np.testing.assert_allclose(discretisation.observable("s", method.square)(states, 0), squares)
+    if method.space is not None:
+        slopes = (rule.gradients(states) ** 2).sum(axis=2) @ rule.weights
+        np.testing.assert_allclose(distances[1], 4 * slopes)
