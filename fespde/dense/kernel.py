@@ -7,10 +7,11 @@ from pathlib import Path
 
 import sympy
 
-from fespde.dense.newton import ROUND_OFF, UNDERFLOW
+from fespde.dense.newton import UNDERFLOW
 from fespde.dense.sparsity import factor_pattern
 from fespde.dense.system import System
 from fespde.model.c_code import to_c
+from fespde.model.newton_rule import ROUND_OFF
 from fespde.model.stepping import Scheme
 from fespde.model.symbols import t
 from fespde.native.library import Library, compile_library
@@ -50,7 +51,7 @@ def compile_kernel(system: System, scheme: Scheme) -> Kernel | None:
         pattern, poles = factor_pattern(size, system.derivatives), system.denominators.parts
         entries = len(pattern.slots)
         slopes = [(pattern.slots[place], entry) for place, entry in system.derivatives.items()]
-        constants |= {"IMPLICIT": 1, "POLES": len(poles), "ROUND_OFF": ROUND_OFF}
+        constants |= {"IMPLICIT": 1, "POLES": len(poles), "ROUND_OFF": float(ROUND_OFF)}
         linear = not any(entry.free_symbols - {t} for entry in system.derivatives.values())
         constants["UNTESTED"] = 1 if linear else 2
         functions["scales"] = (size, list(enumerate(system.scales.parts)))

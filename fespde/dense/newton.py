@@ -11,9 +11,9 @@ import numpy as np
 from fespde.arrays import Bools, Floats, Ints
 from fespde.dense.system import System
 from fespde.errors import StepFailure
+from fespde.model.newton_rule import ROUND_OFF
 from fespde.model.stepping import Newton
 
-ROUND_OFF = 8 * float(np.finfo(float).eps)
 UNDERFLOW = float(np.finfo(float).tiny)
 _MOST_HALVINGS = 1100
 _PATIENCE = 10
