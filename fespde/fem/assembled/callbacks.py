@@ -31,6 +31,7 @@ class PlainNewton:
         jacobian = self.matrices.new()
         snes.setFunction(self._residual, jacobian.createVecLeft())
         snes.setConvergenceTest(self._converged)
+        snes.ksp.setTolerances(atol=0, divtol=1e100)
         return jacobian
 
     def _residual(self, _snes: Any, state: Any, out: Any) -> None:
@@ -58,7 +59,9 @@ class ThriftyNewton(PlainNewton):
         self._diagonal = jacobian.createVecLeft()
         self._jacobian_assembled = self._preconditioner_follows = self._lumping = False
         self._previous_norm = 0.0
-        snes.setJacobian(self._differentiate, jacobian, jacobian.copy())
+        constant = jacobian.copy()
+        snes.setJacobian(self._differentiate, jacobian, constant)
+        snes.ksp.setOperators(jacobian, constant)
         snes.ksp.setType("cg")
         snes.ksp.setNormType(snes.ksp.NormType.UNPRECONDITIONED)
 

@@ -10,17 +10,20 @@ from fespde.arrays import Floats
 from fespde.fem.assembled.terms import Terms
 from fespde.parallel import Ranks
 
-# Beyond this a factorisation in 2D takes longer than a run of some hundred steps gains by it.
-_LARGEST_FACTORISED = 400_000
+# In 2D a factorisation pays for itself in √nodes / 20 steps. Its memory per node keeps growing.
+_NODES_PER_SQUARED_STEP, _LARGEST_FACTORISED = 400, 400_000
 # The condition numbers of K up to which an incomplete factorisation beats each alternative.
 _FOR_CHOLESKY, _FOR_MULTIGRID = 10, 600
-_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "metisnd"}
+_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 _MULTIGRID = {
     "pc_type": "gamg",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+
+# PETSc's test for a zero pivot is absolute, and a mesh in small units has tiny entries.
+ANY_UNITS = {f"{part}pc_factor_zeropivot": 1e-300 for part in ("", "sub_", "mg_coarse_sub_")}
 
 _communicators: dict[tuple[int, ...], Any] = {}
 
@@ -47,9 +50,9 @@ def preconditioner_options(terms: Terms) -> dict[str, Any]:
     ratio = terms.split.largest(terms.diagonal / terms.mass_diagonal)
     condition = min(ratio, nodes ** (2 / dimension))
     if dimension > 1:
-        if alone and dimension == 2 and condition > _FOR_CHOLESKY and nodes < _LARGEST_FACTORISED:
-            has_metis = PETSc.Sys.hasExternalPackage("metis")
-            return _CHOLESKY if has_metis else {"pc_type": "cholesky"}
+        most = min(_NODES_PER_SQUARED_STEP * terms.step.stepping.steps**2, _LARGEST_FACTORISED)
+        if alone and dimension == 2 and condition > _FOR_CHOLESKY and nodes < most:
+            return _CHOLESKY
         if condition > _FOR_MULTIGRID:
             # Coarsening gently halves the iterations in 2D, and fills the coarse levels in 3D.
             gentle = {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": 0.01}

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from fespde.arrays import Floats
 from fespde.errors import StepFailure
 from fespde.fem.assembled.callbacks import PlainNewton, ThriftyNewton
-from fespde.fem.assembled.linear import Matrices, lasting_communicator, preconditioner_options
+from fespde.fem.assembled.linear import ANY_UNITS, Matrices, lasting_communicator, preconditioner_options
 from fespde.fem.assembled.terms import Terms
 from fespde.fem.batched.callbacks import chooses_solver
 from fespde.fem.snes import StepSolver
@@ -35,9 +35,11 @@ class AssembledStepper:
         self._comm = lasting_communicator(split.team)
         self._terms = Terms(step, split)
         self._matrices = Matrices(self._terms, self._comm)
-        self._defaults = preconditioner_options(self._terms)
+        self._defaults = ANY_UNITS | preconditioner_options(self._terms)
         self._thrifty = not chooses_solver(step.petsc_options)
         self._solver = self._new_solver(ThriftyNewton if self._thrifty else PlainNewton)
+        if self._thrifty:
+            self._solver.snes.ksp.setUp()  # now, so that it counts as set-up
         self._solution = self._solver.snes.getFunction()[0].duplicate()
 
     def start(self, coefficients: Floats) -> "AssembledBatch":
@@ -78,7 +80,7 @@ class AssembledStepper:
             step.stepping.newton,
             step.petsc_options,
             callbacks.set_up,
-            defaults={} if "pc_type" in step.petsc_options else self._defaults,
+            self._defaults,
         )
 
     def _solve(self, solver: StepSolver, values: Floats, effort: Effort) -> None:

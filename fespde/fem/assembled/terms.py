@@ -40,7 +40,7 @@ class Terms:
             load = tau * to_ufl(step.explicit, symbols) * v * dx_drift
             load += to_ufl(step.sigma, symbols) * self._increment * v * dx_noise
             self._load_form, self._drift_form, self._slope_form, stiffness = (
-                None if form.empty() else compiled(form)
+                compiled(form) if form.arguments() else None
                 for form in (
                     load,
                     -tau * to_ufl(step.implicit, symbols) * v * dx_drift,
