@@ -108,14 +108,23 @@ def show_in_window(subject: Subject) -> None:
             for row, panel in enumerate(column):
                 plotter.subplot(row, place)
                 panel.add_to(plotter, subject.frame)
-                plotter.add_text(panel.title(subject.frame), "upper_left", font_size=10)
-            plotter.add_scalar_bar(**_scalar_bar(column[0]))
-            if not column[0].stage.flat:
-                plotter.add_axes()
-        plotter.add_text(subject.heading(subject.frame), "upper_right", font_size=10)
+                title = f"{subject.heading(subject.frame)}, {panel.title(subject.frame)}"
+                _add_title(plotter, title)
+            # pyvista keeps one bar for each title.
+            plotter.add_scalar_bar(title=" " * (1 + place), **_scalar_bar(column[0]))
+            plotter.add_axes()
         plotter.link_views()
         plotter.reset_camera()
+        if columns[0][0].stage.flat:
+            plotter.enable_image_style()  # pans and zooms, and does not turn
+        else:
+            plotter.camera.zoom(0.9)
         plotter.show()
+
+
+def _add_title(plotter: Any, title: str) -> None:
+    text = plotter.add_text(title, position=(0.5, 0.98), viewport=True, font_size=8)
+    text.prop.justification_horizontal, text.prop.justification_vertical = "center", "top"
 
 
 def _scalar_bar(panel: Panel) -> dict[str, Any]:
@@ -124,6 +133,5 @@ def _scalar_bar(panel: Panel) -> dict[str, Any]:
     mapper = pyvista.DataSetMapper(panel.stage.edges)
     mapper.lookup_table = pyvista.LookupTable(panel.field.colour_map, scalar_range=panel.limits)
     mapper.scalar_range = panel.limits
-    place = {"position_x": 0.2, "position_y": 0.02, "width": 0.6, "height": 0.08}
-    text = {"title": panel.field.title, "title_font_size": 13, "label_font_size": 13}
-    return {"mapper": mapper, "n_labels": 3, "fmt": "%.3g", **place, **text}
+    place = {"position_x": 0.25, "position_y": 0.02, "width": 0.5, "height": 0.08}
+    return {"mapper": mapper, "n_labels": 3, "fmt": "%.3g", "label_font_size": 14, **place}

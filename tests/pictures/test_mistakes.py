@@ -47,7 +47,7 @@ def test_a_mistake_is_named_and_writes_nothing(call, message):
 
 def test_a_place_that_cannot_be_written_is_named():
     Path("taken").write_text("kept")
-    with pytest.raises(fs.InputError, match="'taken/u.vtkhdf' cannot be written"):
+    with pytest.raises(fs.InputError, match=r"'taken/u\.vtkhdf' cannot be written"):
         FIELD.export("taken/u.vtkhdf")
     assert Path("taken").read_text() == "kept"
 

@@ -20,14 +20,15 @@ for route in ${*:-wheel sdist git}; do
   venv=$scratch/$route/venv
   mkdir -p "$route/job"
   "$python" -m venv --without-pip "$venv"
+  pip_install() { pip --python "$venv/bin/python" install --quiet --no-compile "$1"; }
   case $route in
     # With uv and the pins this route is quick. The others take pip and the newest releases.
     wheel)
       uv pip install --quiet --python "$venv/bin/python" \
         --constraints source/requirements/runtime.txt "$(echo dist/*.whl)[fenicsx]"
       ;;
-    sdist) pip --python "$venv/bin/python" install --quiet "$(echo dist/*.tar.gz)[fenicsx]" ;;
-    git) pip --python "$venv/bin/python" install --quiet "fespde[fenicsx] @ git+file://$root" ;;
+    sdist) pip_install "$(echo dist/*.tar.gz)[fenicsx]" ;;
+    git) pip_install "fespde[fenicsx] @ git+file://$root" ;;
     *) echo "There is no route '$route'. Choose from: wheel, sdist, git." >&2 && exit 2 ;;
   esac
   (cd "$venv"/lib/python*/site-packages && xargs ls <"$scratch/expected" >/dev/null)
