@@ -94,6 +94,7 @@ def solve(
     ):
         if directory.finished:
             return _reported(Solution.from_stored(directory.finished))
+        space = space.for_job(len(numbers), force.ranks.size)
         footprint = space.footprint(equation)
         field_bytes = 8 * (frames + 1) * footprint.nodes
         needs = {

@@ -33,6 +33,9 @@ class Euclidean:
         """A path is never split over ranks."""
         return 1
 
+    def for_job(self, paths: int, ranks: int) -> "Euclidean":
+        return self
+
     def footprint(self, equation: SODE) -> Footprint:
         size, modes = len(equation.symbols), equation.modes
         per_path = 16 * (size + modes) + 2 * np.prod(equation.diffusion_map.shape)

@@ -95,6 +95,9 @@ class Space(Protocol):
     def team_size(self, paths: int, ranks: int) -> int:
         """How many ranks should share each path. It divides `ranks`."""
 
+    def for_job(self, paths: int, ranks: int) -> "Space":
+        """The same space, with whatever suits so many paths and ranks. It keeps `team_size`."""
+
     def footprint(self, equation: Any) -> Footprint: ...
 
     def discretise(self, equation: Any, team: Ranks, noise_from: Any = None) -> Discretisation:

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # With fewer nodes for each rank, a split mesh is slower than one rank alone.
 _NODES_PER_RANK = 50_000
+# From here on a lone path does better with the assembled engine's multigrid and lighter set-up.
+_NODES_FOR_ASSEMBLED = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,13 @@ class FiniteElements:
             return 1
         most = min(ranks // paths, self._domain.node_count // _NODES_PER_RANK)
         return max(size for size in range(1, max(most, 1) + 1) if ranks % size == 0)
+
+    def for_job(self, paths: int, ranks: int) -> "FiniteElements":
+        team, domain = self.team_size(paths, ranks), self._domain
+        large = domain.dimension > 1 and domain.node_count >= _NODES_FOR_ASSEMBLED
+        if team > 1 or (self.engine is Engine.AUTO and large and paths <= ranks):
+            return replace(self, mesh=domain, engine=Engine.ASSEMBLED, ranks_per_path=team)
+        return self
 
     def footprint(self, equation: SPDE) -> Footprint:
         nodes = self._domain.node_count

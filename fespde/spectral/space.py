@@ -70,6 +70,9 @@ class Spectral:
         """A path is never split over ranks."""
         return 1
 
+    def for_job(self, paths: int, ranks: int) -> "Spectral":
+        return self
+
     def footprint(self, equation: SPDE) -> Footprint:
         from fespde.spectral.footprint import working_bytes
 
