@@ -53,45 +53,46 @@ def in_space(levels: list[int], reference: int, steps: int, paths: int) -> dict[
 GINZBURG_LANDAU = fs.SODE(drift="x - x**3", diffusion="x", initial=1)
 CLOSED_FORM = {"exact": "exp(t/2 + W) / sqrt(1 + 2*I)", "integrals": {"I": "exp(t + 2*W)"}}
 PLANAR = fs.SODE(
-    drift=["x - y - x*(x**2 + y**2)", "x + y - y*(x**2 + y**2)"],
+    drift=["-y - x*(x**2 + y**2)", "x - y*(x**2 + y**2)"],
     diffusion=[["y", "1/2"], ["0", "x"]],
     initial=[1, 0],
     variables=["x", "y"],
 )
 ADDITIVE = fs.SODE(drift="x - x**3", diffusion=1, initial=1)
-EXPONENTIAL = fs.SODE(drift="exp(-x)", diffusion="sqrt(1 + x**2) / 2", initial=-1)
+EXPONENTIAL = fs.SODE(drift="exp(-x)", diffusion="1 + sin(x)/2", initial=0)
 EXPONENTIAL_FIELD = fs.SPDE(
     "exp(-u)", "u", "-sin(pi*x)", noise=fs.LaplacianNoise(16, 2), diffusivity=0.01
 )
 ROUGH, SMOOTH = allen_cahn("u/2", 512, 0.55), allen_cahn("u", 512, 2)
-_ODE, _TIME = in_time(32, 3, 256), in_time(32, 3, 32) | {"reference": 1024}
-_SPACE = in_space([8, 16, 32], 128, 128, 8)
+_SHORT = {"t_end": 0.25}
+_ODE, _TIME = in_time(32, 3, 512), {"levels": [8, 16, 32], "reference": 256, "paths": 128}
+_SPACE = in_space([8, 16, 32], 128, 128, 16)
 
 # fmt: off
 STUDIES = (
     Study("sode", "sode", "Theorem 2.3, closed form", 0.5,
-          GINZBURG_LANDAU, None, in_time(64, 5, 16384, **CLOSED_FORM), _ODE),
+          GINZBURG_LANDAU, None, in_time(128, 4, 32768, **CLOSED_FORM), _ODE),
     Study("system", "sode", "Theorem 2.3, a system", 0.5,
-          PLANAR, None, in_time(64, 5, 8192), _ODE),
+          PLANAR, None, in_time(64, 4, 16384), _ODE),
     Study("sode_additive", "sode", "SODE, additive noise", 1,
-          ADDITIVE, None, in_time(32, 5, 8192), _ODE),
+          ADDITIVE, None, in_time(64, 4, 8192), _ODE),
     Study("sode_exponential", "sode", "SODE, drift exp(−x)", 0.5,
-          EXPONENTIAL, None, in_time(128, 4, 8192), _ODE),
+          EXPONENTIAL, None, in_time(64, 4, 16384), _ODE),
 
     Study("time_fem", "time", "Theorem 4.1 in time, elements", 0.5,
-          allen_cahn("u", 16, 2), elements(32), in_time(128, 4, 1024), _TIME),
+          allen_cahn("u", 16, 2), elements(32), in_time(16, 4, 8192, **_SHORT), _TIME),
     Study("time_spectral", "time", "Theorem 4.1 in time, spectral", 0.5,
-          allen_cahn("u", 16, 2), sines(16), in_time(128, 4, 1024), _TIME),
+          allen_cahn("u", 16, 2), sines(16), in_time(16, 4, 8192, **_SHORT), _TIME),
     Study("time_additive", "time", "SPDE, additive noise", 1,
-          allen_cahn("1", 16, 2), elements(32), in_time(32, 4, 1024), _TIME),
+          allen_cahn("1", 16, 2), elements(32), in_time(16, 4, 2048, **_SHORT), _TIME),
     Study("time_exponential", "time", "SPDE, drift exp(−u)", 0.5,
-          EXPONENTIAL_FIELD, elements(16), in_time(128, 4, 512), _TIME),
+          EXPONENTIAL_FIELD, elements(16), in_time(16, 4, 4096, **_SHORT), _TIME),
     Study("time_2d", "time", "2D in time, elements", 0.5,
-          allen_cahn("u", 16, 2.1, 2), elements(8, 2), in_time(64, 4, 512),
+          allen_cahn("u", 16, 2.1, 2), elements(12, 2), in_time(16, 4, 1024, **_SHORT),
           _TIME | {"paths": 16}),
     Study("time_3d", "time", "3D in time, spectral", 0.5,
-          allen_cahn("u/2", 17, 2.6, 3), sines(4, 3), in_time(64, 3, 256),
-          _TIME | {"paths": 8}),
+          allen_cahn("u", 17, 2.6, 3), sines(4, 3), in_time(16, 3, 512, **_SHORT),
+          _TIME | {"paths": 16}),
 
     Study("rough_fem", "space", "Theorem 4.1 in h, rough noise", 1,
           ROUGH, elements(8), in_space([8, 16, 32, 64], 512, 2048, 256), _SPACE),
@@ -103,11 +104,11 @@ STUDIES = (
           SMOOTH, sines(8), in_space([8, 16, 32, 64], 256, 1024, 256), _SPACE),
     Study("both_2d", "space", "2D, τ ∝ h², elements", 1,
           allen_cahn("u", 16, 2.1, 2), elements(4, 2),
-          {"refine": "both", "levels": [[8, 16], [12, 36], [16, 64]], "reference": [96, 576],
-           "paths": 64},
-          {"levels": [[4, 4], [8, 16]], "reference": [32, 128], "paths": 8}),
+          {"refine": "both", "levels": [[8, 4], [12, 9], [16, 16], [24, 36]],
+           "reference": [96, 288], "paths": 128, **_SHORT},
+          {"levels": [[4, 1], [8, 4]], "reference": [32, 32], "paths": 16}),
     Study("space_3d", "space", "3D in h, elements", 2,
-          allen_cahn("u/2", 17, 2.6, 3), elements(4, 3), in_space([4, 6, 9], 36, 8, 64),
-          in_space([3, 4], 12, 4, 4)),
+          allen_cahn("u", 17, 2.6, 3), elements(4, 3), in_space([4, 6, 9], 36, 8, 64) | _SHORT,
+          in_space([2, 4], 16, 4, 4)),
 )
 # fmt: on

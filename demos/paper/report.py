@@ -98,11 +98,11 @@ class Report:
             parts += ["### Other warnings", "\n".join(self.notes)]
         return "\n\n".join(parts) + "\n"
 
-    def write(self, folder: Path, origin: str) -> None:
-        """results.md, and each figure as PNG and PDF."""
+    def write(self, folder: Path, origin: str, suffixes: Sequence[str]) -> None:
+        """results.md, and each figure in these formats."""
         pictures = []
         for name, drawn in self.figures.items():
-            for suffix in (".png", ".pdf"):
+            for suffix in suffixes:
                 present(drawing(drawn), folder / "figures" / f"paper_{name}{suffix}", name)
             pictures.append(f"![{_CAPTIONS[name]}](figures/paper_{name}.png)\n")
         text = "\n".join([self.markdown(origin), "### Figures\n", *pictures])

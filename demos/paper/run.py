@@ -45,7 +45,7 @@ def main() -> None:
     if ranks.rank == 0:
         size = "--small" if options.small else f"--share {options.share:g}" * (options.share != 1)
         origin = f"From `{f'demos/paper/run.py {size}'.strip()}`, seed {SEED}."
-        report.write(options.out, origin)
+        report.write(options.out, origin, [".png"] if options.small else [".png", ".pdf"])
         print(f"\n{report.markdown(origin)}\nThe tables and figures are in {options.out}")
         if options.docs:
             publish(options.out, options.docs)

@@ -12,6 +12,7 @@ CONFIDENCE = 0.95
 _RESAMPLES = 999
 # More paths than this are resampled in groups, whose sums are independent as the paths are.
 _GROUPS = 256
+_TINY = np.finfo(float).tiny
 
 
 class Interval(NamedTuple):
@@ -34,7 +35,8 @@ def log_mean_intervals(samples: Sequence[Floats], weights: Floats) -> list[Inter
     paths = len(samples[0])
     starts = np.linspace(0, paths, min(paths, _GROUPS) + 1).astype(int)
     counts, sizes = _counts(len(starts) - 1), np.diff(starts)
-    shares = sizes / (counts @ sizes)[:, None]
+    drawn, roots = counts @ sizes, np.sqrt(counts)
+    shares = roots * sizes / drawn[:, None]
     logs = np.empty((len(counts), len(samples)))
     influence = np.empty((len(counts), len(samples), len(sizes)))
     with np.errstate(all="ignore"):
@@ -43,11 +45,12 @@ def log_mean_intervals(samples: Sequence[Floats], weights: Floats) -> list[Inter
             totals = counts @ sums
             worst = np.abs(totals).argmax(axis=1)
             total = totals[np.arange(len(counts)), worst]
-            total[total == 0] = np.finfo(float).tiny
-            logs[:, level] = np.log(np.abs(total)) - np.log(counts @ sizes)
-            influence[:, level] = sums.T[worst] / total[:, None] - shares
-        influence[np.broadcast_to(counts[:, None] == 0, influence.shape)] = 0
-        covariance = (influence * counts[:, None]) @ influence.transpose(0, 2, 1)
+            logs[:, level] = np.log(np.maximum(np.abs(total), _TINY)) - np.log(drawn)
+            own = influence[:, level]
+            np.multiply(sums.T[worst], roots, out=own)
+            own /= np.where(total == 0, 1, total)[:, None]
+            own -= shares
+        covariance = influence @ influence.transpose(0, 2, 1)
         deviations = np.sqrt(np.abs(((weights @ covariance) * weights).sum(axis=2)))
     values = logs @ weights.T
     if paths == 1:
@@ -62,7 +65,9 @@ def _interval(values: Floats, deviations: Floats) -> Interval:
     mends that, but needs a standard error, which means nothing once one path carries the mean.
     """
     estimate, tail = values[0], round((1 - CONFIDENCE) / 2 * (_RESAMPLES + 1)) - 1
-    pivots = (values[1:] - estimate) / np.maximum(deviations[1:], 1e-12)
+    # A resample of next to no spread would stretch the interval without making it cover better.
+    least = max(deviations[0] / 4, 1e-12)
+    pivots = (values[1:] - estimate) / np.maximum(deviations[1:], least)
     studentised = estimate - deviations[0] * np.sort(pivots)[[tail, -tail - 1]]
     ends = [estimate, *studentised, *np.sort(values[1:])[[tail, -tail - 1]]]
     return Interval(float(estimate), float(min(ends)), float(max(ends)))

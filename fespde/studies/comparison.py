@@ -106,27 +106,32 @@ class ErrorRecorder:
                 if since and not each.process:
                     continue
                 if each.reference not in states:
-                    states[each.reference] = each.reference.state(scratch, time, batches)
-                state, own = states[each.reference], batches[each.number].coefficients()
+                    found = each.reference.state(scratch, time, batches)
+                    states[each.reference] = np.asfortranarray(found) if each.process else found
+                state, batch = states[each.reference], batches[each.number]
                 if since:
-                    between = self._between(each, tally, step, own)
+                    between = self._between(each, tally, step, batch)
                     errors = np.sqrt(each.squared_distances(between, state)[0])
                 else:
-                    errors = self._compare(each, tally, index, own, state)
+                    errors = self._compare(each, tally, index, own := batch.coefficients(), state)
                     if each.process:
-                        scratch[f"{each.name}.before"] = own
+                        scratch[f"{each.name}.before"] = np.asfortranarray(own)
                 if each.process:
                     _raise_to(_row(tally, f"{each.name}.sup"), errors)
 
-    def _between(self, each: Comparison, tally: Tally, step: int, after: Floats) -> Floats:
+    def _between(self, each: Comparison, tally: Tally, step: int, batch: Batch) -> Floats:
         """The level's interpolation process at the grid's `step`, inside one of its own."""
         assert each.process is not None
         stepping, scratch, key = each.level.stepping, tally.scratch, f"{each.name}.motion"
         ratio = self.grid.steps // stepping.steps
         index, since = divmod(step, ratio)
-        scratch[key] = self._noise(tally, step - 1, 1) + (scratch[key] if since > 1 else 0)
+        if since == 1:
+            scratch[key] = np.zeros_like(self._noise(tally, index, ratio))
+            # With the paths along the fast axis, NumPy's inner loops are long.
+            scratch[f"{each.name}.after"] = np.asfortranarray(batch.coefficients())
+        scratch[key] += self._noise(tally, step - 1, 1)
         bridge = scratch[key] - since / ratio * self._noise(tally, index, ratio)
-        before = scratch[f"{each.name}.before"]
+        before, after = scratch[f"{each.name}.before"], scratch[f"{each.name}.after"]
         return interpolate(each.process, stepping.time(index), before, after, since / ratio, bridge)
 
     def _compare(

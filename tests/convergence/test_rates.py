@@ -1,0 +1,96 @@
+"""Errors, orders and their intervals, on samples whose law is known."""
+
+import math
+
+import numpy as np
+import pytest
+
+from fespde.studies.comparison import kept_steps
+from fespde.studies.rates import strong_rate, weak_rate
+
+LEVELS = [10, 24, 64]
+
+
+def covers(low, truth, high):
+    return low <= truth <= high
+
+
+def assert_about_95_percent(hits):
+    """Within three standard errors."""
+    assert abs(np.mean(hits) - 0.95) < 3 * math.sqrt(0.95 * 0.05 / len(hits))
+
+
+@pytest.mark.parametrize(("paths", "p"), [(64, 2), (300, 4)])
+def test_intervals_cover_at_their_stated_rate(paths, p):
+    """Levels share a factor, as coupled paths do. Beyond 256, paths are resampled in groups."""
+    rng, hits = np.random.default_rng(1), []
+    gaussian = (2 ** (p / 2) * math.gamma((p + 1) / 2) / math.sqrt(math.pi)) ** (1 / p)
+    error = math.exp(0.2**2 * p / 2) * gaussian / math.sqrt(LEVELS[0])
+    for _ in range(200):
+        shared = np.exp(0.2 * rng.normal(size=(paths, 1)))
+        samples = [shared * abs(rng.normal(size=(paths, 1))) / math.sqrt(n) for n in LEVELS]
+        rate = strong_rate(LEVELS, samples, p, 0.0)
+        order, slope = rate.order, rate.slopes[1]
+        hits.append(
+            [
+                covers(rate.low[0], error, rate.high[0]),
+                covers(order.low, 0.5, order.high),
+                covers(slope.low, 0.5, slope.high),
+            ]
+        )
+    for column in np.transpose(hits):
+        assert_about_95_percent(column)
+
+
+def test_weak_intervals_cover_at_their_stated_rate():
+    rng, hits = np.random.default_rng(2), []
+    for _ in range(200):
+        rate = weak_rate(LEVELS, [(rng.normal(size=64) - 1) / n for n in LEVELS], 0.0)
+        order = rate.order
+        hits.append([covers(rate.low[0], -0.1, rate.high[0]), covers(order.low, 1, order.high)])
+    for column in np.transpose(hits):
+        assert_about_95_percent(column)
+
+
+def test_a_path_is_resampled_with_all_its_levels():
+    sizes = np.random.default_rng(3).lognormal(size=(100, 1))
+    rate = strong_rate(LEVELS, [sizes / n**0.75 for n in LEVELS], 2, 0.0)
+    assert rate.order == pytest.approx([0.75] * 3)
+    assert rate.high[0] > 1.3 * rate.low[0]
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_a_large_p_neither_overflows_nor_underflows(scale):
+    column = scale * np.array([[1.0], [2.0], [4.0], [4.0]])
+    rate = strong_rate([1, 2], [column, column / 2], 5000, 0.0)
+    assert rate.errors[0] == pytest.approx(4 * scale * 0.5 ** (1 / 5000), rel=1e-12, abs=0)
+    assert rate.order.estimate == pytest.approx(1)
+
+
+def test_the_maximum_over_times_is_outside_the_mean():
+    columns = np.array([[3.0, 0.0], [0.0, 4.0]])
+    assert strong_rate([1, 2], [columns] * 2, 2, 0.0).errors[0] == pytest.approx(math.sqrt(8))
+
+
+def test_levels_that_blew_up_or_are_at_round_off_are_left_out_of_the_fit():
+    samples = [np.full((4, 1), value) for value in (1.0, 0.5, 0.125, 1e-15)]
+    samples[0][2] = np.nan
+    rate = strong_rate([1, 2, 4, 8], samples, 2, 1e-12)
+    assert rate.errors[0] == math.inf
+    assert rate.fitted.tolist() == [False, True, True, False]
+    assert rate.order.estimate == pytest.approx(2)
+
+
+def test_a_weak_order_is_not_fitted_to_noise_or_across_a_change_of_sign():
+    noise = np.tile([-1e-3, 1e-3], 32)
+    rate = weak_rate([1, 2, 4, 8], [noise + mean for mean in (-0.01, 0.5, 0.25, 1e-5)], 0.0)
+    assert rate.fitted.tolist() == [False, True, True, False]
+    assert rate.order.estimate == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("ordinary", "limit"), [(True, 32), (False, 256)])
+def test_the_times_that_are_kept_do_not_grow_with_the_steps(ordinary, limit):
+    assert kept_steps(limit - 1, ordinary) == list(range(limit))
+    kept = kept_steps(10**9 + 7, ordinary)
+    assert len(kept) == limit + 17
+    assert (kept[:4], kept[-1]) == ([0, 1, 2, 4], 10**9 + 7)
