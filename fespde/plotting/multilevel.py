@@ -34,8 +34,10 @@ def draw_levels(summary: Mapping[str, Any], figure: Figure) -> None:
         _logarithmic(axes, levels[1:], column(name)[1:], label=_CORRECTION)
         axes.legend()
     size, error = abs(column("mean")), np.sqrt(column("variance") / column("paths"))
-    low = np.maximum(size - 2 * error, size / 10)
+    bottom = mean.get_ylim()[0]  # a bar that holds zero runs off the panel
+    low = np.maximum(size - 2 * error, bottom)
     mean.vlines(levels[1:], low[1:], (size + 2 * error)[1:], color=COLOURS[1], linewidth=1)
+    mean.set_ylim(bottom=bottom)
     mean.set_title(_titled("|mean| ± 2 standard errors", r"\alpha", rates["weak"]))
     variance.set_title(_titled("variance", r"\beta", rates["variance"]))
 

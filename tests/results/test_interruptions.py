@@ -54,12 +54,12 @@ def test_one_mishap_after_another(case, unbroken, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks", "number"),
-    [("run", 3, signal.SIGTERM), ("converge", 2, signal.SIGINT), ("estimate", 2, signal.SIGTERM)],
+    ("name", "number"),
+    [("run", signal.SIGTERM), ("converge", signal.SIGINT), ("estimate", signal.SIGTERM)],
 )
-def test_a_signal_to_mpirun_loses_no_step(case, unbroken, tmp_path, ranks, number):
+def test_a_signal_to_mpirun_loses_no_step(case, unbroken, tmp_path, number):
     out, (expected, whole) = tmp_path / "out", unbroken(case)
-    with held(case.command(out), tmp_path / "notes", 6, ranks) as job:
+    with held(case.command(out), tmp_path / "notes", 6, ranks=2) as job:
         job.process.send_signal(number)
         job.release()
         status, message = job.finish()

@@ -174,11 +174,12 @@ def test_observables_distances_and_quadrature(kind, size):
     reference, state = dense(kind, size), flat_spectrum(SIZES[size][0])
     discretisation, dimension = discretise(kind, reference.modes), len(reference.modes)
     values, energy = reference.values(state), reference.eigenvalues @ state**2
+    x = reference.coordinates[0]
     expected = {
         "u": np.sum(reference.weights * values),
-        "t*x*u**3": np.sum(reference.weights * 2 * reference.coordinates[0] * values**3),
+        "t*x*u**3": np.sum(reference.weights * 2 * x * values**3),
         " + ".join(f"u_{name}**2" for name in "xyz"[:dimension]): energy,
-        "u + x*u_x - (x + 0.5)*u_x + u_x/2": np.sum(reference.weights * values),
+        "(x + 0.5)*(1 - x)*u_x": np.sum(reference.weights * (2 * x - 0.5) * values),  # by parts
     }
     for source, value in expected.items():
         assert_close(discretisation.observable("o", source)(state[None], 2.0), value, 1e-9)

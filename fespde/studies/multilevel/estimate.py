@@ -65,7 +65,7 @@ def estimate(
     seed, chosen = arguments.checked_seed(seed), choice(method, "method", Method)
     if pilot_paths is None:
         pilot_paths = 128 if isinstance(equation, SPDE) else 1024
-    levels = whole_number(max_levels, "max_levels", 1 if chosen is Method.PLAIN else 2, 24)
+    levels = whole_number(max_levels, "max_levels", 3, 24)
     goal = Goal(
         positive_number(tolerance, "tolerance"),
         1 if chosen is Method.PLAIN else levels,
@@ -99,7 +99,7 @@ def estimate(
         result = Estimate.from_stored(stored)
         if out is not None:
             figure = Path(out).expanduser() / "levels.png"
-            force.ranks.on_first(lambda: result.plot(figure))
+            force.ranks.on_first(lambda: result.plot(figure, comm=comm))
     for message in result.summary["warnings"]:
         warn(message)
     return result

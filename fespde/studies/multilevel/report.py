@@ -78,7 +78,8 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
                 "left the observable's domain. Check the observable, and use backward Euler."
             )
         # The relative standard error of a sample variance is about √(kurtosis / paths).
-        if row["kurtosis"] > max(100, row["paths"] / 16):
+        doubt = row["variance"] / row["paths"] * math.sqrt(row["kurtosis"] / row["paths"])
+        if row["kurtosis"] > 100 and doubt > 0.15 * summary["standard_error"] ** 2:
             yield (
                 f"a few paths carry the variance of level {row['level']} (kurtosis "
                 f"{row['kurtosis']:.0f}), so the standard error is unsure. Raise pilot_paths."

@@ -31,9 +31,9 @@ class Estimate:
         names = ("estimate", "standard_error", "bias", "converged")
         return Estimate(**{name: stored.summary[name] for name in names}, summary=stored.summary)
 
-    def plot(self, file: str | PathLike[str] | None = None) -> Path | None:
-        """Show the diagnostic figure, or save it in `file`. The first rank draws."""
-        return present(partial(draw_levels, self.summary), file, "levels")
+    def plot(self, file: str | PathLike[str] | None = None, *, comm: Any = None) -> Path | None:
+        """Show the diagnostic figure, or save it in `file`. The first rank of `comm` draws."""
+        return present(partial(draw_levels, self.summary), file, "levels", comm)
 
     def __str__(self) -> str:
         return report.text(self.summary)

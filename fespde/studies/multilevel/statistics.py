@@ -12,6 +12,8 @@ from fespde.studies.multilevel.hierarchy import CORRECTION, FINE, NOT_FINITE
 
 _MISFIT = 0.1
 """How far, relatively, even an exact value may lie from a power law."""
+_SIGNIFICANT = 3
+"""Standard errors."""
 _COUNT_BITS = 6
 
 
@@ -60,9 +62,16 @@ class Statistics:
 
     @property
     def weak_rate(self) -> float:
-        """α in |E Y_l| ∝ 2^(−αl). A mean that is mostly noise counts for little."""
+        """α in |E Y_l| ∝ 2^(−αl), from the last three means that stand out from their noise.
+
+        Those before a change of sign are not yet on the power law.
+        """
         with np.errstate(all="ignore"):
-            return -_slope(abs(self.mean), np.sqrt(self.variance / self.paths) / abs(self.mean))
+            errors = np.sqrt(self.variance / self.paths) / abs(self.mean)
+        clear = np.flatnonzero(errors < 1 / _SIGNIFICANT)[::-1][:3]
+        signs = np.sign(self.mean[clear])
+        used = np.isin(np.arange(len(errors)), clear[np.logical_and.accumulate(signs == signs[:1])])
+        return -_slope(abs(self.mean), np.where(used, errors, math.inf))
 
     @property
     def variance_rate(self) -> float:
@@ -79,13 +88,21 @@ class Statistics:
         """The sum of the corrections beyond the last level, if they go on falling geometrically.
 
         The rate is held between half the expected one and that, since coarse levels often fall
-        faster than fine ones will. The last level but one guards against a small mean by chance.
+        faster than fine ones will. A fine level's mean is often mostly noise, which further levels
+        would never bring down, so each counts only as far as it departs from the trend by more than
+        its standard error. The last level but one guards against a mean that passes through zero.
         """
         if len(self.mean) < 2:
             return math.nan
-        rate = np.clip(np.nan_to_num(self.weak_rate), self.expected_rate / 2, self.expected_rate)
-        last = abs(self.mean[:0:-1][:2])
-        return float((last / 2 ** (rate * np.arange(len(last)))).max() / (2**rate - 1))
+        # Where the means are too noisy for a fit, β stands in: weak orders are twice the strong.
+        rate = self.variance_rate if math.isnan(self.weak_rate) else self.weak_rate
+        rate = np.clip(np.nan_to_num(rate), self.expected_rate / 2, self.expected_rate)
+        sizes, errors = abs(self.mean), np.sqrt(self._wary_variance / self.paths)
+        trend, last = 0.0, sizes[1]
+        for size, error in zip(sizes[2:], errors[2:], strict=True):
+            trend = last / 2**rate
+            last = np.clip(trend, size - error, size + error)
+        return float(np.maximum(trend, last) / (2**rate - 1))
 
     @property
     def telescoping(self) -> Floats:
@@ -101,15 +118,20 @@ class Statistics:
 
     def paths_for(self, standard_error: float) -> list[int]:
         """The cheapest counts that reach this standard error: N_l ∝ √(V_l / C_l)."""
-        variance = self.variance.copy()
-        # Few paths may miss a level's rare large corrections, so trust no sudden fall.
-        fall = 2 * 2 ** np.clip(np.nan_to_num(self.variance_rate), 0.5, 2 * self.expected_rate)
-        for level in range(2, len(variance)):
-            variance[level] = max(variance[level], variance[level - 1] / fall)
+        variance = self._wary_variance
         with np.errstate(over="ignore"):
             shares = np.sqrt(variance / self.cost) * np.sqrt(variance * self.cost).sum()
             counts = shares / standard_error / standard_error
         return [_rounded_up(count) for count in np.minimum(counts, 2.0**62)]
+
+    @property
+    def _wary_variance(self) -> Floats:
+        """Few paths may miss a level's rare large corrections, so trust no sudden fall."""
+        variance = self.variance.copy()
+        fall = 2 * 2 ** np.clip(np.nan_to_num(self.variance_rate), 0.5, 2 * self.expected_rate)
+        for level in range(2, len(variance)):
+            variance[level] = max(variance[level], variance[level - 1] / fall)
+        return variance
 
 
 def _rounded_up(count: float) -> int:
