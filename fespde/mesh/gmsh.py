@@ -54,7 +54,8 @@ def read_gmsh_41(path: Path) -> Contents:
     """Each physical group is listed under its tag and, if it has one, its name."""
     names: dict[Entity, str] = {}
     physical_tags: dict[Entity, list[int]] = {}
-    points, node_tags = np.empty((0, 3)), np.empty(0, dtype=np.int64)
+    points: Floats = np.empty((0, 3))
+    node_tags: Ints = np.empty(0, dtype=np.int64)
     elements: list[tuple[Entity, str, Ints]] = []
     with path.open("rb") as file:
         while line := file.readline():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.arrays import Floats, Ints
 from fespde.noise.sample import Sample
 
 REPEATED = 1e-6
@@ -20,13 +20,13 @@ def canonical_rotation(eigenvalues: Floats, values: Floats, sample: Sample) -> F
     centre = sample.weights @ sample.points / sample.measure
     rotation = np.zeros((len(eigenvalues), len(eigenvalues)))
     for cluster in np.split(np.arange(len(eigenvalues)), np.flatnonzero(apart) + 1):
-        waves = _plane_waves(cluster + 1.0, sample.points - centre, sample)
+        waves = _plane_waves(cluster + 1, sample.points - centre, sample)
         left, _, right = np.linalg.svd(values[:, cluster].T @ (sample.weights[:, None] * waves))
         rotation[np.ix_(cluster, cluster)] = left @ right
     return rotation
 
 
-def _plane_waves(numbers: Floats, points: Floats, sample: Sample) -> Floats:
+def _plane_waves(numbers: Ints, points: Floats, sample: Sample) -> Floats:
     """Wave k is about as long as mode k, so that it is far from orthogonal to it.
 
     Its direction and phase are irrational, so that no symmetry of the domain cancels it.

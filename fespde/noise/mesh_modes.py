@@ -55,7 +55,7 @@ class MeshModes:
         ratio = min(max(start**2, last / 1.2), following or math.inf) / self._first_positive
         shift = float(self.laplacian[0] == 0)
         tail = 0.0
-        for power, coefficient in list(enumerate(count.coef))[1:]:
+        for power, coefficient in list(enumerate(count.coef.tolist()))[1:]:
             excess = decay - power / 2
             correction = hyp2f1(decay, 1, excess + 1, shift / (shift + ratio))
             tail += coefficient * start**power * power / (2 * excess) * correction

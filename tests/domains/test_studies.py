@@ -24,7 +24,7 @@ def test_the_levels_share_one_basis_and_converge_with_order_two(disc, noise, eig
     run = {"t_end": 0.25, "steps": 4, "paths": 64, "seed": 1, "p": [2]}
     space = fs.FiniteElements(disc)
     study = fs.convergence(equation, space, refine="space", levels=[1, 2, 4], reference=16, **run)
-    assert study.order(2) == pytest.approx(2, abs=0.2)
+    assert study.order(2).estimate == pytest.approx(2, abs=0.2)
     assert len([*eigenpair_cache.glob("*.npz")]) == isinstance(noise, fs.LaplacianNoise)
 
 
