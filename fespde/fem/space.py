@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from fespde.errors import InputError
+from fespde.fem.footprint import Layout
 from fespde.fem.options import Engine, NoiseAt
 from fespde.fem.stack import require_dolfinx
 from fespde.mesh.box import Box
@@ -117,12 +118,16 @@ class FiniteElements:
         return self
 
     def footprint(self, equation: SPDE) -> Footprint:
-        nodes = self._domain.node_count
-        modes = equation.noise.modes if equation.noise else 0
-        per_node = (1500, 3000, 6000)[self._domain.dimension - 1]
-        noise = min(24 * nodes * modes, 2**31) + 2048 * modes
-        advice = "the number of cells" if nodes * per_node > noise else "the noise's modes"
-        return Footprint(nodes, nodes * per_node + noise, advice)
+        domain, team = self._domain, self.ranks_per_path or 1
+        return Layout(
+            domain.node_count,
+            domain.dimension,
+            is_lattice=isinstance(domain, Box),
+            is_box=isinstance(domain, Box) or domain.coarsest.fills_bounding_box,
+            assembled=self.engine is Engine.ASSEMBLED or team > 1,
+            team_size=team,
+            noise_at_quadrature=self.noise_at is NoiseAt.QUADRATURE,
+        ).footprint(equation)
 
     def discretise(self, equation: SPDE, team: Ranks, noise_from: "P1 | None" = None) -> "P1":
         require_dolfinx()

@@ -36,7 +36,11 @@ class SplitSpace:
         dolfinx.fem.assemble_matrix(self._assembly, form)
         self._assembly.scatter_reverse()
         entries = slice(self._starts[-1])
-        arrays = (self._assembly.data[entries].copy(), self._assembly.indices[entries], self._starts)
+        arrays = (
+            self._assembly.data[entries].copy(),
+            self._assembly.indices[entries],
+            self._starts,
+        )
         return csr_array(arrays, shape=(len(self.nodes), len(self._columns.array)))
 
     def global_columns(self) -> Ints:

@@ -17,6 +17,7 @@ _FOR_CHOLESKY, _FOR_MULTIGRID = 10, 600
 _CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 _MULTIGRID = {
     "pc_type": "gamg",
+    "pc_use_amat": False,  # smoothing by K against the Jacobian's residual is not symmetric
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -65,7 +66,7 @@ def preconditioner_options(terms: Terms) -> dict[str, Any]:
 
 
 class Matrices:
-    """Makes and fills PETSc matrices of the step's pattern, with the constrained nodes cut loose."""
+    """PETSc matrices of the step's pattern, with the constrained nodes cut loose."""
 
     def __init__(self, terms: Terms, comm: Any) -> None:
         self._terms, self._comm = terms, comm
@@ -74,7 +75,7 @@ class Matrices:
         fixed[terms.fixed] = 1
         marked = split.with_ghosts(fixed) > 0
         rows = np.repeat(np.arange(len(fixed), dtype=np.int32), np.diff(pattern.indptr))
-        self._cut = np.flatnonzero((marked[rows] | marked[pattern.indices]))
+        self._cut = np.flatnonzero(marked[rows] | marked[pattern.indices])
         on_diagonal = rows[self._cut] == pattern.indices[self._cut]
         self._kept = np.where(on_diagonal, pattern.data[self._cut], 0)
         self._rows = [a.astype(PETSc.IntType) for a in (pattern.indptr, split.global_columns())]

@@ -9,7 +9,12 @@ from petsc4py import PETSc
 from fespde.arrays import Floats
 from fespde.errors import StepFailure
 from fespde.fem.assembled.callbacks import PlainNewton, ThriftyNewton
-from fespde.fem.assembled.linear import ANY_UNITS, Matrices, lasting_communicator, preconditioner_options
+from fespde.fem.assembled.linear import (
+    ANY_UNITS,
+    Matrices,
+    lasting_communicator,
+    preconditioner_options,
+)
 from fespde.fem.assembled.terms import Terms
 from fespde.fem.batched.callbacks import chooses_solver
 from fespde.fem.snes import StepSolver
@@ -85,8 +90,10 @@ class AssembledStepper:
 
     def _solve(self, solver: StepSolver, values: Floats, effort: Effort) -> None:
         self._solution.array_w[:] = values
-        solver.solve(self._solution, 1, effort)
-        effort.linear_iterations += solver.snes.getLinearSolveIterations()
+        try:
+            solver.solve(self._solution, 1, effort)
+        finally:
+            effort.linear_iterations += solver.snes.getLinearSolveIterations()
         values[:] = self._solution.array_r
 
 

@@ -19,6 +19,8 @@ from fespde.model.calculus import rounding_scale
 from fespde.model.evaluation import to_numpy
 from fespde.model.symbols import COORDINATES, t, u
 
+_CELLS_AT_ONCE = 8192
+
 
 class Terms:
     """Vectors and rows are those of the owned nodes. Every method is collective on the team."""
@@ -60,6 +62,8 @@ class Terms:
         self._rounding, self._slope = (
             to_numpy(each, arguments) for each in (rounding_scale(step.implicit), step.slope)
         )
+        packed = dolfinx.fem.pack_coefficients(self._drift_form) if self._drift_form else {}
+        self._packed = {integral: array.copy() for integral, array in packed.items()}
         self._load = np.zeros(len(split.nodes))
         self._autonomous = t not in step.implicit.free_symbols
         self._last_values, self._last_operator = np.full((2, len(split.nodes)), np.nan)
@@ -70,7 +74,8 @@ class Terms:
         self._time.value = stepping.time(index)
         self._set_increment(increments)
         self._load = split.mass @ split.with_ghosts(values)
-        self._add(self._load_form, values, self._load)
+        self._set_state(values)
+        self._add(self._load_form, self._load)
         self._load[self.fixed] = 0
         self._time.value = stepping.time(index + 1)
         if not self._autonomous:
@@ -84,7 +89,8 @@ class Terms:
         if any(self.split.team.collect(not np.array_equal(values, self._last_values))):
             self._last_values[:] = values
             self._last_operator = self.constant @ self.split.with_ghosts(values)
-            self._add(self._drift_form, values, self._last_operator)
+            self._set_state(values)
+            self._add(self._drift_form, self._last_operator, self._repacked())
             self._last_operator[self.fixed] = 0
         return self._last_operator - self._load
 
@@ -117,11 +123,19 @@ class Terms:
         self._state.x.array[: len(values)] = values
         self._state.x.scatter_forward()
 
-    def _add(self, form: Any, values: Floats, out: Floats) -> None:
+    def _repacked(self) -> dict[Any, Floats]:
+        """The state cell by cell, which is the drift's one coefficient. DOLFINx packs it slowly."""
+        state, cells = self._state.x.array, self.split.local.space.dofmap.list
+        for packed in self._packed.values():
+            for first in range(0, len(cells) if packed.size else 0, _CELLS_AT_ONCE):
+                piece = slice(first, first + _CELLS_AT_ONCE)
+                state.take(cells[piece], out=packed[piece], mode="clip")
+        return self._packed
+
+    def _add(self, form: Any, out: Floats, coefficients: Any = None) -> None:
         if form is not None:
-            self._set_state(values)
             self._assembly.array[:] = 0
-            dolfinx.fem.assemble_vector(self._assembly.array, form)
+            dolfinx.fem.assemble_vector(self._assembly.array, form, coeffs=coefficients)
             self._assembly.scatter_reverse(InsertMode.add)
             out += self._assembly.array[: len(out)]
 
