@@ -1,0 +1,99 @@
+"""A mesh split under mpirun gives the paths of the batched engine in serial."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from support import jobs, mpi, splitting
+
+import fespde as fs
+
+# By the ranks of the job and those of one path.
+RESULTS = {
+    (2, 2): [
+        *("square", "cube", "mesh_file", "noise_at_quadrature", "noise_without_a_matrix"),
+        *("multigrid", "large_start", "study", "expectation", "resumed"),
+    ],
+    (3, 3): ["cube", "mesh_file", "fewer_cells_than_ranks"],
+    (4, 2): ["square", "study", "resumed"],
+}
+FAILURES = {
+    "too_few_iterations": (fs.SolverError, "limit of 1 iteration"),
+    "undefined_on_one_side": (fs.SolverError, "path 0 failed in step 1 .* not finite"),
+    "undefined_initial_data": (fs.InputError, "initial"),
+    "unknown_preconditioner": (fs.InputError, "PETSc refuses"),
+    "no_compiler_on_one_rank": (fs.FespdeError, "no C compiler"),
+    "indivisible": (fs.InputError, "does not divide the [24] rank"),
+}
+FAILING = [(2, 2), (4, 2)]
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    """What each rank saw. The failures come first, so the results show that they did no harm."""
+
+    @cache
+    def outcomes(ranks, team):
+        folder = tmp_path_factory.mktemp("split")
+        names = [*(FAILURES if (ranks, team) in FAILING else []), *RESULTS[ranks, team]]
+        mpi.run(
+            "-m", splitting.__name__, team, *names, ranks=ranks, cwd=folder, **splitting.YIELDING
+        )
+        return [pickle.loads((folder / f"rank{rank}.pickle").read_bytes()) for rank in range(ranks)]
+
+    return outcomes
+
+
+@cache
+def serial(name):
+    return jobs.numbers(getattr(splitting, name)(1))
+
+
+@pytest.mark.parametrize(
+    ("ranks", "team", "name"), [(*key, name) for key in RESULTS for name in RESULTS[key]]
+)
+def test_every_rank_has_the_serial_result(job, ranks, team, name):
+    for seen in job(ranks, team):
+        np.testing.assert_allclose(seen[name][0], serial(name), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize(("ranks", "team"), FAILING)
+@pytest.mark.parametrize("name", FAILURES)
+def test_a_failure_is_raised_on_every_rank(job, ranks, team, name):
+    kind, text = FAILURES[name]
+    for seen in job(ranks, team):
+        with pytest.raises(kind, match=text):
+            raise seen[name]
+
+
+def test_the_summary_tells_how_the_work_was_shared(job):
+    summary = job(4, 2)[0]["square"][1]
+    assert (summary["ranks"], summary["solver"]["ranks_per_path"]) == (4, 2)
+    assert summary["solver"]["engine"] == "assembled"
+    assert job(2, 2)[0]["multigrid"][1]["solver"]["linear_solver"] == "cg + gamg"
+
+
+def test_a_rank_that_dies_within_a_step_ends_the_job():
+    script = (
+        "from support import jobs, splitting; from fespde.driver import sampling\n"
+        "sampling._PATIENCE_SECONDS = 0.2\n"
+        "with jobs.watched_steps(lambda: 1 / (1 - splitting.Ranks.of().rank)): splitting.square(2)"
+    )
+    result = mpi.run("-c", script, ranks=2, status=None, timeout=120, **splitting.YIELDING)
+    assert result.returncode != 0
+    assert "ZeroDivisionError" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("cells", "engine", "paths", "ranks", "team"),
+    [
+        (1000, "auto", 8, 8, 1),
+        (1000, "auto", 1, 8, 8),
+        (1000, "auto", 2, 16, 8),
+        (1000, "batched", 1, 8, 1),
+        (32, "auto", 1, 8, 1),
+    ],
+)
+def test_only_a_large_mesh_with_few_paths_is_split(cells, engine, paths, ranks, team):
+    assert fs.FiniteElements(splitting.unit_box(2, cells), engine).team_size(paths, ranks) == team
