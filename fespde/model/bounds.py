@@ -135,7 +135,7 @@ def one_sided_lipschitz_system(
     """L_b: the supremum of the largest eigenvalue of the symmetric part of the drift's Jacobian."""
     entries = jacobian_entries(drift, variables)
     for row, column in entries:
-        jumps = _jumps(drift[row], variables[column], t_end) if len(variables) > 1 else []
+        jumps = _jumps(drift[row], variables[column], t_end) if len(variables) > 1 else np.empty(0)
         if any(jump > 0 or row != column for jump in jumps):
             return _sampled(math.inf)
     bound = _linearly_coupled(drift, variables, entries, t_end)

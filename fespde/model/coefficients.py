@@ -68,7 +68,8 @@ class Coefficient:
 
     @cached_property
     def _constants(self) -> Floats:
-        return np.array([0.0 if k in self._varying else float(c) for k, c in enumerate(self.parts)])
+        parts = [0 if k in self._varying else part for k, part in enumerate(self.parts)]
+        return np.array(parts, dtype=float)
 
     @cached_property
     def _varying(self) -> dict[int, StateMap]:

@@ -75,7 +75,8 @@ def _maximum(series: Any) -> float:
         centred = np.polynomial.polynomial.polymul(centred, centre)
         centred[0] += coefficient
     critical = np.roots([float(k * centred[k] / centred[-1]) for k in range(degree, 0, -1)])
-    return float(max(np.polyval(centred[::-1], Fraction(root)) for root in critical.real))
+    roots = np.array([Fraction(root) for root in critical.real])
+    return float(np.polyval(centred[::-1], roots).max())
 
 
 def _lattice(box: Box, count: int) -> Floats:

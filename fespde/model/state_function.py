@@ -40,7 +40,7 @@ class StateFunction:
         return np.stack([self._alone(state, time) for state in states.T], axis=-1)
 
     def run(self, state: Floats, time: float) -> Any:
-        given = {name: state[place].copy() for name, place in self.places.items()}
+        given: dict[str, Any] = {name: state[place].copy() for name, place in self.places.items()}
         given |= {**self.parameters, "t": time}
         with np.errstate(all="ignore"):
             return self.function(**{name: given[known] for name, known in self.arguments.items()})

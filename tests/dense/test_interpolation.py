@@ -1,10 +1,13 @@
 """Y_t between grid times, and the choice of saved times."""
 
+import signal
+
 import numpy as np
 import pytest
 from support.sodes import cubic, normal_increments
 
 import fespde as fs
+from fespde.dense.stepper import CompiledBatch
 
 TIMES = [0.03, 0.25, 0.3, 0.31, 0.49, 0.9]
 
@@ -101,3 +104,23 @@ def test_a_stored_result_knows_its_times(tmp_path):
     np.testing.assert_array_equal(fs.load(tmp_path).values, solution.values)
     with pytest.raises(fs.InputError, match="times"):
         fs.solve(cubic("compiled"), times=[*TIMES[:-1], 0.95], **run)
+
+
+def test_a_run_stopped_before_a_saved_time_carries_on_to_the_same_values(tmp_path, monkeypatch):
+    run = {"t_end": 1, "steps": 4, "paths": 3, "times": TIMES}
+    taken, step = [], CompiledBatch.step
+
+    def interrupted_step(batch, index, increments):
+        step(batch, index, increments)
+        taken.append(index)
+        if index == 0:
+            signal.raise_signal(signal.SIGINT)
+
+    unbroken = fs.solve(cubic("compiled"), **run)
+    monkeypatch.setattr(CompiledBatch, "step", interrupted_step)
+    with pytest.raises(KeyboardInterrupt):
+        fs.solve(cubic("compiled"), out=tmp_path, **run)
+    assert taken == [0]
+    resumed = fs.solve(cubic("compiled"), out=tmp_path, **run)
+    assert taken == [0, 1, 2, 3]
+    np.testing.assert_array_equal(resumed.values, unbroken.values)

@@ -7,6 +7,7 @@ from scipy.optimize import fsolve
 from support.sodes import cubic, normal_increments, opaque
 
 import fespde as fs
+from fespde.model.functions import FUNCTIONS
 
 
 def test_the_drift_is_taken_at_the_end_of_a_step(engine):
@@ -116,3 +117,16 @@ def test_blow_ups_are_counted_and_spoil_every_mean(engine):
     assert np.isnan(explicit.expectation("bounded")[0][-1])
     for scheme in ("backward_euler", "tamed_euler"):
         assert np.abs(fs.solve(equation, scheme=scheme, **run).values[:, -1]).max() < 10
+
+
+@pytest.mark.filterwarnings("ignore:the equation is outside")
+def test_every_function_of_the_language_compiles_to_its_value():
+    arguments = {1: "x_0", 2: "x_0, 0.3 + t", 3: "x_0, 0.3, 0.6", None: "x_0, 0.5, 1 - x_0"}
+    texts = {name: f"{name}({arguments[each.arguments]})" for name, each in FUNCTIONS.items()}
+    texts |= {"where": "where(x_0 < 0.3 or not x_0 < 0.6, 2, x_0)", "acosh": "acosh(1 + x_0)"}
+    size = 1 + len(texts)
+    equation = fs.SODE([0, *texts.values()], 0, ["uniform(0)"] + [0] * (size - 1))
+    solution = fs.solve(equation, t_end=1, steps=1, paths=19, scheme="explicit_euler")
+    assert solution.summary["solver"]["engine"] == "compiled"
+    start, end = solution.values.transpose(1, 2, 0)
+    np.testing.assert_allclose(end - start, equation.drift_map(start, 0.0), rtol=1e-13)
