@@ -1,5 +1,6 @@
 """One message and one exit status for a failure, however many ranks have met it."""
 
+import os
 import signal
 import sys
 import time
@@ -36,7 +37,11 @@ class Referee:
         if message and (alone or self.comm is None or self.comm.rank == 0):
             print(message, file=sys.stderr, flush=True)
         if alone:
-            self.comm.Abort(status)
+            from mpi4py import MPI
+
+            # The whole job, so that the launcher ends it whatever the other ranks are doing.
+            MPI.COMM_WORLD.Abort(status)
+            os._exit(status)  # Abort can return before the launcher has acted
         return status
 
     def _all_have_failed(self) -> bool:
