@@ -1,0 +1,73 @@
+"""Directories that earlier releases wrote. If one of these fails, mend the code and not them."""
+
+import json
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+from support import jobs
+
+import fespde as fs
+from fespde.io.summary import FORMAT_VERSION
+
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def stored(request, tmp_path):
+    return shutil.copytree(STORED / f"version-{request.param}", tmp_path / "stored")
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["run", "converge"])
+def test_a_stored_result_is_what_its_case_gives_today(stored, case, unbroken):
+    jobs.assert_same(fs.load(stored / case.name), unbroken(case)[0], 1e-6)
+    assert case.finish(stored / case.name)[1] == 0, "it is known for this case's"
+
+
+@pytest.mark.parametrize("name", ["run"])
+def test_a_stored_run_takes_more_paths(stored, case, tmp_path):
+    solution = fs.load(stored / "run")
+    assert solution.values.shape == (3, 5, len(solution.points))
+    mean = summary(stored / "run")["observables"]["mass"]["mean"]
+    assert solution.expectation("mass")[0][-1] == pytest.approx(mean)
+    raised, work = case.finish(stored / "run", "sampling.paths=13")
+    jobs.assert_same(raised, case.finish(tmp_path / "new", "sampling.paths=13")[0], 1e-6)
+    assert work == 20
+
+
+def test_a_stored_study_gives_its_orders(stored):
+    study, order = fs.load(stored / "converge"), summary(stored / "converge")["orders"]["2"]
+    assert study.order(2).estimate == pytest.approx(order["estimate"])
+    assert f"{order['estimate']:.2f}" in str(study)
+
+
+def test_a_stored_estimate_gives_its_table_and_its_figure(stored, tmp_path):
+    result, levels = fs.load(stored / "estimate"), summary(stored / "estimate")["levels"]
+    assert result.converged
+    assert result.estimate == pytest.approx(sum(row["mean"] for row in levels))
+    assert all(f" {row['paths']:,} " in str(result) for row in levels)
+    assert result.plot(tmp_path / "levels.svg").stat().st_size
+
+
+@pytest.mark.parametrize("name", ["run"])
+def test_a_stored_checkpoint_is_carried_on(stored, case, unbroken):
+    with pytest.raises(fs.InputError, match="unfinished"):
+        fs.load(stored / "unfinished")
+    result, work = case.finish(stored / "unfinished")
+    jobs.assert_same(result, fs.load(stored / "run"), 1e-6)
+    assert work == unbroken(case)[1] - 2 * 27, "one batch was finished, and one at its step 7"
+
+
+def test_a_result_says_nothing_of_the_machine(tmp_path):
+    mesh = Path(__file__).parents[2] / "meshes/interval.msh"
+    equation = fs.SPDE(0, 0, lambda x: x)
+    fs.solve(equation, fs.FiniteElements(mesh), t_end=1, steps=1, out=tmp_path)
+    private = [str(tmp_path), str(mesh.parents[1]), sys.prefix, f'"{socket.gethostname()}"']
+    for file in [*tmp_path.iterdir(), *STORED.glob("version-*/**/*.*")]:
+        assert not [text for text in private if text.encode() in file.read_bytes()], file
