@@ -28,7 +28,7 @@ def main() -> None:
     warnings.simplefilter("ignore", fs.FespdeWarning)
     for name in options.only or NAMES:
         started, spent = time.perf_counter(), time.process_time()
-        paths = 128 if options.small else math.ceil(options.share * 8192)
+        paths = 128 if options.small else math.ceil(options.share * 4096)
         if name == "moments":
             levels = [16, 32, 64] if options.small else [16, 32, 64, 128, 256, 512]
             report.add_moments(pathwise.moments(levels, paths, EXPONENTS, SEED), paths)

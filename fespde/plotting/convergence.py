@@ -14,12 +14,13 @@ from fespde.plotting.output import COLOURS, Draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _COLUMNS = 3
-# An error this many times the best curve's largest is a blow-up under way, and would flatten the rest.
+# An error this many times the best curve's largest is a blow-up, and would flatten the rest.
 _OFF_SCALE = 1e4
-# A bar that one path has stretched further is cut, and the tables have its end.
+# A bar that reaches further than this factor is cut, and ends in an arrow.
 _LONGEST_BAR = 10
 
 
@@ -74,6 +75,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     else:
         axes.set(xlim=(x.min() / 1.2, x.max() * 1.2), ylim=(1e-17, 1))
         axes.text(0.5, 0.5, "no finite error above zero", ha="center", transform=axes.transAxes)
+    for axis in (axes.xaxis, axes.yaxis):
+        _space_labels(axis)
     ticks = np.unique(x)
     if len(ticks) <= 10 and (ticks == np.rint(ticks)).all():
         axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
@@ -82,10 +85,25 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     axes.legend(handles=handles, frameon=True, framealpha=0.85, edgecolor="none")
 
 
+def _space_labels(axis: Axis) -> None:
+    """At 1, 2 and 5 on a short axis, where matplotlib would crowd every minor tick with one."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high < 40 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        scientific = ticker.LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+        axis.set_major_formatter("{x:g}" if 1e-3 < low < high < 1e4 else scientific)
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _draw_curve(axes: Axes, curve: Curve, colour: str, marker: str, ceiling: float) -> object:
     shown, beyond = (curve.y > 0) & (curve.y <= ceiling), ~(curve.y <= ceiling)
     y = curve.y[shown]
-    ends = np.clip([curve.low[shown], curve.high[shown]], y / _LONGEST_BAR, y * _LONGEST_BAR)
+    whole = np.array([curve.low[shown], curve.high[shown]])
+    ends = np.clip(whole, y / _LONGEST_BAR, y * _LONGEST_BAR)
+    for end, cut, arrow in zip(ends, np.abs(ends - whole) > 0, "v^", strict=True):
+        axes.plot(curve.x[shown][cut], end[cut], arrow, color=colour, markersize=4)
     if beyond.any():
         top = np.full(beyond.sum(), 0.97)
         across = axes.get_xaxis_transform()

@@ -94,9 +94,8 @@ def _stagnation(study: Findings, scheme: str, rates: dict[float, Rate]) -> Itera
 
 
 def _few_paths(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:
-    fewest = {p: rate.effective_paths[rate.fitted].min(initial=np.inf) for p, rate in rates.items()}
-    few = {p: count for p, count in fewest.items() if count < FEW_PATHS}
-    if few and study.summary["random"]:
+    fewest = {p: _carriers(study, rate) for p, rate in rates.items()}
+    if few := {p: count for p, count in fewest.items() if count < FEW_PATHS}:
         counts = ", ".join(f"{count:.0f} for p = {p:g}" for p, count in few.items())
         yield (
             f"a few of the {study.paths} paths carry the moment (in effect {counts}), so those "
@@ -106,6 +105,8 @@ def _few_paths(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterat
 
 def _unsettled(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:
     for p, rate in rates.items():
+        if _carriers(study, rate) < FEW_PATHS:
+            continue  # its intervals are too narrow to judge by, and it has a warning of its own
         margin = _UNSETTLED * max(1.0, abs(rate.order.estimate))
         gaps = (
             np.fmax(np.fmin(each.low, each.estimate), -np.fmax(each.high, each.estimate))
@@ -120,6 +121,12 @@ def _unsettled(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterat
                 "the limit's. Drop the coarsest levels, or add finer ones."
             )
             return
+
+
+def _carriers(study: Findings, rate: Rate) -> float:
+    """The fewest paths that in effect carry a fitted level's moment. Equal paths are as many."""
+    counts = rate.effective_paths[rate.fitted] if study.summary["random"] else np.empty(0)
+    return float(counts.min(initial=np.inf))
 
 
 def _named(noun: str, numbers: np.ndarray) -> str:
