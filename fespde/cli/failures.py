@@ -39,6 +39,7 @@ class Referee:
         if alone:
             from mpi4py import MPI
 
+            time.sleep(1)  # an aborting launcher drops the output that it has not yet passed on
             # The whole job, so that the launcher ends it whatever the other ranks are doing.
             MPI.COMM_WORLD.Abort(status)
             os._exit(status)  # Abort can return before the launcher has acted
