@@ -55,7 +55,7 @@ def read_with_meshio(path: Path, format_name: str) -> Contents:
         _extend_abaqus_types()
     source: str | io.StringIO = str(path)
     if format_name == "nastran" and "BEGIN BULK" not in (deck := path.read_text("latin-1")):
-        source = io.StringIO("BEGIN BULK\n" + deck)  # Gmsh writes the bulk data alone
+        source = _FiniteString("BEGIN BULK\n" + deck)  # Gmsh writes the bulk data alone
     with _contained():
         mesh = reader_map[format_name](source)
     blocks = []
@@ -134,6 +134,10 @@ class _FiniteBytes(_Finite, io.BufferedReader):
 
 
 class _FiniteText(_Finite, io.TextIOWrapper):
+    pass
+
+
+class _FiniteString(_Finite, io.StringIO):
     pass
 
 
