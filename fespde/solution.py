@@ -23,7 +23,8 @@ class Solution(Ensemble):
     @staticmethod
     def from_stored(stored: Stored) -> "Solution":
         components = tuple(stored.arrays["components"].split())
-        return Solution(**stored.arrays | {"components": components}, summary=stored.summary)
+        arrays: dict[str, Any] = stored.arrays | {"components": components}
+        return Solution(**arrays, summary=stored.summary)
 
     def save(
         self, directory: str | PathLike[str], *, overwrite: bool = False, comm: Any = None

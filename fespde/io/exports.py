@@ -14,7 +14,8 @@ from fespde.io.text import csv_text
 
 def write_csv(ensemble: Ensemble, file: Path) -> None:
     """A row for each time, with the mean and standard error of each component and observable."""
-    header, columns = ["time"], [ensemble.times]
+    header = ["time"]
+    columns: list[np.ndarray] = [ensemble.times]
     errors = ensemble.standard_error if ensemble.components else np.empty((0, 0))
     for place, name in enumerate(ensemble.components):
         label = f"{name} (component)" if name in ensemble.observables else name

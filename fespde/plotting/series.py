@@ -105,7 +105,7 @@ def _draw_histogram(subject: Subject, axes: Axes, frame: int, place: int) -> Non
 def _draw_plane(subject: Subject, axes: Axes, frame: int) -> None:
     ensemble = subject.ensemble
     dots = drawable(ensemble.values[:_MOST_DOTS, frame, :2])
-    axes.scatter(*dots.T, s=8, color=COLOURS[0], alpha=0.45, linewidths=0)
+    axes.scatter(dots[:, 0], dots[:, 1], s=8, color=COLOURS[0], alpha=0.45, linewidths=0)
     trail = subject.fields[0].values[: frame + 1, :2]
     axes.plot(*trail.T, color=COLOURS[1], linewidth=0.7, marker="o", markevery=[-1], markersize=4)
     first, second = map(literal, ensemble.components[:2])

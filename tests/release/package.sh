@@ -28,7 +28,8 @@ for route in ${*:-wheel sdist git}; do
         --constraints source/requirements/runtime.txt "$(echo dist/*.whl)[fenicsx]"
       ;;
     sdist) pip_install "$(echo dist/*.tar.gz)[fenicsx]" ;;
-    git) pip_install "fespde[fenicsx] @ git+file://$root" ;;
+    # Older releases of pip refuse a URL with no host.
+    git) pip_install "fespde[fenicsx] @ git+file://localhost$root" ;;
     *) echo "There is no route '$route'. Choose from: wheel, sdist, git." >&2 && exit 2 ;;
   esac
   (cd "$venv"/lib/python*/site-packages && xargs ls <"$scratch/expected" >/dev/null)
