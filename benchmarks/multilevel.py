@@ -25,7 +25,7 @@ EQUATION = fs.SPDE(
     noise=fs.LaplacianNoise(modes=16, decay=2.1),
     diffusivity=0.1,
 )
-T_END, CELLS, STEPS, OBSERVABLE = 0.25, 4, 2, "u**2"
+T_END, CELLS, STEPS, OBSERVABLE = 0.25, 4, 4, "u**2"
 TIMED_PATHS = 32
 """The fewest that are timed, so that the stepper's batches are full."""
 
@@ -99,11 +99,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Multilevel against plain Monte Carlo.")
     parser.add_argument("--quick", action="store_true", help="loose tolerances only")
     quick = parser.parse_args().quick
-    tolerances = [8e-3, 4e-3] if quick else [8e-3, 4e-3, 2e-3, 1e-3, 5e-4]
+    tolerances = [8e-3, 4e-3] if quick else [8e-3, 4e-3, 2e-3, 1e-3]
     multilevel(1.0)  # compiles the kernels
     print("| ε | Estimate | Finest cells, steps | Multilevel, s | Plain paths | Plain, s | Gain |")
     print("|---|---|---|---|---|---|---|")
-    times = np.array([compare(tolerance, 1.0 if quick else 12.0) for tolerance in tolerances])
+    times = np.array([compare(tolerance, 1.0 if quick else 20.0) for tolerance in tolerances])
     powers = np.polyfit(np.log(tolerances), np.log(times), 1)[0]
     print(f"\nCost grows like ε^{powers[0]:.1f} for multilevel and ε^{powers[1]:.1f} for plain.")
 

@@ -38,7 +38,8 @@ def draw_levels(summary: Mapping[str, Any], figure: Figure) -> None:
     low = np.maximum(size - 2 * error, bottom)
     mean.vlines(levels[1:], low[1:], (size + 2 * error)[1:], color=COLOURS[1], linewidth=1)
     mean.set_ylim(bottom=bottom)
-    mean.set_title(_titled("|mean| ± 2 standard errors", r"\alpha", rates["weak"]))
+    rough = " (rough)" if rates["weak_is_rough"] and not math.isnan(rates["weak"]) else ""
+    mean.set_title(_titled("|mean| ± 2 s.e.", r"\alpha", rates["weak"]) + rough)
     variance.set_title(_titled("variance", r"\beta", rates["variance"]))
 
     modelled, measured = column("cost"), column("seconds") / column("paths")

@@ -55,6 +55,13 @@ def test_noise_in_the_fine_means_does_not_ask_for_levels_without_end():
     assert np.mean(np.array(biases) > tolerance / 2) < 0.1
 
 
+def test_a_weak_rate_from_noisy_means_is_rough_and_does_not_set_the_bias():
+    statistics = replace(ideal(3), paths=np.array([1e6, 1e6, 8]), mean=np.array([1, 0.25, 0.1]))
+    assert math.isnan(statistics.clear_weak_rate)
+    assert statistics.weak_rate == pytest.approx(math.log2(2.5))
+    assert statistics.bias == pytest.approx(ideal(3).bias, rel=0.1)
+
+
 def test_levels_before_a_change_of_sign_are_left_out_of_the_weak_rate():
     statistics = ideal(4)
     turning = replace(statistics, mean=statistics.mean * [1, -0.1, 1, 1])

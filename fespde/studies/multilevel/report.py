@@ -51,6 +51,7 @@ def summarised(sampler: Sampler, limit: Limit | None) -> dict[str, Any]:
         "limit": limit,
         "rates": {
             "weak": statistics.weak_rate,
+            "weak_is_rough": math.isnan(statistics.clear_weak_rate),
             "variance": statistics.variance_rate,
             "cost": statistics.cost_rate,
         },
@@ -127,7 +128,10 @@ def text(summary: Mapping[str, Any]) -> str:
         )
     lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
     if len(summary["levels"]) > 2:
-        weak, variance, cost = (_cell(rate, ".2f") for rate in summary["rates"].values())
+        rates = summary["rates"]
+        weak, variance, cost = (_cell(rates[name], ".2f") for name in ("weak", "variance", "cost"))
+        if rates["weak_is_rough"] and not math.isnan(rates["weak"]):
+            weak += " (rough: the finer means are mostly noise)"
         lines += [
             "",
             f"Rates, as powers of 2 per level: weak {weak}, variance {variance}, cost {cost}",

@@ -62,12 +62,17 @@ class Statistics:
 
     @property
     def weak_rate(self) -> float:
-        """α in |E Y_l| ∝ 2^(−αl), from the last three means that stand out from their noise.
+        """α in |E Y_l| ∝ 2^(−αl): the clear one, or else a rough one from all the means."""
+        clear = self.clear_weak_rate
+        return -_slope(abs(self.mean), self._relative_errors) if math.isnan(clear) else clear
+
+    @property
+    def clear_weak_rate(self) -> float:
+        """α from the last three means that stand out from their noise; NaN from fewer than two.
 
         Those before a change of sign are not yet on the power law.
         """
-        with np.errstate(all="ignore"):
-            errors = np.sqrt(self.variance / self.paths) / abs(self.mean)
+        errors = self._relative_errors
         clear = np.flatnonzero(errors < 1 / _SIGNIFICANT)[::-1][:3]
         signs = np.sign(self.mean[clear])
         used = np.isin(np.arange(len(errors)), clear[np.logical_and.accumulate(signs == signs[:1])])
@@ -95,7 +100,7 @@ class Statistics:
         if len(self.mean) < 2:
             return math.nan
         # Where the means are too noisy for a fit, β stands in: weak orders are twice the strong.
-        rate = self.variance_rate if math.isnan(self.weak_rate) else self.weak_rate
+        rate = self.variance_rate if math.isnan(self.clear_weak_rate) else self.clear_weak_rate
         rate = np.clip(np.nan_to_num(rate), self.expected_rate / 2, self.expected_rate)
         sizes, errors = abs(self.mean), np.sqrt(self._wary_variance / self.paths)
         trend, last = 0.0, sizes[1]
@@ -123,6 +128,11 @@ class Statistics:
             shares = np.sqrt(variance / self.cost) * np.sqrt(variance * self.cost).sum()
             counts = shares / standard_error / standard_error
         return [_rounded_up(count) for count in np.minimum(counts, 2.0**62)]
+
+    @property
+    def _relative_errors(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.sqrt(self.variance / self.paths) / abs(self.mean)
 
     @property
     def _wary_variance(self) -> Floats:
