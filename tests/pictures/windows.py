@@ -20,6 +20,7 @@ print(multiples(lambda t, x, *_: x - 0.5 + 0 * t, mesh, times=range(5)).plot())
 def start_screen():
     """An X server on a number that is free, and its name."""
     arguments = ["Xvfb", "-displayfd", "1", "-screen", "0", "1600x1000x24", "-nolisten", "tcp"]
+    arguments.append("-noreset")  # or it turns clients away for a moment after each screenshot
     server = subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True)
     with server.stdout:
         return server, f":{server.stdout.readline().strip()}"
