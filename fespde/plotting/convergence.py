@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-_COLUMNS = 3
+_COLUMNS, _SHORT_LABEL = 3, 28
 # An error this many times the best curve's largest is a blow-up, and would flatten the rest.
 _OFF_SCALE = 1e4
 # A bar that reaches further than this factor is cut, and ends in an arrow.
@@ -49,7 +49,7 @@ def drawing(panels: Sequence[Panel]) -> Draw:
     def draw(figure: Figure) -> None:
         columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
         rows = -(-len(panels) // columns)
-        figure.set_size_inches(0.6 + 3.9 * columns, 3.7 * rows)
+        figure.set_size_inches(0.6 + 3.9 * columns, 4.3 * rows)
         for number, panel in enumerate(panels, 1):
             _draw_panel(figure.add_subplot(rows, columns, number), panel)
 
@@ -82,18 +82,22 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
         axes.set_xticks([], minor=True)
     axes.grid(color="0.9", linewidth=0.6)
-    axes.legend(handles=handles, frameon=True, framealpha=0.85, edgecolor="none")
+    # Under the axes, since long error bars leave no corner free.
+    short = max(len(curve.label) for curve in panel.curves) <= _SHORT_LABEL
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)}
+    axes.legend(handles=handles, ncols=2 if short else 1, columnspacing=1, **place)
 
 
 def _space_labels(axis: Axis) -> None:
-    """At 1, 2 and 5 on a short axis, where matplotlib would crowd every minor tick with one."""
+    """A few to a decade on a short axis, where matplotlib would label every minor tick."""
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()
-    if high < 40 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    if high < 100 * low:
+        plain = 1e-3 < low < high < 1e4
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if plain else (1, 3)))
         scientific = ticker.LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
-        axis.set_major_formatter("{x:g}" if 1e-3 < low < high < 1e4 else scientific)
+        axis.set_major_formatter("{x:g}" if plain else scientific)
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
@@ -109,5 +113,5 @@ def _draw_curve(axes: Axes, curve: Curve, colour: str, marker: str, ceiling: flo
         across = axes.get_xaxis_transform()
         axes.plot(curve.x[beyond], top, "^", color=colour, fillstyle="none", transform=across)
     label = curve.label + " (△ off scale)" * bool(beyond.any())
-    style = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2, "capsize": 2}
+    style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 4, "lw": 1.2, "capsize": 2}
     return axes.errorbar(curve.x[shown], y, np.abs(ends - y), label=label, **style)

@@ -144,7 +144,7 @@ def _run(design: Design, paths: range, force: Workforce, directory: ResultDirect
         "theory": theory,
         "noise": {"modes": coarsest.modes, "dropped_trace": coarsest.dropped_trace},
         "solver": {
-            **{each: solvers[n * count :][:count] for n, each in enumerate(design.schemes)},
+            **{str(each): solvers[n * count :][:count] for n, each in enumerate(design.schemes)},
             "reference": solvers[count * len(design.schemes) :],
         },
         "ranks": ranks.size,
