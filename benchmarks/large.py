@@ -9,7 +9,6 @@ asked for: it shows from which size two ranks beat one, which `fespde/fem/space.
 import argparse
 import os
 import pickle
-import resource
 import shutil
 import subprocess
 import sys
@@ -134,7 +133,8 @@ def _work(file: Path) -> None:
 
 
 def _peak_memory() -> int:
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Not getrusage, whose figure starts from that of the parent process.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _require_agreement(run: Run, reference: Run) -> None:

@@ -15,8 +15,8 @@ LARGEST_WAVE_MATRIX = 2**26
 
 # Measured bytes per node, by dimension. Each rank of a team holds the mesh whole.
 _MESH = {1: 150, 2: 300, 3: 700}
-_ASSEMBLED = {1: 700, 2: 1900, 3: 2500}
-_BATCHED = {1: 1500, 2: 3000, 3: 6000}
+_ASSEMBLED = {1: 1000, 2: 1900, 3: 2500}
+_BATCHED = {1: 2200, 2: 3000, 3: 6000}
 _BYTES_PER_MODE = 2048
 
 
@@ -35,11 +35,13 @@ class Layout:
     def footprint(self, equation: SPDE) -> Footprint:
         engine = (_ASSEMBLED if self.assembled else _BATCHED)[self.dimension]
         mesh = self.nodes * (_MESH[self.dimension] + engine // self.team_size)
-        noise = self._noise_bytes(equation) if equation.noise else 0
+        noise = self._noise_bytes(equation)
         advice = "the number of cells" if mesh > noise else "the noise's modes"
         return Footprint(self.nodes, mesh + noise, advice)
 
     def _noise_bytes(self, equation: SPDE) -> int:
+        if equation.noise is None:
+            return 0
         modes, laplacian = equation.noise.modes, isinstance(equation.noise, LaplacianNoise)
         closed_form = laplacian and self.is_box and equation.boundary_kind is not None
         basis = modes * _BYTES_PER_MODE

@@ -7,12 +7,12 @@ from support.splitting import allen_cahn, unit_box
 import fespde as fs
 
 SCRIPT = """
-import resource, sys
+import sys
 import fespde as fs
 from support.splitting import allen_cahn, run, unit_box
 
 def peak():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 
 dimension, cells, modes, paths = map(int, sys.argv[2:])
 run(allen_cahn(), fs.FiniteElements(unit_box(dimension, 4), sys.argv[1]), paths=paths)

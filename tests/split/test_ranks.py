@@ -13,7 +13,7 @@ import fespde as fs
 RESULTS = {
     (2, 2): [
         *("square", "cube", "mesh_file", "noise_at_quadrature", "noise_without_a_matrix"),
-        *("multigrid", "large_start", "study", "expectation", "resumed"),
+        *("multigrid", "large_start", "blow_up", "study", "expectation", "resumed"),
     ],
     (3, 3): ["cube", "mesh_file", "fewer_cells_than_ranks"],
     (4, 2): ["square", "study", "resumed"],

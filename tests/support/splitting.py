@@ -87,6 +87,15 @@ def large_start(team):
     return run(allen_cahn("1000*sin(pi*x)"), space)
 
 
+def blow_up(team):
+    space = fs.FiniteElements(unit_box(1, 32), ranks_per_path=team)
+    scheme = "linearly_implicit_euler"
+    with warnings.catch_warnings(action="ignore", category=fs.FespdeWarning):
+        solution = run(allen_cahn("1000*sin(pi*x)"), space, steps=8, scheme=scheme)
+    assert solution.blown_up[-1] == 1
+    return solution
+
+
 def study(team):
     space = fs.FiniteElements(unit_box(1, 4), ranks_per_path=team)
     case = {"t_end": 0.02, "steps": 2, "levels": [4, 8, 16], "reference": 32, "paths": 2}
