@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
@@ -36,11 +36,23 @@ def _end_job(kind: type[BaseException], error: BaseException, trace: Any) -> Non
         if world.rank == 0:
             sys.__excepthook__(kind, error, trace)
         return
-    time.sleep(min(world.rank, 5))  # if a lower rank has failed too, it ends the job first
+    time.sleep(turn_to_abort(world.rank))
     sys.__excepthook__(kind, error, trace)
+    abort(1)
+
+
+def turn_to_abort(rank: int) -> float:
+    """Seconds to wait, so that of several ranks that have failed the lowest speaks alone."""
+    return 2.0 * min(rank, 5)
+
+
+def abort(status: int) -> NoReturn:
+    """End the whole job from this rank, whatever the others are doing."""
     sys.stdout.flush()
     sys.stderr.flush()
-    world.Abort(1)
+    time.sleep(1)  # an aborting launcher drops the output that it has not yet passed on
+    sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(status)
+    os._exit(status)  # Abort can return before the launcher has acted
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """One message and one exit status for a failure, however many ranks have met it."""
 
-import os
 import signal
 import sys
 import time
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fespde.errors import FespdeError, InputError, Interrupted
-from fespde.parallel import Ranks
+from fespde.parallel import Ranks, abort, turn_to_abort
 
 _PATIENCE_SECONDS = 10.0
 
@@ -37,19 +36,14 @@ class Referee:
         if message and (alone or self.comm is None or self.comm.rank == 0):
             print(message, file=sys.stderr, flush=True)
         if alone:
-            from mpi4py import MPI
-
-            time.sleep(1)  # an aborting launcher drops the output that it has not yet passed on
-            # The whole job, so that the launcher ends it whatever the other ranks are doing.
-            MPI.COMM_WORLD.Abort(status)
-            os._exit(status)  # Abort can return before the launcher has acted
+            abort(status)
         return status
 
     def _all_have_failed(self) -> bool:
         if self.comm is None:
             return True
         # If several have failed, the lowest runs out of patience first and speaks for them.
-        deadline = time.monotonic() + _PATIENCE_SECONDS + min(self.comm.rank, 5)
+        deadline = time.monotonic() + _PATIENCE_SECONDS + turn_to_abort(self.comm.rank)
         request = self.comm.Ibarrier()
         while not request.Test():
             if time.monotonic() > deadline:

@@ -91,7 +91,7 @@ class FrameRecorder:
                 tally.rows["observables"][first][:, number, frame] = observed
         kept = tally.rows["values"][first]
         kept[:, frame] = values[: len(kept)]
-        blown_up = 1.0 - np.isfinite(values).all(axis=1)
+        blown_up = (~np.isfinite(values).all(axis=1)).astype(np.float64)
         for name, samples in (("field", values), ("blown_up", blown_up)):
             moments, target = Moments.of(samples), tally.moments[name]
             target.mean[frame], target.squares[frame] = moments.mean, moments.squares

@@ -1,6 +1,5 @@
 """How ranks that work apart learn of each other's progress and failure."""
 
-import sys
 import time
 import traceback
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fespde.driver.signals import Signals
-from fespde.parallel import Ranks
+from fespde.parallel import Ranks, abort, turn_to_abort
 
 _WORK, _FAILED, _FINISHED = range(3)
 
@@ -49,13 +48,12 @@ class Heartbeat:
         seconds: they may be waiting for it inside a collective operation.
         """
         self._own[_FAILED], self._own[_FINISHED] = failure is not None, 1
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + patience + turn_to_abort(self._ranks.rank)
         self.beat(work)
         while not self._ended():
             if failure is not None and time.monotonic() > deadline:
                 traceback.print_exception(failure)
-                sys.stderr.flush()
-                self._ranks.comm.Abort(1)
+                abort(1)
             time.sleep(0.0005)
             self.beat(work)
         self._ranks.raise_any(failure)

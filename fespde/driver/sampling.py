@@ -121,7 +121,8 @@ class _Worker:
     next_beat: float = 0.0
 
     def run(self, begun: list[Snapshot], fresh: Iterator[range]) -> None:
-        for taken, start in enumerate(chain(begun, fresh), 1):
+        starts: Iterator[Snapshot | range] = chain(begun, fresh)
+        for taken, start in enumerate(starts, 1):
             march = March(self.experiment, start)
             for _ in march:
                 stop, save = self._orders(march)

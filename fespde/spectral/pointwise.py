@@ -21,7 +21,7 @@ def compiled(b: sympy.Expr, factor: float) -> Callable[[Floats, float], Floats]:
 
     def evaluate(values: Floats, time: float) -> Floats:
         values = np.ascontiguousarray(values)
-        apply(*map(library.to_c, (float(time), values, values.size)))
+        apply(library.to_c(float(time)), library.to_c(values), library.to_c(values.size))
         return values
 
     return evaluate

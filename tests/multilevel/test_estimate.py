@@ -110,6 +110,7 @@ def test_plain_monte_carlo_is_the_mean_at_the_cases_resolution():
     assert "bias not estimated" in str(result)
 
 
+@jobs.without_figures()
 def test_the_level_limit_is_reported_and_can_be_raised(tmp_path):
     equation = fs.SODE("-x", "x/2", 1.0)
     case = {"t_end": 1, "steps": 2, "observable": "x", "tolerance": 2e-3}
@@ -122,6 +123,7 @@ def test_the_level_limit_is_reported_and_can_be_raised(tmp_path):
     jobs.assert_same(fs.estimate(equation, out=tmp_path, **case), fs.estimate(equation, **case))
 
 
+@jobs.without_figures()
 def test_the_time_limit_gives_what_was_reached_and_the_same_call_carries_on(tmp_path):
     with jobs.watched_steps() as all_steps:
         unbroken = jobs.expectation()

@@ -23,9 +23,7 @@ class Case:
 
     def finish(self, out, *settings):
         """Run it in this process. Returns the result and the work that it took."""
-        with jobs.watched_steps() as taken, pytest.MonkeyPatch.context() as patch:
-            # A study's figures take several times as long as the study.
-            patch.setattr("matplotlib.figure.Figure.savefig", lambda _, file: file.touch())
+        with jobs.watched_steps() as taken, jobs.without_figures():
             assert main([*self.command(out, *settings), "--quiet"]) == 0
         return fs.load(out), jobs.work(taken)
 

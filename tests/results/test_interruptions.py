@@ -99,6 +99,16 @@ def test_an_exception_on_one_rank_ends_the_job_and_the_other_saves(case, unbroke
     assert rest == whole - job.work() + 2 * 6, "the failed rank's six steps of two paths"
 
 
+@pytest.mark.parametrize("name", ["path"])
+def test_an_exception_in_half_of_a_split_mesh_leaves_no_rank_waiting(case, tmp_path):
+    split = case.command(tmp_path / "out", "space.ranks_per_path=2")
+    with held(split, tmp_path / "notes", 6, ranks=2) as job:
+        job.release("fail on 0")
+        status, message = job.finish()
+    assert status != 0
+    assert message.count("ZeroDivisionError: this rank alone has failed") == 1
+
+
 def test_an_exception_in_one_rank_of_a_script_ends_the_job():
     script = (
         "from support.jobs import ensemble, fs\n"

@@ -19,6 +19,7 @@ import psutil
 from support import jobs, mpi
 
 from fespde.cli import main
+from fespde.driver import sampling
 from fespde.parallel import Ranks
 
 _PATIENCE_SECONDS = 240
@@ -101,6 +102,7 @@ def _forks():
 def _command(notes, step, interval, *arguments):
     notes, step, rank = Path(notes), int(step), Ranks.of().rank
     os.environ["FESPDE_CHECKPOINT_SECONDS"] = interval
+    sampling._PATIENCE_SECONDS = 0.5
     os.dup2(os.open(notes / "stderr", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
 

@@ -1,6 +1,7 @@
 """Small runs, a count of the steps that they take, and the comparison of their results."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 
@@ -52,6 +53,11 @@ def watched_steps(before_step=lambda: None):
         yield taken
     finally:
         March._advance = advance
+
+
+def without_figures():
+    """Leave a result directory's figures empty. They take longer than these small studies."""
+    return mock.patch("matplotlib.figure.Figure.savefig", lambda _, file: file.touch())
 
 
 def work(taken):
