@@ -41,8 +41,8 @@ class Run:
 
 def comparison(quick: bool) -> None:
     _header("Cells", "Method", "Ranks", "Solver", "Set-up, s", "ns", "× baseline", "× one rank")
-    square = replace(SQUARE, cells=48 if quick else 512, steps=32)
-    for workload in (square, replace(CUBE, cells=12 if quick else 64, steps=8)):
+    square = replace(SQUARE, cells=48 if quick else 512, steps=26)
+    for workload in (square, replace(CUBE, cells=12 if quick else 64, steps=4)):
         base, single = measured(workload, "baseline"), measured(workload, "assembled")
         runs = {
             ("baseline", 1): base,

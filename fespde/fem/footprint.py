@@ -12,6 +12,8 @@ from fespde.noise.laplacian import LaplacianNoise
 # anew in each step: as fast on a `box` mesh, and several times slower on any other.
 LARGEST_LATTICE_MATRIX = 2**24
 LARGEST_WAVE_MATRIX = 2**26
+# The most nodes of a 2D mesh with a Cholesky factor, whose memory per node keeps growing.
+LARGEST_FACTORISED = 400_000
 
 # Measured bytes per node, by dimension. Each rank of a team holds the mesh whole.
 _MESH = {1: 150, 2: 300, 3: 700}

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from fespde.errors import InputError
-from fespde.fem.footprint import Layout
+from fespde.fem.footprint import LARGEST_FACTORISED, Layout
 from fespde.fem.options import Engine, NoiseAt
 from fespde.fem.stack import require_dolfinx
 from fespde.mesh.box import Box
@@ -108,6 +108,12 @@ class FiniteElements:
         if self.engine is Engine.BATCHED:
             return 1
         most = min(ranks // paths, self._domain.node_count // _NODES_PER_RANK)
+        if (
+            most < 4
+            and self._domain.dimension == 2
+            and self._domain.node_count < LARGEST_FACTORISED
+        ):
+            return 1  # multigrid on so few ranks does not beat one rank's factorisation
         return max(size for size in range(1, max(most, 1) + 1) if ranks % size == 0)
 
     def for_job(self, paths: int, ranks: int) -> "FiniteElements":

@@ -15,7 +15,7 @@ RESULTS = {
         *("square", "cube", "mesh_file", "noise_at_quadrature", "noise_without_a_matrix"),
         *("multigrid", "large_start", "blow_up", "study", "expectation", "resumed"),
     ],
-    (3, 3): ["cube", "mesh_file", "fewer_cells_than_ranks"],
+    (3, 3): ["cube", "fewer_cells_than_ranks"],
     (4, 2): ["square", "study", "resumed"],
 }
 FAILURES = {
@@ -92,6 +92,8 @@ def test_a_rank_that_dies_within_a_step_ends_the_job():
         (1000, "auto", 1, 8, 8),
         (1000, "auto", 2, 16, 8),
         (1000, "batched", 1, 8, 1),
+        (512, "auto", 1, 2, 1),
+        (512, "auto", 1, 4, 4),
         (32, "auto", 1, 8, 1),
     ],
 )

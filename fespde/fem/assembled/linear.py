@@ -8,10 +8,11 @@ from petsc4py import PETSc
 
 from fespde.arrays import Floats
 from fespde.fem.assembled.terms import Terms
+from fespde.fem.footprint import LARGEST_FACTORISED
 from fespde.parallel import Ranks
 
-# In 2D a factorisation pays for itself in √nodes / 20 steps. Its memory per node keeps growing.
-_NODES_PER_SQUARED_STEP, _LARGEST_FACTORISED = 400, 400_000
+# In 2D a factorisation pays for itself in √nodes / 20 steps.
+_NODES_PER_SQUARED_STEP = 400
 # The condition numbers of K up to which an incomplete factorisation beats each alternative.
 _FOR_CHOLESKY, _FOR_MULTIGRID = 10, 600
 _CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
@@ -51,7 +52,7 @@ def preconditioner_options(terms: Terms) -> dict[str, Any]:
     ratio = terms.split.largest(terms.diagonal / terms.mass_diagonal)
     condition = min(ratio, nodes ** (2 / dimension))
     if dimension > 1:
-        most = min(_NODES_PER_SQUARED_STEP * terms.step.stepping.steps**2, _LARGEST_FACTORISED)
+        most = min(_NODES_PER_SQUARED_STEP * terms.step.stepping.steps**2, LARGEST_FACTORISED)
         if alone and dimension == 2 and condition > _FOR_CHOLESKY and nodes < most:
             return _CHOLESKY
         if condition > _FOR_MULTIGRID:
