@@ -35,6 +35,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Abs": abs,
     "log": ufl.ln,
+    "finite_or_zero": lambda a: ufl.conditional(ufl.lt(abs(a), 1e300), a, 0),
     "floor": _floor,
     "ceiling": lambda a: -_floor(-a),
     "asinh": lambda a: ufl.sign(a) * ufl.ln(abs(a) + ufl.sqrt(a * a + 1)),
@@ -53,6 +54,8 @@ def to_ufl(node: sympy.Basic, values: Mapping[sympy.Symbol, Any]) -> Any:
         return ufl.eq(0, int(node == sympy.false))
     if getattr(node, "is_number", False):
         return ufl.as_ufl(float(node))
+    if name in ("ITE", "Xor"):
+        return to_ufl(node.to_nnf(), values)
     if name == "Piecewise":
         pieces = [(to_ufl(value, values), holds) for value, holds in node.args]
         result = pieces.pop()[0]

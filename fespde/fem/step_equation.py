@@ -18,6 +18,7 @@ from fespde.fem.operators import Operators
 from fespde.fem.rules import Rule, integrand_degree, rule
 from fespde.mesh.triangulation import Triangulation
 from fespde.model.calculus import derivative, polynomial_degree
+from fespde.model.evaluation import finite_or_zero
 from fespde.model.stepping import Stepping
 from fespde.model.symbols import COORDINATES, t, u
 
@@ -52,8 +53,7 @@ class StepEquation:
         slope = derivative(self.implicit, u)
         if polynomial_degree(slope, (u, t, *COORDINATES)) is not None:
             return slope
-        bounded = sympy.Lt(sympy.Abs(slope, evaluate=False), 1e300, evaluate=False)
-        return sympy.Piecewise((slope, bounded), (0, True), evaluate=False)
+        return finite_or_zero(slope)
 
     @cached_property
     def drift_rule(self) -> Rule:

@@ -40,7 +40,10 @@ def _integer_power(base: Any, exponent: int) -> Any:
     return half * half * base if exponent % 2 else half * half
 
 
+finite_or_zero = sympy.Function("finite_or_zero")
+
 OPERATIONS: dict[Any, Operation] = {
+    finite_or_zero: lambda a: np.where(np.isfinite(a), a, 0.0),
     sympy.Add: _folded(np.add),
     sympy.Mul: _folded(np.multiply),
     sympy.Pow: np.power,

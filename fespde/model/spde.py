@@ -10,7 +10,7 @@ import sympy
 from fespde.errors import InputError
 from fespde.model.algebra import constant_value
 from fespde.model.boundary import REST, Boundary, Condition, Kind, parse_boundary
-from fespde.model.description import formula
+from fespde.model.description import formula, function_digest
 from fespde.model.expressions import (
     Source,
     checked_parameters,
@@ -129,7 +129,7 @@ class SPDE:
         return {
             "drift": formula(self.b),
             "diffusion": formula(self.sigma),
-            "initial": "DOLFINx Function" if self.u0 is None else self.u0.describe(),
+            "initial": function_digest(self.initial) if self.u0 is None else self.u0.describe(),
             "noise": None if self.noise is None else self.noise.describe(),
             "diffusivity": (
                 [[formula(entry) for entry in row] for row in self.nu.tolist()]

@@ -41,6 +41,7 @@ INLINE int any(mask condition) {
 
 INLINE vec v_abs(vec a) { return (vec)((mask)a & INT64_MAX); }
 INLINE mask v_finite(vec a) { return v_abs(a) < V(INFINITY); }
+INLINE vec v_finite_or_zero(vec a) { return where(v_finite(a), a, V(0.0)); }
 /* These three pass a NaN on, as NumPy's do. */
 INLINE vec v_min(vec a, vec b) { return where((a < b) | (a != a), a, b); }
 INLINE vec v_max(vec a, vec b) { return where((a > b) | (a != a), a, b); }

@@ -88,7 +88,7 @@ vec add_drift(const step_system *system, const vec *u, double t, vec *residual, 
   vec squares = {0};
   if (HAS_IMPLICIT) EACH_FREE(i) {
     vec size = s->step_size * s->slot_mass[i] * rounding(u[i], places[i], t);
-    squares += where(v_finite(size), size * size, V(0.0));
+    squares += v_finite_or_zero(size * size);
   }
   return squares;
 }

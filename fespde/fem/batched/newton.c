@@ -129,8 +129,7 @@ APART void search_line(const step_system *s, paths *p, int64_t block, mask activ
   for (int64_t i = s->free; i < s->nodes; i++) trial[i] = u[i], d[i] = V(0.0);
   for (int attempt = 0;; attempt++) {
     EACH_FREE(i) {
-      vec change = length * WIDEN(direction[i]);
-      change = where(v_finite(change), change, V(0.0));
+      vec change = v_finite_or_zero(length * WIDEN(direction[i]));
       d[i] = change, trial[i] = u[i] - change;
     }
     evaluate_block(s, p, block, trial, t);
