@@ -34,10 +34,10 @@ INLINE vec largest(const vec *x) {
 
 /* From times[0] to times[1]. Returns how many paths it left at their old state, listed in `hard`.
  * effort = {all Newton iterations, the most on one path}; `matrix` has room for the LU factors. */
-#define STEP                                                                                 \
-  int64_t step(double *state, const double *increments, int64_t paths, const double *times, \
-               double tau, double tolerance, int64_t limit, int64_t *hard, int64_t *effort,  \
-               vec *restrict matrix)
+#define STEP                                                                                    \
+  int64_t step(double *state, int64_t paths, const double *times, double tau, double tolerance, \
+               int64_t limit, int64_t *hard, int64_t *effort, vec *restrict matrix,             \
+               const double *increments)
 
 #ifndef IMPLICIT
 

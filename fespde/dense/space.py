@@ -14,7 +14,7 @@ from fespde.dense.system import System
 from fespde.errors import InputError
 from fespde.model.geometry import Footprint, Geometry, Quadrature
 from fespde.model.sode import SODE
-from fespde.model.stepping import SODE_SCHEMES, Stepping
+from fespde.model.stepping import SODE_SCHEMES, Stepping, of_finite_paths
 from fespde.parallel import Ranks
 
 
@@ -83,16 +83,7 @@ class Components:
 
     def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
         observed = self.system.equation.observable_map(name, source)
-
-        def observe(coefficients: Floats, time: float) -> Floats:
-            # A bounded observable, such as x > 0, must not pass a blow-up off as a number.
-            alive = np.isfinite(coefficients).all(axis=1)
-            values = np.full(len(alive), np.nan)
-            if alive.any():
-                values[alive] = observed(coefficients[alive].T, time)
-            return values
-
-        return observe
+        return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))
 
     def noise_term(self, coefficients: Floats, time: float, increments: Floats) -> Floats:
         """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""

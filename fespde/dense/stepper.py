@@ -1,5 +1,6 @@
 """Backward, explicit and tamed Euler for SODEs: compiled from formulas, or else in NumPy."""
 
+import ctypes
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -121,20 +122,18 @@ class CompiledBatch(NumPyBatch):
     ) -> None:
         super().__init__(system, stepping, coefficients)
         paths, newton = len(coefficients), stepping.newton
-        # Converting an argument costs more than copying into one that is converted already.
-        self._increments = aligned_zeros((system.equation.modes, paths))
         self._times, self._hard = np.zeros(2), np.zeros(paths, np.int64)
         self._counts = np.zeros(2, np.int64)
         matrix = aligned_zeros((kernel.matrix_entries, kernel.library.lanes))
         limit = min(newton.max_iterations, _MOST_PLAIN_ITERATIONS)
-        data = (self.states, self._increments, paths, self._times, stepping.step_size)
+        data = (self.states, paths, self._times, stepping.step_size)
         workspace = (self._hard, self._counts, matrix)
         self._step = kernel.library.bind("step", *data, newton.tolerance, limit, *workspace)
 
     def step(self, index: int, increments: Floats) -> None:
-        self._increments[...] = increments
+        increments = np.ascontiguousarray(increments, float)
         self._times[0], self._times[1] = self.stepping.time(index), self.stepping.time(index + 1)
-        hard = self._step()
+        hard = self._step(ctypes.c_void_p(increments.ctypes.data))
         self._book(*self._counts.tolist())
         if hard:
             self._solve(index, increments, self._hard[:hard])

@@ -46,8 +46,11 @@ class System:
     @cached_property
     def denominators(self) -> Coefficient:
         """The drift has a pole where one of these changes sign, and other roots lie beyond it."""
-        powers = {power for entry in self.equation.b or () for power in entry.atoms(sympy.Pow)}
-        bases = {power.base for power in powers if power.exp.is_Integer and power.exp < 0}
+        drift = sympy.Tuple(*self.equation.b or ())
+        bases = {
+            power.base for power in drift.atoms(sympy.Pow) if power.exp.is_Integer and power.exp < 0
+        }
+        bases |= {sympy.cos(each.args[0], evaluate=False) for each in drift.atoms(sympy.tan)}
         state = set(self.equation.symbols)
         poles = [base for base in bases if base.free_symbols & state and not base.is_nonnegative]
         return self._coefficient(sorted(poles, key=sympy.default_sort_key))

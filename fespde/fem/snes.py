@@ -18,6 +18,11 @@ _REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.star
 _prefixes = (f"fespde{number}_" for number in itertools.count())
 
 
+def reason(unsolved: object) -> int:
+    """What a convergence test tells the SNES."""
+    return _Reason.ITERATING if unsolved else _Reason.CONVERGED_FNORM_RELATIVE
+
+
 class Verdict:
     """The convergence test of a solve for several paths. The arrays may be shared with C."""
 
@@ -27,7 +32,8 @@ class Verdict:
         self.first, self.target = np.zeros((2, paths))
         self.unsolved: Bools = np.zeros(paths, bool)
         self.iterations = np.zeros(paths, int)
-        self.tolerance = self.absolute = 0.0
+        self.limits = np.zeros(2)
+        """The relative tolerance and the absolute one."""
 
     def judge(self, iteration: int) -> int:
         """PETSc's reason code, given the present `norms`. A solved path stays solved."""
@@ -36,10 +42,10 @@ class Verdict:
             self.first[:], self.unsolved[:], self.iterations[:] = residual, True, 0
         else:
             self.iterations += self.unsolved
-        target = newton_rule.residual_target(self.tolerance, self.first, state, rounding)
-        np.maximum(target, self.absolute, out=self.target)
+        target = newton_rule.residual_target(self.limits[0], self.first, state, rounding)
+        np.maximum(target, self.limits[1], out=self.target)
         self.unsolved &= ~(residual - self.target <= 0)  # so that inf is never under inf
-        return _Reason.ITERATING if self.unsolved.any() else _Reason.CONVERGED_FNORM_RELATIVE
+        return reason(self.unsolved.any())
 
 
 class StepSolver:
@@ -75,7 +81,7 @@ class StepSolver:
                 snes.setFromOptions()
             except PETSc.Error as error:
                 raise self._refusal(error) from None
-        verdict.tolerance, verdict.absolute, _, self._limit = snes.getTolerances()
+        verdict.limits[0], verdict.limits[1], _, self._limit = snes.getTolerances()
 
     def solve(self, solution: Any, paths: int, effort: Effort) -> None:
         """One SNES solve. Raises StepFailure for the first of `paths` that it leaves unsolved."""
@@ -98,13 +104,13 @@ class StepSolver:
                 warn(f"PETSc did not use the option(s) {', '.join(unused)}. Check the spelling.")
 
     def _failure(self, paths: int) -> StepFailure:
-        verdict, reason = self.verdict, self.snes.getConvergedReason()
+        verdict, code = self.verdict, self.snes.getConvergedReason()
         residuals: Floats = verdict.norms[0, :paths]
         if not np.isfinite(residuals).all() and self.snes.getIterationNumber() == 0:
             return StepFailure(int(np.argmin(np.isfinite(residuals))), newton_rule.NOT_FINITE)
-        name = _REASON_NAMES.get(reason, reason)
+        name = _REASON_NAMES.get(code, code)
         cause = f"PETSc's SNES stopped with {name}"
-        if reason == _Reason.DIVERGED_MAX_IT:
+        if code == _Reason.DIVERGED_MAX_IT:
             cause = f"{newton_rule.out_of_iterations(self._limit)} ({name})"
         worst = int(np.argmax(verdict.unsolved))
         message = newton_rule.unconverged(cause, residuals[worst], verdict.target[worst])

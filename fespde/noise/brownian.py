@@ -17,7 +17,7 @@ from fespde.native.library import Library, aligned_zeros, compile_library
 
 MAX_SEED = 2**64 - 1
 MAX_PATHS = 2**32
-_CHUNK_NUMBERS = 2**18
+_CHUNK_NUMBERS = 2**20
 _GROUP = 32  # the most motions that the kernels write at once
 
 

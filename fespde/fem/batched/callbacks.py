@@ -57,7 +57,7 @@ class OwnSolver:
         if iteration == _SINGLE_ITERATIONS and self.paths.real is np.float32:
             self.paths.use(self.in_double_precision())
             self.paths.evaluate(self.paths.state)
-        return self.paths.verdict.judge(iteration)
+        return self.paths.judge(iteration)
 
 
 class PetscSolver:

@@ -1,15 +1,17 @@
 """The preconditioner that all paths share: an incomplete Cholesky factor of K = M + τA."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from scipy.sparse import csr_array, triu
+from scipy.sparse import csr_array, diags_array
 
 from fespde.arrays import Floats
+from fespde.native.library import compile_library
 
 # What is dropped at the least, by dimension: below it the fill costs more than it saves.
-_FINEST_DROP = {1: 1e-12, 2: 1e-4, 3: 1e-3}
-_COARSEST_DROP = 3e-3
+_FINEST_DROP = {1: 1e-12, 2: 1e-4, 3: 7e-4}
+_COARSEST_DROP, _DROP_BY_CONDITION, _LONGEST_ROW = 7e-4, 0.3, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +32,25 @@ class Factor:
         K's inverse decays over a length √(τν), and so do the factor's entries: a few per row give
         nearly all of the exact factor's effect. The worse K's `condition`, the more are kept.
         """
-        from scipy.sparse.linalg import spilu
-
-        drop = max(min(0.5 / condition, _COARSEST_DROP), _FINEST_DROP[dimension])
-        options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
-        try:
-            lu = spilu(constant.T, drop, 4, "basic", "NATURAL", 0, 1, 1, options)
-        except RuntimeError:
-            return Factor.of_diagonal(constant)
-        rows = csr_array(lu.U)
-        diagonal = rows.diagonal()
-        # Dropping can spoil a pivot where the mesh has obtuse angles.
-        if not (diagonal > 0).all() or (lu.perm_r != lu.perm_c).any():
-            return Factor.of_diagonal(constant)
-        # SuperLU may renumber in a way that leaves the factor triangular in either numbering.
-        upper = csr_array(triu(rows, 1).multiply(1 / diagonal[:, None]))[lu.perm_c][:, lu.perm_c]
-        upper.eliminate_zeros()
-        return Factor(csr_array(triu(upper, 1)), diagonal[lu.perm_c])
+        drop = float(
+            np.clip(_DROP_BY_CONDITION / condition, _FINEST_DROP[dimension], _COARSEST_DROP)
+        )
+        size, roots = constant.shape[0], np.sqrt(constant.diagonal())
+        unit = csr_array(diags_array(1 / roots) @ constant @ diags_array(1 / roots))
+        given = (size, unit.indptr.astype(np.int32), unit.indices.astype(np.int32), unit.data)
+        longest = min(_LONGEST_ROW, (2**31 - 1) // size)
+        starts, columns = np.empty(size + 1, np.int32), np.empty(longest * size, np.int32)
+        values = np.empty(longest * size)  # only the pages that are written take memory
+        # SciPy's spilu makes the same factor, but in 3D takes time of order size².
+        library = compile_library(Path(__file__).with_suffix(".c"))
+        for caution in (0.0, 1.0):  # dropping can spoil a pivot where the mesh has obtuse angles
+            pivots, work = np.ones(size), (np.zeros(size), np.full(5 * size, -1, np.int32))
+            out = (starts, columns, values, pivots)
+            if library.call("factorise", *given, drop, caution, longest, *out, *work):
+                rows = csr_array((values[: starts[-1]], columns[: starts[-1]], starts), unit.shape)
+                upper = csr_array(diags_array(1 / roots) @ rows @ diags_array(roots))
+                return Factor(upper, pivots * roots**2)
+        return Factor.of_diagonal(constant)
 
     def fields(self, real: type[np.floating]) -> dict[str, np.ndarray]:
         """As `step_system` has it."""

@@ -11,6 +11,7 @@ import sympy
 from fespde.fem.cell_code import cell_header, function_code, rule_code
 from fespde.fem.step_equation import StepEquation
 from fespde.model.calculus import polynomial_degree, rounding_scale
+from fespde.model.newton_rule import NEGLIGIBLE, ROUND_OFF
 from fespde.model.symbols import u
 from fespde.native.library import Library, compile_library
 
@@ -32,8 +33,9 @@ class Kernels:
     @staticmethod
     def of(step: StepEquation, lanes: int | None, real: type[np.floating]) -> "Kernels":
         header = (f"#define REAL {'float' if real is np.float32 else 'double'}", _HERE / "system.h")
+        floors = f"#define ROUND_OFF {float(ROUND_OFF)!r}\n#define NEGLIGIBLE {NEGLIGIBLE!r}"
         return Kernels(
-            compile_library(*header, _HERE / "linear.c", _HERE / "newton.c", lanes=lanes),
+            compile_library(*header, floors, _HERE / "linear.c", _HERE / "newton.c", lanes=lanes),
             compile_library(*header, *_generated(step), _HERE / "integrate.c", lanes=lanes),
             real,
         )

@@ -156,3 +156,19 @@ void correct(const step_system *s, paths *p, const vec *state, vec *correction, 
     else memset(d, 0, s->nodes * sizeof(vec));
   }
 }
+
+/* Verdict.judge, whose dozen NumPy calls would be a tenth of a step. Returns whether any path is
+ * unsolved. limits = {the relative tolerance, the absolute one}. */
+int64_t judge(paths *p, const double *limits, double *first, int64_t *iterations, int64_t iteration) {
+  int64_t count = p->blocks * LANES, left = 0;
+  const double(*norm)[count] = (const void *)p->norms;
+  for (int64_t i = 0; i < count; i++) {
+    if (!iteration) first[i] = norm[RESIDUAL][i], p->unsolved[i] = 1;
+    iterations[i] = iteration ? iterations[i] + p->unsolved[i] : 0;
+    double target = limits[0] * fmin(first[i], norm[STATE][i]);
+    target = fmax(fmax(target, limits[1]), ROUND_OFF * norm[ROUNDING][i] + NEGLIGIBLE);
+    ((double *)p->target)[i] = target;
+    left |= p->unsolved[i] &= !(norm[RESIDUAL][i] - target <= 0);
+  }
+  return left;
+}

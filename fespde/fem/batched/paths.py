@@ -8,7 +8,7 @@ from fespde.arrays import Floats
 from fespde.fem.batched.kernels import Kernels
 from fespde.fem.batched.system import System, structure
 from fespde.fem.cell_code import to_lanes
-from fespde.fem.snes import Verdict
+from fespde.fem.snes import Verdict, reason
 from fespde.native.library import aligned_zeros, to_c
 
 _Paths = structure(
@@ -58,6 +58,8 @@ class Paths:
         self._begin = kernels.algebra.bind("begin", *structs, self.state, self.count)
         self._correct = kernels.algebra.bind("correct", *structs, self.state)
         self._evaluate = kernels.algebra.bind("evaluate", *structs)
+        record = (self.verdict.limits, self.verdict.first, self.verdict.iterations)
+        self._judge = kernels.algebra.bind("judge", structs[1], *record)
 
     def begin(self, increments: Floats, start: float, end: float) -> None:
         """Make the load of the step from `start` to `end`."""
@@ -71,6 +73,10 @@ class Paths:
     def correct(self, correction: Floats) -> None:
         """Write the Newton correction, and leave the residual at the corrected state."""
         self._correct(to_c(correction), ctypes.c_double(self.time))
+
+    def judge(self, iteration: int) -> int:
+        """As the verdict's own method."""
+        return reason(self._judge(ctypes.c_int64(iteration)))
 
     def coefficients(self) -> Floats:
         by_path = self.state[:, self.system.position].transpose(0, 2, 1)

@@ -19,6 +19,8 @@ from fespde.model.symbols import t
 
 # Enough nodal values to hide the cost of calling PETSc, and few enough to stay in the cache.
 _VALUES_PER_BATCH = 2**15
+# The kernels make each path's norms and Jacobian; only a monitor needs those of the whole batch.
+_UNWATCHED = {"snes_linesearch_norms": 0, "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": 1}
 
 
 class BatchedStepper:
@@ -52,9 +54,8 @@ class Batch:
     ) -> None:
         self.effort, self._step, self._paths = Effort(), step, paths
         options, comm = step.petsc_options, PETSc.COMM_SELF
-        self._solver = StepSolver(
-            comm, paths.verdict, step.stepping.newton, options, callbacks.set_up
-        )
+        newton, defaults = step.stepping.newton, None if options else _UNWATCHED
+        self._solver = StepSolver(comm, paths.verdict, newton, options, callbacks.set_up, defaults)
         self._solution = PETSc.Vec().createWithArray(paths.state, comm=comm)
         self._moving = step.constraints.moving
         self._autonomous = t not in step.implicit.free_symbols and not self._moving

@@ -36,7 +36,7 @@ typedef struct {
   vec *load, *residual;
   rvec *jacobian;
   vec *norms, *target, *best, *previous; /* norms[3][blocks]: see Verdict */
-  const uint8_t *unsolved;
+  uint8_t *unsolved;
   int64_t *linear_iterations;
   /* Shared by the blocks: four fields, one field, and the increments with their field. */
   rvec *work;

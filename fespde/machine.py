@@ -1,0 +1,33 @@
+"""How much memory this process may use."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+"""By the controller's name in /proc/self/cgroup: none in version 2, and its own in version 1."""
+
+
+def usable_bytes() -> int:
+    """The machine's memory, or less if a container or a batch scheduler says so."""
+    return min([psutil.virtual_memory().total, *control_group_limits(Path("/"))])
+
+
+def control_group_limits(root: Path) -> Iterator[int]:
+    """What a container or a batch scheduler allows this process's group and the groups above."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controller, name = line.split(":", 2)
+        if controller in _LIMIT_FILES:
+            group = Path(name.lstrip("/"))
+            for each in (group, *group.parents):
+                text = _text(root / "sys/fs/cgroup" / controller / each / _LIMIT_FILES[controller])
+                if text.isdigit():
+                    yield int(text)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
