@@ -15,7 +15,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fespde as fs
-from fespde.parallel import is_first_process
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--small", action="store_true", help="fewer paths and steps")
@@ -34,7 +33,7 @@ run = {"t_end": 20, "steps": steps, "seed": 1}
 solution = fs.solve(equation, paths=paths, frames=40, observables=observables, **run)
 first = fs.solve(equation, frames=4000, **run)
 
-if is_first_process():
+if fs.is_first_process():
     options.out.mkdir(parents=True, exist_ok=True)
     x, y = np.meshgrid(np.linspace(-2, 2, 200), np.linspace(-2, 2, 200))
     density = np.exp(-2 * (x**2 - 1) ** 2 - 2 * y**2)

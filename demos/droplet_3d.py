@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 import fespde as fs
-from fespde.parallel import Ranks
 
 FIRST_RADIUS, T_END = 0.35, 0.016
 
@@ -31,7 +31,7 @@ def droplet(cells: int, steps: int, strength: float, **options: Any) -> fs.Solut
         boundary="neumann",
         parameters={"eps": 1.25 / cells, "a": strength, "R": FIRST_RADIUS},
     )
-    space = fs.FiniteElements(fs.box([(0, 1)] * 3, cells), ranks_per_path=Ranks.of().size)
+    space = fs.FiniteElements(fs.box([(0, 1)] * 3, cells), ranks_per_path=MPI.COMM_WORLD.size)
     volume = {"volume": "(1 + sign(u)) / 2"}
     return fs.solve(
         equation, space, t_end=T_END, steps=steps, seed=1, frames=8, observables=volume, **options
@@ -55,7 +55,7 @@ def main() -> None:
     solution = droplet(cells, steps, strength=1.0, out=options.out)
     solution.plot("sample", file=options.out / "droplet.png")
     solution.export(options.out / "droplet.vtkhdf")
-    if Ranks.of().rank == 0:
+    if fs.is_first_process():
         print("    t   radius   by mean curvature")
         for time, radius in zip(solution.times, radii(solution), strict=True):
             print(f"{time:.3f}   {radius:.4f}   {np.sqrt(FIRST_RADIUS**2 - 4 * time):.4f}")

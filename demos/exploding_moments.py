@@ -14,7 +14,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fespde as fs
-from fespde.parallel import is_first_process
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--small", action="store_true", help="fewer paths")
@@ -31,7 +30,7 @@ solutions = {
     for scheme in ("explicit_euler", "tamed_euler", "backward_euler")
 }
 
-if is_first_process():
+if fs.is_first_process():
     options.out.mkdir(parents=True, exist_ok=True)
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)

@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
 import fespde as fs
-from fespde.parallel import is_first_process
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--small", action="store_true", help="fewer paths and steps")
@@ -41,7 +40,7 @@ for steps in levels:
     shown[steps] = values[0]
     errors.append(np.mean(np.abs(values - exact).max(axis=1) ** 2) ** 0.5)
 
-if is_first_process():
+if fs.is_first_process():
     options.out.mkdir(parents=True, exist_ok=True)
     table = np.column_stack([levels, errors])
     np.savetxt(options.out / "errors.csv", table, "%g", ",", header="steps,error", comments="")

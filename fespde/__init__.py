@@ -1,7 +1,10 @@
-"""Backward Euler solvers for stochastic PDEs and SDEs."""
+"""Backward Euler solvers for stochastic PDEs and SDEs.
+
+The names below, with the members that docs/api.md lists, are the public interface.
+"""
 
 from fespde.ensemble import solve
-from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError
+from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError, StorageError
 from fespde.fem.space import FiniteElements
 from fespde.load import load
 from fespde.mesh.box import box
@@ -12,9 +15,11 @@ from fespde.model.stepping import Newton
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
+from fespde.parallel import is_first_process
 from fespde.solution import Solution
 from fespde.spectral.space import Spectral
 from fespde.studies.check.assessment import check
+from fespde.studies.check.report import Assessment
 from fespde.studies.multilevel.estimate import estimate
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
@@ -23,6 +28,7 @@ from fespde.studies.study import convergence
 __all__ = [
     "SODE",
     "SPDE",
+    "Assessment",
     "Convergence",
     "Dirichlet",
     "Estimate",
@@ -37,10 +43,12 @@ __all__ = [
     "Solution",
     "SolverError",
     "Spectral",
+    "StorageError",
     "box",
     "check",
     "convergence",
     "estimate",
+    "is_first_process",
     "load",
     "solve",
 ]

@@ -21,10 +21,12 @@ from fespde.model.sode import SODE
 from fespde.model.stepping import Newton, Stepping
 from fespde.model.theory import warn_outside_theory
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
+from fespde.parallel import collective
 from fespde.solution import Solution, stored_arrays
 from fespde.validation import whole_number
 
 
+@collective
 def solve(
     equation: Any,
     space: Space | None = None,
@@ -61,7 +63,7 @@ def solve(
         keep_paths: How many of the first paths are kept whole; by default all.
         scheme: Backward Euler, or one of the schemes to compare it with.
         solver: The tolerance and the iteration limit of each step.
-        batch_size: How many paths advance together. It changes the speed and never the result.
+        batch_size: How many paths advance together. It changes the speed, and not the paths.
         out: A folder for checkpoints and the result. The same call carries on from what is there.
         overwrite: Whether to replace a finished result in `out`, or another case's work.
         progress: Whether to show a progress bar; by default in a terminal only.

@@ -7,12 +7,17 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any, NoReturn
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _SHARED_WITH = "_raised_on_ranks"
+
+given_comm: ContextVar[Any] = ContextVar("given_comm", default=None)
+"""The `comm` of the collective function that is running, if it was given one."""
 
 
 def _from_launcher(variables: tuple[str, ...], default: int) -> int:
@@ -24,9 +29,26 @@ def launched_size() -> int:
     return _from_launcher(_SIZE_VARIABLES, 1)
 
 
+def collective[**Arguments, Value](
+    function: Callable[Arguments, Value],
+) -> Callable[Arguments, Value]:
+    """Mark a function whose `comm=` stands for the whole job until it returns."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        token = given_comm.set(keywords.get("comm"))
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            given_comm.reset(token)
+
+    return call
+
+
 def is_first_process() -> bool:
-    """Whether this process speaks for the job."""
-    return _from_launcher(_RANK_VARIABLES, 0) == 0
+    """Whether this is rank 0, or the only process. It asks no other rank and starts no MPI."""
+    comm = given_comm.get()
+    return bool((_from_launcher(_RANK_VARIABLES, 0) if comm is None else comm.rank) == 0)
 
 
 def _end_job(kind: type[BaseException], error: BaseException, trace: Any) -> None:

@@ -1,9 +1,13 @@
 """Checks of single arguments, with the messages that the API and case files share."""
 
 import math
+from contextlib import suppress
 from enum import StrEnum
 from numbers import Integral, Real
+from typing import Any
 from unicodedata import normalize
+
+import numpy as np
 
 from fespde.errors import InputError, suggestion
 
@@ -13,7 +17,7 @@ def whole_number(value: object, key: str, minimum: int = 1, maximum: int = 2**53
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if isinstance(value, bool) or not isinstance(value, Real) or not whole:
         raise InputError(f"{key} = {value!r} is not a whole number. Give one, such as 8.", key)
-    number = int(math.floor(value))
+    number = int(value if isinstance(value, Integral) else float(value))
     if number < minimum:
         raise InputError(f"{key} = {number} is too small. Give {minimum} or more.", key)
     if number > maximum:
@@ -23,9 +27,11 @@ def whole_number(value: object, key: str, minimum: int = 1, maximum: int = 2**53
 
 def finite_number(value: object, key: str) -> float:
     """`value` as a float that is neither NaN nor infinite."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1.7e308:
-        raise InputError(f"{key} = {value!r} is not a finite number. Give one, such as 0.5.", key)
-    return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):  # of a huge integer
+            if math.isfinite(value):
+                return float(value)
+    raise InputError(f"{key} = {value!r} is not a finite number. Give one, such as 0.5.", key)
 
 
 def positive_number(value: object, key: str) -> float:
@@ -44,3 +50,10 @@ def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> O
     except ValueError:
         advice = suggestion(word, (option.value for option in options))
         raise InputError(f"{key} = {value!r} is not known. {advice}", key) from None
+
+
+def listed(values: object) -> list[Any]:
+    """A sequence as a list, and a single value as a list of one."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    return list(values) if isinstance(values, list | tuple | range) else [values]

@@ -7,7 +7,7 @@ import fespde
 
 ROOT = Path(fespde.__file__).parent
 LAYERS = [
-    {"arrays", "parallel"},
+    {"arrays", "machine", "parallel"},
     {"errors"},
     {"validation", "native"},
     {"mesh", "model"},

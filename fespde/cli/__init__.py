@@ -1,4 +1,4 @@
-"""The `fespde` command. Each subcommand imports what it needs, so that --help is quick."""
+"""The `fespde` command. Each subcommand imports what it needs."""
 
 import contextlib
 import importlib

@@ -108,7 +108,7 @@ def _add_plot(parser: argparse.ArgumentParser) -> None:
     add(
         "--view",
         help="of a run: overview (default), sample, mean, deviation or observables; "
-        "of a study: convergence (default), cost or weak",
+        "of a study: convergence (default), cost or weak; of an estimate: levels",
     )
     add("--path", type=int, metavar="N", help="the number of a kept path (default: the first)")
     add("--time", type=float, metavar="T", help="one of the saved times (default: the last)")

@@ -9,6 +9,7 @@ import numpy as np
 from fespde.arrays import Floats, Ints
 from fespde.driver.contract import Batch, Discretisation
 from fespde.driver.tally import Moments, Tally
+from fespde.errors import InputError, suggestion
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,10 @@ class Ensemble:
 
     def expectation(self, name: str) -> tuple[Floats, Floats]:
         """An observable's mean over the paths, and the standard error of that, at each time."""
+        if name not in self.observables:
+            none = 'Give solve observables={"mass": "u**2"}, say.'
+            advice = suggestion(name, self.observables) if self.observables else none
+            raise InputError(f"no observable is named {name!r}. {advice}", "name")
         return mean_and_error(self.observables[name])
 
 

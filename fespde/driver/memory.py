@@ -1,23 +1,18 @@
 """Refuse a run that cannot fit, before it starts."""
 
 import socket
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-
-import psutil
+from collections.abc import Mapping
 
 from fespde.errors import InputError
+from fespde.machine import usable_bytes
 from fespde.parallel import Ranks
-
-_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
-"""By the controller's name in /proc/self/cgroup: none in version 2, and its own in version 1."""
 
 
 def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:
     """Collective. `needs` holds one rank's bytes, keyed by what the user can lower to save them."""
     hosts = ranks.collect(socket.gethostname())
     neighbours = hosts.count(hosts[ranks.rank])
-    needed, present = neighbours * sum(needs.values()), _machine_bytes()
+    needed, present = neighbours * sum(needs.values()), usable_bytes()
     with ranks.together():
         if needed > present:
             sharing = f" for {neighbours} ranks" if neighbours > 1 else ""
@@ -25,26 +20,3 @@ def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:
                 f"this run needs about {needed / 1e9:,.1f} GB of memory{sharing}, and may use "
                 f"{present / 1e9:,.1f} GB. Lower {max(needs, key=needs.__getitem__)}."
             )
-
-
-def _machine_bytes() -> int:
-    return min([psutil.virtual_memory().total, *control_group_limits(Path("/"))])
-
-
-def control_group_limits(root: Path) -> Iterator[int]:
-    """What a container or a batch scheduler allows this process's group and the groups above."""
-    for line in _text(root / "proc/self/cgroup").splitlines():
-        _, controller, name = line.split(":", 2)
-        if controller in _LIMIT_FILES:
-            group = Path(name.lstrip("/"))
-            for each in (group, *group.parents):
-                text = _text(root / "sys/fs/cgroup" / controller / each / _LIMIT_FILES[controller])
-                if text.isdigit():
-                    yield int(text)
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text().strip()
-    except OSError:
-        return ""

@@ -18,7 +18,7 @@ from fespde.driver.heartbeat import Heartbeat
 from fespde.driver.march import Experiment, March, Snapshot
 from fespde.driver.signals import Signals, held_signals
 from fespde.driver.tally import Tally
-from fespde.errors import FespdeError
+from fespde.errors import InputError, SolverError, StorageError
 from fespde.parallel import Ranks
 
 _BEAT_SECONDS = 0.1
@@ -99,7 +99,7 @@ def sample(
             worker.run(begun[number::teams], own)
         except (Exception, KeyboardInterrupt) as error:
             failure = error
-            if team.size > 1 and not isinstance(error, FespdeError):
+            if team.size > 1 and not isinstance(error, InputError | SolverError | StorageError):
                 patience = _PATIENCE_SECONDS
         heartbeat.finish(worker.work(), failure, patience)
     for leader in range(0, ranks.size, team.size):

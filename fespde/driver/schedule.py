@@ -10,7 +10,7 @@ from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.model.expressions import shown
 from fespde.model.stepping import Stepping
-from fespde.validation import finite_number, whole_number
+from fespde.validation import finite_number, listed, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +71,10 @@ def checked_frames(frames: object, steps: int, times: object) -> int:
 
 
 def _increasing(times: object) -> list[float]:
-    given = times.tolist() if isinstance(times, np.ndarray) else times
-    listed = given if isinstance(given, list | tuple | range) else [given]
-    numbers = [finite_number(time, "times") for time in listed]
+    numbers = [finite_number(time, "times") for time in listed(times)]
     if np.any(np.diff(numbers) <= 0):
-        message = f"times = {shown(listed)} does not increase. Give each time once, in order."
+        message = (
+            f"times = {shown(listed(times))} does not increase. Give each time once, in order."
+        )
         raise InputError(message, "times")
     return numbers

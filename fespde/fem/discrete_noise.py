@@ -98,10 +98,6 @@ class SampledNoise:
 type DiscreteNoise = ProjectedNoise | SampledNoise
 
 
-def projected_noise(basis: NoiseBasis, operators: Operators) -> ProjectedNoise:
-    return ProjectedNoise(basis, operators)
-
-
 def sampled_noise(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> SampledNoise:
     """For an integral whose other factors have `other_degree`."""
     return SampledNoise(basis, mesh, _resolving(basis, mesh, other_degree))

@@ -12,7 +12,7 @@ from fespde.fem import norms
 from fespde.fem.assembled.stepper import AssembledStepper
 from fespde.fem.batched.stepper import BatchedStepper
 from fespde.fem.boundary import Constraints
-from fespde.fem.discrete_noise import DiscreteNoise, projected_noise, sampled_noise
+from fespde.fem.discrete_noise import DiscreteNoise, ProjectedNoise, sampled_noise
 from fespde.fem.dolfinx_mesh import LocalSpace, gathered_function
 from fespde.fem.integrals import integral
 from fespde.fem.noise_basis import noise_basis
@@ -25,7 +25,7 @@ from fespde.model.expressions import require_dimension
 from fespde.model.geometry import Geometry, Quadrature
 from fespde.model.solvability import require_solvable
 from fespde.model.spde import SPDE
-from fespde.model.stepping import Stepping
+from fespde.model.stepping import Stepping, of_finite_paths
 from fespde.noise.basis import NoiseBasis
 from fespde.parallel import Ranks
 
@@ -97,7 +97,7 @@ class P1:
         integrand = self.equation.observable(name, source)
         require_dimension(integrand, self.mesh.ambient_dimension, f"observables.{name}")
         with self.team.together():  # one rank's compiler may fail
-            return integral(integrand, self.mesh)
+            return of_finite_paths(integral(integrand, self.mesh))
 
     def squared_distances(self, coarse: "P1") -> Callable[[Floats, Floats], Floats]:
         return norms.squared_distances(coarse.mesh, self.operators)
@@ -121,7 +121,7 @@ class P1:
             return None
         if self.space.noise_at is NoiseAt.QUADRATURE:
             return sampled_noise(self.basis, self.mesh, integrand_degree(self.equation.sigma, 1))
-        return projected_noise(self.basis, self.operators)
+        return ProjectedNoise(self.basis, self.operators)
 
     def _project(self, function: Callable[[Floats], Floats]) -> Floats:
         """The L² projection onto the P1 functions that take the boundary values of t = 0."""

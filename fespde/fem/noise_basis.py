@@ -5,13 +5,13 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-import psutil
 from filelock import FileLock
 
 from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.fem.boundary import Constraints
 from fespde.fem.operators import Operators
+from fespde.machine import usable_bytes
 from fespde.mesh.refine import refine
 from fespde.mesh.topology import is_among
 from fespde.mesh.triangulation import Triangulation
@@ -50,11 +50,11 @@ def _resolving(mesh: Triangulation, modes: int) -> Triangulation:
     phase = weyl_wavenumber(mesh, modes + 1) * typical_size
     times = max(0, int(np.ceil(np.log2(phase / _PHASES[mesh.dimension]))))
     nodes = len(mesh.points) * 2 ** (mesh.dimension * times)
-    needed, present = 40 * nodes * modes, psutil.virtual_memory().total
+    needed, present = 40 * nodes * modes, usable_bytes()
     if needed > present:
         raise InputError(
             f"the Laplacian's first {modes} eigenfunctions on this mesh need about "
-            f"{needed / 1e9:,.1f} GB of memory, and the machine has {present / 1e9:,.1f} GB. "
+            f"{needed / 1e9:,.1f} GB of memory, and the job may use {present / 1e9:,.1f} GB. "
             "Lower the noise's modes.",
             "modes",
         )

@@ -1,9 +1,11 @@
 """Importing DOLFINx, or saying how to get it."""
 
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 
 from fespde.errors import InputError
+from fespde.parallel import given_comm
 
 
 def require_dolfinx() -> None:
@@ -14,7 +16,11 @@ def require_dolfinx() -> None:
             "Install fespde with its extra, pip install '.[fenicsx]', or use conda-forge's "
             "fenics-dolfinx."
         )
-    import_module("mpi4py.MPI")  # first, so that DOLFINx and PETSc bind to the same MPI
+    mpi = import_module("mpi4py.MPI")  # first, so that DOLFINx and PETSc bind to the same MPI
+    comm = given_comm.get()
+    if comm is not None and comm.size < mpi.COMM_WORLD.size and "petsc4py.PETSc" not in sys.modules:
+        # Importing it starts PETSc on all ranks, and would wait for those that never come.
+        import_module("petsc4py").init(comm=mpi.COMM_SELF)
 
 
 def stack_versions() -> dict[str, str]:

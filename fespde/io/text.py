@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 # What a spreadsheet would evaluate, also behind white space and in full-width form.
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
@@ -44,3 +44,12 @@ def latex_text(text: str) -> str:
     """LaTeX source, on one line, that prints `text` as it is."""
     printable = "".join(character if character.isprintable() else " " for character in text)
     return printable.translate(_LATEX)
+
+
+def aligned(
+    table: Iterable[Sequence[str]], justify: Callable[[str, int], str] = str.rjust
+) -> list[str]:
+    """The rows as lines, with the columns lined up for a terminal."""
+    rows = list(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(justify, row, widths)).rstrip() for row in rows]

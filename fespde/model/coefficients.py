@@ -13,7 +13,7 @@ from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.model.description import fingerprint, formula
 from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import shown, to_expression
+from fespde.model.expressions import is_function, shown, to_expression
 from fespde.model.state_function import StateFunction, probes, state_function
 from fespde.model.symbols import by_name, t
 from fespde.model.tracing import Untraceable, trace
@@ -94,10 +94,6 @@ class _Formula:
 
     def __call__(self, states: Floats, time: float) -> Floats:
         return to_numpy(self.expression, self.symbols)(*states[self.rows], time)
-
-
-def is_function(source: object) -> bool:
-    return callable(source) and not isinstance(source, sympy.Basic)
 
 
 def entries(source: Any, key: str) -> tuple[tuple[int, ...], dict[str, Any]]:

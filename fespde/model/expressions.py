@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import sympy
@@ -14,10 +14,8 @@ from fespde.model.functions import Scope, from_sympy
 from fespde.model.parser import parse
 from fespde.model.spelling import SYNTAX_WORDS, normal_name
 from fespde.model.symbols import COORDINATES, GRADIENT
-from fespde.model.tracing import Untraceable, trace
+from fespde.model.tracing import trace
 from fespde.validation import finite_number
-
-__all__ = ["Source", "Untraceable", "checked_parameters", "require_dimension", "to_expression"]
 
 type Source = str | float | Callable[..., Any]
 
@@ -43,7 +41,7 @@ def to_expression(
 
     With `random`, text may use `normal(k)` and `uniform(k)`. A SymPy expression is accepted too.
     """
-    if callable(source) and not isinstance(source, sympy.Expr):
+    if is_function(source):
         result = trace(source, key=key, variables=variables, parameters=parameters)
         if result.ndim:
             raise InputError(
@@ -125,3 +123,8 @@ def checked_parameters(parameters: object, reserved: Collection[str]) -> Mapping
             value = algebra.constant_value(formula)
         values[name] = finite_number(value, key)
     return _Parameters(values)
+
+
+def is_function(source: object) -> TypeGuard[Callable[..., Any]]:
+    """Whether it is a Python function: some of SymPy's expressions can be called too."""
+    return callable(source) and not isinstance(source, sympy.Basic)

@@ -13,7 +13,7 @@ from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.model.description import fingerprint, formula
 from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import Source, require_dimension, shown, to_expression
+from fespde.model.expressions import Source, is_function, require_dimension, shown, to_expression
 from fespde.model.symbols import COORDINATES, as_draw, by_name
 from fespde.model.tracing import Untraceable, argument_names, function_name
 from fespde.native.philox import path_numbers
@@ -171,7 +171,7 @@ def initial_field(source: Source, parameters: Mapping[str, float]) -> InitialFie
     """The field that `source` means: an expression wherever it can be made one."""
     variables = by_name(*COORDINATES)
     arguments: dict[str, str] = {}
-    if callable(source) and not isinstance(source, sympy.Expr):
+    if is_function(source):
         arguments = argument_names(source, [*variables, "rng", *parameters], _KEY)
     try:
         if "rng" not in arguments.values():

@@ -9,10 +9,10 @@ import sympy
 
 from fespde.arrays import Floats
 from fespde.errors import InputError
-from fespde.model.coefficients import entries, is_function
+from fespde.model.coefficients import entries
 from fespde.model.description import fingerprint, formula
 from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import shown, to_expression
+from fespde.model.expressions import is_function, shown, to_expression
 from fespde.model.initial import draws, path_generator, sample_draws
 from fespde.model.tracing import argument_names, function_name
 

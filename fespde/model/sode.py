@@ -7,8 +7,8 @@ from typing import Any
 import sympy
 
 from fespde.errors import InputError
-from fespde.model.coefficients import Coefficient, Reader, is_function
-from fespde.model.expressions import Source, checked_name, checked_parameters, shown
+from fespde.model.coefficients import Coefficient, Reader
+from fespde.model.expressions import Source, checked_name, checked_parameters, is_function, shown
 from fespde.model.initial_state import ExpressionState, FunctionState, initial_state
 
 _RESERVED = ("t", "rng")
@@ -87,16 +87,6 @@ class SODE:
     def b(self) -> tuple[sympy.Expr, ...] | None:
         """The drift's formulas, or None if it has none."""
         return None if self.drift_map.expressions is None else self.drift_map.parts
-
-    @property
-    def sigma(self) -> tuple[tuple[sympy.Expr, ...], ...] | None:
-        """The diffusion's formulas in n rows of m, also for diagonal noise; None if it has none."""
-        if (given := self.diffusion_map.expressions) is None:
-            return None
-        if given.ndim == 2:
-            return tuple(map(tuple, given))
-        zeros = (sympy.S.Zero,) * (len(given) - 1)
-        return tuple((*zeros[:row], entry, *zeros[row:]) for row, entry in enumerate(given))
 
     def observable_map(self, name: str, source: Source) -> Coefficient:
         """One value that depends on the variables, t and the parameters."""

@@ -1,11 +1,14 @@
 """How an equation is stepped: the time grid, the scheme and the Newton tolerance."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
 import sympy
 
+from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.validation import choice, positive_number, whole_number
 
@@ -127,3 +130,18 @@ class Effort:
     linear_iterations: int = 0
     most_newton_iterations: int = 0
     """In any one step of any one path."""
+
+
+def of_finite_paths(
+    observe: Callable[[Floats, float], Floats],
+) -> Callable[[Floats, float], Floats]:
+    """NaN for a path that blew up, which a bounded observable such as u > 0 would pass off."""
+
+    def guarded(coefficients: Floats, time: float) -> Floats:
+        alive = np.isfinite(coefficients).all(axis=1)
+        values = np.full(len(alive), np.nan)
+        if alive.any():
+            values[alive] = observe(coefficients[alive], time)
+        return values
+
+    return guarded

@@ -89,7 +89,7 @@ class BoxModes:
 
     def _covariance(self, laplacian: Floats) -> Floats:
         first, second = self._laplacian(self._lowest(2))
-        return self.noise.eigenvalues(laplacian, first or second, has_zero=first == 0)
+        return self.noise.variances(laplacian, first or second, has_zero=first == 0)
 
     def _lowest(self, count: int) -> Ints:
         """The first `count` modes by rising eigenvalue; (1, 2) comes before (2, 1)."""

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,7 @@ class KernelNoise:
 
     kernel: str | Callable[..., Any]
     modes: int
+    _: KW_ONLY
     length: float = 1.0
     variance: float = 1.0
     smoothness: float | None = None

@@ -29,7 +29,7 @@ class LaplacianNoise:
                 "decay",
             )
 
-    def eigenvalues(self, laplacian: Floats, first_positive: float, has_zero: bool) -> Floats:
+    def variances(self, laplacian: Floats, first_positive: float, has_zero: bool) -> Floats:
         """λ_k for the Laplacian's eigenvalues μ_k."""
         return (has_zero + laplacian / first_positive) ** -self.decay
 

@@ -32,7 +32,7 @@ class MeshModes:
 
     @cached_property
     def eigenvalues(self) -> Floats:
-        return self.noise.eigenvalues(
+        return self.noise.variances(
             self.laplacian[: self.noise.modes], self._first_positive, self.laplacian[0] == 0
         )
 

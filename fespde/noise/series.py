@@ -11,7 +11,7 @@ from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.model.description import fingerprint, formula
 from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import Source, checked_parameters, shown, to_expression
+from fespde.model.expressions import Source, checked_parameters, is_function, shown, to_expression
 from fespde.model.symbols import COORDINATES, by_name
 from fespde.model.tracing import argument_names, function_name
 from fespde.noise.basis import CLOSED_FORM
@@ -37,7 +37,7 @@ class _Term:
         source: Source, key: str, symbols: Sequence[sympy.Symbol], parameters: Mapping[str, float]
     ) -> "_Term":
         variables = by_name(*symbols)
-        if callable(source) and not isinstance(source, sympy.Expr):
+        if is_function(source):
             arguments = argument_names(source, [*variables, *parameters], key)
             used = tuple(name for name in variables if name in arguments.values())
             return _Term(key, fingerprint(source), used, source, arguments, parameters)

@@ -13,7 +13,7 @@ from fespde.model.expressions import require_dimension
 from fespde.model.geometry import Geometry, Quadrature
 from fespde.model.solvability import require_solvable
 from fespde.model.spde import SPDE
-from fespde.model.stepping import Stepping
+from fespde.model.stepping import Stepping, of_finite_paths
 from fespde.model.symbols import COORDINATES, GRADIENT, t, u
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_modes import Axis
@@ -93,7 +93,7 @@ class Galerkin:
             values = evaluate(grid.values(coefficients), time, *grid.coordinates, *slopes)
             return grid.integrate(values)
 
-        return observe
+        return of_finite_paths(observe)
 
     def squared_distances(self, coarse: "Galerkin") -> Callable[[Floats, Floats], Floats]:
         shape, laplacian = self.span.shape, self.span.eigenvalues([1.0] * self._nodes.dimension)

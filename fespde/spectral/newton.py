@@ -11,12 +11,11 @@ import numpy as np
 
 from fespde.arrays import Bools, Floats, Ints
 from fespde.errors import StepFailure
-from fespde.model.newton_rule import out_of_iterations
+from fespde.model.newton_rule import NOT_FINITE, ROUND_OFF, out_of_iterations
 from fespde.model.stepping import Effort, Newton
 from fespde.spectral.krylov import conjugate_gradients
 from fespde.spectral.loads import Drift
 
-_ROUND_OFF = 8 * np.finfo(float).eps
 _FAST_CONTRACTION = 0.25
 _MOST_HALVINGS = 100
 
@@ -61,13 +60,13 @@ class ImplicitStep:
         residual = diagonal * state - load - target
         self._now = Iterate(state.copy(), load.copy(), residual, _norms(residual))
         self._first = self._now.norm.copy()
-        self._floor = _ROUND_OFF * _norms(target)
+        self._floor = ROUND_OFF * _norms(target)
         self._iterations = np.zeros(len(state), int)
 
     def solve(self, effort: Effort) -> Iterate:
         """Raises StepFailure for a path that cannot be solved."""
         everyone = np.arange(len(self._first))
-        self._require(everyone, np.isfinite(self._first), "the residual is not finite")
+        self._require(everyone, np.isfinite(self._first), NOT_FINITE)
         self._relax(self._unsolved(everyone))
         effort.linear_iterations += self._newton(self._unsolved(everyone))
         effort.newton_iterations += int(self._iterations.sum())
@@ -98,7 +97,7 @@ class ImplicitStep:
         while len(rows):
             slopes, scale = self._drift.linearised(now.state[rows], self._time)
             scale += _norms(self._target[rows]) + _norms(self._diagonal * now.state[rows])
-            self._floor[rows] = _ROUND_OFF * scale
+            self._floor[rows] = ROUND_OFF * scale
             goals = self._goals(rows)
             going = now.norm[rows] > goals
             rows, slopes, goals = rows[going], slopes[going], goals[going]
@@ -118,7 +117,7 @@ class ImplicitStep:
             # Eisenstat and Walker's second choice: solve more exactly as convergence sets in.
             forcing[rows] = np.minimum((now.norm[rows] / before) ** 2, 0.03)
             least = np.minimum(least, now.norm)
-            self._floor[rows] = _ROUND_OFF * _norms(self._target[rows])
+            self._floor[rows] = ROUND_OFF * _norms(self._target[rows])
             rows = self._unsolved(rows)
         return linear_iterations
 
@@ -137,7 +136,7 @@ class ImplicitStep:
             if good.all():
                 return
             rows, direction = rows[~good], 0.5 * direction[~good]
-        self._require(rows, np.zeros(len(rows), bool), "line search failed")
+        self._require(rows, np.zeros(len(rows), bool), "the line search failed. Use more steps.")
 
     def _evaluate(self, rows: Ints, state: Floats) -> Iterate:
         load = self._drift(state, self._time)

@@ -15,9 +15,9 @@ from fespde.parallel import Ranks
 from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
 from fespde.studies.coupling import Coupling, Resolution
 from fespde.studies.exact import Exact
-from fespde.studies.plan import Plan, Refine, listed
+from fespde.studies.plan import Plan, Refine
 from fespde.studies.references import ExactField, ExactPath, FinerLevel, Reference
-from fespde.validation import choice
+from fespde.validation import choice, listed
 
 
 def checked_schemes(scheme: object, equation: Any) -> tuple[Scheme, ...]:

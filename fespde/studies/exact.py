@@ -8,10 +8,10 @@ import sympy
 
 from fespde.errors import InputError
 from fespde.model.description import formula
-from fespde.model.expressions import checked_name, shown, to_expression
+from fespde.model.expressions import checked_name, is_function, shown, to_expression
 from fespde.model.symbols import COORDINATES, by_name, t
 from fespde.model.tracing import trace
-from fespde.studies.plan import listed
+from fespde.validation import listed
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Exact:
             symbols.append(known.setdefault(name, sympy.Symbol(name, real=True)))
         known |= {} if variables else by_name(*COORDINATES)
         scope: dict[str, Any] = {"key": "exact", "variables": known, "parameters": parameters}
-        if callable(exact) and not isinstance(exact, sympy.Expr):
+        if is_function(exact):
             formulas = tuple(trace(exact, **scope).flat)
         else:
             formulas = tuple(to_expression(source, **scope) for source in listed(exact))

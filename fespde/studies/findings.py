@@ -11,9 +11,9 @@ from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
 from fespde.model.stepping import Scheme
 from fespde.studies.bootstrap import Interval
-from fespde.studies.plan import Refine, listed
+from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
-from fespde.validation import choice, finite_number
+from fespde.validation import choice, finite_number, listed
 
 _ROWS = {Norm.E_MAX: "largest", Norm.H1: "h1", Norm.SUP: "sup"}
 

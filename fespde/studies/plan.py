@@ -4,13 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import pairwise
-from typing import Any
-
-import numpy as np
 
 from fespde.errors import InputError
 from fespde.studies.coupling import Resolution
-from fespde.validation import whole_number
+from fespde.validation import listed, whole_number
 
 # How much finer than the finest level a reference is by default, in time and in space.
 _FINER_IN_TIME, _FINER_IN_SPACE = 16, 4
@@ -70,13 +67,6 @@ class Plan:
             raise InputError(message, "reference")
         finest = replace(own[-1], steps=whole_number(grid, "reference"), modes=None)
         return Plan(kind, own, _holding(own, finest))
-
-
-def listed(values: object) -> list[Any]:
-    """A sequence as a list, and a single value as a list of one."""
-    if isinstance(values, np.ndarray):
-        values = values.tolist()
-    return list(values) if isinstance(values, list | tuple | range) else [values]
 
 
 def _levels(kind: Refine, levels: object, steps: object, modes: int) -> tuple[Resolution, ...]:

@@ -9,8 +9,7 @@ from typing import Any
 from fespde.arrays import Floats
 from fespde.io.stored import Stored
 from fespde.io.summary import plain
-from fespde.io.target import FileName, checked_file, write_text
-from fespde.parallel import is_first_process
+from fespde.io.target import FileName, checked_file, is_writer, write_text
 from fespde.plotting.convergence import drawing
 from fespde.plotting.output import present
 from fespde.studies import panels, tables
@@ -22,7 +21,7 @@ from fespde.studies.findings import Findings, checked_p, p_key
 class Convergence(Findings):
     """The errors of every path at every level, and the orders that follow from them.
 
-    `print` shows the table. Nothing here is collective, and files are the first rank's to write.
+    `print` shows the table. Nothing here is collective, and `comm`'s first rank writes files.
     """
 
     @staticmethod
@@ -61,27 +60,33 @@ class Convergence(Findings):
             {"norm": self.norms[0], "orders": orders, "schemes": schemes, "warnings": self.warnings}
         )
 
-    def to_csv(self, file: FileName | None = None) -> str:
+    def to_csv(self, file: FileName | None = None, *, comm: Any = None) -> str:
         """Every error and order, a line for each level. Also written to `file`, if given."""
-        return _written(tables.csv_table(self), file, ".csv")
+        return _written(tables.csv_table(self), file, ".csv", comm)
 
-    def to_latex(self, file: FileName | None = None, *, norm: str | None = None) -> str:
+    def to_latex(
+        self, file: FileName | None = None, *, norm: str | None = None, comm: Any = None
+    ) -> str:
         """A `tabular` of one norm's errors and orders. Also written to `file`, if given."""
-        return _written(tables.latex_table(self, self.checked_norm(norm)), file, ".tex")
+        return _written(tables.latex_table(self, self.checked_norm(norm)), file, ".tex", comm)
 
-    def plot(self, file: FileName | None = None, *, norm: str | None = None) -> Path | None:
+    def plot(
+        self, *, file: FileName | None = None, norm: str | None = None, comm: Any = None
+    ) -> Path | None:
         """Draw one norm's errors against the resolution: on the screen, or in `file`."""
         drawn = panels.errors(self, self.checked_norm(norm))
-        return present(drawing(drawn), file, "convergence")
+        return present(drawing(drawn), file, "convergence", comm)
 
-    def plot_cost(self, file: FileName | None = None, *, norm: str | None = None) -> Path | None:
+    def plot_cost(
+        self, *, file: FileName | None = None, norm: str | None = None, comm: Any = None
+    ) -> Path | None:
         """Draw each scheme's errors against the time that it took to step one path."""
         drawn = panels.costs(self, self.checked_norm(norm))
-        return present(drawing(drawn), file, "cost")
+        return present(drawing(drawn), file, "cost", comm)
 
-    def plot_weak(self, file: FileName | None = None) -> Path | None:
+    def plot_weak(self, *, file: FileName | None = None, comm: Any = None) -> Path | None:
         """Draw the size of each observable's weak error against the resolution."""
-        return present(drawing(panels.weak_errors(self)), file, "weak")
+        return present(drawing(panels.weak_errors(self)), file, "weak", comm)
 
     def __str__(self) -> str:
         return tables.terminal_table(self)
@@ -91,9 +96,9 @@ class Convergence(Findings):
         return f"<Convergence in {self.refine}: {self.paths} paths, orders {orders}>"
 
 
-def _written(text: str, file: FileName | None, suffix: str) -> str:
+def _written(text: str, file: FileName | None, suffix: str, comm: Any) -> str:
     if file is not None:
         target = checked_file(file, (suffix,))
-        if is_first_process():
+        if is_writer(comm):
             write_text(target, text)
     return text

@@ -19,6 +19,7 @@ from fespde.io.summary import completed
 from fespde.model.sode import SODE
 from fespde.model.stepping import Newton, Scheme, Stepping
 from fespde.model.theory import warn_outside_theory
+from fespde.parallel import collective
 from fespde.studies.design import Design, checked_schemes
 from fespde.studies.exact import Exact
 from fespde.studies.files import write_files
@@ -29,6 +30,7 @@ from fespde.studies.result import Convergence
 from fespde.validation import choice
 
 
+@collective
 def convergence(
     equation: Any,
     space: Space | None = None,

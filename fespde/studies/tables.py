@@ -1,9 +1,9 @@
 """A convergence study as text: for the terminal, as CSV and as LaTeX."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from fespde.io.text import csv_text, latex_text
+from fespde.io.text import aligned, csv_text, latex_text
 from fespde.studies.bootstrap import UNKNOWN, Interval
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine
@@ -25,11 +25,11 @@ def terminal_table(study: Findings) -> str:
     for scheme in study.schemes:
         lines += ["", f"{scheme}, error {study.norms[0].formula}"]
         rates = {f"p = {p:g}": study.rate(p, scheme=scheme) for p in study.p}
-        lines += [*_aligned(_error_rows(study, rates)), "", *_aligned(_order_rows(study, scheme))]
+        lines += [*aligned(_error_rows(study, rates)), "", *aligned(_order_rows(study, scheme))]
         if weak := {name: study.weak(name, scheme) for name in study.observables}:
             orders = [cell for rate in weak.values() for cell in (order_text(rate.order), "")]
             rows = [*_error_rows(study, weak), ["order", *[""] * _paired(study), *orders]]
-            lines += ["", f"{scheme}, weak error at the final time", *_aligned(rows)]
+            lines += ["", f"{scheme}, weak error at the final time", *aligned(rows)]
     if reason := study.summary["theory"]["reason"]:
         lines += ["", f"Theory: {reason}"]
     return "\n".join(lines)
@@ -95,12 +95,6 @@ def _slope(slope: Interval) -> str:
 
 def _guarantee(order: float | None) -> str:
     return "none" if order is None else f"{order:.3g}"
-
-
-def _aligned(table: Sequence[list[str]] | Iterator[list[str]]) -> list[str]:
-    rows = list(table)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
 
 
 def csv_table(study: Findings) -> str:

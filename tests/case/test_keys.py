@@ -40,8 +40,11 @@ def test_every_argument_has_a_key(function, tables):
 @pytest.mark.parametrize(
     ("table", "noise"),
     [
-        ('kind = "Matérn"\nmodes = 5\nsmoothness = 2.5', fs.KernelNoise("matern", 5, 1, 1, 2.5)),
-        ('kind = "gaussian"\nmodes = 5\nlength = "eps"', fs.KernelNoise("gaussian", 5, 0.5)),
+        (
+            'kind = "Matérn"\nmodes = 5\nsmoothness = 2.5',
+            fs.KernelNoise("matern", 5, smoothness=2.5),
+        ),
+        ('kind = "gaussian"\nmodes = 5\nlength = "eps"', fs.KernelNoise("gaussian", 5, length=0.5)),
         (
             'kind = "kernel"\nkernel = "exp(-r/eps²)"\nmodes = 5\nvariance = 3',
             fs.KernelNoise("exp(-4*r)", 5, variance=3),

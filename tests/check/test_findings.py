@@ -103,12 +103,12 @@ def test_within_the_theory(changes):
 
 def test_the_degree_is_limited_in_3d_alone():
     assert spde(cube(2), drift="u - u**5").lowest_p == 6
-    assert failed(spde(cube(3), drift="u - u**5")) == {"q in 3D"}
+    assert failed(spde(cube(3), drift="u - u**5")) == {"q_in_3D"}
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_decay_s_thresholds(dimension):
-    for excess, names in [(0, {"full trace", "full H1"}), (1, {"full H1"}), (1.01, set())]:
+    for excess, names in [(0, {"full_trace", "full_H1"}), (1, {"full_H1"}), (1.01, set())]:
         found = spde(cube(dimension), noise=fs.LaplacianNoise(8, dimension / 2 + excess))
         assert failed(found) == names
         assert found.time_order == 0.5
@@ -116,9 +116,9 @@ def test_the_decay_s_thresholds(dimension):
 
 
 def test_a_rough_kernel():
-    assert failed(spde(noise=fs.KernelNoise("matern", 4, smoothness=1))) == {"full H1"}
+    assert failed(spde(noise=fs.KernelNoise("matern", 4, smoothness=1))) == {"full_H1"}
     found = spde(noise=fs.KernelNoise("exp(-r)", 4))
-    assert answer(found["full H1"]) == (False, "sampled")
+    assert answer(found["full_H1"]) == (False, "sampled")
     assert answer(found["B3"]) == (None, "unknown")
     assert found.time_order is None
 

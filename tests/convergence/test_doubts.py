@@ -87,7 +87,7 @@ def test_a_scheme_that_blows_up_has_infinite_errors_and_leaves_the_others_alone(
     assert study.blown_up() == [0, 0, 0]
     assert "blown up" in str(study)
     assert "blown up" in study.to_latex()
-    assert study.plot(tmp_path / "errors.png").stat().st_size > 10_000
+    assert study.plot(file=tmp_path / "errors.png").stat().st_size > 10_000
 
 
 def test_an_equation_outside_the_theory_has_one_warning_and_no_guarantee():

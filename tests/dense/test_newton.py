@@ -98,3 +98,11 @@ def test_the_tolerance_bounds_the_residual(engine):
         y = fs.solve(cubic(engine, 2), **run, solver=fs.Newton(tolerance)).values[:, 1]
         residual = y - 0.5 * (y - y**3) - 2 - 2 * increments[:, 0]
         assert np.all(np.abs(residual) <= tolerance * np.abs(y) + 1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:the equation is outside")
+def test_a_path_stays_between_the_poles_of_a_tangent():
+    solution = fs.solve(fs.SODE("-tan(x)", 1, 1.2), t_end=1 / 64, steps=1, increments=[[[0.5]]])
+    y = solution.values[0, -1, 0]
+    assert y < np.pi / 2
+    assert y + np.tan(y) / 64 == pytest.approx(1.7)

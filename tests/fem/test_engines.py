@@ -141,3 +141,16 @@ def test_the_diffusion_counts_towards_a_steps_unique_solution():
     with pytest.raises(fs.InputError, match="at least 16 steps"):
         final(equation, 1, "batched", t_end=1, steps=15)
     assert_engines_agree(equation, 1, t_end=1, steps=16)
+
+
+@pytest.mark.parametrize(
+    "space", [fs.FiniteElements(fs.box([(0, 1)], 16)), fs.Spectral([(0, 1)], 8)]
+)
+def test_a_bounded_observable_does_not_hide_a_blow_up(space):
+    equation = fs.SPDE("u - u**3", 0, "100*sin(pi*x)")
+    options = {"scheme": "linearly_implicit_euler", "observables": {"share": "u > 0"}}
+    with pytest.warns(fs.FespdeWarning, match="blew up"):
+        solution = fs.solve(equation, space, t_end=1, steps=16, **options)
+    np.testing.assert_allclose(solution.observables["share"], [[1, np.nan]], rtol=1e-3)
+    with pytest.raises(fs.InputError, match="Did you mean 'share'"):
+        solution.expectation("shar")

@@ -110,17 +110,36 @@ def test_three_thousand_solvers_on_two_ranks_take_flat_memory():
 
 
 MANY_PATHS = """
-import resource
 import fespde as fs
 
 equation = fs.SPDE("25*(u - u**3)", "u", "sin(pi*x)", fs.LaplacianNoise(10, 1.6))
 space = fs.FiniteElements(fs.box([(0, 1)], 1024))
 for paths in (200, 20_000):
     fs.solve(equation, space, t_end=0.001, steps=1, paths=paths, keep_paths=1)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024)
 """
 
 
 def test_memory_does_not_grow_with_paths_times_nodes():
     few, many = map(float, mpi.run("-c", MANY_PATHS).stdout.split())
     assert many - few < 20  # MB; all the fields would take 330
+
+
+SOME_RANKS = """
+from mpi4py import MPI
+import fespde as fs
+
+world = MPI.COMM_WORLD
+group = world.Split(world.rank > 0)
+if world.rank > 0:
+    equation = fs.SPDE("u**2", 0, 0.09, boundary="neumann")
+    space = fs.FiniteElements(fs.box([(0, 1)] * 2, 4), ranks_per_path=2)
+    print(fs.solve(equation, space, t_end=1, steps=1, comm=group).values[0, -1, 0], flush=True)
+world.barrier()
+"""
+
+
+def test_some_ranks_solve_and_warn_while_the_first_waits():
+    result = mpi.run("-c", SOME_RANKS, ranks=3, timeout=120)
+    assert [*map(float, result.stdout.split())] == pytest.approx([0.1, 0.1])
+    assert result.stderr.count("the equation is outside") == 1

@@ -52,7 +52,7 @@ def test_a_stored_estimate_gives_its_table_and_its_figure(stored, tmp_path):
     assert result.converged
     assert result.estimate == pytest.approx(sum(row["mean"] for row in levels))
     assert all(f" {row['paths']:,} " in str(result) for row in levels)
-    assert result.plot(tmp_path / "levels.svg").stat().st_size
+    assert result.plot(file=tmp_path / "levels.svg").stat().st_size
 
 
 @pytest.mark.parametrize("name", ["run"])

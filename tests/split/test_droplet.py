@@ -3,7 +3,7 @@
 import runpy
 
 import numpy as np
-from support import mpi, splitting
+from support import mpi
 from support.meshes import EXAMPLES
 
 import fespde as fs
@@ -25,7 +25,7 @@ def test_without_noise_a_thinner_interface_comes_closer_to_the_law():
 
 
 def test_on_two_ranks_the_noisy_droplet_shrinks_as_in_serial(tmp_path):
-    mpi.run(SCRIPT, "--small", "--out", tmp_path / "out", ranks=2, **splitting.YIELDING)
+    mpi.run(SCRIPT, "--small", "--out", tmp_path / "out", ranks=2)
     solution = fs.load(tmp_path / "out")
     assert solution.summary["solver"]["ranks_per_path"] == 2
     assert (tmp_path / "out" / "droplet.png").stat().st_size > 10_000

@@ -37,9 +37,7 @@ def job(tmp_path_factory):
     def outcomes(ranks, team):
         folder = tmp_path_factory.mktemp("split")
         names = [*(FAILURES if (ranks, team) in FAILING else []), *RESULTS[ranks, team]]
-        mpi.run(
-            "-m", splitting.__name__, team, *names, ranks=ranks, cwd=folder, **splitting.YIELDING
-        )
+        mpi.run("-m", splitting.__name__, team, *names, ranks=ranks, cwd=folder)
         return [pickle.loads((folder / f"rank{rank}.pickle").read_bytes()) for rank in range(ranks)]
 
     return outcomes
@@ -80,7 +78,7 @@ def test_a_rank_that_dies_within_a_step_ends_the_job():
         "sampling._PATIENCE_SECONDS = 0.2\n"
         "with jobs.watched_steps(lambda: 1 / (1 - splitting.Ranks.of().rank)): splitting.square(2)"
     )
-    result = mpi.run("-c", script, ranks=2, status=None, timeout=120, **splitting.YIELDING)
+    result = mpi.run("-c", script, ranks=2, status=None, timeout=120)
     assert result.returncode != 0
     assert "ZeroDivisionError" in result.stderr
 

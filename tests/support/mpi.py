@@ -18,7 +18,9 @@ def command(*arguments, ranks=1):
 def environment(**extra):
     """This process's environment with the tests' helpers importable."""
     tests = str(Path(__file__).parents[1])
-    return {**os.environ, "PATH": SEARCH_PATH, "PYTHONPATH": tests, **extra}
+    # Ranks that outnumber the cores would otherwise spin through their whole time slice.
+    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    return {**os.environ, **yielding, "PATH": SEARCH_PATH, "PYTHONPATH": tests, **extra}
 
 
 def run(*arguments, ranks=1, cwd=None, status=0, timeout=300, **variables):

@@ -19,8 +19,6 @@ from fespde.parallel import Ranks
 
 DRIFT = "25*(u - u**3)"
 TIGHT = fs.Newton(tolerance=1e-11)
-# Ranks that outnumber the cores would otherwise spin through their whole time slice.
-YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 
 
 def allen_cahn(initial="sin(pi*x)", **changes):

@@ -66,7 +66,7 @@ def findings(constants: Constants, dimension: int) -> Iterator[Finding]:
     rows = [
         ("L_b", "(A1)", "(A1) b is one-sided Lipschitz", constants.one_sided, "L_b"),
         ("q", "(A2)", "(A2) b grows like a polynomial", constants.degree, "q"),
-        ("q in 3D", "3D", "q ≤ 3 in three dimensions", constants.degree, "q"),
+        ("q_in_3D", "3D", "q ≤ 3 in three dimensions", constants.degree, "q"),
         ("L_sigma", "(B1)", "(B1) σ is Lipschitz", constants.lipschitz, "L_σ"),
     ]
     for name, label, assumption, bound, symbol in rows:

@@ -24,8 +24,8 @@ from fespde.studies.check.report import Finding
 _trace = partial(Finding, "trace", "the noise is of trace class")
 _lipschitz = partial(Finding, "B2", "(B2) σ(u)Q^½ is Lipschitz in L²")
 _smooth = partial(Finding, "B3", "(B3) σ(u)Q^½ grows linearly in H¹₀")
-_full_trace = partial(Finding, "full trace", "the full series is of trace class")
-_full_smooth = partial(Finding, "full H1", "the full series has Σ λ_k ‖∇g_k‖² < ∞")
+_full_trace = partial(Finding, "full_trace", "the full series is of trace class")
+_full_smooth = partial(Finding, "full_H1", "the full series has Σ λ_k ‖∇g_k‖² < ∞")
 
 
 def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:

@@ -1,10 +1,11 @@
 """What `check` returns."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from fespde.io.text import aligned
 from fespde.model.bounds import Basis
 
 _GROUNDS = {
@@ -43,6 +44,9 @@ class Assessment:
     def __getitem__(self, name: str) -> Finding:
         return {finding.name: finding for finding in self.findings}[name]
 
+    def __iter__(self) -> Iterator[str]:
+        return (finding.name for finding in self.findings)
+
     def describe(self) -> dict[str, Any]:
         """Ready for JSON."""
         return asdict(self)
@@ -52,7 +56,7 @@ class Assessment:
             (each.assumption, _ANSWERS[each.holds], _GROUNDS[each.basis], each.detail)
             for each in self.findings
         ]
-        table = _aligned([("assumption", "holds", "grounds", ""), *rows])
+        table = aligned([("assumption", "holds", "grounds", ""), *rows], str.ljust)
         return "\n".join([*table, "", *(textwrap.fill(line, 100) for line in self._verdict())])
 
     def __repr__(self) -> str:
@@ -72,8 +76,3 @@ class Assessment:
             yield "Answers found by sampling are taken as true."
         if self.reason:
             yield f"Note: {self.reason}."
-
-
-def _aligned(rows: list[tuple[str, ...]]) -> Iterable[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

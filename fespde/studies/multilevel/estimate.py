@@ -15,6 +15,7 @@ from fespde.io.directory import result_directory
 from fespde.model.spde import SPDE
 from fespde.model.stepping import Newton, Stepping
 from fespde.noise.brownian import MAX_PATHS
+from fespde.parallel import collective
 from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Limit, Sampler
 from fespde.studies.multilevel.hierarchy import Hierarchy
 from fespde.studies.multilevel.report import summarised
@@ -27,6 +28,7 @@ class Method(StrEnum):
     PLAIN = "plain"
 
 
+@collective
 def estimate(
     equation: Any,
     space: Space | None = None,
@@ -90,17 +92,17 @@ def estimate(
             hierarchy = Hierarchy(
                 equation, space, stepping, observable, seed, force, goal.first_levels
             )
-            sampler = Sampler(hierarchy, goal, directory)
+            sampler, ready = Sampler(hierarchy, goal, directory), time.monotonic()
             with stopping_together(force.ranks, out is not None):
                 limit = sampler.run()
-            summary = summarised(sampler, limit)
-            summary |= {"ranks": force.ranks.size, "seconds": {"all": time.monotonic() - started}}
+            seconds = {"set_up": ready - started, "sampling": time.monotonic() - ready}
+            summary = summarised(sampler, limit) | {"ranks": force.ranks.size, "seconds": seconds}
             stored = directory.finish(summary, {}, sampler.rounds, final=limit is not Limit.TIME)
         result = Estimate.from_stored(stored)
         if out is not None:
             figure = Path(out).expanduser() / "levels.png"
-            force.ranks.on_first(lambda: result.plot(figure, comm=comm))
-    for message in result.summary["warnings"]:
+            force.ranks.on_first(lambda: result.plot(file=figure))
+    for message in result.warnings:
         warn(message)
     return result
 

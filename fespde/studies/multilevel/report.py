@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fespde.io.text import aligned
 from fespde.noise.brownian import MAX_PATHS
 from fespde.studies.multilevel.adaptive import Limit, Sampler
 
@@ -108,7 +109,6 @@ def text(summary: Mapping[str, Any]) -> str:
     rows += [
         [_cell(row[key], form) for key, (_, form) in _COLUMNS.items()] for row in summary["levels"]
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     verdict = "reached" if summary["converged"] else "NOT reached"
     if case["estimate"]["method"] == "plain":
         verdict += " by the standard error, at the case's own resolution"
@@ -126,7 +126,7 @@ def text(summary: Mapping[str, Any]) -> str:
         lines.append(
             f"  not included: the bias of cutting the noise to {noise['modes']} modes{dropped}"
         )
-    lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
+    lines += ["", *aligned(rows)]
     if len(summary["levels"]) > 2:
         rates = summary["rates"]
         weak, variance, cost = (_cell(rates[name], ".2f") for name in ("weak", "variance", "cost"))

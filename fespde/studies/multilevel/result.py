@@ -31,7 +31,12 @@ class Estimate:
         names = ("estimate", "standard_error", "bias", "converged")
         return Estimate(**{name: stored.summary[name] for name in names}, summary=stored.summary)
 
-    def plot(self, file: str | PathLike[str] | None = None, *, comm: Any = None) -> Path | None:
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why the estimate may not be trusted, each with what would help."""
+        return tuple(self.summary["warnings"])
+
+    def plot(self, *, file: str | PathLike[str] | None = None, comm: Any = None) -> Path | None:
         """Show the diagnostic figure, or save it in `file`. The first rank of `comm` draws."""
         return present(partial(draw_levels, self.summary), file, "levels", comm)
 

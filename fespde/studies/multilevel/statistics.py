@@ -138,6 +138,9 @@ class Statistics:
     def _wary_variance(self) -> Floats:
         """Few paths may miss a level's rare large corrections, so trust no sudden fall."""
         variance = self.variance.copy()
+        # An observable that jumps may have shown no correction at all: allow for the next path's.
+        squared_jump = np.nan_to_num(self.kurtosis[:1] * variance[:1])
+        variance[1:] = np.where(variance[1:] == 0, squared_jump / self.paths[1:], variance[1:])
         fall = 2 * 2 ** np.clip(np.nan_to_num(self.variance_rate), 0.5, 2 * self.expected_rate)
         for level in range(2, len(variance)):
             variance[level] = max(variance[level], variance[level - 1] / fall)
