@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: setup demo test lint bench paper lock package image windows
+.PHONY: setup demo test lint bench bench-long paper lock package image windows
 
 setup: $(VENV)/.installed
 
@@ -30,6 +30,10 @@ $(VENV)-benchmark/.installed: requirements/benchmark.txt pyproject.toml
 
 bench: $(VENV)-benchmark/.installed
 	$(VENV)-benchmark/bin/python -m benchmarks.run
+
+bench-long: setup
+	OMP_NUM_THREADS=1 python -m benchmarks.large
+	OMP_NUM_THREADS=1 python -m benchmarks.multilevel
 
 # All three of wheel, sdist and git, unless ROUTES names some.
 package: setup

@@ -20,7 +20,7 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 from benchmarks.workloads import Workload
 from fespde.arrays import Floats
-from fespde.fem.discrete_noise import projected_noise
+from fespde.fem.discrete_noise import ProjectedNoise
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
 
@@ -47,7 +47,7 @@ def baseline(workload: Workload, paths: int, clock: Callable[[], float] = perf_c
     given = workload.space().discretise(workload.equation(), Ranks())
     space, nodes = given.operators.serial.space, given.operators.serial.nodes
     assert given.basis is not None
-    modes = projected_noise(given.basis, given.operators).matrix[nodes]
+    modes = ProjectedNoise(given.basis, given.operators).matrix[nodes]
     domain, tau = space.mesh, workload.step_size
 
     facet = domain.topology.dim - 1

@@ -4,7 +4,6 @@ import argparse
 import importlib
 import os
 import pickle
-import resource
 import shutil
 import subprocess
 import sys
@@ -49,8 +48,8 @@ def require_agreement(name: str, found: Floats, expected: Floats, tolerance: flo
 
 
 def peak_memory() -> float:
-    """This process's, in bytes."""
-    return 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """This process's, in bytes. Not from getrusage, whose figure starts at the parent's."""
+    return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def isolated[Value](

@@ -7,18 +7,13 @@ asked for: it shows from which size two ranks beat one, which `fespde/fem/space.
 """
 
 import argparse
-import os
-import pickle
-import shutil
-import subprocess
-import sys
-import tempfile
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import fespde as fs
+from benchmarks.harness import header, isolated, peak_memory, require_agreement, row
 from benchmarks.workloads import CUBE, SQUARE, Workload
 from fespde.arrays import Floats
 from fespde.parallel import Ranks
@@ -40,7 +35,7 @@ class Run:
 
 
 def comparison(quick: bool) -> None:
-    _header("Cells", "Method", "Ranks", "Solver", "Set-up, s", "ns", "× baseline", "× one rank")
+    header("Cells", "Method", "Ranks", "Solver", "Set-up, s", "ns", "× baseline", "× one rank")
     square = replace(SQUARE, cells=48 if quick else 512, steps=26)
     for workload in (square, replace(CUBE, cells=12 if quick else 64, steps=4)):
         base, single = measured(workload, "baseline"), measured(workload, "assembled")
@@ -55,19 +50,19 @@ def comparison(quick: bool) -> None:
             set_up = "" if run is base else f"{run.set_up:.1f}"
             gain = f"{single.cost / run.cost:.2f}" if ranks > 1 else ""
             speed = (f"{run.cost:,.0f}", f"{base.cost / run.cost:.1f}", gain)
-            _row(_cells(workload), method, ranks, run.solver, set_up, *speed)
+            row(_cells(workload), method, ranks, run.solver, set_up, *speed)
 
 
 def scale(quick: bool) -> None:
     memory = ("Peak, GB", "Estimate, GB", "Bytes per node")
-    _header("Cells", "Nodes", "Modes", "Solver", "Set-up, s", "ns", *memory)
+    header("Cells", "Nodes", "Modes", "Solver", "Set-up, s", "ns", *memory)
     sizes = {SQUARE: (32, 101), CUBE: (8, 18)} if quick else {SQUARE: (316, 1001), CUBE: (46, 100)}
     for model, both in sizes.items():
         for cells in both:
             workload = replace(model, cells=cells, modes=1000, steps=4)
             run = measured(workload, "assembled")
             nodes = run.final.size
-            _row(
+            row(
                 *(_cells(workload), f"{nodes:,}", workload.modes, run.solver),
                 *(f"{run.set_up:.1f}", f"{run.cost:,.0f}"),
                 *(f"{run.memory / 1e9:.2f}", f"{run.estimate / 1e9:.2f}"),
@@ -77,7 +72,7 @@ def scale(quick: bool) -> None:
 
 
 def splitting(quick: bool) -> None:
-    _header("Cells", "Nodes per rank", "Batched, ns", "Assembled, ns", "Two ranks, ns")
+    header("Cells", "Nodes per rank", "Batched, ns", "Assembled, ns", "Two ranks, ns")
     for model, sizes in {SQUARE: (128, 224, 316, 448), CUBE: (24, 36, 46, 58)}.items():
         for cells in sizes[: 1 if quick else None]:
             workload = replace(model, cells=cells, steps=24 if model is SQUARE else 6)
@@ -86,30 +81,22 @@ def splitting(quick: bool) -> None:
             for run in runs:
                 _require_agreement(run, runs[0])
             costs = (f"{run.cost:,.0f}" for run in runs)
-            _row(_cells(workload), f"{runs[0].final.size // 2:,}", *costs)
+            row(_cells(workload), f"{runs[0].final.size // 2:,}", *costs)
 
 
 def measured(workload: Workload, method: str, ranks: int = 1) -> Run:
     """`method` is an engine, or "baseline"."""
-    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    launcher = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks)] * (ranks > 1)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "run.pickle")
-        file.write_bytes(pickle.dumps((workload, method)))
-        command = [*launcher, sys.executable, "-m", "benchmarks.large", "--worker", str(file)]
-        subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True)
-        return Run(**pickle.loads(file.read_bytes()))
+    return Run(**isolated(_fields, workload, method, ranks=ranks))
 
 
-def _work(file: Path) -> None:
-    workload, method = pickle.loads(file.read_bytes())
+def _fields(workload: Workload, method: str) -> dict[str, Any]:
     ranks = Ranks.of()
     if method == "baseline":
         from benchmarks.baseline import baseline
 
         outcome = baseline(workload, 1)
         solver = " + ".join(workload.linear_solver)
-        fields = {"final": outcome.final[0], "cost": outcome.cost, "solver": solver}
+        fields: dict[str, Any] = {"final": outcome.final[0], "cost": outcome.cost, "solver": solver}
     else:
 
         def solve(workload: Workload) -> tuple[fs.FiniteElements, fs.Solution]:
@@ -118,43 +105,26 @@ def _work(file: Path) -> None:
             return space, fs.solve(workload.equation(), space, t_end=t_end, steps=steps, seed=1)
 
         solve(replace(workload, cells=8, modes=4, steps=1))  # loads the libraries and the kernels
-        after_imports = _peak_memory()
+        after_imports = peak_memory()
         space, solution = solve(workload)
         fields = {
             "final": solution.values[0, -1],
             "cost": workload.cost(solution),
             "set_up": solution.summary["seconds"]["set_up"],
             "solver": solution.summary["solver"]["linear_solver"],
-            "memory": max(ranks.collect(_peak_memory())),
+            "memory": max(ranks.collect(peak_memory())),
             "after_imports": after_imports,
             "estimate": space.footprint(workload.equation()).working_bytes,
         }
-    ranks.on_first(lambda: file.write_bytes(pickle.dumps(fields)))
-
-
-def _peak_memory() -> int:
-    # Not getrusage, whose figure starts from that of the parent process.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return fields
 
 
 def _require_agreement(run: Run, reference: Run) -> None:
-    gap = np.abs(run.final - reference.final).max() / np.abs(reference.final).max()
-    if not gap < AGREEMENT:
-        raise SystemExit(f"{run.solver} differs from {reference.solver} by {gap:.1e}")
+    require_agreement(run.solver, run.final, reference.final, AGREEMENT)
 
 
 def _cells(workload: Workload) -> str:
     return f"{workload.cells}{' ²³'[workload.dimension - 1]}"
-
-
-def _header(*names: str) -> None:
-    print()
-    _row(*names)
-    _row(*["---"] * len(names))
-
-
-def _row(*entries: object) -> None:
-    print("| " + " | ".join(map(str, entries)) + " |", flush=True)
 
 
 def main() -> None:
@@ -162,11 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small meshes, to try the script")
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.worker:
-        _work(options.worker)
-        return
     print('"ns" is nanoseconds per node and step, for one path.')
     for name in [options.only] if options.only else ["comparison", "scale"]:
         parts[name](options.quick)

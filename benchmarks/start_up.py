@@ -21,7 +21,8 @@ CASES = {
 
 def seconds(case: str, cache: str) -> float:
     script = f"import fespde as fs; fs.solve({case}, t_end=0.0625, steps=64, paths=8)"
-    started, variables = perf_counter(), os.environ | ONE_THREAD | {"FESPDE_CACHE": cache}
+    variables = os.environ | ONE_THREAD | {"FESPDE_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    started = perf_counter()
     subprocess.run([sys.executable, "-c", script], env=variables, check=True)
     return perf_counter() - started
 
