@@ -1,6 +1,8 @@
 /* Philox 4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) and normal numbers from it.
  * What these return for a seed is a stored format: see docs/brownian.md. */
 
+INTERLEAVE
+
 /* A 32-bit word in the low half of each lane. */
 typedef uint64_t word __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef struct { word w[4]; } block;

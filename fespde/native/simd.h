@@ -22,6 +22,14 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 #define V(value) ((value) - (vec){0}) /* a double or a vec, as a vec */
 
+/* From here on, weave independent chains of arithmetic together. On x86 GCC leaves that to the
+ * processor, which does not look far enough ahead for a long series. */
+#ifdef __clang__
+#define INTERLEAVE
+#else
+#define INTERLEAVE _Pragma("GCC optimize(\"schedule-insns\", \"sched-pressure\")")
+#endif
+
 int64_t lanes(void) { return LANES; }
 
 INLINE vec where(mask condition, vec yes, vec no) {
@@ -32,6 +40,8 @@ INLINE int any(mask condition) {
 #if LANES == 8 && defined(__AVX512F__)
   typedef long long whole __attribute__((vector_size(64)));
   return __builtin_ia32_cmpq512_mask((whole)condition, (whole){0}, 4 /* not equal */, 0xff) != 0;
+#elif LANES == 4 && defined(__AVX2__)
+  return __builtin_ia32_movmskpd256((vec)condition) != 0;
 #else
   int64_t found = 0;
   EACH_LANE found |= condition[lane];
@@ -92,10 +102,12 @@ INLINE vec wave(vec a, int odd) {
   vec r = a - n * 0x1.921fb544p+1 - n * 0x1.0b4611a626331p-33;
   r = where(v_abs(r) > 2, V(0.0), r); /* only past 1e15, where a has no fractional digits */
   double factor = 1 / 2432902008176640000.0 / (odd ? 21 : 1); /* 1 / 20! or 1 / 21! */
-  vec square = r * r, sum = V(factor);
-  _Pragma("GCC unroll 10") for (int k = 20 + odd; k > 3; k -= 2)
-    factor *= -k * (k - 1), sum = sum * square + factor;
-  sum = sum * square + 1;
+  vec square = r * r, fourth = square * square, even = V(factor), other = V(0.0);
+  _Pragma("GCC unroll 5") for (int k = 20 + odd; k > 3; k -= 4) { /* two chains, half as long */
+    factor *= -k * (k - 1), other = k > 19 ? V(factor) : other * fourth + factor;
+    factor *= -(k - 2) * (k - 3), even = even * fourth + factor;
+  }
+  vec sum = other * square + even;
   if (odd) sum *= r;
   return (vec)((mask)sum ^ (mask)shifted << 63);
 }

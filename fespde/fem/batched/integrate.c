@@ -83,7 +83,7 @@ vec add_drift(const step_system *system, const vec *u, double t, vec *residual, 
     real scaled = s->scale * factor, twice = IMPLICIT_DEGREE >= 0 ? 2 * scaled : scaled;
     const int32_t *slot = s->cell_slots + c * PAIRS;
     EACH_VERTEX(a) residual[cell[a]] -= factor * sum[a];
-    EACH_PAIR(a, b) jacobian[*slot++] -= (a == b ? twice : scaled) * NARROW(matrix[a][b]);
+    EACH_PAIR(a, b) jacobian[PACK * *slot++] -= (a == b ? twice : scaled) * NARROW(matrix[a][b]);
   }
   vec squares = {0};
   if (HAS_IMPLICIT) EACH_FREE(i) {

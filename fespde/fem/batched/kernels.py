@@ -54,6 +54,7 @@ def _generated(step: StepEquation) -> list[str]:
         "MOST_MOMENTS": _HIGHEST_DEGREE + 1,
     }
     return [
+        "INTERLEAVE",
         *(f"#define {name} {int(value)}" for name, value in switches.items()),
         cell_header(step.mesh),
         rule_code("DRIFT", step.drift_rule),

@@ -5,19 +5,24 @@
 
 enum { RESIDUAL, STATE, ROUNDING };
 #define NORM(kind) p->norms[(kind) * p->blocks + block]
+#define EACH_OF_PACK(block, first) \
+  for (int64_t block = first; block < first + PACK && block < p->blocks; block++)
 
-/* field = (the noise's matrix) x increments. */
-APART void synthesise(const step_system *s, const vec *increments, vec *field) {
-  const double *entry = s->noise;
-  for (int64_t row = 0; row < s->noise_rows; row += TILE) {
-    vec sum[TILE];
-    for (int i = 0; i < TILE; i++) sum[i] = V(0.0);
-    for (int64_t mode = 0; mode < s->modes; mode++, entry += TILE) {
-      __builtin_prefetch(entry + 256);
-      for (int i = 0; i < TILE; i++) sum[i] += entry[i] * increments[mode];
+int64_t pack_size(void) { return PACK; }
+
+/* Each block's field = (the noise's matrix) x its increments. A tile is fetched once for all. */
+APART void synthesise(const step_system *s, paths *p) {
+  for (int64_t row = 0; row < s->noise_rows; row += TILE)
+    for (int64_t block = 0; block < p->blocks; block++) {
+      const double *entry = s->noise + row * s->modes;
+      vec *increments = p->noise + block * (s->modes + s->noise_rows), sum[TILE];
+      for (int i = 0; i < TILE; i++) sum[i] = V(0.0);
+      for (int64_t mode = 0; mode < s->modes; mode++, entry += TILE) {
+        __builtin_prefetch(entry + TILE * s->modes, 0, 2); /* the next tile */
+        for (int i = 0; i < TILE; i++) sum[i] += entry[i] * increments[mode];
+      }
+      for (int i = 0; i < TILE; i++) increments[s->modes + row + i] = sum[i];
     }
-    for (int i = 0; i < TILE; i++) field[row + i] = sum[i];
-  }
 }
 
 /* Row i of M or K, times a field. */
@@ -48,10 +53,10 @@ APART void evaluate_block(const step_system *system, paths *p, int64_t block, co
   const step_system copy = *system, *s = &copy; /* which no store can change */
   const vec *load = p->load + block * s->nodes;
   vec *residual = p->residual + block * s->nodes, squares = {0};
-  rvec *jacobian = p->jacobian + block * s->slots;
+  rvec *jacobian = p->jacobian + block / PACK * PACK * s->slots + block % PACK;
   sizes of = {0};
   for (int64_t slot = 0; slot < s->slots; slot++)
-    jacobian[slot] = (real)(s->scale * s->slot_constant[slot]) - (rvec){0};
+    jacobian[PACK * slot] = (real)(s->scale * s->slot_constant[slot]) - (rvec){0};
   EACH_FREE(i) {
     add_sizes(&of, s, i, u[i], load[i]);
     residual[i] = row_times(s, s->constant, i, u) - load[i];
@@ -72,15 +77,18 @@ void evaluate(const step_system *s, paths *p, const vec *u, double t) {
 void begin(const step_system *system, paths *p, const vec *state, int64_t count,
            const double *increments, double t) {
   const step_system copy = *system, *s = &copy;
-  vec *field = p->noise + (s->noise ? s->modes : 0), *fresh = p->trial;
-  for (int64_t block = 0; block < p->blocks; block++) {
-    const vec *u = state + block * s->nodes;
-    vec *load = p->load + block * s->nodes, *residual = p->residual + block * s->nodes;
+  int64_t stride = s->modes + s->noise_rows;
+  for (int64_t block = 0; block < p->blocks; block++)
     for (int64_t mode = 0; mode < s->modes; mode++) EACH_LANE {
       int64_t path = block * LANES + lane;
-      p->noise[mode][lane] = increments[mode * count + (path < count ? path : count - 1)];
+      p->noise[block * stride + mode][lane] = increments[mode * count + (path < count ? path : count - 1)];
     }
-    synthesise(system, p->noise, field);
+  synthesise(system, p);
+  for (int64_t block = 0; block < p->blocks; block++) {
+    const vec *u = state + block * s->nodes;
+    const vec *field = p->noise + block * stride + (s->noise ? s->modes : 0);
+    vec *load = p->load + block * s->nodes, *residual = p->residual + block * s->nodes;
+    vec *fresh = p->trial;
     EACH_FREE(i) fresh[i] = row_times(s, s->mass, i, u);
     p->add_load(system, u, field, t, fresh);
     sizes of = {0};
@@ -95,28 +103,38 @@ void begin(const step_system *system, paths *p, const vec *state, int64_t count,
   }
 }
 
-/* The Newton correction of one block, divided by `scale` and the residual's norm. */
-APART const rvec *solve_linear(const step_system *system, paths *p, int64_t block, mask active) {
+INLINE mask unsolved(const paths *p, int64_t block) {
+  mask lanes;
+  EACH_LANE lanes[lane] = -p->unsolved[block * LANES + lane];
+  return lanes;
+}
+
+/* The Newton corrections of the pack that starts at block `first`, divided by `scale` and the
+ * residuals' norms. */
+APART const rvec *solve_linear(const step_system *system, paths *p, int64_t first) {
   const step_system copy = *system, *s = &copy;
-  const rvec *jacobian = p->jacobian + block * s->slots;
-  const vec *residual = p->residual + block * s->nodes;
-  rvec *r = p->work, *d = r + s->nodes, *z = d + s->nodes, *direction = z + s->nodes;
-  vec norm = NORM(RESIDUAL), inverse = 1 / norm;
-  /* The offset keeps the tails of a local residual from the slow subnormal floats. */
-  EACH_FREE(i) r[i] = NARROW(inverse * residual[i] + (sizeof(real) < 8 ? 1e-14 : 0));
-  mask count = -active;
-  if (s->tridiagonal) {
-    solve_tridiagonal(s, jacobian, r, d, z);
-  } else {
+  const pack *jacobian = (const pack *)(p->jacobian + first * s->slots);
+  pack *r = p->work, *d = r + s->nodes, *z = d + s->nodes, *direction = z + s->nodes, goal = {0};
+  flags active = {0};
+  EACH_OF_PACK(block, first) {
+    EACH_LANE active[block % PACK * LANES + lane] = unsolved(p, block)[lane];
+    const vec *residual = p->residual + block * s->nodes;
+    vec norm = NORM(RESIDUAL), inverse = 1 / norm;
+    /* The offset keeps the tails of a local residual from the slow subnormal floats. */
+    if (any(unsolved(p, block))) EACH_FREE(i)
+      ((rvec *)(r + i))[block % PACK] = NARROW(inverse * residual[i] + (sizeof(real) < 8 ? 1e-14 : 0));
     /* Solve no further than Newton's quadratic convergence can use (Eisenstat and Walker). */
     vec gain = norm / p->previous[block];
     vec forcing = where(p->previous[block] > 0, v_min(gain * gain, V(1e-2)), V(FIRST_FORCING));
-    vec goal = v_max(forcing, 0.5 * p->target[block] * inverse);
-    count = solve_iteratively(s, jacobian, active, goal, r, d, direction, z);
+    ((rvec *)&goal)[block % PACK] = NARROW(v_max(forcing, 0.5 * p->target[block] * inverse));
     p->previous[block] = norm;
   }
-  EACH_LANE p->linear_iterations[block * LANES + lane] += count[lane];
-  return d;
+  flags count = -active;
+  if (!s->tridiagonal) count = solve_iteratively(s, jacobian, active, goal, r, d, direction, z);
+  else if (some(active)) solve_tridiagonal(s, jacobian, r, d, z);
+  EACH_OF_PACK(block, first) EACH_LANE
+    p->linear_iterations[block * LANES + lane] += count[block % PACK * LANES + lane];
+  return (const rvec *)d;
 }
 
 /* d = the Newton correction, shortened until the residual is the least so far, or the step's
@@ -129,7 +147,7 @@ APART void search_line(const step_system *s, paths *p, int64_t block, mask activ
   for (int64_t i = s->free; i < s->nodes; i++) trial[i] = u[i], d[i] = V(0.0);
   for (int attempt = 0;; attempt++) {
     EACH_FREE(i) {
-      vec change = v_finite_or_zero(length * WIDEN(direction[i]));
+      vec change = v_finite_or_zero(length * WIDEN(direction[PACK * i + block % PACK]));
       d[i] = change, trial[i] = u[i] - change;
     }
     evaluate_block(s, p, block, trial, t);
@@ -147,13 +165,14 @@ APART void search_line(const step_system *s, paths *p, int64_t block, mask activ
 
 /* The damped Newton correction of every unsolved path; zero for the others. */
 void correct(const step_system *s, paths *p, const vec *state, vec *correction, double t) {
-  for (int64_t block = 0; block < p->blocks; block++) {
-    const vec *u = state + block * s->nodes;
-    vec *d = correction + block * s->nodes;
-    mask active;
-    EACH_LANE active[lane] = -p->unsolved[block * LANES + lane];
-    if (any(active)) search_line(s, p, block, active, u, t, solve_linear(s, p, block, active), d);
-    else memset(d, 0, s->nodes * sizeof(vec));
+  for (int64_t first = 0; first < p->blocks; first += PACK) {
+    const rvec *direction = solve_linear(s, p, first);
+    EACH_OF_PACK(block, first) {
+      vec *d = correction + block * s->nodes;
+      mask active = unsolved(p, block);
+      if (any(active)) search_line(s, p, block, active, state + block * s->nodes, t, direction, d);
+      else memset(d, 0, s->nodes * sizeof(vec));
+    }
   }
 }
 

@@ -15,7 +15,7 @@ _Paths = structure(
     "blocks",
     "",
     "add_load add_drift load residual jacobian norms target best previous unsolved "
-    "linear_iterations work trial noise",
+    "linear_iterations noise work trial",
 )
 
 
@@ -39,7 +39,7 @@ class Paths:
             "unsolved": self.verdict.unsolved,
             "linear_iterations": self.linear_iterations,
             "trial": aligned_zeros((nodes, lanes)),
-            "noise": aligned_zeros((system.noise_size + 1, lanes)),
+            "noise": aligned_zeros((blocks, system.noise_size + 1, lanes)),
         }
         self.use(kernels)
 
@@ -47,8 +47,10 @@ class Paths:
         """Go on with these kernels. The Jacobian is then blank until the next evaluation."""
         blocks, nodes, lanes = self.state.shape
         self.real = kernels.real
-        self.jacobian = aligned_zeros((blocks, self.system.slot_count, lanes), self.real)
-        work = aligned_zeros((4, nodes, lanes), self.real)
+        pack = kernels.algebra.call("pack_size")
+        packs, width = -(-blocks // pack), pack * lanes
+        self.jacobian = aligned_zeros((packs, self.system.slot_count, width), self.real)
+        work = aligned_zeros((4, nodes, width), self.real)
         self._arrays |= {"jacobian": self.jacobian, "work": work}
         pointers = {name: array.ctypes.data for name, array in self._arrays.items()}
         for name in ("add_load", "add_drift"):

@@ -19,6 +19,8 @@ from fespde.model.symbols import t
 
 # Enough nodal values to hide the cost of calling PETSc, and few enough to stay in the cache.
 _VALUES_PER_BATCH = 2**15
+# On a larger mesh, some paths still share each reading of the noise's matrix, while memory allows.
+_SHARING_PATHS, _MOST_VALUES = 16, 2**20
 # The kernels make each path's norms and Jacobian; only a monitor needs those of the whole batch.
 _UNWATCHED = {"snes_linesearch_norms": 0, "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": 1}
 
@@ -32,7 +34,9 @@ class BatchedStepper:
         self._real = self.system.real if self._own else np.float64
         self._kernels = cache(partial(Kernels.of, step))
         lanes = self._kernels(None, self._real).algebra.lanes
-        self.batch_size = lanes * max(1, _VALUES_PER_BATCH // (lanes * len(step.mesh.points)))
+        nodes = len(step.mesh.points)
+        paths = max(_VALUES_PER_BATCH // nodes, min(_SHARING_PATHS, _MOST_VALUES // nodes))
+        self.batch_size = lanes * max(1, paths // lanes)
 
     def start(self, coefficients: Floats) -> "Batch":
         kernels = partial(self._kernels, 1 if len(coefficients) == 1 else None)

@@ -11,6 +11,10 @@ typedef real rvec __attribute__((vector_size(sizeof(real) * LANES), aligned(4), 
 #define NARROW(a) __builtin_convertvector(a, rvec)
 #define WIDEN(a) __builtin_convertvector(a, vec)
 
+/* Where a block's floats would fill half of a narrow register, two blocks make a pack. They share
+ * one linear solve, so their Jacobians alternate slot by slot. */
+#define PACK (sizeof(real) == 4 && (LANES == 2 || LANES == 4) ? 2 : 1)
+
 typedef struct {
   int64_t nodes, free, cells, slots, modes, noise_rows, tridiagonal;
   double step_size, scale; /* Jacobians are multiplied by `scale`, to be near 1 in any units */
@@ -38,7 +42,8 @@ typedef struct {
   vec *norms, *target, *best, *previous; /* norms[3][blocks]: see Verdict */
   uint8_t *unsolved;
   int64_t *linear_iterations;
-  /* Shared by the blocks: four fields, one field, and the increments with their field. */
-  rvec *work;
-  vec *trial, *noise;
+  vec *noise; /* for each block, the increments and then their field */
+  /* Shared by the blocks: four fields of a pack, and one field. */
+  void *work;
+  vec *trial;
 } paths;
