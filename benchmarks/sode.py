@@ -2,12 +2,11 @@
 
 16,384 paths take 1,024 steps in float64 on one core, random numbers included and compilation left
 out. Each solver's mean of X₁² is checked against the Kolmogorov equation. Times are CPU times, the
-best of three runs. The peers need `pip install "fespde[benchmark]"`.
+best of five runs, taken in turn. `make bench` installs the peers.
 
     python -m benchmarks.sode [--quick]
 """
 
-import argparse
 import importlib.util
 import os
 from collections.abc import Callable
@@ -18,6 +17,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import fespde as fs
+from benchmarks.harness import header, quick, row
 from fespde.arrays import Floats
 
 type Run = Callable[[], Floats]
@@ -106,7 +106,7 @@ def solvers(paths: int, steps: int) -> dict[str, Run]:
         for name in ("backward", "explicit", "tamed")
     }
     if importlib.util.find_spec("diffrax") is None:
-        print('The peers are left out: pip install "fespde[benchmark]" adds them.\n')
+        print("The peers are left out: `make bench` installs them.\n")
         return runs
     import jax
 
@@ -123,24 +123,22 @@ def seconds(run: Run) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="fewer paths and steps")
-    paths, steps = (4096, 256) if parser.parse_args().quick else (16384, 1024)
+    paths, steps = (4096, 256) if quick(__doc__) else (16384, 1024)
     if hasattr(os, "sched_setaffinity"):  # XLA starts a thread for each core that it may use
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    exact, costs, means = second_moment(), {}, {}
-    for name, run in solvers(paths, steps).items():
+    exact, runs, means = second_moment(), solvers(paths, steps), {}
+    for name, run in runs.items():
         squares = run() ** 2
         mean, error = squares.mean(), squares.std(ddof=1) / paths**0.5
         if not abs(mean - exact) < 4 * error + 1 / steps:
             raise SystemExit(f"{name} gives E X₁² = {mean:.4f} ± {error:.4f}, not {exact:.4f}.")
         means[name] = f"{mean:.4f} ± {error:.4f}"
-        costs[name] = 1e9 * min(seconds(run) for _ in range(3)) / (paths * steps)
-    print(f"| Solver | ns per path and step | Speed against diffrax | E X₁² (exact {exact:.3f}) |")
-    print("|---" * 4 + "|")
+    best = np.min([[seconds(run) for run in runs.values()] for _ in range(5)], axis=0)
+    costs = dict(zip(runs, 1e9 * best / (paths * steps), strict=True))
+    header("Solver", "ns per path and step", "Speed against diffrax", f"E X₁² (exact {exact:.3f})")
     for name, cost in costs.items():
         ratio = f"{costs[REFERENCE] / cost:.1f}×" if REFERENCE in costs else ""
-        print(f"| {name} | {cost:.2f} | {ratio} | {means[name]} |")
+        row(name, f"{cost:.1f}", ratio, means[name])
 
 
 if __name__ == "__main__":
