@@ -39,3 +39,5 @@ install() {
 }
 install --compile-bytecode --require-hashes -r "$lock"
 install --no-deps --no-build-isolation --editable .
+# An editable install has no bytecode, and PYTHONDONTWRITEBYTECODE would keep it so.
+"$venv/bin/python" -m compileall -q fespde
