@@ -1,6 +1,6 @@
 """Ensembles against the baseline script on one core, and on two ranks against one.
 
-Both sides run three times in turn, and the fastest run of each counts. The baseline solves only
+Both sides run five times in turn, and the fastest run of each counts. The baseline solves only
 the first paths, since its cost per path does not depend on their number.
 
     python -m benchmarks.throughput [--quick]
@@ -46,8 +46,8 @@ def main() -> None:
     speeds = ("Baseline, ns", "fespde, ns", "Speed-up", "Target")
     header("Workload", "Nodes", *speeds, "Difference", "Newton", "Linear", "Peak, MB")
     for workload, target in TARGETS.items():
-        against_baseline(workload.small() if small else workload, target, 1 if small else 3)
-    on_two_ranks(SQUARE.small() if small else SQUARE, 1 if small else 3)
+        against_baseline(workload.small() if small else workload, target, 1 if small else 5)
+    on_two_ranks(SQUARE.small() if small else SQUARE, 1 if small else 5)
 
 
 if __name__ == "__main__":
