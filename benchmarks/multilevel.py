@@ -9,7 +9,6 @@ is scaled up; the table says which. Times are CPU seconds of one process, with c
     python -m benchmarks.multilevel [--quick]
 """
 
-import argparse
 import math
 from time import process_time
 
@@ -17,6 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fespde as fs
+from benchmarks.harness import header, quick, row
 
 EQUATION = fs.SPDE(
     drift="4*(u - u**3)",
@@ -71,7 +71,7 @@ def compare(tolerance: float, budget: float) -> tuple[float, float]:
     levels = result.summary["levels"]
     finest = levels[-1]
     # Var P hardly changes with the level, and the finest has too few paths to tell it.
-    variance = [row for row in levels if row["paths"] >= 100][-1]["fine_variance"]
+    variance = [level for level in levels if level["paths"] >= 100][-1]["fine_variance"]
     needed = math.ceil(variance / result.standard_error**2)
     affordable = int(budget * finest["paths"] / finest["seconds"]) // TIMED_PATHS * TIMED_PATHS
     timed = min(needed, max(affordable, TIMED_PATHS))
@@ -82,7 +82,7 @@ def compare(tolerance: float, budget: float) -> tuple[float, float]:
         raise SystemExit(f"The two methods disagree: {observed} against\n{result}")
     plain_seconds = measured * needed / timed
     how = "measured" if timed == needed else f"extrapolated from {timed:,} paths"
-    cells = [
+    row(
         f"{tolerance:.1e}",
         f"{result.estimate:.5f} ± {result.standard_error:.5f}",
         f"{CELLS * 2 ** finest['level']}², {finest['steps']:,}",
@@ -90,20 +90,17 @@ def compare(tolerance: float, budget: float) -> tuple[float, float]:
         f"{needed:,}",
         f"{plain_seconds:,.1f} ({how})",
         f"{plain_seconds / seconds:,.1f}×",
-    ]
-    print("|", " | ".join(cells), "|", flush=True)
+    )
     return seconds, plain_seconds
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Multilevel against plain Monte Carlo.")
-    parser.add_argument("--quick", action="store_true", help="loose tolerances only")
-    quick = parser.parse_args().quick
-    tolerances = [8e-3, 4e-3] if quick else [8e-3, 4e-3, 2e-3, 1e-3]
+    small = quick(__doc__)
+    tolerances = [8e-3, 4e-3] if small else [8e-3, 4e-3, 2e-3, 1e-3]
     multilevel(1.0)  # compiles the kernels
-    print("| ε | Estimate | Finest cells, steps | Multilevel, s | Plain paths | Plain, s | Gain |")
-    print("|---|---|---|---|---|---|---|")
-    times = np.array([compare(tolerance, 1.0 if quick else 20.0) for tolerance in tolerances])
+    multilevel_titles = ("ε", "Estimate", "Finest cells, steps", "Multilevel, s")
+    header(*multilevel_titles, "Plain paths", "Plain, s", "Gain")
+    times = np.array([compare(tolerance, 1.0 if small else 20.0) for tolerance in tolerances])
     powers = np.polyfit(np.log(tolerances), np.log(times), 1)[0]
     print(f"\nCost grows like ε^{powers[0]:.1f} for multilevel and ε^{powers[1]:.1f} for plain.")
 

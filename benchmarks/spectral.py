@@ -9,7 +9,6 @@ by matrix products and longer ones by FFT. Times are CPU times of one thread, wi
     python -m benchmarks.spectral [--quick]
 """
 
-import argparse
 import math
 from dataclasses import dataclass
 from time import process_time
@@ -17,6 +16,7 @@ from time import process_time
 from threadpoolctl import threadpool_limits
 
 import fespde as fs
+from benchmarks.harness import header, quick, row
 from fespde.model.stepping import Stepping
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
@@ -66,24 +66,18 @@ def measure(workload: Workload, modes: int, steps: int) -> tuple[float, float, f
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="fewer steps and sizes")
-    quick = parser.parse_args().quick
-    print(
-        "| Workload | Modes | ns per mode and step | Growth | Growth of log N "
-        "| Iterations a step | Set-up, s |"
-    )
-    print("|---" * 7 + "|")
+    small = quick(__doc__)
+    growths = ("Growth", "Growth of log N")
+    header("Workload", "Modes", "ns per mode and step", *growths, "Iterations a step", "Set-up, s")
     for workload in WORKLOADS:
         previous = None
-        for modes in workload.sizes[: 2 if quick else None]:
-            cost, iterations, set_up = measure(workload, modes, steps=3 if quick else 32)
-            growth = "|"
+        for modes in workload.sizes[: 2 if small else None]:
+            cost, iterations, set_up = measure(workload, modes, steps=3 if small else 32)
+            growth = ("", "")
             if previous:
-                growth = f"{cost / previous[0]:.2f} | {math.log(modes, previous[1]):.2f}"
+                growth = (f"{cost / previous[0]:.2f}", f"{math.log(modes, previous[1]):.2f}")
             size = f"{modes}{['', '²', '³'][workload.dimension - 1]}"
-            cells = f"{size} | {cost:.0f} | {growth} | {iterations:.1f} | {set_up:.2f}"
-            print(f"| {workload.name} | {cells} |", flush=True)
+            row(workload.name, size, f"{cost:.0f}", *growth, f"{iterations:.1f}", f"{set_up:.2f}")
             previous = (cost, modes)
 
 
