@@ -71,10 +71,9 @@ def checked_frames(frames: object, steps: int, times: object) -> int:
 
 
 def _increasing(times: object) -> list[float]:
-    numbers = [finite_number(time, "times") for time in listed(times)]
+    given = listed(times)
+    numbers = [finite_number(time, "times") for time in given]
     if np.any(np.diff(numbers) <= 0):
-        message = (
-            f"times = {shown(listed(times))} does not increase. Give each time once, in order."
-        )
+        message = f"times = {shown(given)} does not increase. Give each time once, in order."
         raise InputError(message, "times")
     return numbers
