@@ -20,7 +20,7 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 from benchmarks.workloads import Workload
 from fespde.arrays import Floats
-from fespde.fem.discrete_noise import ProjectedNoise
+from fespde.methods.fem.discrete_noise import ProjectedNoise
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
 

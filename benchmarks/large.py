@@ -3,7 +3,7 @@
     python -m benchmarks.large [--quick] [--only comparison|scale|splitting]
 
 Each run has a process of its own, so that its peak memory is its own. `splitting` runs only when
-asked for: it shows from which size two ranks beat one, which `fespde/fem/space.py` must know.
+asked for: it shows from which size two ranks beat one, which `FiniteElements` must know.
 """
 
 import argparse

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 
 import fespde as fs
 from benchmarks.harness import header, quick, row
-from fespde.model.stepping import Stepping
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
+from fespde.solvers.stepping import Stepping
 
 STEP_SIZE = 2.0**-10
 

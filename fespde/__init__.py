@@ -4,20 +4,20 @@ The names below, with the members that docs/api.md lists, are the public interfa
 """
 
 from fespde.ensemble import solve
+from fespde.equations.boundary import Dirichlet
+from fespde.equations.sode import SODE
+from fespde.equations.spde import SPDE
 from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError, StorageError
-from fespde.fem.space import FiniteElements
 from fespde.load import load
 from fespde.mesh.box import box
-from fespde.model.boundary import Dirichlet
-from fespde.model.sode import SODE
-from fespde.model.spde import SPDE
-from fespde.model.stepping import Newton
+from fespde.methods.fem.space import FiniteElements
+from fespde.methods.spectral.space import Spectral
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
 from fespde.parallel import is_first_process
 from fespde.solution import Solution
-from fespde.spectral.space import Spectral
+from fespde.solvers.stepping import Newton
 from fespde.studies.check.assessment import check
 from fespde.studies.check.report import Assessment
 from fespde.studies.multilevel.estimate import estimate

@@ -13,16 +13,16 @@ from fespde.driver.frames import FrameRecorder, mean_and_error
 from fespde.driver.interpolation import InterpolatingRecorder
 from fespde.driver.march import Experiment, Level, solver_statistics
 from fespde.driver.memory import require_memory
-from fespde.driver.sampling import sample, workforce
+from fespde.driver.sampling import sample, start_job
 from fespde.driver.schedule import Schedule, checked_frames
+from fespde.equations.sode import SODE
 from fespde.errors import warn
 from fespde.io.directory import result_directory
-from fespde.model.sode import SODE
-from fespde.model.stepping import Newton, Stepping
-from fespde.model.theory import warn_outside_theory
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.parallel import collective
 from fespde.solution import Solution, stored_arrays
+from fespde.solvers.stepping import Newton, Stepping
+from fespde.theory.assumptions import warn_outside_theory
 from fespde.validation import whole_number
 
 
@@ -91,12 +91,12 @@ def solve(
         case["output"]["times"] = asked.times.tolist()
 
     with (
-        workforce(space, len(numbers), comm, progress) as force,
-        result_directory(out, "run", case, force.ranks, overwrite) as directory,
+        start_job(space, len(numbers), comm, progress) as job,
+        result_directory(out, "run", case, job.ranks, overwrite) as directory,
     ):
         if directory.finished:
             return _reported(Solution.from_stored(directory.finished))
-        space = space.for_job(len(numbers), force.ranks.size)
+        space = space.for_job(len(numbers), job.ranks.size)
         footprint = space.footprint(equation)
         field_bytes = 8 * (frames + 1) * footprint.nodes
         needs = {
@@ -105,9 +105,9 @@ def solve(
             "frames": 8 * field_bytes,
             "paths or frames": 16 * len(numbers) * (frames + 1) * len(sources),
         }
-        require_memory(needs, force.ranks)
-        with force.ranks.together():
-            discretisation = space.discretise(equation, force.team)
+        require_memory(needs, job.ranks)
+        with job.ranks.together():
+            discretisation = space.discretise(equation, job.team)
             observers = {
                 name: discretisation.observable(name, sources[name]) for name in sorted(sources)
             }
@@ -126,7 +126,7 @@ def solve(
         at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
         experiment = Experiment([level], stepping.steps, noise, seed, at_all_times, size)
         ready = perf_counter()
-        tally = sample(experiment, numbers, force, directory.checkpoints())
+        tally = sample(experiment, numbers, job, directory.checkpoints())
 
         fields = recorder.fields(tally)
         # The tally has them by the alphabet, so that their order is no part of the case.
@@ -138,7 +138,7 @@ def solve(
             "observables": {name: _final(rows) for name, rows in solution.observables.items()},
             "noise": {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace},
             "solver": solver_statistics(experiment, tally, 0),
-            "ranks": force.ranks.size,
+            "ranks": job.ranks.size,
             "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
         }
         stored = directory.finish(summary, stored_arrays(solution), {"paths": tally})

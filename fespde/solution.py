@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from fespde.driver.frames import Ensemble
-from fespde.fem.stack import require_dolfinx
 from fespde.io import exports, selection
 from fespde.io.directory import result_directory
 from fespde.io.stored import Stored, folder_path
 from fespde.io.target import FileName
 from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.stack import require_dolfinx
 from fespde.parallel import Ranks
 from fespde.validation import choice
 
@@ -93,7 +93,7 @@ class Solution(Ensemble):
         quantity = choice(view, "view", selection.Quantity)
         values = selection.history(self, quantity, path)[selection.frame_at(self, time)]
         require_dolfinx()
-        from fespde.fem.function import interpolant, nodal_function
+        from fespde.methods.fem.function import interpolant, nodal_function
 
         mesh, name = Triangulation(self.points, self.cells), quantity.value
         if space is None:

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 import fespde as fs
 from fespde.driver.arguments import checked_space
 from fespde.errors import StepFailure
-from fespde.model.stepping import Scheme, Stepping
 from fespde.parallel import Ranks
+from fespde.solvers.stepping import Scheme, Stepping
 
 STEPPING = Stepping(t_end=0.25, steps=4)
 RUN = {"t_end": 0.25, "steps": 4, "seed": 1}

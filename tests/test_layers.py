@@ -10,9 +10,11 @@ LAYERS = [
     {"arrays", "machine", "parallel"},
     {"errors"},
     {"validation", "native"},
-    {"mesh", "model"},
+    {"mesh", "expressions"},
+    {"equations", "solvers"},
     {"noise"},
-    {"dense", "fem", "spectral"},
+    {"theory"},
+    {"methods"},
     {"driver"},
     {"io"},
     {"plotting"},
@@ -59,4 +61,5 @@ def test_a_part_imports_only_from_those_below_it():
 
 def test_only_the_finite_elements_import_fenicsx_and_petsc():
     stack = {"basix", "dolfinx", "ffcx", "petsc4py", "slepc4py", "ufl"}
-    assert {part for _, part, module in edges() if module[0] in stack} == {"fem"}
+    users = {file.parts[:2] for file, _, module in edges() if module[0] in stack}
+    assert users == {("methods", "fem")}

@@ -9,8 +9,8 @@ import fespde as fs
 from fespde.cli.report import run_report
 from fespde.errors import InputError, suggestion
 from fespde.io.case.case import Case, read_case
-from fespde.model.stepping import Scheme, Stepping
 from fespde.parallel import Ranks
+from fespde.solvers.stepping import Scheme, Stepping
 
 # Less than Python keeps, since a result on disk should stay small however many paths it has.
 _KEPT_PATHS = 4

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from fespde.dense.space import Euclidean
 from fespde.driver.contract import Space
+from fespde.equations.sode import SODE
+from fespde.equations.spde import SPDE
 from fespde.errors import InputError
-from fespde.model.sode import SODE
-from fespde.model.spde import SPDE
-from fespde.model.stepping import Stepping
+from fespde.methods.sode.space import Euclidean
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED
+from fespde.solvers.stepping import Stepping
 from fespde.validation import whole_number
 
 

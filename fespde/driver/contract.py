@@ -12,9 +12,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from fespde.arrays import Floats
-from fespde.model.geometry import Footprint, Geometry, Quadrature
-from fespde.model.stepping import Effort, Stepping
+from fespde.equations.geometry import Footprint, Geometry, Quadrature
 from fespde.parallel import Ranks
+from fespde.solvers.stepping import Effort, Stepping
 
 
 class Batch(Protocol):

@@ -10,8 +10,8 @@ from fespde.arrays import Floats
 from fespde.driver.contract import Batch
 from fespde.driver.frames import FrameRecorder
 from fespde.driver.tally import Tally
-from fespde.model.stepping import Stepping
 from fespde.noise.brownian import BrownianPaths
+from fespde.solvers.stepping import Stepping
 
 
 @runtime_checkable

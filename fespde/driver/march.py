@@ -9,8 +9,8 @@ from fespde.arrays import Floats
 from fespde.driver.contract import Batch, Discretisation, Stepper
 from fespde.driver.tally import Tally
 from fespde.errors import SolverError, StepFailure
-from fespde.model.stepping import Effort, Stepping
 from fespde.noise.brownian import Increments
+from fespde.solvers.stepping import Effort, Stepping
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ _PATIENCE_SECONDS = 20.0
 
 
 @dataclass(frozen=True)
-class Workforce:
+class Job:
     """All ranks of a job, and the team that this rank is in."""
 
     ranks: Ranks
@@ -36,14 +36,14 @@ class Workforce:
 
 
 @contextmanager
-def workforce(space: Space, paths: int, comm: Any, progress: bool | None) -> Iterator[Workforce]:
+def start_job(space: Space, paths: int, comm: Any, progress: bool | None) -> Iterator[Job]:
     """Form the teams, and keep each rank's BLAS to one thread while they work."""
     ranks = Ranks.of(comm)
     with ExitStack() as stack:
         if ranks.size > 1:
             stack.enter_context(threadpool_limits(1))
         team = stack.enter_context(ranks.teams(space.team_size(paths, ranks.size)))
-        yield Workforce(ranks, team, progress)
+        yield Job(ranks, team, progress)
 
 
 class Checkpoints(Protocol):
@@ -71,7 +71,7 @@ def stopping_together(ranks: Ranks, saving: bool) -> Iterator[Signals]:
 def sample(
     experiment: Experiment,
     paths: range,
-    force: Workforce,
+    job: Job,
     checkpoints: Checkpoints | None = None,
     label: str = "paths",
     leave_bar: bool = True,
@@ -81,19 +81,19 @@ def sample(
 
     Past `deadline`, a time of `time.monotonic`, the tally has only the paths finished by then.
     """
-    ranks, team = force.ranks, force.team
+    ranks, team = job.ranks, job.team
     total, begun = checkpoints.restore() if checkpoints else (Tally(), [])
     fresh = sharing.missing(paths, [*total.spans, *(snapshot.paths for snapshot in begun)])
     number, teams = ranks.rank // team.size, ranks.size // team.size
     own = sharing.batches(sharing.share(fresh, number, teams), experiment.batch_size)
     with (
         stopping_together(ranks, checkpoints is not None) as signals,
-        _progress_bar(force, len(paths), total.count, label, leave_bar) as bar,
+        _progress_bar(job, len(paths), total.count, label, leave_bar) as bar,
     ):
         heartbeat = Heartbeat(
             ranks, signals, lambda work: bar.update(total.count + int(work) - bar.n)
         )
-        worker = _Worker(experiment, force, checkpoints, heartbeat, deadline, Tally())
+        worker = _Worker(experiment, job, checkpoints, heartbeat, deadline, Tally())
         failure, patience = None, math.inf
         try:
             worker.run(begun[number::teams], own)
@@ -112,7 +112,7 @@ class _Worker:
     """One rank's part in its team's work."""
 
     experiment: Experiment
-    force: Workforce
+    job: Job
     checkpoints: Checkpoints | None
     heartbeat: Heartbeat
     deadline: float
@@ -137,7 +137,7 @@ class _Worker:
     def work(self, march: March | None = None) -> float:
         """The paths that this rank answers for, counting a batch under way by its share."""
         under_way = len(march.paths) * march.step / self.experiment.steps if march else 0
-        return self.finished.count + under_way if self.force.team.rank == 0 else 0
+        return self.finished.count + under_way if self.job.team.rank == 0 else 0
 
     def _orders(self, march: March) -> tuple[bool, bool]:
         """Whether to stop and whether to save, as the team's first rank decides."""
@@ -145,17 +145,17 @@ class _Worker:
         if time.monotonic() >= self.next_beat:
             self.next_beat = time.monotonic() + _BEAT_SECONDS
             stop = self.heartbeat.beat(self.work(march)) or time.monotonic() > self.deadline
-            if self.force.team.rank == 0:
+            if self.job.team.rank == 0:
                 orders = (stop, self.checkpoints is not None and (stop or self.checkpoints.due()))
-        return self.force.team.broadcast(orders)
+        return self.job.team.broadcast(orders)
 
     def _save(self, begun: list[Snapshot]) -> None:
         if (checkpoints := self.checkpoints) is not None:
-            self.force.team.on_first(lambda: checkpoints.save(self.finished, begun))
+            self.job.team.on_first(lambda: checkpoints.save(self.finished, begun))
 
 
-def _progress_bar(force: Workforce, total: int, initial: int, label: str, leave: bool) -> tqdm:
-    wanted = sys.stderr.isatty() if force.progress is None else force.progress
+def _progress_bar(job: Job, total: int, initial: int, label: str, leave: bool) -> tqdm:
+    wanted = sys.stderr.isatty() if job.progress is None else job.progress
     return tqdm(
         total=total,
         initial=initial,
@@ -163,7 +163,7 @@ def _progress_bar(force: Workforce, total: int, initial: int, label: str, leave:
         leave=leave,
         unit="path",
         smoothing=0,
-        delay=1.0 if force.progress is None else 0.0,
+        delay=1.0 if job.progress is None else 0.0,
         mininterval=0.5,
-        disable=not wanted or force.ranks.rank > 0,
+        disable=not wanted or job.ranks.rank > 0,
     )

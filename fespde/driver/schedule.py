@@ -8,8 +8,8 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.errors import InputError
-from fespde.model.expressions import shown
-from fespde.model.stepping import Stepping
+from fespde.expressions.source import shown
+from fespde.solvers.stepping import Stepping
 from fespde.validation import finite_number, listed, whole_number
 
 

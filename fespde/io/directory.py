@@ -11,8 +11,8 @@ from fespde.driver.sampling import Checkpoints
 from fespde.driver.tally import Tally
 from fespde.errors import InputError
 from fespde.io import stored
+from fespde.io.admission import Admission
 from fespde.io.checkpoints import CheckpointFiles, chosen_interval, tally_tree
-from fespde.io.claim import Claim
 from fespde.io.lock import locked
 from fespde.io.storage import Tree
 from fespde.io.stored import Stored
@@ -32,15 +32,15 @@ class ResultDirectory:
     ranks: Ranks
     finished: Stored | None = None
     """The result of this very case, if the directory has it already."""
-    _claim: Claim | None = None
+    _admission: Admission | None = None
     _carry_on: bool = False
     _interval: float | None = None
 
     def checkpoints(self, name: str = "paths") -> Checkpoints | None:
         """For one call of `sample`. `name` has letters, digits and hyphens only."""
-        if self._claim is None:
+        if self._admission is None:
             return None
-        folder = self._claim.folder / stored.CHECKPOINTS
+        folder = self._admission.folder / stored.CHECKPOINTS
         return CheckpointFiles(folder, name, self._earlier_data, self.ranks, self._interval)
 
     def finish(
@@ -55,22 +55,22 @@ class ResultDirectory:
         A result that is not `final` keeps its checkpoints, and with them the batches under way.
         """
         result = Stored(completed(self.kind, self.case, summary), dict(arrays))
-        if (claim := self._claim) is not None:
+        if (admission := self._admission) is not None:
             self._earlier_data  # noqa: B018  (begins the work, if no checkpoint has)
 
             def write() -> None:
                 trees = {name: tally_tree(tally) for name, tally in tallies.items()}
-                stored.write_result(claim.folder, result, trees)
-                claim.tidy(keep_checkpoints=not final)
+                stored.write_result(admission.folder, result, trees)
+                admission.tidy(keep_checkpoints=not final)
 
             self.ranks.on_first(write)
         return result
 
     @cached_property
     def _earlier_data(self) -> Path | None:
-        claim = self._claim
-        assert claim is not None
-        return self.ranks.on_first(lambda: claim.begin(self._carry_on))
+        admission = self._admission
+        assert admission is not None
+        return self.ranks.on_first(lambda: admission.begin(self._carry_on))
 
 
 @contextmanager
@@ -93,14 +93,14 @@ def result_directory(
     if out is None:
         yield ResultDirectory(kind, case, ranks)
         return
-    claim = Claim(stored.folder_path(out, "out"), kind, case, overwrite, may_change)
+    admission = Admission(stored.folder_path(out, "out"), kind, case, overwrite, may_change)
     with ExitStack() as stack:
 
         def enter() -> tuple[Stored | None, bool, float | None]:
-            claim.refuse_foreign()
-            stack.enter_context(locked(claim.folder))
-            finished = claim.finished()
-            return finished, finished is not None or claim.carries_on(), chosen_interval()
+            admission.refuse_foreign()
+            stack.enter_context(locked(admission.folder))
+            finished = admission.finished()
+            return finished, finished is not None or admission.carries_on(), chosen_interval()
 
         finished, carry_on, interval = ranks.on_first(enter)
-        yield ResultDirectory(kind, case, ranks, finished, claim, carry_on, interval)
+        yield ResultDirectory(kind, case, ranks, finished, admission, carry_on, interval)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fespde.equations.boundary import Kind
 from fespde.errors import InputError
-from fespde.model.boundary import Kind
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_modes import BoxModes
 from fespde.noise.kernel import KernelNoise

@@ -11,9 +11,9 @@ import sympy
 
 from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
-from fespde.model.description import fingerprint, formula
-from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import checked_parameters, shown, to_expression
+from fespde.expressions.description import fingerprint, formula
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.source import checked_parameters, shown, to_expression
 from fespde.noise.matern import matern
 from fespde.validation import positive_number, whole_number
 

@@ -9,11 +9,11 @@ import sympy
 
 from fespde.arrays import Floats
 from fespde.errors import InputError
-from fespde.model.description import fingerprint, formula
-from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import Source, checked_parameters, is_function, shown, to_expression
-from fespde.model.symbols import COORDINATES, by_name
-from fespde.model.tracing import argument_names, function_name
+from fespde.expressions.description import fingerprint, formula
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.source import Source, checked_parameters, is_function, shown, to_expression
+from fespde.expressions.symbols import COORDINATES, by_name
+from fespde.expressions.tracing import argument_names, function_name
 from fespde.noise.basis import CLOSED_FORM
 from fespde.noise.sample import Sample
 from fespde.validation import whole_number

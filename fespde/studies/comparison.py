@@ -12,8 +12,8 @@ from fespde.driver.contract import Batch
 from fespde.driver.interpolation import Interpolable, interpolate
 from fespde.driver.march import Level
 from fespde.driver.tally import Tally
-from fespde.model.stepping import Stepping
 from fespde.noise.brownian import Increments
+from fespde.solvers.stepping import Stepping
 from fespde.studies.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.

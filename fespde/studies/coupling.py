@@ -7,9 +7,9 @@ from typing import Any
 
 from fespde.driver.contract import Discretisation, Space
 from fespde.driver.march import Experiment, Level, Recorder
-from fespde.model.stepping import Stepping
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
+from fespde.solvers.stepping import Stepping
 
 
 @dataclass(frozen=True)

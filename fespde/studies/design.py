@@ -7,11 +7,11 @@ from typing import Any
 from fespde.driver.arguments import describe_case
 from fespde.driver.contract import Space
 from fespde.driver.march import Experiment, Level
+from fespde.equations.sode import SODE
 from fespde.errors import InputError
-from fespde.model.sode import SODE
-from fespde.model.stepping import SODE_SCHEMES, SPDE_SCHEMES, Scheme, Stepping
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
+from fespde.solvers.stepping import SODE_SCHEMES, SPDE_SCHEMES, Scheme, Stepping
 from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
 from fespde.studies.coupling import Coupling, Resolution
 from fespde.studies.exact import Exact

@@ -7,10 +7,10 @@ from typing import Any
 import sympy
 
 from fespde.errors import InputError
-from fespde.model.description import formula
-from fespde.model.expressions import checked_name, is_function, shown, to_expression
-from fespde.model.symbols import COORDINATES, by_name, t
-from fespde.model.tracing import trace
+from fespde.expressions.description import formula
+from fespde.expressions.source import checked_name, is_function, shown, to_expression
+from fespde.expressions.symbols import COORDINATES, by_name, t
+from fespde.expressions.tracing import trace
 from fespde.validation import listed
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
-from fespde.model.stepping import Scheme
+from fespde.solvers.stepping import Scheme
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate

@@ -11,10 +11,10 @@ import sympy
 from fespde.arrays import Floats
 from fespde.driver.contract import Batch, Discretisation
 from fespde.errors import InputError
-from fespde.model.calculus import derivative
-from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import require_dimension
-from fespde.model.symbols import COORDINATES, GRADIENT, t, u
+from fespde.expressions.calculus import derivative
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.source import require_dimension
+from fespde.expressions.symbols import COORDINATES, GRADIENT, t, u
 from fespde.studies.exact import Exact
 
 type Scratch = dict[str, Floats]

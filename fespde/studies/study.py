@@ -11,15 +11,14 @@ from fespde.driver import arguments
 from fespde.driver.contract import Discretisation, Space
 from fespde.driver.march import solver_statistics
 from fespde.driver.memory import require_memory
-from fespde.driver.sampling import Workforce, sample, workforce
+from fespde.driver.sampling import Job, sample, start_job
+from fespde.equations.sode import SODE
 from fespde.errors import InputError, warn
 from fespde.io.directory import ResultDirectory, result_directory
 from fespde.io.stored import Stored, folder_path
 from fespde.io.summary import completed
-from fespde.model.sode import SODE
-from fespde.model.stepping import Newton, Scheme, Stepping
-from fespde.model.theory import warn_outside_theory
 from fespde.parallel import collective
+from fespde.solvers.stepping import Newton, Scheme, Stepping
 from fespde.studies.design import Design, checked_schemes
 from fespde.studies.exact import Exact
 from fespde.studies.files import write_files
@@ -27,6 +26,7 @@ from fespde.studies.findings import checked_p
 from fespde.studies.guarantee import guarantee
 from fespde.studies.plan import Plan, Refine
 from fespde.studies.result import Convergence
+from fespde.theory.assumptions import warn_outside_theory
 from fespde.validation import choice
 
 
@@ -90,15 +90,15 @@ def convergence(
     case["study"]["p"] = checked_p(p)
 
     with (
-        workforce(design.finest_space, len(numbers), comm, progress) as force,
-        result_directory(out, "converge", case, force.ranks, overwrite, ["study.p"]) as directory,
+        start_job(design.finest_space, len(numbers), comm, progress) as job,
+        result_directory(out, "converge", case, job.ranks, overwrite, ["study.p"]) as directory,
     ):
         result = Convergence.from_stored(
-            directory.finished or _run(design, numbers, force, directory)
+            directory.finished or _run(design, numbers, job, directory)
         )
         if out is not None:
             fresh = directory.finished is None
-            force.ranks.on_first(lambda: write_files(result, folder_path(out, "out"), fresh, comm))
+            job.ranks.on_first(lambda: write_files(result, folder_path(out, "out"), fresh, comm))
     for message in result.warnings:
         warn(message)
     return result
@@ -125,17 +125,17 @@ def _plan(
     return Plan.checked_for_exact(kind, levels, reference, steps, modes, between), solution
 
 
-def _run(design: Design, paths: range, force: Workforce, directory: ResultDirectory) -> Stored:
-    started, ranks = perf_counter(), force.ranks
+def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> Stored:
+    started, ranks = perf_counter(), job.ranks
     require_memory(design.memory(len(paths)), ranks)
     with ranks.together():
-        experiment = design.experiment(force.team)
+        experiment = design.experiment(job.team)
         coarsest = experiment.levels[0].discretisation
         warn_outside_theory(design.equation, coarsest.geometry, design.grid.t_end)
         random = _is_random(design, coarsest)
     theory = ranks.on_first(lambda: guarantee(design))
     ready = perf_counter()
-    tally = sample(experiment, paths, force, directory.checkpoints())
+    tally = sample(experiment, paths, job, directory.checkpoints())
 
     solvers = [solver_statistics(experiment, tally, n) for n in range(len(experiment.levels))]
     count = len(design.plan.levels)

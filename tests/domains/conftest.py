@@ -1,6 +1,6 @@
 import pytest
 
-from fespde.fem.stack import require_dolfinx
+from fespde.methods.fem.stack import require_dolfinx
 
 require_dolfinx()
 
@@ -10,5 +10,5 @@ def eigenpair_cache(tmp_path, monkeypatch):
     """An empty one, or SLEPc would never run again after the first time."""
     folder = tmp_path / "eigenpairs"
     folder.mkdir()
-    monkeypatch.setattr("fespde.fem.noise_basis.cache_directory", lambda kind: folder)
+    monkeypatch.setattr("fespde.methods.fem.noise_basis.cache_directory", lambda kind: folder)
     return folder

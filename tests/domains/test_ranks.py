@@ -15,7 +15,7 @@ import json, sys
 from pathlib import Path
 from mpi4py import MPI
 import fespde as fs
-from fespde.fem import eigenproblem, noise_basis
+from fespde.methods.fem import eigenproblem, noise_basis
 
 rank, solves, outcomes = MPI.COMM_WORLD.rank, [], {}
 noise_basis.cache_directory = lambda kind: Path("cache")

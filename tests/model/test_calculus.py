@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import sympy
 
-from fespde.model.calculus import derivative, polynomial_degree, rounding_scale
-from fespde.model.evaluation import to_numpy
-from fespde.model.expressions import to_expression
-from fespde.model.functions import FUNCTIONS
-from fespde.model.symbols import by_name, u, x
+from fespde.expressions.calculus import derivative, polynomial_degree, rounding_scale
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.functions import FUNCTIONS
+from fespde.expressions.source import to_expression
+from fespde.expressions.symbols import by_name, u, x
 
 EPS = np.finfo(float).eps
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
+from fespde.equations.initial import draws, initial_field, sample_draws
 from fespde.errors import InputError
-from fespde.model.initial import draws, initial_field, sample_draws
 
 POINTS = np.array([[0.0, 1.0], [0.25, 0.5], [1.0, 0.75]])
 

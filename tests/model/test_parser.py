@@ -7,9 +7,9 @@ import pytest
 import sympy
 
 from fespde.errors import InputError
-from fespde.model.evaluation import at_points, to_numpy
-from fespde.model.expressions import checked_parameters, to_expression
-from fespde.model.symbols import by_name, t, u, x, y
+from fespde.expressions.evaluation import at_points, to_numpy
+from fespde.expressions.source import checked_parameters, to_expression
+from fespde.expressions.symbols import by_name, t, u, x, y
 
 U, X = 0.7, 0.3
 

@@ -8,11 +8,11 @@ from hypothesis import assume, given, seed, settings
 from hypothesis import strategies as st
 
 from fespde.errors import InputError
-from fespde.model.calculus import derivative, rounding_scale
-from fespde.model.description import formula
-from fespde.model.evaluation import OPERATIONS, to_numpy
-from fespde.model.expressions import to_expression
-from fespde.model.symbols import by_name, u, x
+from fespde.expressions.calculus import derivative, rounding_scale
+from fespde.expressions.description import formula
+from fespde.expressions.evaluation import OPERATIONS, to_numpy
+from fespde.expressions.source import to_expression
+from fespde.expressions.symbols import by_name, u, x
 
 U, X = 0.6180339, -1.3247179
 SMOOTH = ("sin", "cos", "tan", "atan", "sinh", "tanh", "asinh", "exp", "log", "sqrt", "erf")

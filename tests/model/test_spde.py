@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 import sympy
 
+from fespde.equations.boundary import REST, Condition, Dirichlet, Kind
+from fespde.equations.spde import SPDE
 from fespde.errors import InputError
-from fespde.model.boundary import REST, Condition, Dirichlet, Kind
-from fespde.model.spde import SPDE
-from fespde.model.symbols import t, u, u_x, x
+from fespde.expressions.symbols import t, u, u_x, x
 
 
 class OneMode:
@@ -126,7 +126,7 @@ def test_different_equations_are_described_differently():
 
 def test_the_description_is_the_same_in_every_process():
     script = (
-        "import math; from fespde.model.spde import SPDE; names = {'a', 'b', 'c'};"
+        "import math; from fespde.equations.spde import SPDE; names = {'a', 'b', 'c'};"
         "print(SPDE('max(u, x, t)*(x < 1 or u > t) + y*sin(z)', 0,"
         "lambda x: math.sin(x) * len(names) * ('p' in {'p', 'q', 'r'})).describe())"
     )

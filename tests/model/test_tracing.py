@@ -8,9 +8,9 @@ import pytest
 import sympy
 
 from fespde.errors import InputError
-from fespde.model.expressions import to_expression
-from fespde.model.symbols import by_name, t, u, x, y
-from fespde.model.tracing import Untraceable, trace
+from fespde.expressions.source import to_expression
+from fespde.expressions.symbols import by_name, t, u, x, y
+from fespde.expressions.tracing import Untraceable, trace
 
 
 def parse(source):

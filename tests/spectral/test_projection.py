@@ -7,11 +7,11 @@ import pytest
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
-from fespde.model.stepping import Scheme, Stepping
+from fespde.methods.spectral.rules import rule_for
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
 from fespde.parallel import Ranks
-from fespde.spectral.rules import rule_for
+from fespde.solvers.stepping import Scheme, Stepping
 
 BOUNDS = [(-0.5, 1.0), (0.0, 2.0), (1.0, 1.75)]
 # Modes, and the panels of the dense rule. Above 160 modes an axis is transformed by FFT.

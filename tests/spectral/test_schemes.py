@@ -6,8 +6,8 @@ from scipy import optimize
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
-from fespde.model.stepping import Stepping
 from fespde.noise.kernel import KernelNoise
+from fespde.solvers.stepping import Stepping
 
 UNIT = [(0, 1)]
 ALLEN_CAHN = "25*(u - u**3)"

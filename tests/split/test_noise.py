@@ -75,7 +75,7 @@ def test_a_run_without_the_matrix_has_the_same_paths(monkeypatch, engine, larges
 
     expected = run()
     assert np.ptp(expected, axis=0).max() > 0.1
-    monkeypatch.setattr("fespde.fem.discrete_noise.LARGEST_LATTICE_MATRIX", largest_lattice)
-    monkeypatch.setattr("fespde.fem.discrete_noise.LARGEST_WAVE_MATRIX", 0)
-    monkeypatch.delattr("fespde.fem.discrete_noise.ProjectedNoise.matrix")
+    monkeypatch.setattr("fespde.methods.fem.discrete_noise.LARGEST_LATTICE_MATRIX", largest_lattice)
+    monkeypatch.setattr("fespde.methods.fem.discrete_noise.LARGEST_WAVE_MATRIX", 0)
+    monkeypatch.delattr("fespde.methods.fem.discrete_noise.ProjectedNoise.matrix")
     np.testing.assert_allclose(run(), expected, atol=1e-10)

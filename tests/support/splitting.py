@@ -71,7 +71,7 @@ def noise_at_quadrature(team):
 
 def noise_without_a_matrix(team):
     space = fs.FiniteElements(shaken(unit_box(2, 6)), ranks_per_path=team)
-    with patch("fespde.fem.discrete_noise.LARGEST_WAVE_MATRIX", 0 if team > 1 else 10**6):
+    with patch("fespde.methods.fem.discrete_noise.LARGEST_WAVE_MATRIX", 0 if team > 1 else 10**6):
         return run(allen_cahn(), space)
 
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError
+from fespde.expressions.source import shown
+from fespde.expressions.spelling import normal_name
 from fespde.io.case.schema import PARAMETERS, TABLES, argument_name
-from fespde.model.expressions import shown
-from fespde.model.spelling import normal_name
 
 type Address = tuple[str, ...]
 

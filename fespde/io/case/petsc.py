@@ -3,7 +3,7 @@
 import re
 
 from fespde.errors import InputError
-from fespde.model.expressions import shown
+from fespde.expressions.source import shown
 
 _SOLVER_OPTION = re.compile(r"-?(snes|ksp|pc|mat|mg|sub|npc)(_[a-z0-9]+)+")
 # These import Python modules, load libraries, read files or hand the matrix to other programs.

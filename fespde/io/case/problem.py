@@ -6,21 +6,21 @@ from enum import StrEnum
 from typing import Any
 
 from fespde.driver.contract import Space
+from fespde.equations.boundary import REST, Dirichlet, Kind
+from fespde.equations.sode import SODE
+from fespde.equations.spde import SPDE
 from fespde.errors import InputError, warn
-from fespde.fem.space import FiniteElements
+from fespde.expressions.source import shown
+from fespde.expressions.spelling import normal_name
 from fespde.io.case.document import Document, names_in
 from fespde.io.case.petsc import require_inert
 from fespde.io.case.schema import PARAMETERS
 from fespde.mesh.box import box
-from fespde.model.boundary import REST, Dirichlet, Kind
-from fespde.model.expressions import shown
-from fespde.model.sode import SODE
-from fespde.model.spde import SPDE
-from fespde.model.spelling import normal_name
+from fespde.methods.fem.space import FiniteElements
+from fespde.methods.spectral.space import Spectral
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
-from fespde.spectral.space import Spectral
 from fespde.validation import choice
 
 _ADD_SPACE = "Without a [space] table the case is an SODE; add one for an SPDE."

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from fespde.errors import suggestion
+from fespde.expressions.spelling import normal_name
 from fespde.io.case.document import Address, CaseError, Document, folded, names_in, normal_key
 from fespde.io.case.schema import PARAMETERS, TABLES
 from fespde.io.case.text import load_toml, parse, read_text
-from fespde.model.spelling import normal_name
 
 _MOST_NESTING = 3
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from fespde.driver.arguments import checked_space
 from fespde.driver.contract import Space
-from fespde.model.sode import SODE
-from fespde.model.stepping import Scheme, Stepping
-from fespde.model.theory import Constants
+from fespde.equations.sode import SODE
+from fespde.solvers.stepping import Scheme, Stepping
 from fespde.studies.check import coefficients, data, noise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Assessment, Finding
+from fespde.theory.assumptions import Constants
 
 
 def check(equation: Any, space: Space | None = None, *, t_end: float, steps: int) -> Assessment:

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.model import bounds
-from fespde.model.bounds import Basis, Bound
-from fespde.model.coefficients import Coefficient
-from fespde.model.sode import SODE
-from fespde.model.stepping import Stepping
-from fespde.model.theory import UNKNOWN, Constants
+from fespde.equations.coefficients import Coefficient
+from fespde.equations.sode import SODE
+from fespde.solvers.stepping import Stepping
 from fespde.studies.check.report import Finding
+from fespde.theory import bounds
+from fespde.theory.assumptions import UNKNOWN, Constants
+from fespde.theory.bounds import Basis, Bound
 
 _DIFFERENCE = 1e-6
 _MOST_ENTRIES = 10_000  # of a Jacobian that is differenced at thousands of states

@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 import sympy
 
-from fespde.model.algebra import constant_value
-from fespde.model.boundary import Kind
-from fespde.model.bounds import Basis
-from fespde.model.calculus import polynomial_degree
-from fespde.model.coefficients import Coefficient
-from fespde.model.initial import draws
-from fespde.model.sode import SODE
-from fespde.model.spde import SPDE
-from fespde.model.state_function import probes
-from fespde.model.symbols import COORDINATES, t
+from fespde.equations.boundary import Kind
+from fespde.equations.coefficients import Coefficient
+from fespde.equations.initial import draws
+from fespde.equations.sode import SODE
+from fespde.equations.spde import SPDE
+from fespde.equations.state_function import probes
+from fespde.expressions.algebra import constant_value
+from fespde.expressions.calculus import polynomial_degree
+from fespde.expressions.symbols import COORDINATES, t
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
+from fespde.theory.bounds import Basis
 
 
 def autonomous(equation: SPDE | SODE) -> Finding:

@@ -8,7 +8,7 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
-from fespde.model.slopes import keeps_growing
+from fespde.theory.slopes import keeps_growing
 
 type Field = Callable[[Floats], Floats]
 """From points (n, d) to values (n,)."""

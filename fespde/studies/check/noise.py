@@ -10,16 +10,16 @@ from functools import partial
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.model.bounds import Basis, Bound
-from fespde.model.evaluation import to_numpy
-from fespde.model.slopes import keeps_growing
-from fespde.model.spde import SPDE
-from fespde.model.symbols import COORDINATES, t, u
+from fespde.equations.spde import SPDE
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, t, u
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
+from fespde.theory.bounds import Basis, Bound
+from fespde.theory.slopes import keeps_growing
 
 _trace = partial(Finding, "trace", "the noise is of trace class")
 _lipschitz = partial(Finding, "B2", "(B2) σ(u)Q^½ is Lipschitz in L²")

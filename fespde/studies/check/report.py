@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from fespde.io.text import aligned
-from fespde.model.bounds import Basis
+from fespde.theory.bounds import Basis
 
 _GROUNDS = {
     Basis.PROVED: "proved",

@@ -116,7 +116,7 @@ class Sampler:
     def _extend(self, level: int, count: int) -> None:
         if level == len(self.levels):
             self.levels.append(Tally())
-        total, force = self.levels[level], self.hierarchy.force
+        total, job = self.levels[level], self.hierarchy.job
         if count > MAX_PATHS:
             raise _Stopped(Limit.PATHS)
         if paths := range(total.count, count):
@@ -124,7 +124,7 @@ class Sampler:
             self.rounds[name] = sample(
                 self.hierarchy.experiment(level),
                 paths,
-                force,
+                job,
                 self.directory.checkpoints(name),
                 label=f"level {level}, to {count:,} paths",
                 leave_bar=False,

@@ -9,13 +9,13 @@ from typing import Any
 
 from fespde.driver import arguments
 from fespde.driver.contract import Space
-from fespde.driver.sampling import stopping_together, workforce
+from fespde.driver.sampling import start_job, stopping_together
+from fespde.equations.spde import SPDE
 from fespde.errors import InputError, warn
 from fespde.io.directory import result_directory
-from fespde.model.spde import SPDE
-from fespde.model.stepping import Newton, Stepping
 from fespde.noise.brownian import MAX_PATHS
 from fespde.parallel import collective
+from fespde.solvers.stepping import Newton, Stepping
 from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Limit, Sampler
 from fespde.studies.multilevel.hierarchy import Hierarchy
 from fespde.studies.multilevel.report import summarised
@@ -84,24 +84,24 @@ def estimate(
     }
 
     with (
-        workforce(space, MAX_PATHS, comm, progress) as force,
-        result_directory(out, "estimate", case, force.ranks, overwrite) as directory,
+        start_job(space, MAX_PATHS, comm, progress) as job,
+        result_directory(out, "estimate", case, job.ranks, overwrite) as directory,
     ):
         stored = directory.finished
         if stored is None or stored.summary["limit"] in (Limit.TIME, Limit.MEMORY):
             hierarchy = Hierarchy(
-                equation, space, stepping, observable, seed, force, goal.first_levels
+                equation, space, stepping, observable, seed, job, goal.first_levels
             )
             sampler, ready = Sampler(hierarchy, goal, directory), time.monotonic()
-            with stopping_together(force.ranks, out is not None):
+            with stopping_together(job.ranks, out is not None):
                 limit = sampler.run()
             seconds = {"set_up": ready - started, "sampling": time.monotonic() - ready}
-            summary = summarised(sampler, limit) | {"ranks": force.ranks.size, "seconds": seconds}
+            summary = summarised(sampler, limit) | {"ranks": job.ranks.size, "seconds": seconds}
             stored = directory.finish(summary, {}, sampler.rounds, final=limit is not Limit.TIME)
         result = Estimate.from_stored(stored)
         if out is not None:
             figure = Path(out).expanduser() / "levels.png"
-            force.ranks.on_first(lambda: result.plot(file=figure))
+            job.ranks.on_first(lambda: result.plot(file=figure))
     for message in result.warnings:
         warn(message)
     return result

@@ -11,12 +11,12 @@ from fespde.arrays import Floats
 from fespde.driver.contract import Batch, Space
 from fespde.driver.march import Experiment, Level
 from fespde.driver.memory import require_memory
-from fespde.driver.sampling import Workforce
+from fespde.driver.sampling import Job
 from fespde.driver.tally import Moments, Tally
-from fespde.model.spde import SPDE
-from fespde.model.stepping import Stepping
-from fespde.model.theory import warn_outside_theory
+from fespde.equations.spde import SPDE
+from fespde.solvers.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled
+from fespde.theory.assumptions import warn_outside_theory
 
 CORRECTION, FINE, NOT_FINITE = range(3)
 """The columns of a level's moments: P_l − P_{l−1}, P_l, and 1 where the first is not finite."""
@@ -64,17 +64,17 @@ class Hierarchy:
         stepping: Stepping,
         observable: Any,
         seed: int,
-        force: Workforce,
+        job: Job,
         first_levels: int,
     ) -> None:
         self._equation, self._space, self._stepping = equation, space, stepping
-        self._observable, self._seed, self.force = observable, seed, force
+        self._observable, self._seed, self.job = observable, seed, job
         self.spatial = isinstance(equation, SPDE)
         self.time_factor = 4 if self.spatial else 2
         self.require_memory(first_levels - 1)
         # The last level is not known yet, so a computed noise basis comes from the finest one
         # that every estimate reaches.
-        self._coupling = Coupling(equation, space, force.team, self.resolution(first_levels - 1))
+        self._coupling = Coupling(equation, space, job.team, self.resolution(first_levels - 1))
         self._levels: list[Level] = []
         self._observers: list[Callable[[Floats, float], Floats]] = []
         self.experiment(first_levels - 1)
@@ -90,11 +90,11 @@ class Hierarchy:
         footprints = [space.footprint(self._equation) for space in spaces]
         needed = sum(footprint.working_bytes for footprint in footprints)
         advice = f"{footprints[-1].advice}: the case is only the coarsest level"
-        require_memory({advice: needed}, self.force.ranks)
+        require_memory({advice: needed}, self.job.ranks)
 
     def experiment(self, number: int) -> Experiment:
         """The level and the one below it, on the same paths."""
-        with self.force.ranks.together():
+        with self.job.ranks.together():
             while len(self._levels) <= number:
                 level = self._coupling.level(self.resolution(len(self._levels)), self._stepping)
                 observe = level.discretisation.observable("observable", self._observable)

@@ -1,0 +1,1 @@
+"""Equations, their boundary conditions and their initial data, as frozen data."""

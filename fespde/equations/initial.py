@@ -1,0 +1,187 @@
+"""Initial data: a field that is the same on every path, or a function of the seed and the path."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats, Ints
+from fespde.errors import InputError
+from fespde.expressions.description import fingerprint, formula
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.source import Source, is_function, require_dimension, shown, to_expression
+from fespde.expressions.symbols import COORDINATES, as_draw, by_name
+from fespde.expressions.tracing import Untraceable, argument_names, function_name
+from fespde.native.philox import path_numbers
+
+_KEY = "initial"
+
+
+class InitialField(Protocol):
+    """u at t = 0."""
+
+    @property
+    def random(self) -> bool:
+        """Whether it differs between paths."""
+
+    @property
+    def expression(self) -> sympy.Expr | None:
+        """Its formula, which may hold draws, if it has one."""
+
+    def __call__(self, points: Floats, seed: int, path: int) -> Floats:
+        """The finite values (n,) at points (n, d)."""
+
+    def require_dimension(self, dimension: int) -> None:
+        """Refuse a coordinate that the domain does not have."""
+
+    def describe(self) -> str:
+        """Text that tells it from other initial data."""
+
+
+def draws(expr: sympy.Basic) -> tuple[sympy.Symbol, ...]:
+    """The `normal(k)` and `uniform(k)` in an expression, in a fixed order."""
+    found = {drawn: symbol for symbol in expr.free_symbols if (drawn := as_draw(symbol))}
+    return tuple(found[drawn] for drawn in sorted(found))
+
+
+def sample_draws(symbols: Sequence[sympy.Symbol], seed: int, paths: Ints) -> Floats:
+    """The values (len(symbols), paths) of the draws on the paths with these numbers."""
+    values = np.empty((len(symbols), len(paths)))
+    for row, symbol in zip(values, symbols, strict=True):
+        drawn = as_draw(symbol)
+        if drawn is None:
+            raise ValueError(f"{symbol} is not a draw")
+        normal, uniform = path_numbers(seed, np.asarray(paths), drawn[1])
+        row[:] = normal if drawn[0] == "normal" else uniform
+    return values
+
+
+def path_generator(seed: int, path: int) -> np.random.Generator:
+    """A new generator whose numbers depend on the seed and the path alone."""
+    return np.random.Generator(np.random.Philox(key=np.array([seed, path], dtype=np.uint64)))
+
+
+@dataclass(frozen=True)
+class ExpressionField:
+    """An expression in x, y, z and perhaps in draws."""
+
+    expression: sympy.Expr
+
+    @property
+    def random(self) -> bool:
+        return bool(draws(self.expression))
+
+    def __call__(self, points: Floats, seed: int, path: int) -> Floats:
+        self.require_dimension(points.shape[1])
+        symbols = draws(self.expression)
+        numbers = sample_draws(symbols, seed, np.array([path]))[:, 0]
+        evaluate = to_numpy(self.expression, (*COORDINATES[: points.shape[1]], *symbols))
+        return _finite(evaluate(*points.T, *numbers), points, self, path)
+
+    def require_dimension(self, dimension: int) -> None:
+        require_dimension(self.expression, dimension, _KEY)
+
+    def describe(self) -> str:
+        return formula(self.expression)
+
+
+@dataclass(frozen=True)
+class FunctionField:
+    """A Python function of arrays x, y, z, of parameters and of the generator `rng`."""
+
+    function: Callable[..., Any]
+    arguments: Mapping[str, str]
+    parameters: Mapping[str, float]
+    identity: str
+    expression: None = None
+
+    @property
+    def random(self) -> bool:
+        return "rng" in self.arguments.values()
+
+    def __call__(self, points: Floats, seed: int, path: int) -> Floats:
+        self.require_dimension(points.shape[1])
+        values = self._values(points, seed, path)
+        if not np.array_equal(values, self._values(points, seed, path), equal_nan=True):
+            raise self._error(
+                "changes from call to call, so no seed could repeat the run. Take random numbers "
+                "from the argument rng, as in lambda x, rng: rng.normal() * np.sin(np.pi * x)."
+            )
+        return _finite(values, points, self, path)
+
+    def require_dimension(self, dimension: int) -> None:
+        for name in "xyz"[dimension:]:
+            if name in self.arguments.values():
+                raise self._error(
+                    f"takes {name}, but the domain is {dimension}D. Leave {name} out."
+                )
+
+    def describe(self) -> str:
+        return self.identity
+
+    def _error(self, reason: str) -> InputError:
+        return InputError(f"{_KEY} = {function_name(self.function)} {reason}", _KEY)
+
+    def _run(self, coordinates: Floats, seed: int, path: int) -> Any:
+        given = {**self.parameters, **dict(zip("xyz", coordinates.copy(), strict=False))}
+        given["rng"] = path_generator(seed, path)
+        with np.errstate(all="ignore"):
+            return self.function(**{name: given[known] for name, known in self.arguments.items()})
+
+    def _values(self, points: Floats, seed: int, path: int) -> Floats:
+        try:
+            try:
+                values = np.asarray(self._run(points.T, seed, path))
+            except (TypeError, ValueError):  # written for one point, with `if` or math.sin
+                values = np.array([self._run(point, seed, path) for point in points])
+        except Exception as error:
+            raise self._error(f"raised {type(error).__name__}: {error}") from error
+        if values.dtype.kind not in "biuf":
+            raise self._error(f"returned {shown(values.tolist())}. Return real numbers.")
+        constant = False
+        if values.ndim == 0:  # a true constant needs no point, unlike x[0]
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                constant = np.array_equal(values, self._run(points.T[:, :0], seed, path), True)
+        if values.shape != (len(points),) and not constant:
+            raise self._error(
+                f"returned shape {values.shape} for {len(points)} points. Return one value a "
+                "point: x, y and z are arrays, so write x and y rather than x[0] and x[1]."
+            )
+        return np.full(len(points), values, dtype=float)
+
+
+def _finite(values: Floats, points: Floats, field: InitialField, path: int) -> Floats:
+    if np.isfinite(values).all():
+        return values
+    first = int(np.argmin(np.isfinite(values)))
+    place = ", ".join(f"{name} = {at:.6g}" for name, at in zip("xyz", points[first], strict=False))
+    on_path = f" on path {path}" if field.random else ""
+    raise InputError(
+        f"{_KEY} = {shown(field.describe())} is {values[first]} at {place}{on_path}. "
+        "Make it finite on the whole domain.",
+        _KEY,
+    )
+
+
+def initial_field(source: Source, parameters: Mapping[str, float]) -> InitialField:
+    """The field that `source` means: an expression wherever it can be made one."""
+    variables = by_name(*COORDINATES)
+    arguments: dict[str, str] = {}
+    if is_function(source):
+        arguments = argument_names(source, [*variables, "rng", *parameters], _KEY)
+    try:
+        if "rng" not in arguments.values():
+            return ExpressionField(
+                to_expression(
+                    source, key=_KEY, variables=variables, parameters=parameters, random=True
+                )
+            )
+    except Untraceable as error:
+        if isinstance(error.__cause__, NameError):  # which no other way of calling it can mend
+            raise
+    assert callable(source)
+    return FunctionField(source, arguments, parameters, fingerprint(source))

@@ -1,0 +1,167 @@
+"""dX = b(t, X) dt + σ(t, X) dW, as frozen data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy
+
+from fespde.equations.coefficients import Coefficient, Reader
+from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
+from fespde.errors import InputError
+from fespde.expressions.source import Source, checked_name, checked_parameters, is_function, shown
+
+_RESERVED = ("t", "rng")
+_MOST_VARIABLES = 5000
+
+
+@dataclass(frozen=True)
+class SODE:
+    """The Itô equation dX = drift dt + diffusion dW, with X in Rⁿ and W in Rᵐ.
+
+    Entries are strings, numbers or Python functions in the `variables`, `t` and the `parameters`.
+    `drift` and `initial` have one for each variable. `diffusion` is an n×m list of lists, or a
+    flat list for diagonal noise. For n = 1 the lists may be left out. `initial` may be random.
+
+    One Python function may also return the whole drift or diffusion. It takes the variables by
+    name, or the state vector as one argument. With a single name such as "x" and n initial values,
+    the variables are x_0, x_1, ... `jacobian` returns the n×n derivative of a drift that cannot
+    be turned into formulas; without it such a drift is differenced.
+    """
+
+    drift: Source | Sequence[Source]
+    diffusion: Source | Sequence[Source] | Sequence[Sequence[Source]]
+    initial: Any
+    variables: Sequence[str] = ("x",)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    jacobian: Callable[..., Any] | None = field(default=None, kw_only=True)
+
+    symbols: tuple[sympy.Symbol, ...] = field(init=False, repr=False, compare=False)
+    x0: ExpressionState | FunctionState = field(init=False, repr=False, compare=False)
+    drift_map: Coefficient = field(init=False, repr=False, compare=False)
+    """Of shape (n,)."""
+    diffusion_map: Coefficient = field(init=False, repr=False, compare=False)
+    """Of shape (n, m), or (n,) for diagonal noise."""
+    jacobian_map: Coefficient | None = field(init=False, repr=False, compare=False)
+    _read: Reader = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        names = _checked_variables(self.variables)
+        parameters = checked_parameters(self.parameters, [*names, *_RESERVED])
+        x0 = initial_state(self.initial, parameters)
+        start = x0(0, range(1))[0]
+        if len(start) > _MOST_VARIABLES:
+            message = f"initial has {len(start)} entries. Give {_MOST_VARIABLES} or fewer."
+            raise InputError(message, "initial")
+        if len(names) == 1 < len(start):
+            names = [f"{names[0]}_{number}" for number in range(len(start))]
+            checked_parameters(parameters, names)
+        symbols = tuple(sympy.Symbol(name, real=True) for name in names)
+        if len(start) != len(symbols):
+            raise _wrong_shape("initial", start.shape, symbols, "Give one entry for each.")
+        read = Reader(symbols, parameters, start)
+        parsed = {
+            "parameters": parameters,
+            "symbols": symbols,
+            "x0": x0,
+            "drift_map": _drift(read(self.drift, "drift")),
+            "diffusion_map": _diffusion(read(self.diffusion, "diffusion")),
+            "jacobian_map": None if self.jacobian is None else _jacobian(self.jacobian, read),
+            "_read": read,
+        }
+        for name, value in parsed.items():
+            object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SODE) and self.describe() == other.describe()
+
+    def __hash__(self) -> int:
+        return hash((self.symbols, self.b))
+
+    @property
+    def modes(self) -> int:
+        """m, the number of Brownian motions."""
+        return self.diffusion_map.shape[-1]
+
+    @property
+    def b(self) -> tuple[sympy.Expr, ...] | None:
+        """The drift's formulas, or None if it has none."""
+        return None if self.drift_map.expressions is None else self.drift_map.parts
+
+    def observable_map(self, name: str, source: Source) -> Coefficient:
+        """One value that depends on the variables, t and the parameters."""
+        key = f"observables.{name}"
+        observed = self._read(source, key)
+        if observed.shape not in ((), (1,)):
+            raise InputError(f"{key} has shape {observed.shape}. Give one value a name.", key)
+        return observed.reshaped()
+
+    def observable(self, name: str, source: Source) -> sympy.Expr | str:
+        """Its formula, or for a Python function that has none, text that identifies it."""
+        observed = self.observable_map(name, source)
+        return observed.describe() if observed.expressions is None else observed.parts[0]
+
+    def describe(self) -> dict[str, Any]:
+        """JSON-ready data that is equal for equal equations, however they were spelt."""
+        return {
+            "drift": self.drift_map.describe(),
+            "diffusion": self.diffusion_map.describe(),
+            "initial": self.x0.describe(),
+            "variables": [symbol.name for symbol in self.symbols],
+            "parameters": dict(sorted(self.parameters.items())),
+        }
+
+
+def _checked_variables(variables: object) -> list[str]:
+    given = [variables] if isinstance(variables, str) else variables
+    if not isinstance(given, list | tuple) or not given:
+        message = f'variables = {shown(variables)} is not a list of names. Give ["x", "y"], say.'
+        raise InputError(message, "variables")
+    names: list[str] = []
+    for name in given:
+        names.append(checked_name(name, "variables", [*_RESERVED, *names]))
+    return names
+
+
+def _wrong_shape(key: str, shape: tuple[int, ...], symbols: Any, advice: str) -> InputError:
+    found = "is one value" if shape in ((), (1,)) else f"has {'×'.join(map(str, shape))} entries"
+    names = shown([symbol.name for symbol in symbols])
+    return InputError(f"{key} {found}, but the variables are {names}. {advice}", key)
+
+
+def _drift(drift: Coefficient) -> Coefficient:
+    size = len(drift.symbols)
+    if (drift.shape or (1,)) not in ((size,), (size, 1)):
+        advice = (
+            "Give one entry for each, and as many initial values. A function gets the whole "
+            "state through an argument that is no variable's name, as in lambda state: -state."
+        )
+        raise _wrong_shape("drift", drift.shape, drift.symbols, advice)
+    return drift.reshaped(size)
+
+
+def _diffusion(diffusion: Coefficient) -> Coefficient:
+    size, shape = len(diffusion.symbols), diffusion.shape or (1,)
+    if diffusion.parts == (0,) and not diffusion.shape:
+        return Coefficient((size,), diffusion.parts * size, diffusion.symbols)
+    if shape[0] != size or len(shape) > 2 or 0 in shape:
+        advice = (
+            f"Give a list of {size}, for one Brownian motion to each variable, or a row for each "
+            f"variable with a column for each motion, as in {shown([['a', 'b']] * size)}."
+        )
+        raise _wrong_shape("diffusion", shape, diffusion.symbols, advice)
+    return diffusion.reshaped(*shape)
+
+
+def _jacobian(source: Any, read: Reader) -> Coefficient:
+    if not is_function(source):
+        raise InputError(
+            f"jacobian = {shown(source)} is not a function. Give one that returns the drift's "
+            "derivative, or leave it out: formulas are differentiated exactly.",
+            "jacobian",
+        )
+    function, size = read.function(source, "jacobian"), len(read.symbols)
+    if function.shape != (size, size) and not (size == 1 and function.shape in ((), (1,))):
+        advice = f"Return {size}×{size} entries, row i holding the derivatives of drift i."
+        raise _wrong_shape("jacobian", function.shape, read.symbols, advice)
+    return Coefficient((size, size), (function,), read.symbols)

@@ -1,0 +1,148 @@
+"""Expressions as NumPy functions, made by walking the tree: no source text is generated."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike
+
+from fespde.arrays import Floats
+from fespde.expressions.symbols import COORDINATES, t
+
+type Operation = Callable[..., Any]
+
+
+def _erf(values: Floats) -> Floats:
+    from scipy.special import erf
+
+    return erf(values)
+
+
+def _folded(operation: Operation) -> Operation:
+    return lambda *operands: reduce(operation, operands)
+
+
+def _select(*values_and_conditions: Any) -> Any:
+    result: Any = np.nan
+    for last in range(len(values_and_conditions) - 1, 0, -2):
+        result = np.where(values_and_conditions[last], values_and_conditions[last - 1], result)
+    return result
+
+
+def _integer_power(base: Any, exponent: int) -> Any:
+    if exponent < 0:
+        return 1.0 / _integer_power(base, -exponent)
+    if exponent == 1:
+        return base
+    half = _integer_power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+finite_or_zero = sympy.Function("finite_or_zero")
+
+OPERATIONS: dict[Any, Operation] = {
+    finite_or_zero: lambda a: np.where(np.isfinite(a), a, 0.0),
+    sympy.Add: _folded(np.add),
+    sympy.Mul: _folded(np.multiply),
+    sympy.Pow: np.power,
+    sympy.sin: np.sin,
+    sympy.cos: np.cos,
+    sympy.tan: np.tan,
+    sympy.asin: np.arcsin,
+    sympy.acos: np.arccos,
+    sympy.atan: np.arctan,
+    sympy.atan2: np.arctan2,
+    sympy.sinh: np.sinh,
+    sympy.cosh: np.cosh,
+    sympy.tanh: np.tanh,
+    sympy.asinh: np.arcsinh,
+    sympy.acosh: np.arccosh,
+    sympy.atanh: np.arctanh,
+    sympy.exp: np.exp,
+    sympy.log: np.log,
+    sympy.erf: _erf,
+    sympy.Abs: np.abs,
+    sympy.sign: np.sign,
+    sympy.floor: np.floor,
+    sympy.ceiling: np.ceil,
+    sympy.Min: _folded(np.minimum),
+    sympy.Max: _folded(np.maximum),
+    sympy.Piecewise: _select,
+    sympy.Lt: np.less,
+    sympy.Le: np.less_equal,
+    sympy.Gt: np.greater,
+    sympy.Ge: np.greater_equal,
+    sympy.Eq: np.equal,
+    sympy.Ne: np.not_equal,
+    sympy.And: _folded(np.logical_and),
+    sympy.Or: _folded(np.logical_or),
+    sympy.Not: np.logical_not,
+}
+
+
+def _instruction(node: sympy.Basic) -> tuple[Operation, Sequence[sympy.Basic]]:
+    """How to compute a node, and from which other nodes."""
+    if node.is_Atom:
+        value = np.bool_(bool(node)) if node.is_Boolean else np.float64(float(node))
+        return (lambda: value), ()
+    if node.is_Pow and node.exp.is_Integer and 0 < abs(node.exp.p) <= 16:
+        exponent = node.exp.p
+        return (lambda base: _integer_power(base, exponent)), (node.base,)
+    if node.is_Pow and node.exp is sympy.S.Half:
+        return np.sqrt, (node.base,)
+    if node.is_Piecewise:
+        return _select, [part for branch in node.args for part in branch.args]
+    return OPERATIONS[node.func], node.args
+
+
+@lru_cache(maxsize=256)
+def _program(
+    expr: sympy.Expr, symbols: tuple[sympy.Symbol, ...]
+) -> tuple[list[tuple[Operation, list[int], list[int]]], int]:
+    """Steps (operation, slots read, slots no longer needed) and the slot of the result."""
+    slots = {symbol: slot for slot, symbol in enumerate(symbols)}
+    steps: list[tuple[Operation, list[int], list[int]]] = []
+
+    def slot_of(node: sympy.Basic) -> int:
+        if node not in slots:
+            if node.is_Symbol:
+                raise ValueError(f"{node} is not among the arguments {symbols}")
+            operation, operands = _instruction(node)
+            steps.append((operation, [slot_of(operand) for operand in operands], []))
+            slots[node] = len(symbols) + len(steps) - 1
+        return slots[node]
+
+    result = slot_of(expr)
+    for slot, finished in {slot: done for _, read, done in steps for slot in read}.items():
+        finished.append(slot)
+    return steps, result
+
+
+def to_numpy(expr: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> Callable[..., Floats]:
+    """A function of one array per symbol that returns a new array of their broadcast shape.
+
+    Outside the expression's domain it gives NaN or infinity, without a warning.
+    """
+    steps, result = _program(sympy.S(expr), tuple(symbols))
+
+    def evaluate(*arguments: ArrayLike) -> Floats:
+        if len(arguments) != len(symbols):
+            raise TypeError(f"expected one argument for each of {symbols}, got {len(arguments)}")
+        values: list[Any] = [np.asarray(argument, dtype=float) for argument in arguments]
+        output = np.empty(np.broadcast_shapes(*{value.shape for value in values}))
+        with np.errstate(all="ignore"):
+            for operation, read, finished in steps:
+                values.append(operation(*[values[slot] for slot in read]))
+                for slot in finished:
+                    values[slot] = None
+        output[...] = values[result]
+        return output
+
+    return evaluate
+
+
+def at_points(expr: sympy.Expr, points: Floats, time: float = 0.0) -> Floats:
+    """The values (n,) of an expression in x, y, z and t at points (n, d)."""
+    return to_numpy(expr, (*COORDINATES[: points.shape[1]], t))(*points.T, time)

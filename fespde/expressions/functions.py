@@ -1,0 +1,176 @@
+"""The names that an expression may use, and how foreign SymPy trees are brought into line."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import sympy
+from sympy import S
+
+from fespde.errors import suggestion
+from fespde.expressions import algebra
+from fespde.expressions.algebra import Refusal, call, divide, multiply, power, subtract
+from fespde.expressions.evaluation import OPERATIONS
+from fespde.expressions.symbols import DISTRIBUTIONS, as_draw, draw
+
+MAX_DRAW = 9999
+CONSTANTS = {"pi": sympy.pi, "π": sympy.pi, "Pi": sympy.pi, "PI": sympy.pi}
+CONSTANTS |= {"e": sympy.E, "E": sympy.E}
+
+
+@dataclass(frozen=True)
+class Function:
+    """How to build a call, and how many arguments it takes (None: two or more)."""
+
+    build: Callable[..., sympy.Basic]
+    arguments: int | None = 1
+
+
+def _plain(head: Any, arguments: int | None = 1) -> Function:
+    return Function(partial(call, head), arguments)
+
+
+def _reciprocal(head: Any) -> Function:
+    return Function(lambda a: divide(S.One, call(head, a)))
+
+
+def _logarithm(base: int) -> Function:
+    return Function(lambda a: divide(call(sympy.log, a), call(sympy.log, S(base))))
+
+
+def floor_divide(a: sympy.Basic, b: sympy.Basic) -> sympy.Expr:
+    """Python's a // b."""
+    if a.is_number and b.is_number and b is not S.Zero:
+        return algebra.number(algebra.constant_value(a) // algebra.constant_value(b))
+    return call(sympy.floor, divide(a, b))
+
+
+def modulo(a: sympy.Basic, b: sympy.Basic) -> sympy.Expr:
+    """Python's a % b."""
+    return subtract(a, multiply(b, floor_divide(a, b)))
+
+
+def _heaviside(a: sympy.Basic, at_zero: sympy.Basic = S.Half) -> sympy.Expr:
+    if at_zero is S.Half:
+        return divide(algebra.add(S.One, call(sympy.sign, a)), S(2))
+    step = algebra.compare(sympy.Gt, a, S.Zero)
+    return algebra.where(algebra.compare(sympy.Eq, a, S.Zero), at_zero, step)
+
+
+_SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf sign floor"
+FUNCTIONS = {name: _plain(getattr(sympy, name)) for name in _SAME_NAME.split()} | {
+    "abs": _plain(sympy.Abs),
+    "ceil": _plain(sympy.ceiling),
+    "atan2": _plain(sympy.atan2, 2),
+    "min": _plain(sympy.Min, None),
+    "max": _plain(sympy.Max, None),
+    "where": Function(algebra.where, 3),
+    "pow": Function(power, 2),
+    "mod": Function(modulo, 2),
+    "sqrt": Function(lambda a: power(a, S.Half)),
+    "hypot": Function(lambda a, b: power(algebra.add(power(a, S(2)), power(b, S(2))), S.Half), 2),
+    "clip": Function(lambda a, low, high: call(sympy.Min, call(sympy.Max, a, low), high), 3),
+    "heaviside": Function(_heaviside),
+    "erfc": Function(lambda a: subtract(S.One, call(sympy.erf, a))),
+    "expm1": Function(lambda a: subtract(call(sympy.exp, a), S.One)),
+    "log1p": Function(lambda a: call(sympy.log, algebra.add(S.One, a))),
+    "log2": _logarithm(2),
+    "log10": _logarithm(10),
+    "cot": _reciprocal(sympy.tan),
+    "sec": _reciprocal(sympy.cos),
+    "csc": _reciprocal(sympy.sin),
+    "coth": _reciprocal(sympy.tanh),
+    "sech": _reciprocal(sympy.cosh),
+    "csch": _reciprocal(sympy.sinh),
+}
+_OTHER_SPELLINGS = {
+    "ln": "log",
+    "fabs": "abs",
+    "absolute": "abs",
+    "ceiling": "ceil",
+    "minimum": "min",
+    "maximum": "max",
+    "power": "pow",
+    "remainder": "mod",
+} | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
+
+
+def find_function(name: str) -> Function | None:
+    """The function of that name, in any letter case and in NumPy's or SymPy's spelling."""
+    return FUNCTIONS.get(_OTHER_SPELLINGS.get(name.lower(), name.lower()))
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The variables and parameters of one expression, and whether it may draw random numbers."""
+
+    names: Mapping[str, sympy.Expr]
+    random: bool = False
+
+    def look_up(self, name: str) -> sympy.Expr:
+        """The value of a name. A parameter hides a constant of the same name."""
+        known = {**CONSTANTS, **self.names}
+        if name in known:
+            return known[name]
+        if name.lower() in ("nan", "inf", "infinity"):
+            raise Refusal(f"has {name}, which is not a finite number. Use finite numbers.")
+        if find_function(name) or name in DISTRIBUTIONS:
+            raise Refusal(f"has the function {name} without brackets. Write {name}(...).")
+        variables = ", ".join(key for key, value in self.names.items() if value.is_Symbol)
+        if name in ("u", "x", "y", "z", "t", "u_x", "u_y", "u_z"):
+            raise Refusal(f"may not depend on {name}. Use only {variables or 'numbers'}.")
+        products = (f"{name[:cut]}*{name[cut:]}" for cut in range(1, min(len(name), 40)))
+        product = next((text for text in products if set(text.split("*")) <= set(known)), None)
+        advice = suggestion(name, [*self.names, "pi"])
+        if product:
+            advice = f"Did you mean {product}?"
+        elif not advice.endswith("?"):
+            advice = f"Give it a value in parameters, or use {variables or 'a number'}."
+        raise Refusal(f"has the unknown name {name[:40]!r}. {advice}")
+
+    def draw(self, distribution: str, index: sympy.Basic = S.Zero) -> sympy.Symbol:
+        """The symbol of `normal(index)` or `uniform(index)`."""
+        if not self.random:
+            raise Refusal(f"calls {distribution}(), but only initial data may be random.")
+        if not (index.is_Integer and 0 <= index <= MAX_DRAW):
+            raise Refusal(
+                f"has {distribution}({index}). Number a path's draws with whole numbers from 0 to "
+                f"{MAX_DRAW}, and scale them outside, as in 0.1*{distribution}(0)."
+            )
+        return draw(distribution, int(index))
+
+
+def from_sympy(tree: sympy.Basic, scope: Scope) -> sympy.Basic:
+    """A user's own SymPy tree in the language. Its symbols count by their names."""
+    done: dict[sympy.Basic, sympy.Basic] = {}
+
+    def convert(node: sympy.Basic) -> sympy.Basic:
+        if node not in done:
+            done[node] = _from_node(node, [convert(part) for part in node.args], scope)
+        return done[node]
+
+    try:
+        return convert(tree)
+    except RecursionError:
+        raise Refusal(algebra.TOO_DEEP) from None
+
+
+def _from_node(node: sympy.Basic, operands: list[sympy.Basic], scope: Scope) -> sympy.Basic:
+    if node.is_Symbol:
+        drawn = as_draw(node)
+        return scope.draw(drawn[0], S(drawn[1])) if drawn else scope.look_up(node.name)
+    if node.is_Rational or node in (sympy.true, sympy.false):
+        return algebra.checked(node)
+    if node.is_Number or node.is_NumberSymbol:
+        return algebra.number(float(node))
+    if node.is_Atom:
+        raise Refusal(f"has {node}, which is not a finite real number. Use real numbers.")
+    if node.func in OPERATIONS or isinstance(node, sympy.Tuple):
+        return algebra.build(node.func, *operands)
+    if node.func is sympy.ITE:
+        return algebra.compare(sympy.Gt, algebra.where(*operands), S.Zero)
+    function = find_function(node.func.__name__)
+    if function is None or isinstance(node, sympy.core.function.AppliedUndef):
+        raise Refusal(f"uses {node.func.__name__}, which is not available. Rewrite it without.")
+    return function.build(*operands)

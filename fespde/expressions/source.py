@@ -1,0 +1,130 @@
+"""From what a user writes (text, a number, a Python function) to a SymPy expression."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from numbers import Real
+from typing import Any, TypeGuard
+
+import numpy as np
+import sympy
+
+from fespde.errors import InputError
+from fespde.expressions import algebra
+from fespde.expressions.algebra import Refusal
+from fespde.expressions.functions import Scope, from_sympy
+from fespde.expressions.parser import parse
+from fespde.expressions.spelling import SYNTAX_WORDS, normal_name
+from fespde.expressions.symbols import COORDINATES, GRADIENT
+from fespde.expressions.tracing import trace
+from fespde.validation import finite_number
+
+type Source = str | float | Callable[..., Any]
+
+
+def shown(source: object) -> str:
+    """A value as a message quotes it: on one line, and cut short if it is long."""
+    try:
+        text = " ".join(repr(source).split())
+    except (ValueError, RecursionError):
+        return "..."
+    return text if len(text) <= 70 else f"{text[:50]} ... {text[-15:]}"
+
+
+def to_expression(
+    source: Source,
+    *,
+    key: str,
+    variables: Mapping[str, sympy.Symbol],
+    parameters: Mapping[str, float],
+    random: bool = False,
+) -> sympy.Expr:
+    """The expression in `variables` that `source` means, with the parameters' values put in.
+
+    With `random`, text may use `normal(k)` and `uniform(k)`. A SymPy expression is accepted too.
+    """
+    if is_function(source):
+        result = trace(source, key=key, variables=variables, parameters=parameters)
+        if result.ndim:
+            raise InputError(
+                f"{key} returns an array of shape {result.shape}. Return one value.", key
+            )
+        return result.item()
+    try:
+        if isinstance(source, np.ndarray) and source.ndim == 0:
+            source = source.item()
+        if isinstance(source, Real | complex) and not isinstance(source, bool | sympy.Basic):
+            return algebra.number(source)
+        names = {name: algebra.number(value) for name, value in parameters.items()} | {**variables}
+        scope = Scope({normal_name(name): value for name, value in names.items()}, random)
+        if isinstance(source, str):
+            return parse(source, scope)
+        if isinstance(source, sympy.Expr):
+            return from_sympy(source, scope)
+        raise Refusal("is not an expression. Give a formula in quotes, a number or a function.")
+    except Refusal as refusal:
+        raise InputError(f"{key} = {shown(source)} {refusal}", key) from None
+
+
+def require_dimension(expr: sympy.Basic, dimension: int, key: str) -> None:
+    """Refuse a coordinate, or a derivative along one, that the domain does not have."""
+    for symbol in (*COORDINATES[dimension:], *GRADIENT[dimension:]):
+        if symbol in expr.free_symbols:
+            allowed = " and ".join(map(str, COORDINATES[:dimension]))
+            raise InputError(
+                f"{key} = {shown(expr)} uses {symbol}, but the domain is {dimension}D. "
+                f"Use only {allowed}, or give a domain of more dimensions.",
+                key,
+            )
+
+
+def checked_name(name: object, key: str, reserved: Collection[str] = ()) -> str:
+    """A name that formulas can use for a parameter or a variable."""
+    if not isinstance(name, str) or not name.isidentifier():
+        raise InputError(
+            f"{key}: {shown(name)} is not a name. Use a letter, then letters, digits or _.",
+            key,
+        )
+    if normal_name(name) in (*map(normal_name, reserved), *SYNTAX_WORDS, "pi", "π"):
+        raise InputError(f"{key}: the name {name!r} is taken. Use another, such as {name}0.", key)
+    return name
+
+
+class _Parameters(Mapping[str, float]):
+    """Read-only like MappingProxyType, which cannot be copied or pickled."""
+
+    def __init__(self, values: dict[str, float]) -> None:
+        self._values = values
+
+    def __getitem__(self, name: str) -> float:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def checked_parameters(parameters: object, reserved: Collection[str]) -> Mapping[str, float]:
+    """A read-only copy with finite values. A value may be a formula in those before it: "1/eps"."""
+    if not isinstance(parameters, Mapping):
+        raise InputError(
+            f"parameters = {shown(parameters)} is not a mapping. Give one like {{'eps': 0.1}}.",
+            "parameters",
+        )
+    values: dict[str, float] = {}
+    for name, value in parameters.items():
+        key = f"parameters.{name}"
+        checked_name(name, key, [*reserved, *values])
+        if isinstance(value, str | sympy.Expr):
+            formula = to_expression(value, key=key, variables={}, parameters=values)
+            value = algebra.constant_value(formula)
+        values[name] = finite_number(value, key)
+    return _Parameters(values)
+
+
+def is_function(source: object) -> TypeGuard[Callable[..., Any]]:
+    """Whether it is a Python function: some of SymPy's expressions can be called too."""
+    return callable(source) and not isinstance(source, sympy.Basic)

@@ -1,0 +1,1 @@
+"""The methods. Each turns an equation into an operator that schemes can step."""

@@ -1,0 +1,107 @@
+"""The nodes whose values are prescribed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats, Ints
+from fespde.equations.boundary import REST, Condition, Kind
+from fespde.errors import InputError, suggestion
+from fespde.expressions.evaluation import at_points
+from fespde.expressions.symbols import t
+from fespde.mesh.topology import is_among, without_repeats
+from fespde.mesh.triangulation import Triangulation
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Dirichlet conditions on a mesh. Where parts overlap or values meet, the last one holds."""
+
+    points: Floats
+    nodes: Ints
+    """In rising order."""
+    pieces: tuple[tuple[Ints, sympy.Expr], ...]
+    facets: Ints
+    """Those with a Dirichlet condition, which may lie inside the domain."""
+
+    @staticmethod
+    def on(mesh: Triangulation, conditions: tuple[Condition, ...]) -> "Constraints":
+        if conditions[0].kind is Kind.PERIODIC:
+            raise InputError(
+                'boundary = "periodic" is for the spectral space. Use fs.Spectral(box, modes), '
+                'or "dirichlet" or "neumann" with finite elements.',
+                "boundary",
+            )
+        taken, facets = mesh.boundary_facets[:0], {}
+        for each in reversed(conditions):
+            if each.part != REST:
+                own = _part(mesh, each)
+                facets[each.part] = own[~is_among(own, taken)]
+                taken = np.concatenate([taken, own])
+        rest = mesh.boundary_facets[~is_among(mesh.boundary_facets, taken)]
+        if len(rest) and all(each.part != REST for each in conditions):
+            raise InputError(
+                f"boundary leaves {len(rest)} boundary facet(s) without a condition. Add "
+                '"rest": "neumann" (no flux) or "rest": "dirichlet" (u = 0).',
+                "boundary",
+            )
+        given = [
+            (facets.get(each.part, rest), each.value)
+            for each in sorted(conditions, key=lambda each: each.part != REST)
+            if each.kind is Kind.DIRICHLET
+        ]
+        fixed = without_repeats(np.concatenate([rest[:0], *(part for part, _ in given)]))
+        pieces = tuple((np.unique(part), value) for part, value in given)
+        return Constraints(mesh.points, np.unique(fixed), pieces, fixed)
+
+    @property
+    def free(self) -> Ints:
+        """The other nodes."""
+        return np.delete(np.arange(len(self.points)), self.nodes)
+
+    @property
+    def moving(self) -> bool:
+        """Whether the values depend on time."""
+        return any(t in value.free_symbols for _, value in self.pieces)
+
+    def values(self, time: float) -> Floats:
+        """At `nodes`."""
+        result = np.zeros(len(self.nodes))
+        for nodes, value in self.pieces:
+            result[np.searchsorted(self.nodes, nodes)] = at_points(value, self.points[nodes], time)
+        if not np.isfinite(result).all():
+            point = self.points[self.nodes[np.argmin(np.isfinite(result))]].tolist()
+            raise InputError(
+                f"the boundary value is not finite at the point {point} at t = {time:g}. "
+                "Give one that is defined on all of its part.",
+                "boundary",
+            )
+        return result
+
+
+def _part(mesh: Triangulation, condition: Condition) -> Ints:
+    name = condition.part
+    if name not in mesh.parts:
+        raise InputError(
+            f"boundary names {name!r}, which the mesh does not have. {_known_parts(mesh, name)}",
+            "boundary",
+        )
+    facets = mesh.parts[name]
+    if condition.kind is Kind.NEUMANN and not is_among(facets, mesh.boundary_facets).any():
+        raise InputError(
+            f'boundary gives {name!r} the condition "neumann", but that part lies inside the '
+            "domain, where it would stop no flux. Leave it out, or cut the mesh along it.",
+            "boundary",
+        )
+    return facets
+
+
+def _known_parts(mesh: Triangulation, unknown: str) -> str:
+    if not mesh.parts:
+        return "It names no parts: give one condition for the whole boundary."
+    tags = sorted(filter(str.isdecimal, mesh.parts), key=int)
+    names = [name for name in mesh.parts if not name.isdecimal()]
+    listed = f"Its parts are: {', '.join(names + tags)}."
+    nearest = suggestion(unknown, [*names, REST])
+    return f"{listed} {nearest}" if nearest.endswith("?") else listed

@@ -1,0 +1,130 @@
+"""The increment ΔW = Σ √λ_k g_k Δβ_k on a mesh: a linear map from Δβ of shape (modes, paths)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fespde.arrays import Floats, Ints
+from fespde.mesh.box import BoxTriangulation
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.footprint import LARGEST_LATTICE_MATRIX, LARGEST_WAVE_MATRIX
+from fespde.methods.fem.loads.general import GeneralLoads, patch
+from fespde.methods.fem.loads.lattice import LatticeLoads
+from fespde.methods.fem.loads.waves import WaveLoads
+from fespde.methods.fem.operators import Operators
+from fespde.methods.fem.rules import Rule, rule, wave_degree
+from fespde.noise.basis import NoiseBasis
+from fespde.noise.box_modes import BoxModes
+
+type Series = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedNoise:
+    """ΔW's L² projection onto P1, boundary nodes included. All is rank-local.
+
+    The rule resolves the shortest wave, which sampling at the nodes would alias on a coarse mesh.
+    """
+
+    basis: NoiseBasis
+    operators: Operators
+    rule = None
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """Each mode's projection, shape (nodes, modes)."""
+        return self.operators.solve_mass(self._loads.matrix())
+
+    @property
+    def streamed(self) -> bool:
+        """Whether `matrix` is too large to keep, so that `field` does without it."""
+        return self._series is not None
+
+    def field(self, increments: Floats) -> Floats:
+        """ΔW at the nodes, shape (nodes, paths)."""
+        if self._series is None:
+            return self.matrix @ increments
+        return self.operators.solve_mass(self._series(increments))
+
+    def loads_at(self, nodes: Ints) -> Series:
+        """The map to (ΔW, φ_i) at some nodes, for a rank that has a part of the mesh."""
+        if not len(nodes):
+            return lambda increments: increments[:0]
+        loads, rows = self._loads, nodes
+        if not isinstance(loads, LatticeLoads):
+            mesh, rows = patch(loads.mesh, nodes)
+            loads = _loads(self.basis, mesh, loads.rule)
+        if series := _without_matrix(loads):
+            return lambda increments: series(increments)[rows]
+        matrix = loads.matrix()
+        return lambda increments: (matrix @ increments)[rows]
+
+    @cached_property
+    def _loads(self) -> GeneralLoads | LatticeLoads | WaveLoads:
+        mesh = self.operators.mesh
+        return _loads(self.basis, mesh, _resolving(self.basis, mesh, 1))
+
+    @cached_property
+    def _series(self) -> Series | None:
+        return _without_matrix(self._loads)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledNoise:
+    """The series itself at the points of `rule`, cell by cell. All is rank-local."""
+
+    basis: NoiseBasis
+    mesh: Triangulation
+    rule: Rule
+    streamed = False
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """Shape (points, modes)."""
+        return self.matrix_on(self.mesh.cells)
+
+    def matrix_on(self, cells: Ints) -> Floats:
+        """The rows of these cells, given by their nodes."""
+        mesh, roots = Triangulation(self.mesh.points, cells), np.sqrt(self.basis.eigenvalues)
+        values = np.empty((len(cells), len(self.rule.weights), len(roots)))
+        for piece in self.rule.pieces(mesh, len(roots)):
+            block = self.basis.evaluate(self.rule.points(mesh, piece))
+            values[piece] = block.reshape(-1, *values.shape[1:]) * roots
+        return values.reshape(-1, len(roots))
+
+
+type DiscreteNoise = ProjectedNoise | SampledNoise
+
+
+def sampled_noise(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> SampledNoise:
+    """For an integral whose other factors have `other_degree`."""
+    return SampledNoise(basis, mesh, _resolving(basis, mesh, other_degree))
+
+
+def _resolving(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> Rule:
+    degree = wave_degree(basis.wavenumber * mesh.cell_size, basis.accuracy) + other_degree
+    return rule(mesh.dimension, max(degree, 2))
+
+
+def _loads(
+    basis: NoiseBasis, mesh: Triangulation, resolving: Rule
+) -> GeneralLoads | LatticeLoads | WaveLoads:
+    if not isinstance(basis, BoxModes):
+        return GeneralLoads(basis, mesh, resolving)
+    if isinstance(mesh, BoxTriangulation):
+        # On a long, thin box the table of one axis is as large as the matrix.
+        tables = 4 * (basis.numbers.max(axis=0) + 1) @ mesh.box.cells
+        if tables <= LARGEST_LATTICE_MATRIX:
+            return LatticeLoads(basis, mesh, resolving)
+    return WaveLoads(basis, mesh, resolving)
+
+
+def _without_matrix(loads: GeneralLoads | LatticeLoads | WaveLoads) -> Series | None:
+    """The map from Δβ to the loads, where it is to be used in place of a matrix."""
+    if isinstance(loads, GeneralLoads):
+        return None
+    largest = LARGEST_LATTICE_MATRIX if isinstance(loads, LatticeLoads) else LARGEST_WAVE_MATRIX
+    entries = len(loads.mesh.points) * len(loads.basis.eigenvalues)
+    return loads.of_series if entries > largest else None

@@ -1,0 +1,69 @@
+"""How much memory finite elements take at their peak, beyond the libraries."""
+
+import math
+from dataclasses import dataclass
+
+from fespde.equations.geometry import Footprint
+from fespde.equations.spde import SPDE
+from fespde.methods.fem.stack import require_dolfinx
+from fespde.noise.laplacian import LaplacianNoise
+
+# The most entries of a nodes × modes matrix that is kept. Beyond them, a box's modes are summed
+# anew in each step: as fast on a `box` mesh, and several times slower on any other.
+LARGEST_LATTICE_MATRIX = 2**24
+LARGEST_WAVE_MATRIX = 2**26
+# The most nodes of a 2D mesh with a Cholesky factor, whose memory per node keeps growing.
+LARGEST_FACTORISED = 400_000
+
+# Measured bytes per node, by dimension. Each rank of a team holds the mesh whole.
+_MESH = {1: 150, 2: 300, 3: 700}
+_ASSEMBLED = {1: 1000, 2: 1900, 3: 2500}
+_BATCHED = {1: 2200, 2: 3000, 3: 6000}
+_BYTES_PER_MODE = 2048
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What decides the memory, known before anything is built."""
+
+    nodes: int
+    dimension: int
+    is_lattice: bool
+    is_box: bool
+    assembled: bool
+    team_size: int
+    noise_at_quadrature: bool
+
+    def footprint(self, equation: SPDE) -> Footprint:
+        engine = (_ASSEMBLED if self.assembled else _BATCHED)[self.dimension]
+        mesh = self.nodes * (_MESH[self.dimension] + engine // self.team_size)
+        noise = self._noise_bytes(equation)
+        advice = "the number of cells" if mesh > noise else "the noise's modes"
+        return Footprint(self.nodes, mesh + noise, advice)
+
+    def _noise_bytes(self, equation: SPDE) -> int:
+        if equation.noise is None:
+            return 0
+        modes, laplacian = equation.noise.modes, isinstance(equation.noise, LaplacianNoise)
+        closed_form = laplacian and self.is_box and equation.boundary_kind is not None
+        basis = modes * _BYTES_PER_MODE
+        if laplacian and not closed_form:
+            basis += 40 * self.nodes * modes  # SLEPc's vectors
+        entries = self.nodes * modes // self.team_size
+        if self.noise_at_quadrature:
+            entries *= self._points_per_node(modes)
+        elif closed_form:
+            lattice = self.is_lattice and self.dimension > 1
+            if entries > (LARGEST_LATTICE_MATRIX if lattice else LARGEST_WAVE_MATRIX):
+                entries = 0
+        # The batched engine keeps a second copy in its own order.
+        return basis + entries * (8 if self.assembled else 17)
+
+    def _points_per_node(self, modes: int) -> int:
+        require_dolfinx()
+        from fespde.methods.fem.rules import wave_degree
+
+        d = self.dimension
+        degree = wave_degree(math.pi * d * (modes / self.nodes) ** (1 / d)) + 2
+        # A good rule has about one unknown, a weight or a coordinate, for each monomial.
+        return math.factorial(d) * math.ceil(1.1 * math.comb(degree + d, d) / (d + 1))

@@ -1,0 +1,38 @@
+"""Loads of any basis on any mesh, by evaluating it at quadrature points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fespde.arrays import Floats, Ints
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.rules import Rule
+from fespde.noise.basis import NoiseBasis
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralLoads:
+    """Each use costs an evaluation of every mode at every point, so keep the matrix."""
+
+    basis: NoiseBasis
+    mesh: Triangulation
+    rule: Rule
+
+    def matrix(self) -> Floats:
+        """Shape (nodes, modes)."""
+        mesh, rule, modes = self.mesh, self.rule, len(self.basis.eigenvalues)
+        loads = np.zeros((len(mesh.points), modes))
+        for cells in rule.pieces(mesh, modes):
+            rule.add_load(loads, mesh, cells, self.basis.evaluate(rule.points(mesh, cells)))
+        loads *= np.sqrt(self.basis.eigenvalues)
+        return loads
+
+
+def patch(mesh: Triangulation, nodes: Ints) -> tuple[Triangulation, Ints]:
+    """The cells at `nodes` as a mesh, which is enough for their loads, and their numbers in it."""
+    wanted = np.zeros(len(mesh.points), bool)
+    wanted[nodes] = True
+    cells = mesh.cells[wanted[mesh.cells].any(axis=1)]
+    wanted[cells] = True
+    numbers = np.cumsum(wanted) - 1
+    return Triangulation(mesh.points[wanted], numbers[cells]), numbers[nodes]

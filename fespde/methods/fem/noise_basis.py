@@ -1,0 +1,81 @@
+"""The basis of an equation's noise on a mesh."""
+
+import zipfile
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from filelock import FileLock
+
+from fespde.arrays import Floats
+from fespde.equations.boundary import Kind
+from fespde.equations.spde import SPDE
+from fespde.errors import InputError
+from fespde.machine import usable_bytes
+from fespde.mesh.refine import refine
+from fespde.mesh.topology import is_among
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.boundary import Constraints
+from fespde.methods.fem.operators import Operators
+from fespde.native.cache import cache_directory, published
+from fespde.noise.basis import NoiseBasis
+from fespde.noise.choice import basis_on_box, sampled_basis
+from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.mesh_modes import FIXED, MeshModes, weyl_wavenumber
+from fespde.noise.sample import Sample
+
+# By dimension, the most that the last mode's phase may change over a cell. Its eigenvalue is too
+# large by about the square of that over 12.
+_PHASES = {1: 0.3, 2: 0.75, 3: 1.5}
+_CACHE = "eigenpairs-1"  # a new number for each change to what is computed
+
+
+def noise_basis(equation: SPDE, operators: Operators, constraints: Constraints) -> NoiseBasis:
+    """Rank-local, and the same on every rank. The equation has noise."""
+    mesh, noise, fixed = operators.mesh, equation.noise, constraints.facets
+    if mesh.fills_bounding_box:
+        if not len(fixed) or not isinstance(noise, LaplacianNoise):
+            return basis_on_box(noise, mesh.bounds, Kind.NEUMANN)
+        if len(fixed) == len(mesh.boundary_facets) and is_among(fixed, mesh.boundary_facets).all():
+            return basis_on_box(noise, mesh.bounds, Kind.DIRICHLET)
+    if not isinstance(noise, LaplacianNoise):
+        return sampled_basis(noise, partial(Sample.of_mesh, mesh))
+    fine = _resolving(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
+    return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
+
+
+def _resolving(mesh: Triangulation, modes: int) -> Triangulation:
+    """The mesh, refined until it resolves the last mode. It may have had fewer nodes than modes."""
+    typical_size = np.sqrt(np.average(mesh.diameters**2, weights=mesh.measures))
+    phase = weyl_wavenumber(mesh, modes + 1) * typical_size
+    times = max(0, int(np.ceil(np.log2(phase / _PHASES[mesh.dimension]))))
+    nodes = len(mesh.points) * 2 ** (mesh.dimension * times)
+    needed, present = 40 * nodes * modes, usable_bytes()
+    if needed > present:
+        raise InputError(
+            f"the Laplacian's first {modes} eigenfunctions on this mesh need about "
+            f"{needed / 1e9:,.1f} GB of memory, and the job may use {present / 1e9:,.1f} GB. "
+            "Lower the noise's modes.",
+            "modes",
+        )
+    for _ in range(times):
+        mesh = refine(mesh)
+    # Weyl's law does not see that a thin domain's mesh may have all its nodes on the boundary.
+    while len(mesh.points) - len(np.unique(mesh.parts[FIXED])) < 4 * modes + 16:
+        mesh = refine(mesh)
+    return mesh
+
+
+def _cached_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
+    """One process computes them while the others wait, so all ranks hold the same bits."""
+    file = cache_directory(_CACHE) / f"{mesh.fingerprint}-{modes}.npz"
+    with FileLock(file.with_suffix(".lock")):
+        damage = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+        with suppress(*damage), file.open("rb") as stream, np.load(stream) as stored:
+            return stored["laplacian"], stored["values"]
+        from fespde.methods.fem.eigenproblem import lowest_eigenpairs  # starts SLEPc
+
+        laplacian, values = lowest_eigenpairs(mesh, modes)
+        with suppress(OSError), published(file) as draft:  # a full disk costs only time
+            np.savez(draft, laplacian=laplacian, values=values)
+    return laplacian, values

@@ -1,0 +1,203 @@
+"""`FiniteElements`: the user's choice of a mesh and an engine."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from fespde.equations.geometry import Footprint
+from fespde.equations.spde import SPDE
+from fespde.errors import InputError
+from fespde.mesh.box import Box
+from fespde.mesh.refine import refine
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.footprint import LARGEST_FACTORISED, Layout
+from fespde.methods.fem.options import Engine, NoiseAt
+from fespde.methods.fem.stack import require_dolfinx
+from fespde.parallel import Ranks
+from fespde.validation import choice, whole_number
+
+if TYPE_CHECKING:
+    from fespde.methods.fem.discretisation import P1
+
+# With fewer nodes for each rank, a split mesh is slower than one rank alone.
+_NODES_PER_RANK = 50_000
+# From here on a lone path does better with the assembled engine's multigrid and lighter set-up.
+_NODES_FOR_ASSEMBLED = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteElements:
+    """Continuous piecewise linear (P1) elements.
+
+    Args:
+        mesh: `box(...)`, the path of a mesh file, or a DOLFINx mesh. A DOLFINx mesh is gathered
+            onto every rank, which is collective on its communicator.
+        engine: "batched" advances several paths in one SNES solve with compiled kernels;
+            "assembled" is plain DOLFINx, one path at a time, and can split the mesh.
+        petsc_options: Options for each step's SNES, such as `{"snes_monitor": None}`.
+        noise_at: "projection" takes the L² projection of ΔW onto P1; "quadrature" evaluates
+            its series under the integral.
+        ranks_per_path: How many ranks share the mesh of one path. By default paths are shared
+            out, and a large mesh is split only if there are fewer paths than ranks.
+    """
+
+    mesh: Any
+    engine: str = "auto"
+    petsc_options: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    noise_at: str = field(default="projection", kw_only=True)
+    ranks_per_path: int | None = field(default=None, kw_only=True)
+    _domain: "Box | _Subdivided" = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "engine": choice(self.engine, "engine", Engine),
+            "noise_at": choice(self.noise_at, "noise_at", NoiseAt),
+            "petsc_options": _checked_options(self.petsc_options),
+        }
+        if self.ranks_per_path is not None:
+            checked["ranks_per_path"] = whole_number(self.ranks_per_path, "ranks_per_path")
+            if checked["ranks_per_path"] > 1 and checked["engine"] is Engine.BATCHED:
+                raise InputError(
+                    f"ranks_per_path = {self.ranks_per_path} splits the mesh, which the batched "
+                    'engine does not do. Use engine = "auto" or "assembled".',
+                    "ranks_per_path",
+                )
+        for name, value in (checked | {"_domain": _domain(self.mesh)}).items():
+            object.__setattr__(self, name, value)
+
+    @cached_property
+    def triangulation(self) -> Triangulation:
+        return self._domain.triangulation()
+
+    @property
+    def domain(self) -> Box | Triangulation:
+        """The box or the mesh as it was given. Nothing is built for it."""
+        return self._domain if isinstance(self._domain, Box) else self._domain.coarsest
+
+    @property
+    def resolution(self) -> int:
+        return self._domain.cells[0] if isinstance(self._domain, Box) else self._domain.factor
+
+    def with_resolution(self, resolution: int) -> "FiniteElements":
+        """A box with so many cells along x, or the given mesh with each edge cut into so many."""
+        domain = self._domain
+        if isinstance(domain, Box):
+            cells = (max(1, round(count * resolution / self.resolution)) for count in domain.cells)
+            return replace(self, mesh=Box(domain.bounds, tuple(cells)))
+        if resolution.bit_count() != 1:
+            raise InputError(
+                f"a given mesh is refined by halving its edges, so it has no level {resolution}. "
+                "Give powers of two, such as [1, 2, 4], where 1 is the mesh itself.",
+                "levels",
+            )
+        return replace(self, mesh=_Subdivided(domain.coarsest, resolution))
+
+    def team_size(self, paths: int, ranks: int) -> int:
+        if self.ranks_per_path is not None:
+            if ranks % self.ranks_per_path:
+                raise InputError(
+                    f"ranks_per_path = {self.ranks_per_path} does not divide the {ranks} rank(s) "
+                    f"of this job. Start it with mpirun -n {self.ranks_per_path}, or a multiple.",
+                    "ranks_per_path",
+                )
+            return self.ranks_per_path
+        if self.engine is Engine.BATCHED:
+            return 1
+        most = min(ranks // paths, self._domain.node_count // _NODES_PER_RANK)
+        if (
+            most < 4
+            and self._domain.dimension == 2
+            and self._domain.node_count < LARGEST_FACTORISED
+        ):
+            return 1  # multigrid on so few ranks does not beat one rank's factorisation
+        return max(size for size in range(1, max(most, 1) + 1) if ranks % size == 0)
+
+    def for_job(self, paths: int, ranks: int) -> "FiniteElements":
+        team, domain = self.team_size(paths, ranks), self._domain
+        large = domain.dimension > 1 and domain.node_count >= _NODES_FOR_ASSEMBLED
+        if team > 1 or (self.engine is Engine.AUTO and large and paths <= ranks):
+            return replace(self, mesh=domain, engine=Engine.ASSEMBLED, ranks_per_path=team)
+        return self
+
+    def footprint(self, equation: SPDE) -> Footprint:
+        domain, team = self._domain, self.ranks_per_path or 1
+        return Layout(
+            domain.node_count,
+            domain.dimension,
+            is_lattice=isinstance(domain, Box),
+            is_box=isinstance(domain, Box) or domain.coarsest.fills_bounding_box,
+            assembled=self.engine is Engine.ASSEMBLED or team > 1,
+            team_size=team,
+            noise_at_quadrature=self.noise_at is NoiseAt.QUADRATURE,
+        ).footprint(equation)
+
+    def discretise(self, equation: SPDE, team: Ranks, noise_from: "P1 | None" = None) -> "P1":
+        require_dolfinx()
+        from fespde.methods.fem.discretisation import P1
+
+        return P1(equation, self, team, noise_from)
+
+    def describe(self) -> dict[str, Any]:
+        domain = self._domain
+        if isinstance(domain, Box):
+            mesh: dict[str, Any] = {"box": [*map(list, domain.bounds)], "cells": [*domain.cells]}
+        else:
+            mesh = {"mesh": domain.coarsest.fingerprint, "subdivision": domain.factor}
+        options = {name: str(value) for name, value in self.petsc_options.items()}
+        return {"method": "fem", **mesh, "noise_at": str(self.noise_at), "petsc_options": options}
+
+
+@dataclass(frozen=True)
+class _Subdivided:
+    """A given mesh with each edge cut into `factor` pieces."""
+
+    coarsest: Triangulation
+    factor: int = 1
+
+    @property
+    def dimension(self) -> int:
+        return self.coarsest.dimension
+
+    @property
+    def node_count(self) -> int:
+        """An estimate, once the mesh is subdivided."""
+        inner = len(self.coarsest.cells) * self.factor**self.dimension
+        return max(len(self.coarsest.points), inner // math.factorial(self.dimension))
+
+    def triangulation(self) -> Triangulation:
+        mesh = self.coarsest
+        for _ in range(self.factor.bit_length() - 1):
+            mesh = refine(mesh)
+        return mesh
+
+
+def _domain(mesh: Any) -> Box | _Subdivided:
+    if isinstance(mesh, Box | _Subdivided):
+        return mesh
+    if isinstance(mesh, Triangulation):
+        return _Subdivided(mesh)
+    if isinstance(mesh, str | os.PathLike):
+        from fespde.mesh.files import read_mesh
+
+        return _Subdivided(read_mesh(mesh))
+    if hasattr(mesh, "topology") and hasattr(mesh, "geometry"):
+        from fespde.methods.fem.dolfinx_mesh import gathered_domain
+
+        return _Subdivided(gathered_domain(mesh))
+    raise InputError(
+        f"mesh = {mesh!r} is not a mesh. Give fs.box([(0, 1), (0, 1)], cells=64), the path of a "
+        "mesh file, or a DOLFINx mesh.",
+        "mesh",
+    )
+
+
+def _checked_options(options: Any) -> Mapping[str, Any]:
+    if not isinstance(options, Mapping | None):
+        message = f'petsc_options = {options!r} is not a mapping. Give {{"snes_rtol": 1e-10}}, say.'
+        raise InputError(message, "petsc_options")
+    given = options or {}
+    return MappingProxyType({str(name).lstrip("-").lower(): given[name] for name in given})

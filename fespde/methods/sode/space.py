@@ -1,0 +1,101 @@
+"""Rⁿ as the driver sees it: the space of an SODE, which has nothing left to discretise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.equations.geometry import Footprint, Geometry, Quadrature
+from fespde.equations.sode import SODE
+from fespde.errors import InputError
+from fespde.methods.sode.kernel import compile_kernel
+from fespde.methods.sode.stepper import DenseStepper, batch_size
+from fespde.methods.sode.system import System
+from fespde.parallel import Ranks
+from fespde.solvers.stepping import SODE_SCHEMES, Stepping, of_finite_paths
+
+
+@dataclass(frozen=True)
+class Euclidean:
+    """It stands in for the space that a user need not give."""
+
+    @property
+    def resolution(self) -> int:
+        return 1
+
+    def with_resolution(self, resolution: int) -> "Euclidean":
+        raise InputError('an SODE has no space to refine. Use refine = "time".', "refine")
+
+    def team_size(self, paths: int, ranks: int) -> int:
+        """A path is never split over ranks."""
+        return 1
+
+    def for_job(self, paths: int, ranks: int) -> "Euclidean":
+        return self
+
+    def footprint(self, equation: SODE) -> Footprint:
+        size, modes = len(equation.symbols), equation.modes
+        per_path = 16 * (size + modes) + 2 * np.prod(equation.diffusion_map.shape)
+        doubles = batch_size(max(size, modes)) * int(per_path) + 8 * size**2
+        return Footprint(size, 8 * doubles, "the number of variables or of Brownian motions")
+
+    def discretise(self, equation: SODE, team: Ranks, noise_from: Any = None) -> "Components":
+        """Rank-local."""
+        return Components(System(equation))
+
+    def describe(self) -> dict[str, Any]:
+        return {"method": "sode"}
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """An SODE whose coefficients are the components of its state."""
+
+    system: System
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        names = tuple(symbol.name for symbol in self.system.equation.symbols)
+        return Geometry(np.empty((len(names), 0)), np.empty((0, 0), np.int64), names)
+
+    @property
+    def modes(self) -> int:
+        return self.system.equation.modes
+
+    @property
+    def dropped_trace(self) -> None:
+        return None
+
+    def initial(self, seed: int, paths: range) -> Floats:
+        return self.system.equation.x0(seed, paths)
+
+    def stepper(self, stepping: Stepping) -> DenseStepper:
+        stepping.require_scheme(SODE_SCHEMES)
+        if stepping.scheme.implicit:
+            stepping.require_unique_solution(self.system.one_sided_lipschitz(stepping.t_end))
+        return DenseStepper(self.system, stepping, compile_kernel(self.system, stepping.scheme))
+
+    def nodal(self, coefficients: Floats) -> Floats:
+        return coefficients
+
+    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+        observed = self.system.equation.observable_map(name, source)
+        return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))
+
+    def noise_term(self, coefficients: Floats, time: float, increments: Floats) -> Floats:
+        """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""
+        return self.system.noise_term(coefficients.T, time, increments).T
+
+    def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
+        return lambda first, second: np.square(first - second).sum(axis=1)[None]
+
+    def quadrature(self) -> Quadrature:
+        return Quadrature(
+            self.geometry.points,
+            np.ones(self.system.size),
+            self.nodal,
+            lambda coefficients: np.empty((*coefficients.shape, 0)),
+        )

@@ -1,1 +1,0 @@
-"""Equations as frozen data, and the expressions in them."""

@@ -1,0 +1,1 @@
+"""What the Newton solvers of all methods share."""

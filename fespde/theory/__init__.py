@@ -1,0 +1,1 @@
+"""The constants in the convergence theorems, and whether an equation meets them."""
