@@ -22,7 +22,6 @@ from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.parallel import collective
 from fespde.solution import Solution, stored_arrays
 from fespde.solvers.stepping import Newton, Stepping
-from fespde.theory.assumptions import warn_outside_theory
 from fespde.validation import whole_number
 
 
@@ -118,7 +117,6 @@ def solve(
             noise = GivenIncrements.checked(
                 increments, numbers, stepping.steps, discretisation.modes
             )
-        warn_outside_theory(equation, discretisation.geometry, stepping.t_end)
         saved = asked or Schedule.even(frames, stepping)
         recorder = FrameRecorder(
             discretisation, saved.on_grid, saved.times, numbers.start + kept, observers

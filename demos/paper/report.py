@@ -14,7 +14,7 @@ import fespde as fs
 from fespde.plotting.convergence import Curve, Panel, drawing
 from fespde.plotting.output import present
 from fespde.studies import panels
-from fespde.studies.doubts import FEW_PATHS
+from fespde.studies.diagnostics import FEW_PATHS
 from fespde.studies.rates import Norm, Rate
 from fespde.studies.tables import order_text
 
@@ -50,8 +50,8 @@ class Report:
             drawn = replace(panels.errors(result, norm)[0], title=title)
             self.figures.setdefault(study.figure, []).append(drawn)
         # The table marks the orders that rest on a few paths.
-        doubts = (each for each in result.warnings if "carry the moment" not in each)
-        self.notes += [f"- {study.title}: {each}" for each in doubts]
+        others = (each for each in result.warnings if "carry the moment" not in each)
+        self.notes += [f"- {study.title}: {each}" for each in others]
 
     def add_moments(self, rates: Rates, paths: int) -> None:
         names = {"grid": "max_k", "between": "sup_t", "explicit": "explicit Euler, max_k"}

@@ -13,7 +13,7 @@ from fespde.io.target import FileName, checked_file, is_writer, write_text
 from fespde.plotting.convergence import drawing
 from fespde.plotting.output import present
 from fespde.studies import panels, tables
-from fespde.studies.doubts import doubts
+from fespde.studies.diagnostics import diagnose
 from fespde.studies.findings import Findings, checked_p, p_key
 
 
@@ -39,7 +39,7 @@ class Convergence(Findings):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Why the orders may not be trusted, each with what would help."""
-        return tuple(doubts(self))
+        return tuple(diagnose(self))
 
     def describe(self) -> dict[str, Any]:
         """The summary's entries that are computed from the samples."""

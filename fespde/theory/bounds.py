@@ -13,6 +13,7 @@ from fespde.arrays import Floats
 from fespde.expressions.algebra import Refusal, constant_value, substitute
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import COORDINATES, t, u
+from fespde.theory.breakpoints import can_be_singular
 from fespde.theory.jacobians import (
     Jacobian,
     growth_exponent,
@@ -22,7 +23,6 @@ from fespde.theory.jacobians import (
     sampled_supremum,
     spectral_norm,
 )
-from fespde.theory.landmarks import can_be_singular
 from fespde.theory.slopes import ROUNDING, Box, exact_slope, jump_sizes, sampled_slope, terms_with
 
 

@@ -13,7 +13,7 @@ from fespde.arrays import Floats
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import derivative, polynomial_degree, rounding_scale
 from fespde.expressions.evaluation import to_numpy
-from fespde.theory.landmarks import LINE, can_jump, landmarks
+from fespde.theory.breakpoints import LINE, breakpoints, can_jump
 
 type Box = Mapping[sympy.Symbol, tuple[float, float]]
 
@@ -91,12 +91,12 @@ def _lattice(box: Box, count: int) -> Floats:
     return np.clip(low + unit * (high - low), low, high)
 
 
-def _around(marks: Floats) -> tuple[Floats, Floats]:
-    """Points that close in on each landmark, and how extreme each is, from 0 to 3."""
-    points = np.repeat(marks[:, :, None], len(_OFFSETS), axis=2)
+def _around(centres: Floats) -> tuple[Floats, Floats]:
+    """Points that close in on each breakpoint, and how extreme each is, from 0 to 3."""
+    points = np.repeat(centres[:, :, None], len(_OFFSETS), axis=2)
     points[0] *= 1 + _OFFSETS
-    reach = np.tile((-np.log10(np.abs(_OFFSETS)) - 1) / 4, marks.shape[1])
-    return points.reshape(len(marks), -1), reach
+    reach = np.tile((-np.log10(np.abs(_OFFSETS)) - 1) / 4, centres.shape[1])
+    return points.reshape(len(centres), -1), reach
 
 
 def jump_sizes(f: sympy.Expr, u: sympy.Symbol, box: Box) -> Floats:
@@ -105,7 +105,7 @@ def jump_sizes(f: sympy.Expr, u: sympy.Symbol, box: Box) -> Floats:
         return np.empty(0)
     box = {symbol: box[symbol] for symbol in box if symbol in f.free_symbols}
     symbols = (u, *box)
-    at, *others = landmarks(f, symbols, _lattice(box, 16))
+    at, *others = breakpoints(f, symbols, _lattice(box, 16))
     evaluate, scale = to_numpy(f, symbols), to_numpy(rounding_scale(f), symbols)
     gap = np.where(at == 0, 1e-30, 1e-12 * np.abs(at))
     with np.errstate(all="ignore"):
@@ -135,7 +135,7 @@ def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Box, limit: float = math.
         return np.where(excluded, -np.inf, lower)
 
     places = _lattice(box, 16)
-    close, closeness = _around(landmarks(f, symbols, places))
+    close, closeness = _around(breakpoints(f, symbols, places))
     line = np.vstack([np.tile(LINE, places.shape[1]), np.repeat(places, len(LINE), axis=1)])
     points = np.hstack([line, close])
     reach = np.concatenate([np.abs(np.log10(np.abs(line[0]) + (line[0] == 0))) / 10, closeness])

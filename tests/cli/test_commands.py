@@ -81,8 +81,9 @@ def test_a_failed_step_has_status_1():
 
 
 def test_a_warning_is_one_line_even_when_quiet():
-    outcome = fespde("run", written(SODE_CASE), "--set", "equation.drift=exp(-x)", "--quiet")
-    assert re.fullmatch(r"warning: the equation is outside the convergence theory.*\n", outcome.err)
+    exploding = overrides("equation.initial=10", "time.scheme=explicit_euler")
+    outcome = fespde("run", written(SODE_CASE), *exploding, "--quiet")
+    assert re.fullmatch(r"warning: .*blew up.*\n", outcome.err)
 
 
 def test_a_petsc_monitor_is_switched_on_by_true():

@@ -62,9 +62,9 @@ def _concluded(
         causes = "; ".join(dict.fromkeys(each.detail for each in failed or open_))
         return Assessment(findings, None, None, None, causes)
     notes = [f"it is assumed that {each.assumption}" for each in initial if each.holds is None]
-    if doubts := [each for each in series if not each.holds]:
+    if unmet := [each for each in series if not each.holds]:
         notes.append(
-            f"this is for the truncated noise only, not for the full series ({doubts[0].detail}), "
+            f"this is for the truncated noise only, not for the full series ({unmet[0].detail}), "
             "so the constant may grow with the modes and coarse levels may show a lower order"
         )
     return Assessment(findings, 0.5, space_order, float(lowest_p), "; ".join(notes))

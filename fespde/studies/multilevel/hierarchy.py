@@ -16,7 +16,6 @@ from fespde.driver.tally import Moments, Tally
 from fespde.equations.spde import SPDE
 from fespde.solvers.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled
-from fespde.theory.assumptions import warn_outside_theory
 
 CORRECTION, FINE, NOT_FINITE = range(3)
 """The columns of a level's moments: P_l − P_{l−1}, P_l, and 1 where the first is not finite."""
@@ -78,7 +77,6 @@ class Hierarchy:
         self._levels: list[Level] = []
         self._observers: list[Callable[[Floats, float], Floats]] = []
         self.experiment(first_levels - 1)
-        warn_outside_theory(equation, self._levels[0].discretisation.geometry, stepping.t_end)
 
     def resolution(self, number: int) -> Resolution:
         finer = self._space.resolution * 2**number if self.spatial and number else None

@@ -54,8 +54,8 @@ def _indicators(node: sympy.Basic, u: sympy.Symbol) -> Iterator[sympy.Expr]:
                 yield derivative(operand, u)
 
 
-def landmarks(f: sympy.Expr, symbols: tuple[sympy.Symbol, ...], places: Floats) -> Floats:
-    """Points (len(symbols), k): u, the first symbol, at a landmark, and the others at a place."""
+def breakpoints(f: sympy.Expr, symbols: tuple[sympy.Symbol, ...], places: Floats) -> Floats:
+    """Points (len(symbols), k): u, the first symbol, at a breakpoint, and the others at a place."""
     u = symbols[0]
     found = (each for node in sympy.preorder_traversal(f) for each in _indicators(node, u))
     indicators = [each for each in dict.fromkeys(found) if each.has(u) and each != u]

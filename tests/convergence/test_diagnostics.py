@@ -13,7 +13,7 @@ FIELD = fs.SPDE("u - u**3", "u", "sin(pi*x)", noise=fs.LaplacianNoise(8, 2), dif
 SINES = fs.Spectral([(0, 1)], modes=8)
 
 
-def doubted(equation, **changes):
+def diagnosed(equation, **changes):
     """The study, whose warnings are the ones that were raised."""
     case = {"t_end": 1, "levels": [16, 32, 64], "paths": 256, "p": 2, "seed": 1}
     with warnings.catch_warnings(record=True) as raised:
@@ -24,11 +24,11 @@ def doubted(equation, **changes):
 
 
 def test_a_sound_study_has_no_warning():
-    assert doubted(CUBIC, levels=[32, 64, 128])[1] == ""
+    assert diagnosed(CUBIC, levels=[32, 64, 128])[1] == ""
 
 
 def test_one_path_is_enough_without_randomness():
-    study, text = doubted(DECAY, exact="exp(-t)", paths=1)
+    study, text = diagnosed(DECAY, exact="exp(-t)", paths=1)
     assert text == ""
     expected = [(1 + 1 / steps) ** -steps - math.exp(-1) for steps in study.levels]
     np.testing.assert_allclose(study.rate(norm="final").errors, expected, rtol=1e-7)
@@ -56,13 +56,13 @@ def test_one_path_is_enough_without_randomness():
         ),
     ],
 )
-def test_a_doubt_is_raised(equation, changes, expected):
-    assert expected in doubted(equation, **changes)[1]
+def test_a_warning_is_raised(equation, changes, expected):
+    assert expected in diagnosed(equation, **changes)[1]
 
 
 @pytest.mark.parametrize("reference", [{}, {"exact": "W"}])
 def test_brownian_motion_has_errors_at_round_off_and_no_order(reference):
-    study, text = doubted(fs.SODE(0, 1, 0), **reference)
+    study, text = diagnosed(fs.SODE(0, 1, 0), **reference)
     assert "no order is fitted" in text
     for norm in study.norms:
         assert study.rate(norm=norm).errors.max() < 1e-13
@@ -72,7 +72,7 @@ def test_brownian_motion_has_errors_at_round_off_and_no_order(reference):
 
 def test_errors_that_grow_give_a_negative_order():
     """The scheme lies above exp(−t), and so moves away from a wrong solution further above."""
-    study, text = doubted(DECAY, exact="exp(-0.9*t)", levels=[8, 16, 32], paths=1)
+    study, text = diagnosed(DECAY, exact="exp(-0.9*t)", levels=[8, 16, 32], paths=1)
     assert study.order().estimate < -0.1
     assert "the errors grow under refinement" in text
 
@@ -80,7 +80,7 @@ def test_errors_that_grow_give_a_negative_order():
 def test_a_scheme_that_blows_up_has_infinite_errors_and_leaves_the_others_alone(tmp_path):
     schemes = ["backward_euler", "explicit_euler"]
     case = {"levels": [16, 256, 512], "reference": 4096, "paths": 32, "scheme": schemes}
-    study, text = doubted(fs.SODE("x - x**3", "x", 10), **case, observables={"mean": "x"})
+    study, text = diagnosed(fs.SODE("x - x**3", "x", 10), **case, observables={"mean": "x"})
     assert "explicit_euler: of 32 paths some blew up: 32 at level 16" in text
     assert study.rate(scheme="explicit_euler").errors[0] == math.inf
     assert math.isfinite(study.order(scheme="explicit_euler").estimate)

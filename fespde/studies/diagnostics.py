@@ -16,7 +16,7 @@ _UNSETTLED = 0.07
 _FLAT, _SHORT = 0.1, 0.7
 
 
-def doubts(study: Findings) -> Iterator[str]:
+def diagnose(study: Findings) -> Iterator[str]:
     yield from _close_reference(study)
     for scheme in study.schemes:
         rates = {p: study.rate(p, scheme=scheme) for p in study.p}
