@@ -86,7 +86,9 @@ def _stagnation(study: Findings, scheme: str, rates: dict[float, Rate]) -> Itera
     if order.estimate >= 0 and np.fmax(order.high, order.estimate) < max(
         _FLAT, _SHORT * (guaranteed or 0)
     ):
-        aim = f"falls short of the guaranteed {guaranteed:g}" if guaranteed else "is next to none"
+        aim = (
+            f"falls short of the {study.claim} {guaranteed:g}" if guaranteed else "is next to none"
+        )
         cause = "The levels may be too coarse to resolve the solution"
         if study.summary["case"]["study"]["exact"] is not None:
             cause = "The exact solution may be wrong, or what is not refined may carry the error"

@@ -115,6 +115,12 @@ class Findings:
         implicit = Scheme(self._checked_scheme(scheme)).implicit
         return self.summary["theory"]["order"] if covered and implicit else None
 
+    @property
+    def claim(self) -> str:
+        """The word for the theorems' order: "likely" if an assumption was only sampled."""
+        theory = self.summary["theory"]
+        return "guaranteed" if theory["order"] is None or theory.get("proved", True) else "likely"
+
     def blown_up(self, scheme: str | None = None) -> list[int]:
         """How many paths are not finite at each level."""
         rows = self._rows(self._checked_scheme(scheme), "largest")

@@ -9,7 +9,7 @@ from fespde.studies.plan import Refine
 
 
 def guarantee(design: Design) -> dict[str, Any]:
-    """The order, or None, and the reason for its absence or a reservation. Rank-local."""
+    """The order or None, why there is none or a reservation, and if it is proved. Rank-local."""
     refine, (first, *_, last) = design.plan.refine, design.plan.levels
     if refine is Refine.NOISE:
         return {"order": None, "reason": "the theorems do not bound the error of truncated noise"}
@@ -21,4 +21,4 @@ def guarantee(design: Design) -> dict[str, Any]:
         # The bound is C (h + τ^½), and on this ladder τ ∝ h^power.
         power = math.log(last.steps / first.steps, refine.size(last) / refine.size(first))
         order = round(min(found.space_order, order * max(power, 0)), 6)
-    return {"order": order, "reason": found.reason}
+    return {"order": order, "reason": found.reason, "proved": found.proved}

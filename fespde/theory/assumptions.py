@@ -16,6 +16,7 @@ from fespde.expressions.algebra import substitute
 from fespde.expressions.symbols import u
 from fespde.theory import bounds
 from fespde.theory.bounds import Basis, Bound
+from fespde.theory.definition import is_total, undefined_at
 
 type Formulas = tuple[sympy.Expr, ...]
 
@@ -30,6 +31,9 @@ class Constants:
     one_sided: Bound
     degree: Bound
     lipschitz: Bound
+    undefined: str
+    """Where b or σ has no value; empty if no such state was found."""
+    defined: Basis
 
     @staticmethod
     def of(equation: SPDE | SODE, limits: Floats, t_end: float) -> "Constants":
@@ -39,6 +43,7 @@ class Constants:
                 bounds.one_sided_lipschitz(equation.b, limits, t_end),
                 _degree(equation.b, (u,)),
                 bounds.lipschitz(equation.sigma, limits, t_end),
+                *_definition((equation.b,), (equation.sigma,), (u,), t_end),
             )
         sigma = equation.diffusion_map.expressions
         entries = None if sigma is None else tuple(sigma.flat)
@@ -48,6 +53,7 @@ class Constants:
         """Each assumption that is known to fail, by its name. An SODE has dimension 0."""
         too_steep = dimension == 3 and MOST_DEGREE_IN_3D < self.degree.value < math.inf
         found = {
+            "defined": self.undefined,
             "(A1)": _infinite(self.one_sided) and "the drift's slope has no upper bound L_b",
             "(A2)": _infinite(self.degree)
             and "the drift is not locally Lipschitz with polynomial growth",
@@ -65,13 +71,37 @@ def _of_system(
     b: Formulas | None, sigma: Formulas | None, symbols: tuple[sympy.Symbol, ...], t_end: float
 ) -> Constants:
     lipschitz = UNKNOWN if sigma is None else bounds.lipschitz_system([sigma], symbols, t_end)
+    definition = _definition(b, sigma, symbols, t_end)
     if b is None:
-        return Constants(UNKNOWN, UNKNOWN, lipschitz)
+        return Constants(UNKNOWN, UNKNOWN, lipschitz, *definition)
     state = set(symbols)
     # The rows of a lattice differ only in their variables' names, and are judged once.
     rows = {_anonymous(f, sorted(f.free_symbols & state, key=str)) for f in b}
     degree = bounds.largest(_degree(*row) for row in rows)
-    return Constants(bounds.one_sided_lipschitz_system(b, symbols, t_end), degree, lipschitz)
+    one_sided = bounds.one_sided_lipschitz_system(b, symbols, t_end)
+    if one_sided.basis is Basis.SAMPLED and len(symbols) > 1:
+        diagonal = bounds.partial_slopes(zip(b, symbols, strict=True), t_end)
+        one_sided = bounds.largest([one_sided, diagonal])
+    return Constants(one_sided, degree, lipschitz, *definition)
+
+
+def _definition(
+    b: Formulas | None, sigma: Formulas | None, symbols: Formulas, t_end: float
+) -> tuple[str, Basis]:
+    """A state at which a coefficient has no value is a proof that it is not defined everywhere."""
+    basis = Basis.UNKNOWN if b is None or sigma is None else Basis.PROVED
+    state, seen = set(symbols), set()
+    for name, formulas in (("drift", b), ("diffusion", sigma)):
+        for f in formulas or ():
+            used = sorted(f.free_symbols & state, key=str)
+            if not used or is_total(f, used) or (row := _anonymous(f, used)) in seen:
+                continue
+            seen.add(row)
+            if found := undefined_at(f, used, t_end):
+                where = (f"{x} {sign} {value:.4g}" for x, (sign, value) in found.items())
+                return f"the {name} is undefined for {', '.join(where)}", Basis.PROVED
+            basis = Basis.SAMPLED if basis is Basis.PROVED else basis
+    return "", basis
 
 
 def _anonymous(f: sympy.Expr, used: list[sympy.Symbol]) -> tuple[sympy.Expr, Formulas]:

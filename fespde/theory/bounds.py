@@ -13,17 +13,30 @@ from fespde.arrays import Floats
 from fespde.expressions.algebra import Refusal, constant_value, substitute
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import COORDINATES, t, u
-from fespde.theory.breakpoints import can_be_singular
+from fespde.theory.breakpoints import can_jump
 from fespde.theory.jacobians import (
     Jacobian,
-    growth_exponent,
     jacobian_entries,
     logarithmic_norm,
     numpy_jacobian,
     sampled_supremum,
     spectral_norm,
 )
-from fespde.theory.slopes import ROUNDING, Box, exact_slope, jump_sizes, sampled_slope, terms_with
+from fespde.theory.polynomials import expanded_degree
+from fespde.theory.regularity import (
+    growth_by_terms,
+    has_rising_leading_term,
+    is_locally_lipschitz,
+    steepest_partial,
+)
+from fespde.theory.slopes import (
+    ROUNDING,
+    exact_slope,
+    jump_sizes,
+    sampled_slope,
+    surroundings,
+    terms_with,
+)
 
 
 class Basis(StrEnum):
@@ -59,8 +72,9 @@ def largest(bounds: Iterable[Bound]) -> Bound:
 @lru_cache(maxsize=256)
 def _slope(f: sympy.Expr, ranges: tuple[tuple[float, float], ...], t_end: float) -> Bound:
     box = dict(zip(COORDINATES, ranges, strict=False)) | {t: (0.0, t_end)}
-    exact = exact_slope(f, u, box)
-    return _sampled(sampled_slope(f, u, box)) if exact is None else Bound(exact, Basis.PROVED)
+    if (exact := exact_slope(f, u, box)) is not None:
+        return Bound(exact, Basis.PROVED)
+    return _sampled(math.inf if has_rising_leading_term(f, box) else sampled_slope(f, u, box))
 
 
 def one_sided_lipschitz(b: sympy.Expr, bounds: Floats, t_end: float) -> Bound:
@@ -82,29 +96,21 @@ def growth_degree(b: sympy.Expr, variables: Sequence[sympy.Symbol] = (u,)) -> Bo
     It is infinite for exponential growth, and for a b that is not locally Lipschitz. For a
     system, take the largest over its components, each with the system's `variables`.
     """
-    degree = polynomial_degree(b, variables)
-    if degree is not None and degree <= 1:
-        return Bound(1.0, Basis.PROVED)
     used = [symbol for symbol in variables if symbol in b.free_symbols]
-    if degree is None and not all(_is_locally_lipschitz(b, symbol) for symbol in used):
+    if (written := polynomial_degree(b, used)) is not None:
+        # The degree as written always serves. A lower one is certain in one variable only.
+        expanded = expanded_degree(b, used) if written > 1 else None
+        degree = written if expanded is None else expanded
+        basis = Basis.PROVED if degree == written or len(used) == 1 else Basis.SAMPLED
+        return Bound(float(max(degree, 1)), basis)
+    if not all(is_locally_lipschitz(b, symbol) for symbol in used):
         return _sampled(math.inf)
-    power = growth_exponent(b, used)
-    # Sampling can lower a polynomial's degree only if its leading terms cancel.
-    if degree is not None and not power <= degree - 0.5:
-        return Bound(float(degree), Basis.PROVED)
-    return _sampled(power)
+    return _sampled(growth_by_terms(b, used))
 
 
-def _surroundings(f: sympy.Expr, variable: sympy.Symbol, t_end: float) -> Box:
-    """A range for each of f's other symbols, where the caller knows of none."""
-    others = sorted(f.free_symbols - {variable, t}, key=str)
-    return dict.fromkeys(others, (-2.0, 2.0)) | {t: (0.0, t_end)}
-
-
-def _is_locally_lipschitz(f: sympy.Expr, variable: sympy.Symbol) -> bool:
-    box = _surroundings(f, variable, 1.0)
-    slopes = (sampled_slope(side, variable, box, limit=20) for side in (f, -f))
-    return not can_be_singular(f, variable) or math.inf not in slopes
+def partial_slopes(pairs: Iterable[tuple[sympy.Expr, sympy.Symbol]], t_end: float) -> Bound:
+    """A lower bound on a system's constant, from some entries of its Jacobian."""
+    return _sampled(steepest_partial(pairs, t_end))
 
 
 def sampled_one_sided_lipschitz(
@@ -122,7 +128,7 @@ def sampled_lipschitz(
 
 
 def _jumps(f: sympy.Expr, variable: sympy.Symbol, t_end: float) -> Floats:
-    return jump_sizes(f, variable, _surroundings(f, variable, t_end))
+    return jump_sizes(f, variable, surroundings(f, variable, t_end))
 
 
 def _duration(entries: Iterable[sympy.Expr], t_end: float) -> float:
@@ -173,6 +179,9 @@ def _linearly_coupled(
         except Refusal:
             return None
     steepest = largest(diagonal)
+    # A derivative does not show a jump in another variable, and the search for one may miss it.
+    if steepest.basis is Basis.PROVED and any(can_jump(drift[i], variables[j]) for i, j in entries):
+        steepest = Bound(steepest.value, Basis.SAMPLED)
     if math.isinf(steepest.value) or not matrix.any():
         return steepest
     matrix += np.diag([bound.value for bound in diagonal])
@@ -200,4 +209,6 @@ def lipschitz_system(
         return Bound(
             float(spectral_norm(jacobian(0, np.zeros((1, len(variables)))))[0]), Basis.PROVED
         )
-    return sampled_lipschitz(jacobian, len(variables), duration)
+    pairs = [(sign * varying[i], variables[j]) for i, j in entries for sign in (1, -1)]
+    sampled = sampled_lipschitz(jacobian, len(variables), duration)
+    return largest([sampled, partial_slopes(pairs, t_end)])

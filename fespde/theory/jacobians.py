@@ -48,20 +48,24 @@ def numpy_jacobian(functions: Sequence[sympy.Expr], variables: Sequence[sympy.Sy
 
 
 def growth_exponent(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> float:
-    """1 plus the power by which the gradient grows from 1e6 to 1e12; NaN if f ends before."""
+    """1 plus the power by which the gradient grows far out; NaN if f ends before 1e12."""
     rng = np.random.default_rng(0)
     symbols = (*variables, *sorted(f.free_symbols - set(variables), key=str))
-    shape = (len(variables), 1, 128)
-    states = rng.choice([-1, 1], shape) * rng.uniform(1, 2, shape) * np.logspace(0, 12, 49)[:, None]
+    shape, decades = (len(variables), 1, 128), np.append(np.linspace(0, 12, 49), range(18, 102, 6))
+    states = rng.choice([-1, 1], shape) * rng.uniform(1, 2, shape) * 10 ** decades[:, None]
     points = (*states, *rng.uniform(-1, 2, (len(symbols) - len(variables), shape[-1])))
     sizes = np.abs([to_numpy(derivative(f, each), symbols)(*points) for each in variables])
     sizes[:, np.isnan(to_numpy(f, symbols)(*points))] = np.nan
     # An overflow alone proves nothing: it may be that of an exponential in a denominator.
     if np.any(np.isfinite(sizes[:, :25]) & (sizes[:, :25] > 1e200)):
         return math.inf
-    near, far = np.fmax.reduce(sizes, axis=(0, 2))[[24, 48]]
+    largest = np.fmax.reduce(sizes, axis=(0, 2))[np.isin(decades, range(6, 102, 6))]
+    near, far = largest[:-1], largest[1:]
     with np.errstate(all="ignore"):
-        return round(1 + float(np.log10(1 if far <= near < np.inf else far / near)) / 6, 2)
+        powers = 1 + np.log10(np.where((far <= near) & (near < np.inf), 1, far / near)) / 6
+    # In other units the growth may set in later, so the ranges beyond count while they are finite.
+    beyond = powers[1:][np.logical_and.accumulate(~np.isnan(powers[1:]) & (near[1:] < 1e60))]
+    return round(float(np.max([powers[0], *beyond])), 2)
 
 
 def logarithmic_norm(matrices: Floats) -> Floats:

@@ -3,39 +3,23 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import sympy
 
 from fespde.arrays import Floats
-from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import derivative, polynomial_degree, rounding_scale
 from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import t
 from fespde.theory.breakpoints import LINE, breakpoints, can_jump
+from fespde.theory.polynomials import coefficients, maximum
 
 type Box = Mapping[sympy.Symbol, tuple[float, float]]
 
 ROUNDING = 4 * np.finfo(float).eps
 _MAX_EXACT_DEGREE = 16
 _OFFSETS = np.outer([-1, 1], np.logspace(-13, 0, 79)).ravel()
-
-
-def coefficients(expr: sympy.Expr, u: sympy.Symbol, point: Mapping[Any, float]) -> Any:
-    """A polynomial's coefficients by rising power, as fractions, so that cancellation is exact."""
-    if expr == u or expr in point:
-        return np.array([Fraction(0), Fraction(1)] if expr == u else [Fraction(point[expr])])
-    if expr.is_number:
-        exact = Fraction(expr.p, expr.q) if expr.is_Rational else Fraction(constant_value(expr))
-        return np.array([exact])
-    polynomial = np.polynomial.polynomial
-    if expr.is_Pow:
-        return polynomial.polypow(coefficients(expr.base, u, point), int(expr.exp))
-    result, *others = (coefficients(part, u, point) for part in expr.args)
-    for other in others:
-        result = (polynomial.polyadd if expr.is_Add else polynomial.polymul)(result, other)
-    return result
 
 
 def exact_slope(f: sympy.Expr, u: sympy.Symbol, box: Box) -> float | None:
@@ -52,34 +36,21 @@ def exact_slope(f: sympy.Expr, u: sympy.Symbol, box: Box) -> float | None:
         return None
     if any(polynomial_degree(slope, [symbol]) != 1 for symbol in others):
         return None
-    corners = itertools.product(*(box[symbol] for symbol in others))
+    corners = itertools.product(*([(end,) for end in box[symbol]] for symbol in others))
+    points = (dict(zip(others, corner, strict=True)) for corner in corners)
     try:
-        return max(
-            _maximum(coefficients(slope, u, dict(zip(others, corner, strict=True))))
-            for corner in corners
-        )
+        return max(maximum(coefficients(slope, {u: (0, 1), **point})) for point in points)
     except OverflowError:
         return None
 
 
-def _maximum(series: Any) -> float:
-    degree = len(series) - 1
-    if degree == 0:
-        return float(series[0])
-    if degree % 2 or series[-1] > 0:
-        return math.inf
-    # Centred on the mean of its roots, a polynomial such as (u - 1e6)**4 keeps them apart.
-    centre = np.array([-series[-2] / (degree * series[-1]), Fraction(1)])
-    centred = series[-1:]
-    for coefficient in series[-2::-1]:
-        centred = np.polynomial.polynomial.polymul(centred, centre)
-        centred[0] += coefficient
-    critical = np.roots([float(k * centred[k] / centred[-1]) for k in range(degree, 0, -1)])
-    roots = np.array([Fraction(root) for root in critical.real])
-    return float(np.polyval(centred[::-1], roots).max())
+def surroundings(f: sympy.Expr, variable: sympy.Symbol, t_end: float) -> Box:
+    """A range for each of f's other symbols, where the caller knows of none."""
+    others = sorted(f.free_symbols - {variable, t}, key=str)
+    return dict.fromkeys(others, (-2.0, 2.0)) | {t: (0.0, t_end)}
 
 
-def _lattice(box: Box, count: int) -> Floats:
+def lattice(box: Box, count: int) -> Floats:
     """About `count` points (len(box), k): a grid with the corners, and as many off any grid."""
     if not box:
         return np.empty((0, 1))
@@ -105,7 +76,7 @@ def jump_sizes(f: sympy.Expr, u: sympy.Symbol, box: Box) -> Floats:
         return np.empty(0)
     box = {symbol: box[symbol] for symbol in box if symbol in f.free_symbols}
     symbols = (u, *box)
-    at, *others = breakpoints(f, symbols, _lattice(box, 16))
+    at, *others = breakpoints(f, symbols, lattice(box, 16))
     evaluate, scale = to_numpy(f, symbols), to_numpy(rounding_scale(f), symbols)
     gap = np.where(at == 0, 1e-30, 1e-12 * np.abs(at))
     with np.errstate(all="ignore"):
@@ -134,7 +105,7 @@ def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Box, limit: float = math.
         excluded = np.isnan(lower) | np.isnan(function(*points)) | (np.abs(points[0]) > limit)
         return np.where(excluded, -np.inf, lower)
 
-    places = _lattice(box, 16)
+    places = lattice(box, 16)
     close, closeness = _around(breakpoints(f, symbols, places))
     line = np.vstack([np.tile(LINE, places.shape[1]), np.repeat(places, len(LINE), axis=1)])
     points = np.hstack([line, close])
@@ -146,7 +117,7 @@ def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Box, limit: float = math.
         return math.inf
     starts = points[:, [*_peaks(np.where(reach <= 1, lower, -np.inf)), np.argmax(lower)]]
     if box:  # a peak in space or time that the few places above may have missed
-        dense = _lattice(box, 8192)
+        dense = lattice(box, 8192)
         scans = [np.vstack([np.full(dense.shape[1], at), dense]) for at in (starts[0, 0], 0, 1, -1)]
         scan = np.hstack(scans)
         starts = np.hstack([scan[:, [np.argmax(assured(scan))]], starts])

@@ -49,6 +49,60 @@ def test_sampled_constants_say_so():
     assert [found[name].value for name in ("L_b", "q", "L_sigma")] == pytest.approx([3, 3, 2])
     assert {answer(found[name]) for name in ("L_b", "q", "L_sigma", "B2")} == {(True, "sampled")}
     assert "estimated by sampling" in str(found)
+    assert (found.time_order, found.proved) == (0.5, False)
+    assert "Likely: order 1/2" in str(found)
+    assert "guaranteed" not in str(found).lower()
+
+
+@pytest.mark.parametrize(
+    ("initial", "proved"),
+    [
+        ("normal(0)*sin(3*pi*x)", True),
+        ("x*(1 - x)*exp(x)", True),
+        ("min(x, 1 - x)", True),
+        ("sin(3.1415926*x)", False),
+        ("sin(pi*x) + (abs(x - 0.3) < 1e-12)", False),
+    ],
+)
+def test_initial_data_that_are_only_sampled_make_the_order_likely(initial, proved):
+    found = spde(initial=initial)
+    assert (found.time_order, found.proved) == (0.5, proved)
+    assert ("Guaranteed" in str(found)) == proved
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "words"),
+    [
+        ("-x**1.5", 1, "the drift is undefined for x < 0"),
+        ("-x", "(3 - x)**1.5/(1 + x**2)", "the diffusion is undefined for x > 3"),
+        ("-((x - 100)**2 - 1e-3)**1.5", 1, "the drift is undefined for x = 100"),
+        (lambda x: -(np.asarray(x, dtype=float) ** 1.5), 1, "the drift is undefined for x = -"),
+        ("-sign(x - 100)*sqrt(abs(x - 100))", 1, "not locally Lipschitz"),
+        ("-x - exp(x/1e20)", 1, "polynomial growth"),
+        ("sin(x) + x**5/1e200", 1, "no upper bound"),
+        ("-x", "sin(x) + x**2/1e80", "not globally Lipschitz"),
+    ],
+)
+def test_faults_far_from_the_initial_state_end_the_guarantee(drift, diffusion, words):
+    found = sode(drift, diffusion, 1)
+    assert (found.time_order, found.proved) == (None, False)
+    assert words in found.reason
+
+
+def test_a_root_that_a_choice_guards_is_defined():
+    assert sode("where(x > 0, -x**1.5, 0)", 1, 1).time_order == 0.5
+
+
+@pytest.mark.parametrize(
+    "drift", ["x - x**5/1e80", "sin(x) - x**5/1e80", "-x*sqrt(1 + (x/1e20)**8)"]
+)
+def test_a_small_factor_hides_no_degree(drift):
+    assert sode(drift, 1, 1)["q"].value == 5
+
+
+@pytest.mark.parametrize("diffusion", ["sqrt(abs(x - y))", "abs(x + 2*y - 1000)**0.9"])
+def test_a_cusp_off_the_axes_is_found(diffusion):
+    assert failed(sode(["-x", "-y"], [diffusion, 1], [1, 2], ["x", "y"])) == {"L_sigma"}
 
 
 @pytest.mark.parametrize(
@@ -167,6 +221,7 @@ def test_what_is_unknown_of_the_initial_data_is_assumed_aloud():
     found = sode("-x", 1, lambda rng: rng.standard_cauchy())
     assert answer(found["moments"]) == (None, "unknown")
     assert "assumed that the initial data have all moments" in str(found)
+    assert found.unproved == ("moments",)
 
 
 def test_bad_arguments():

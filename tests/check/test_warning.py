@@ -52,6 +52,6 @@ def test_a_repeated_run_analyses_nothing_again(monkeypatch):
         fs.solve(fs.SPDE("sin(u) - u**3", 0, 0), LINE, **TIME)
 
     run()
-    for analysis in ("exact_slope", "sampled_slope", "growth_exponent"):
+    for analysis in ("exact_slope", "sampled_slope", "growth_by_terms"):
         monkeypatch.setattr(bounds, analysis, lambda *_, **__: pytest.fail("analysed again"))
     run()

@@ -28,7 +28,7 @@ def test_a_copy_is_whole(name):
     copy = Path("my cases", f"{name}.toml")
     if mesh := tomllib.loads(copy.read_text()).get("space", {}).get("mesh"):
         assert Path("my cases", mesh).read_bytes() == (ROOT / "meshes" / mesh).read_bytes()
-    assert "Guaranteed" in fespde("check", copy).out
+    assert {"Guaranteed:", "Likely:"} & {*fespde("check", copy).out.split()}
 
 
 def test_a_changed_copy_is_never_overwritten():

@@ -32,6 +32,8 @@ def parse(text, symbols=(u, x, y)):
         ("u - u^2", inf),
         ("u^2 - x*u^3", inf),
         ("(u + 1)^2 - u^2", 2),
+        ("u + 50*u^2 - u^3/3 - u^5/1e80", 2501),
+        ("u + 50*u^2 - u^3/3 + u^4/1e61 - u^5/1e120", 2501),
     ],
 )
 def test_polynomial_drifts_are_exact(drift, expected):
@@ -86,6 +88,8 @@ def test_lipschitz(sigma, expected):
     [
         ("1", 1, Basis.PROVED),
         ("u - x*u^5", 5, Basis.PROVED),
+        ("u - u^5/1e80", 5, Basis.PROVED),
+        ("(u + 1)^4 - u^4", 3, Basis.PROVED),
         ("sin(u) - u^3", 3, Basis.SAMPLED),
         ("-u*abs(u)^1.5", 2.5, Basis.SAMPLED),
         ("sin(u^2)", 2, Basis.SAMPLED),

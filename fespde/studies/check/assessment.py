@@ -11,13 +11,15 @@ from fespde.studies.check import coefficients, data, noise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Assessment, Finding
 from fespde.theory.assumptions import Constants
+from fespde.theory.bounds import Basis
 
 
 def check(equation: Any, space: Space | None = None, *, t_end: float, steps: int) -> Assessment:
     """Which assumptions of the convergence theorems hold for backward Euler with these steps.
 
-    Each answer says whether it is proved, estimated by sampling or unknown. Rank-local, and quick
-    at any resolution, since nothing is discretised.
+    Each answer says whether it is proved, estimated by sampling or unknown. The orders are
+    guaranteed if all are proved, and otherwise likely. Rank-local, and quick at any resolution,
+    since nothing is discretised.
     """
     given: Any = checked_space(equation, space)
     stepping = Stepping.checked(t_end, steps, Scheme.BACKWARD_EULER, None)
@@ -67,4 +69,5 @@ def _concluded(
             f"this is for the truncated noise only, not for the full series ({unmet[0].detail}), "
             "so the constant may grow with the modes and coarse levels may show a lower order"
         )
-    return Assessment(findings, 0.5, space_order, float(lowest_p), "; ".join(notes))
+    unproved = [each.name for each in (*required, *initial) if each.basis is not Basis.PROVED]
+    return Assessment(findings, 0.5, space_order, float(lowest_p), "; ".join(notes), (*unproved,))

@@ -10,6 +10,7 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.equations.coefficients import Coefficient
 from fespde.equations.sode import SODE
+from fespde.equations.state_function import probes
 from fespde.solvers.stepping import Stepping
 from fespde.studies.check.report import Finding
 from fespde.theory import bounds
@@ -32,7 +33,21 @@ def of_sode(equation: SODE, t_end: float) -> Constants:
         jacobian = partial(_differenced, diffusion)
         lipschitz = bounds.sampled_lipschitz(jacobian, size, t_end, _DIFFERENCE)
         constants = replace(constants, lipschitz=lipschitz)
+    if constants.defined is Basis.UNKNOWN:
+        undefined = _undefined("drift", drift) or _undefined("diffusion", diffusion)
+        constants = replace(constants, undefined=undefined, defined=Basis.SAMPLED)
     return constants
+
+
+def _undefined(name: str, function: Coefficient) -> str:
+    states = probes(np.zeros(len(function.symbols)))
+    with np.errstate(all="ignore"):
+        missing = np.isnan(function(states, 0.0)).reshape(-1, states.shape[1]).any(axis=0)
+    if not missing.any():
+        return ""
+    pairs = list(zip(function.symbols, states[:, missing.argmax()], strict=True))
+    where = ", ".join(f"{symbol} = {value:.4g}" for symbol, value in pairs[:4])
+    return f"the {name} is undefined for {where}{', …' * (len(pairs) > 4)}"
 
 
 def _differenced(function: Coefficient, time: float, states: Floats) -> Floats:
@@ -61,7 +76,7 @@ def _degree(drift: Coefficient, t_end: float) -> Bound:
 
 
 def findings(constants: Constants, dimension: int) -> Iterator[Finding]:
-    """(A1), (A2), the limit on q in 3D, and (B1)."""
+    """(A1), (A2), the limit on q in 3D, (B1), and that there is a value at every state."""
     faults = constants.faults(dimension)
     rows = [
         ("L_b", "(A1)", "(A1) b is one-sided Lipschitz", constants.one_sided, "L_b"),
@@ -78,6 +93,10 @@ def findings(constants: Constants, dimension: int) -> Iterator[Finding]:
             fault = faults.get(label, faults.get("(A2)") if label == "3D" else None)
             detail = fault or f"{symbol} = {bound.value:.6g}"
             yield Finding(name, assumption, not fault, bound.basis, detail, bound.value)
+    assumption = "b and σ are defined for every state"
+    yield Finding(
+        "defined", assumption, not constants.undefined, constants.defined, constants.undefined
+    )
 
 
 def step_findings(one_sided: Bound, stepping: Stepping, damping: float) -> Iterator[Finding]:

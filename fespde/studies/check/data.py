@@ -17,6 +17,7 @@ from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
+from fespde.studies.check.vanishing import is_in_h1_0
 from fespde.theory.bounds import Basis
 
 
@@ -80,6 +81,9 @@ def regularity(equation: SPDE, probe: Probe) -> Finding:
         return finding(None, Basis.UNKNOWN, "u₀ is a DOLFINx Function")
     if equation.u0.expression == 0:
         return finding(True, Basis.PROVED, "u₀ = 0")
+    formula = equation.u0.expression
+    if probe.is_box and formula is not None and is_in_h1_0(formula, probe.limits):
+        return finding(True, Basis.PROVED, "Lipschitz, and 0 on every side")
     field = partial(equation.u0, seed=0, path=0)
     if largest := probe.largest_on_boundary(field):
         return finding(False, Basis.SAMPLED, f"|u₀| reaches {largest:.3g} on the boundary")

@@ -29,9 +29,11 @@ class Probe:
     """Boundary nodes, which also lie on a curved boundary that the facets cut across."""
     segments: Floats
     """Edges of cells, shape (2, segments, d)."""
+    is_box: bool
 
     @staticmethod
     def of(domain: Box | Triangulation) -> "Probe":
+        is_box = isinstance(domain, Box)
         if isinstance(domain, Box):
             cells = (_BOX_CELLS[domain.dimension - 1],) * domain.dimension
             domain = Box(domain.bounds, cells).triangulation()
@@ -39,7 +41,8 @@ class Probe:
         boundary = rng.permutation(domain.boundary_nodes)[:_MOST_POINTS]
         chosen = rng.permutation(len(domain.cells))[:_MOST_POINTS]
         ends = rng.permuted(domain.cells[chosen], axis=1)[:, :2].T
-        return Probe(domain.dimension, domain.bounds, domain.points[boundary], domain.points[ends])
+        points = domain.points
+        return Probe(domain.dimension, domain.bounds, points[boundary], points[ends], is_box)
 
     @property
     def is_flat(self) -> bool:

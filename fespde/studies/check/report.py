@@ -30,7 +30,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Assessment:
-    """The findings, and what backward Euler is guaranteed. Its `str` is the table."""
+    """The findings, and the orders of backward Euler that follow. Its `str` is the table."""
 
     findings: tuple[Finding, ...]
     time_order: float | None
@@ -40,6 +40,13 @@ class Assessment:
     """The orders hold from this p on, and for p = 2 with the maximum outside the expectation."""
     reason: str
     """Why no order is guaranteed, or with what reservation; otherwise empty."""
+    unproved: tuple[str, ...] = ()
+    """The findings that the orders rest on, but that were only sampled or assumed."""
+
+    @property
+    def proved(self) -> bool:
+        """Whether the orders are guaranteed. If they are given but not proved, they are likely."""
+        return self.time_order is not None and not self.unproved
 
     def __getitem__(self, name: str) -> Finding:
         return {finding.name: finding for finding in self.findings}[name]
@@ -49,11 +56,11 @@ class Assessment:
 
     def describe(self) -> dict[str, Any]:
         """Ready for JSON."""
-        return asdict(self)
+        return asdict(self) | {"proved": self.proved}
 
     def __str__(self) -> str:
         rows = [
-            (each.assumption, _ANSWERS[each.holds], _GROUNDS[each.basis], each.detail)
+            (each.assumption, _answer(each), _GROUNDS[each.basis], each.detail)
             for each in self.findings
         ]
         table = aligned([("assumption", "holds", "grounds", ""), *rows], str.ljust)
@@ -66,13 +73,18 @@ class Assessment:
         if self.time_order is None:
             yield f"Guaranteed: no order, because {self.reason}."
             return
+        claim = "Guaranteed" if self.proved else "Likely"
         if self.space_order:
-            yield "Guaranteed: order 1/2 in time and order 1 in space."
+            yield f"{claim}: order 1/2 in time and order 1 in space."
             yield f"The error is max_k (E‖e_k‖^p)^(1/p) in L², for p = 2 and p ≥ {self.lowest_p:g}."
         else:
-            yield "Guaranteed: order 1/2 in time."
+            yield f"{claim}: order 1/2 in time."
             yield "The error is (E max_k |e_k|^p)^(1/p) for p ≥ 4, and max_k (E |e_k|²)^(1/2)."
-        if any(finding.basis is Basis.SAMPLED for finding in self.findings):
-            yield "Answers found by sampling are taken as true."
+        if self.unproved:
+            yield f"Not proved: {'; '.join(self[name].assumption for name in self.unproved)}."
         if self.reason:
             yield f"Note: {self.reason}."
+
+
+def _answer(finding: Finding) -> str:
+    return "likely" if finding.holds and finding.basis is Basis.SAMPLED else _ANSWERS[finding.holds]
