@@ -1,15 +1,17 @@
-# Every target sets up what it needs: a virtual environment with DOLFINx, PETSc and MPI.
+# Every target sets up what it needs: an environment with DOLFINx, PETSc and MPI. They come from
+# conda-forge if micromamba, mamba or conda is on the PATH, and otherwise, or with STACK=wheel, from PyPI.
 
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+PACKAGES := pyproject.toml environment.yml requirements/conda-linux-64.yml
 
 .PHONY: setup demo test lint bench bench-long paper lock package image windows
 
 setup: $(VENV)/.installed
 
-$(VENV)/.installed: requirements/develop.txt pyproject.toml
-	@sh requirements/install.sh $(VENV) requirements/develop.txt
+$(VENV)/.installed: requirements/develop.txt $(PACKAGES)
+	@sh requirements/install.sh $(VENV)
 	@touch $@
 
 demo: setup
@@ -24,8 +26,8 @@ lint: setup
 	mypy
 
 # The peers get an environment of their own, so that the tests never depend on them.
-$(VENV)-benchmark/.installed: requirements/benchmark.txt pyproject.toml
-	@sh requirements/install.sh $(VENV)-benchmark requirements/benchmark.txt
+$(VENV)-benchmark/.installed: requirements/benchmark.txt $(PACKAGES)
+	@sh requirements/install.sh $(VENV)-benchmark benchmark
 	@touch $@
 
 bench: $(VENV)-benchmark/.installed

@@ -1,43 +1,31 @@
 #!/bin/sh
-# Usage: install.sh VENV LOCK_FILE. Makes a virtual environment with fespde and the locked packages.
+# Usage: [STACK=conda|wheel] install.sh VENV [benchmark]
+# Makes the environment VENV with fespde in editable mode, and with the benchmarks' peers if asked.
 set -eu
 venv=$1
-lock=$2
+purpose=${2:-develop}
+. requirements/conda.sh
 
-missing() {
-  echo "fespde needs $1" >&2
-  exit 2
-}
+case ${STACK:-} in
+  conda) need_conda STACK=conda ;;
+  wheel) conda= ;;
+  "") [ -n "$conda" ] ||
+    echo "No micromamba, mamba or conda is on the PATH, so DOLFINx comes from a community-built wheel." ;;
+  *) echo "There is no STACK '$STACK'. Choose from: conda, wheel." >&2 && exit 2 ;;
+esac
 
-[ "$(uname -sm)" = "Linux x86_64" ] ||
-  missing "Linux on x86-64 for the DOLFINx wheel. Elsewhere use conda: see docs/install.md."
-command -v "${CC:-cc}" >/dev/null ||
-  missing "a C compiler. Debian and Ubuntu: sudo apt install build-essential"
-
-python=
-for candidate in "$venv/bin/python" ${PYTHON:-} python3 python3.12 python3.13 python3.14; do
-  if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
-    python=$candidate
-    break
+if [ -z "$conda" ]; then
+  sh requirements/install_wheels.sh "$venv" "requirements/$purpose.txt"
+else
+  case $(uname -sm) in
+    "Linux x86_64") packages=requirements/conda-linux-64.yml ;;
+    *) packages=environment.yml ;;
+  esac
+  sh requirements/install_conda.sh "$venv" "$packages"
+  if [ "$purpose" = benchmark ]; then
+    # Only what the peers add, so that no wheel replaces a package of conda's.
+    awk -F== 'NR == FNR { have[$1]; next } /^[a-z]/ { new = !($1 in have) } new' \
+      requirements/runtime.txt requirements/benchmark.txt |
+      "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" --no-deps --require-hashes -r -
   fi
-done
-[ -n "$python" ] || missing "Python 3.12 or newer. Install one (sudo apt install python3.12, or
-pyenv install 3.12), or name yours: make PYTHON=/path/to/python3.12"
-"$python" -c 'import os, sys, sysconfig as s; sys.exit(not os.path.exists(s.get_path("include") + "/Python.h"))' ||
-  missing "Python's C headers, for compiling forms. Debian and Ubuntu: sudo apt install python3-dev"
-"$python" -c 'import ctypes; ctypes.CDLL("libEGL.so.1")' 2>/dev/null ||
-  missing "EGL, for pictures. Debian and Ubuntu: sudo apt install libegl1 libgl1-mesa-dri libglu1-mesa"
-
-if [ ! -x "$venv/bin/uv" ] || [ "$python" != "$venv/bin/python" ]; then
-  [ "$python" = "$venv/bin/python" ] || "$python" -m venv --clear "$venv" ||
-    missing "Python's venv module. Debian and Ubuntu: sudo apt install python3-venv"
-  "$venv/bin/python" -m pip install --quiet --require-hashes -r "$(dirname "$0")/installer.txt"
 fi
-echo "Installing the packages of $lock into $venv"
-install() {
-  "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" "$@"
-}
-install --compile-bytecode --require-hashes -r "$lock"
-install --no-deps --no-build-isolation --editable .
-# An editable install has no bytecode, and PYTHONDONTWRITEBYTECODE would keep it so.
-"$venv/bin/python" -m compileall -q fespde

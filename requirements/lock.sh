@@ -1,7 +1,11 @@
 #!/bin/sh
-# Pin every package with its hashes. Pins that stand are kept; pass --upgrade to move them.
+# Pin every package. conda's pins move to the newest; those of wheels do so only with --upgrade.
 set -eu
 cd "$(dirname "$0")/.."
+. requirements/conda.sh
+need_conda "make lock"
+python requirements/lock_conda.py "$conda"
+
 lock() {
   name=$1
   shift
