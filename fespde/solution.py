@@ -11,7 +11,7 @@ from fespde.io.directory import result_directory
 from fespde.io.stored import Stored, folder_path
 from fespde.io.target import FileName
 from fespde.mesh.triangulation import Triangulation
-from fespde.methods.fem.stack import require_dolfinx
+from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.parallel import Ranks
 from fespde.validation import choice
 

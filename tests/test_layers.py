@@ -7,7 +7,7 @@ import fespde
 
 ROOT = Path(fespde.__file__).parent
 LAYERS = [
-    {"arrays", "machine", "parallel"},
+    {"arrays", "locks", "machine", "parallel"},
     {"errors"},
     {"validation", "native"},
     {"mesh", "expressions"},

@@ -6,7 +6,7 @@ from contextlib import suppress
 from importlib import metadata
 
 from fespde.errors import InputError
-from fespde.methods.fem.stack import stack_versions
+from fespde.methods.fem.dolfinx_import import stack_versions
 from fespde.parallel import Ranks
 
 _DISTRIBUTIONS = (

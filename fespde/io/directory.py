@@ -87,7 +87,7 @@ def result_directory(
     Stored work is carried on if its case is this one but for fewer paths or levels, or but for
     the dotted keys in `may_change`, on which the tallies must not depend.
     """
-    case = plain(case)
+    case = dict(plain(case))
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite = {overwrite!r} is neither True nor False.", "overwrite")
     if out is None:

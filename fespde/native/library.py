@@ -6,7 +6,9 @@ import math
 import os
 import platform
 import shlex
+import shutil
 import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -16,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from fespde.errors import FespdeError
-from fespde.native.cache import cache_directory, published
+from fespde.native.cache import cache_directory, cached
 
 _HEADERS = Path(__file__).parent
 _FLAGS = ("-std=gnu11", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
@@ -72,12 +74,24 @@ def compile_library(*parts: str | Path, lanes: int | None = None) -> Library:
     texts = [part.read_text("utf-8") if isinstance(part, Path) else part for part in parts]
     header = (_HEADERS / "simd.h").read_text("utf-8")
     width = "" if lanes is None else f"#define LANES {lanes}"
-    return _load("\n".join([width, header, *texts]), (*compiler(), *_FLAGS, *target_flags()))
+    functions = "#define HAS_LIBMVEC" if _has_libmvec() else ""
+    source = "\n".join([width, functions, header, *texts])
+    return _load(source, (*compiler(), *_FLAGS, *target_flags()))
 
 
 def compiler() -> list[str]:
-    """The C compiler's command."""
-    return shlex.split(os.environ.get("CC") or "cc")
+    """The C compiler's command: CC, or `cc`, looked for first in this Python's environment."""
+    name, *arguments = shlex.split(os.environ.get("CC", "")) or ["cc"]
+    return [shutil.which(name, path=Path(sys.prefix, "bin")) or name, *arguments]
+
+
+def require_compiler() -> None:
+    """Call only when about to compile: a filled cache serves a node that has no compiler."""
+    if not shutil.which(name := compiler()[0]):
+        raise FespdeError(
+            f"no C compiler: {name!r} was not found. Install GCC or Clang (conda: c-compiler; "
+            "Debian and Ubuntu: apt install build-essential), or set CC to yours."
+        )
 
 
 def target_flags() -> list[str]:
@@ -95,22 +109,27 @@ def processor() -> str:
 
 
 @cache
+def _has_libmvec() -> bool:
+    """Load glibc's vector functions for all kernels, if it has the whole set, as 2.35 does.
+
+    The compiler cannot tell: conda's brings the headers and libraries of an older glibc.
+    """
+    try:
+        return hasattr(ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL), "_ZGVbN2v_erf")
+    except OSError:
+        return False
+
+
+@cache
 def _load(source: str, command: tuple[str, ...]) -> Library:
     key = hashlib.sha256("\0".join([source, *command, processor()]).encode()).hexdigest()
-    target = cache_directory("kernels") / f"{key[:32]}.so"
-    if not target.exists():
-        with published(target) as draft:
-            _compile(source, [*command, "-x", "c", "-", "-o", str(draft), "-lm"])
-    return Library(ctypes.CDLL(str(target)))
+    file = cached(cache_directory("kernels") / f"{key[:32]}.so", partial(_compile, source, command))
+    return Library(ctypes.CDLL(str(file)))
 
 
-def _compile(source: str, command: list[str]) -> None:
-    try:
-        result = subprocess.run(command, input=source, capture_output=True, encoding="utf-8")
-    except FileNotFoundError:
-        raise FespdeError(
-            f"no C compiler: {command[0]!r} was not found. Install GCC or Clang "
-            "(Debian and Ubuntu: apt install build-essential), or set CC to yours."
-        ) from None
+def _compile(source: str, compiler_and_flags: tuple[str, ...], file: Path) -> None:
+    require_compiler()
+    command = [*compiler_and_flags, "-x", "c", "-", "-o", str(file), "-lm"]
+    result = subprocess.run(command, input=source, capture_output=True, encoding="utf-8")
     if result.returncode != 0:
         raise FespdeError(f"{shlex.join(command)} failed:\n{result.stderr[-3000:]}")

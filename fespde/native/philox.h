@@ -8,7 +8,7 @@ typedef uint64_t word __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 typedef struct { word w[4]; } block;
 typedef struct { vec first, second; } pair;
 
-#define LOW 0xffffffffull
+#define LOW UINT64_C(0xffffffff)
 /* The top two bits of the counter's third word say what a number is for. */
 enum { FOR_CHILDREN, FOR_ROOT, FOR_INITIAL_NORMAL, FOR_INITIAL_UNIFORM };
 
@@ -43,15 +43,15 @@ INLINE void philox(int count, block *c, uint64_t seed) {
 
 /* (n + 1/2) / 2^52, where n is the top 52 of the two words' 64 bits. Never 0 or 1. */
 INLINE vec uniform(word high, word low) {
-  return (vec)(high << 20 | low >> 12 | 0x3ff0000000000000ull) - (1 - 0x1p-53);
+  return (vec)(high << 20 | low >> 12 | UINT64_C(0x3ff0000000000000)) - (1 - 0x1p-53);
 }
 
 /* The logarithm and the circle are series written out, because the C library's differ from one
  * machine to the next and are slower. Both are good to a few units in the last place. */
 INLINE vec series_log(vec a) {
-  word biased = ((word)a + (0x3ff0000000000000ull - 0x3fe6a09e667f3bcdull)) >> 52;
+  word biased = ((word)a + (UINT64_C(0x3ff0000000000000) - UINT64_C(0x3fe6a09e667f3bcd))) >> 52;
   vec mantissa = (vec)((word)a - ((biased - 1023) << 52)); /* between 1/sqrt 2 and sqrt 2 */
-  vec exponent = (vec)(biased | 0x4330000000000000ull) - (0x1p52 + 1023);
+  vec exponent = (vec)(biased | UINT64_C(0x4330000000000000)) - (0x1p52 + 1023);
   vec s = (mantissa - 1) / (mantissa + 1), s2 = s * s, sum = V(2.0 / 19);
   for (int n = 17; n > 0; n -= 2) sum = sum * s2 + 2.0 / n;
   return exponent * M_LN2 + s * sum;

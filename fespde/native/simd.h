@@ -71,7 +71,7 @@ INLINE vec v_power(vec a, unsigned n) {
   INLINE vec v_##f(vec a, vec b) { EACH_LANE a[lane] = f(a[lane], b[lane]); return a; }
 
 /* glibc 2.35 has all of these for whole vectors, under the names of the x86-64 vector ABI. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GLIBC_MINOR__ >= 35
+#ifdef HAS_LIBMVEC
 #if LANES == 8 && defined(__AVX512F__)
 #define VECTOR_ABI "_ZGVeN8"
 #elif LANES == 4 && defined(__AVX2__)

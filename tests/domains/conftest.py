@@ -1,6 +1,6 @@
 import pytest
 
-from fespde.methods.fem.stack import require_dolfinx
+from fespde.methods.fem.dolfinx_import import require_dolfinx
 
 require_dolfinx()
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fespde.equations.geometry import Footprint
 from fespde.equations.spde import SPDE
-from fespde.methods.fem.stack import require_dolfinx
+from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.noise.laplacian import LaplacianNoise
 
 # The most entries of a nodes × modes matrix that is kept. Beyond them, a box's modes are summed

@@ -1,6 +1,5 @@
-"""Expressions in UFL, and compiling forms safely."""
+"""Expressions in UFL."""
 
-import hashlib
 import math
 import operator
 from collections.abc import Callable, Mapping
@@ -11,12 +10,8 @@ import dolfinx
 import numpy as np
 import sympy
 import ufl
-from filelock import FileLock
-from mpi4py import MPI
 
 from fespde.expressions.symbols import COORDINATES
-from fespde.native.cache import cache_directory
-from fespde.native.library import processor, target_flags
 
 
 def _floor(a: Any) -> Any:
@@ -99,20 +94,3 @@ def stiffness_form(space: Any, diffusivity: Any) -> Any:
     flux = nu * ufl.grad(ufl.TrialFunction(space))
     measure = ufl.dx(degree=6 if diffusivity.free_symbols else 0)
     return ufl.inner(flux, ufl.grad(ufl.TestFunction(space))) * measure
-
-
-def compiled(form: Any) -> Any:
-    """A DOLFINx Form. Each rank compiles or loads on its own, so no rank can strand another.
-
-    FFCx takes a C file as its lock, and so waits in vain after an interrupted compilation. This
-    lock dies with its process, and whatever is unfinished under it was abandoned.
-    """
-    flags = ["-O3", "-g0", "-fno-math-errno", *target_flags()]
-    key = hashlib.sha256((form.signature() + processor()).encode()).hexdigest()[:24]
-    folder = cache_directory(f"forms/{key}")
-    with FileLock(folder / "lock"):
-        for source in folder.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
-        options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
-        return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)

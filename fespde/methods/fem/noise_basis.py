@@ -3,9 +3,9 @@
 import zipfile
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from fespde.arrays import Floats
 from fespde.equations.boundary import Kind
@@ -17,7 +17,7 @@ from fespde.mesh.topology import is_among
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.boundary import Constraints
 from fespde.methods.fem.operators import Operators
-from fespde.native.cache import cache_directory, published
+from fespde.native.cache import cache_directory, cached
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.choice import basis_on_box, sampled_basis
 from fespde.noise.laplacian import LaplacianNoise
@@ -28,6 +28,7 @@ from fespde.noise.sample import Sample
 # large by about the square of that over 12.
 _PHASES = {1: 0.3, 2: 0.75, 3: 1.5}
 _CACHE = "eigenpairs-1"  # a new number for each change to what is computed
+_PATIENCE_SECONDS = 600.0
 
 
 def noise_basis(equation: SPDE, operators: Operators, constraints: Constraints) -> NoiseBasis:
@@ -68,14 +69,22 @@ def _resolving(mesh: Triangulation, modes: int) -> Triangulation:
 
 def _cached_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
     """One process computes them while the others wait, so all ranks hold the same bits."""
-    file = cache_directory(_CACHE) / f"{mesh.fingerprint}-{modes}.npz"
-    with FileLock(file.with_suffix(".lock")):
+
+    def solved() -> tuple[Floats, Floats]:
+        from fespde.methods.fem.eigenproblem import lowest_eigenpairs  # starts SLEPc
+
+        return lowest_eigenpairs(mesh, modes)
+
+    def write(draft: Path) -> None:
+        laplacian, values = solved()
+        np.savez(draft, laplacian=laplacian, values=values)
+
+    entry = cache_directory(_CACHE) / f"{mesh.fingerprint}-{modes}.npz"
+    for _ in range(2):
+        file = cached(entry, write, _PATIENCE_SECONDS)
         damage = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
         with suppress(*damage), file.open("rb") as stream, np.load(stream) as stored:
             return stored["laplacian"], stored["values"]
-        from fespde.methods.fem.eigenproblem import lowest_eigenpairs  # starts SLEPc
-
-        laplacian, values = lowest_eigenpairs(mesh, modes)
-        with suppress(OSError), published(file) as draft:  # a full disk costs only time
-            np.savez(draft, laplacian=laplacian, values=values)
-    return laplacian, values
+        with suppress(OSError):
+            file.unlink()
+    return solved()  # the file is damaged, and cannot be replaced

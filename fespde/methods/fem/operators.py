@@ -15,7 +15,8 @@ from fespde.errors import InputError
 from fespde.expressions.evaluation import at_points
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.dolfinx_mesh import LocalSpace
-from fespde.methods.fem.forms import compiled, mass_form, stiffness_form
+from fespde.methods.fem.forms import mass_form, stiffness_form
+from fespde.methods.fem.jit import compiled
 from fespde.methods.fem.mass_solver import MassSolver
 from fespde.parallel import Ranks
 

@@ -14,9 +14,9 @@ from fespde.errors import InputError
 from fespde.mesh.box import Box
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.methods.fem.footprint import LARGEST_FACTORISED, Layout
 from fespde.methods.fem.options import Engine, NoiseAt
-from fespde.methods.fem.stack import require_dolfinx
 from fespde.parallel import Ranks
 from fespde.validation import choice, whole_number
 

@@ -15,7 +15,8 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t, u
 from fespde.methods.fem.discrete_noise import SampledNoise
 from fespde.methods.fem.dolfinx_mesh import CELL_NAMES
-from fespde.methods.fem.forms import compiled, coordinates, stiffness_form, to_ufl
+from fespde.methods.fem.forms import coordinates, stiffness_form, to_ufl
+from fespde.methods.fem.jit import compiled
 from fespde.methods.fem.split_space import SplitSpace
 from fespde.methods.fem.step_equation import StepEquation
 
