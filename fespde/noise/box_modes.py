@@ -30,7 +30,7 @@ class Axis:
             Kind.NEUMANN: numbers,
             Kind.PERIODIC: numbers + numbers % 2,
         }[self.kind]
-        return half_waves * (np.pi / self.length)
+        return half_waves.astype(np.float64) * (np.pi / self.length)
 
     def evaluate(self, numbers: Ints, x: Floats) -> Floats:
         """Shape (len(x), len(numbers))."""

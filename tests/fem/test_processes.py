@@ -135,6 +135,7 @@ if world.rank > 0:
     equation = fs.SPDE("u**2", 0, 0.09, boundary="neumann")
     space = fs.FiniteElements(fs.box([(0, 1)] * 2, 4), ranks_per_path=2)
     print(fs.solve(equation, space, t_end=1, steps=1, comm=group).values[0, -1, 0], flush=True)
+    fs.solve(fs.SODE("-x**3", 0, 10), t_end=20, steps=20, scheme="euler_maruyama", comm=group)
 world.barrier()
 """
 
@@ -142,4 +143,4 @@ world.barrier()
 def test_some_ranks_solve_and_warn_while_the_first_waits():
     result = mpi.run("-c", SOME_RANKS, ranks=3, timeout=120)
     assert [*map(float, result.stdout.split())] == pytest.approx([0.1, 0.1])
-    assert result.stderr.count("the equation is outside") == 1
+    assert result.stderr.count("paths blew up") == 1
