@@ -1,35 +1,31 @@
 # From the top of the checkout: docker build -f docker/Dockerfile -t fespde .
 
-# Any x86-64 image with apt whose python3 is 3.12 or newer.
+# Any x86-64 image with glibc 2.28 or newer and useradd.
 ARG BASE=debian:trixie-slim
+# Any with micromamba, mamba or conda on its PATH. Nothing of it stays in the image.
+ARG INSTALLER=docker.io/condaforge/miniforge3
 
-# The compiler stays, because forms and kernels are compiled for the processor that runs them.
-# A base that has all these packages, such as this stage itself, needs no network.
-FROM ${BASE} AS system
+FROM ${INSTALLER} AS installation
 USER root
-RUN packages="ca-certificates gcc libc6-dev python3-dev python3-venv libegl1 libgl1-mesa-dri libopengl0" \
-    && if ! dpkg -s $packages >/dev/null 2>&1; then \
-        apt-get update \
-        && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends $packages \
-        && apt-get clean && rm -rf /var/lib/apt/lists/*; \
+# The brackets make conda-packages/ optional. With packages in it, no channel is asked.
+COPY requirements/conda.sh requirements/conda-linux-64.yml conda-package[s] /packages/
+# The compiler stays, because forms and kernels are compiled for the processor that runs them.
+RUN cd /packages && . ./conda.sh && need_conda "The image INSTALLER" \
+    && if files=$(find "$PWD" -name '*.conda' -o -name '*.tar.bz2' | grep .); then \
+        "$conda" create --quiet --yes --offline --prefix /opt/fespde $files; \
+    else \
+        sed '/Only for development/,$d' conda-linux-64.yml >runtime.yml \
+        && "$conda" env create --quiet --yes --prefix /opt/fespde --file runtime.yml; \
     fi
-
-# A stage of its own keeps the wheels out of the image.
-FROM system AS installation
-# The brackets make wheelhouse/ optional. With wheels in it, no package index is asked.
-COPY requirements/runtime.txt wheelhous[e] /wheelhouse/
-RUN python3 -m venv /opt/fespde \
-    && if ls /wheelhouse/*.whl >/dev/null 2>&1; then from="--no-index --find-links /wheelhouse"; fi \
-    && /opt/fespde/bin/pip install --no-cache-dir --only-binary :all: $from \
-        --require-hashes -r /wheelhouse/runtime.txt
 COPY LICENSE README.md pyproject.toml setup.py /source/
 COPY demos /source/demos
 COPY meshes /source/meshes
 COPY fespde /source/fespde
 # With no index, this fails if the pins do not meet the package's requirements.
-RUN /opt/fespde/bin/pip install --no-cache-dir --no-index --no-build-isolation "/source[fenicsx]"
+RUN /opt/fespde/bin/python -m pip install --no-cache-dir --no-index --no-build-isolation /source
 
-FROM system
+FROM ${BASE}
+USER root
 COPY --from=installation /opt/fespde /opt/fespde
 RUN useradd --non-unique --uid 1000 --user-group --home-dir /tmp fespde \
     && install -d -o fespde -g fespde /case
