@@ -14,7 +14,6 @@ import fespde as fs
 from fespde.plotting.convergence import Curve, Panel, drawing
 from fespde.plotting.output import present
 from fespde.studies import panels
-from fespde.studies.diagnostics import FEW_PATHS
 from fespde.studies.rates import Norm, Rate
 from fespde.studies.tables import order_text
 
@@ -44,7 +43,7 @@ class Report:
         both = study.space is None and study.title.startswith("Theorem")
         for norm in (Norm.E_MAX, Norm.SUP) if both else result.norms[:1]:
             title = study.title + ", all t" * (norm is Norm.SUP)
-            orders = [_order(result.rate(p, norm)) for p in self.exponents]
+            orders = [order_text(result.rate(p, norm)) for p in self.exponents]
             claims = [f"{result.guaranteed(norm) or 'none'}", f"{study.expected:g}"]
             self.orders.append([title, *sizes, *orders, *(re.sub(r"\.0$", "", c) for c in claims)])
             drawn = replace(panels.errors(result, norm)[0], title=title)
@@ -76,7 +75,7 @@ class Report:
             for p in self.exponents:
                 pairs = zip(errors[p].errors, bounds[p].errors, strict=True)
                 sides = (f"{error:.3f} / {bound:.3f}" for error, bound in pairs)
-                rows.append([theorem, str(p), *sides, _order(errors[p]), _order(bounds[p])])
+                rows.append([theorem, str(p), *sides, order_text(errors[p]), order_text(bounds[p])])
             p = self.exponents[1]
             curves = [panels.curve("error", errors[p]), panels.curve("right side", bounds[p])]
             drawn = Panel(f"Theorem {theorem}, $p = {p}$", "steps", "$p$-th root", curves, [0.5])
@@ -93,7 +92,7 @@ class Report:
         if self.orders:
             parts += ["### Orders, with 95 % intervals", _table(head, self.orders)]
         parts += self.sections
-        parts.append(f"† At some level, fewer than {FEW_PATHS} paths in effect carry this moment.")
+        parts.append("† Rare paths carry this moment, so its interval may be too narrow.")
         if self.notes:
             parts += ["### Other warnings", "\n".join(self.notes)]
         return "\n\n".join(parts) + "\n"
@@ -121,10 +120,6 @@ def publish(folder: Path, docs: Path) -> None:
     for picture in re.findall(r"\((figures/\w+\.png)\)", results):
         shutil.copyfile(folder / picture, docs / picture)
     page.write_text(_PLACE.sub(lambda _: results, page.read_text("utf-8")), encoding="utf-8")
-
-
-def _order(rate: Rate) -> str:
-    return order_text(rate.order) + " †" * bool(rate.effective_paths.min() < FEW_PATHS)
 
 
 def _moment(value: float) -> str:

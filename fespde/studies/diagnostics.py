@@ -8,8 +8,6 @@ from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate
 
-# Below this the intervals cover much less often than they claim.
-FEW_PATHS = 20
 # A slope has not settled when its whole interval is this far from the order, or this share of it.
 _UNSETTLED = 0.07
 # An order below this, or below this share of the guaranteed one, is no convergence to speak of.
@@ -96,18 +94,20 @@ def _stagnation(study: Findings, scheme: str, rates: dict[float, Rate]) -> Itera
 
 
 def _few_paths(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:
-    fewest = {p: _carriers(study, rate) for p, rate in rates.items()}
-    if few := {p: count for p, count in fewest.items() if count < FEW_PATHS}:
-        counts = ", ".join(f"{count:.0f} for p = {p:g}" for p, count in few.items())
+    named = {f"p = {p:g}": rate for p, rate in rates.items()}
+    named |= {f"the weak error of {name}": study.weak(name, scheme) for name in study.observables}
+    counts = [f"{_carriers(rate):.0f} for {name}" for name, rate in named.items() if rate.marked]
+    if counts:
         yield (
-            f"a few of the {study.paths} paths carry the moment (in effect {counts}), so those "
-            "errors may be too small and their intervals too narrow. Use more paths or a lower p."
+            f"a few of the {study.paths} paths carry the moment (in effect {', '.join(counts)}), "
+            "so those errors may be too small and their intervals too narrow. Use more paths or a "
+            "lower p."
         )
 
 
 def _unsettled(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:
     for p, rate in rates.items():
-        if _carriers(study, rate) < FEW_PATHS:
+        if rate.marked:
             continue  # its intervals are too narrow to judge by, and it has a warning of its own
         margin = _UNSETTLED * max(1.0, abs(rate.order.estimate))
         gaps = (
@@ -125,10 +125,9 @@ def _unsettled(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterat
             return
 
 
-def _carriers(study: Findings, rate: Rate) -> float:
-    """The fewest paths that in effect carry a fitted level's moment. Equal paths are as many."""
-    counts = rate.effective_paths[rate.fitted] if study.summary["random"] else np.empty(0)
-    return float(counts.min(initial=np.inf))
+def _carriers(rate: Rate) -> float:
+    """The fewest paths that in effect carry a level's moment, of the fitted levels if any are."""
+    return float((rate.effective_paths[rate.fitted if rate.fitted.any() else ...]).min())
 
 
 def _named(noun: str, numbers: np.ndarray) -> str:

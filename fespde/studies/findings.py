@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from fespde.solvers.stepping import Scheme
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
+from fespde.studies.reference_bias import covering, refined_axes
 from fespde.validation import choice, finite_number, listed
 
 _ROWS = {Norm.E_MAX: "largest", Norm.H1: "h1", Norm.SUP: "sup"}
@@ -84,7 +85,7 @@ class Findings:
             columns = [row.reshape(self.paths, -1) for row in rows]
             columns = [each[:, -1:] for each in columns] if measure is Norm.FINAL else columns
             found = strong_rate(self.levels, columns, exponent, self.floor(measure))
-            self._rates[exponent, *key] = found
+            self._rates[exponent, *key] = self._completed(found, scheme, weak=False)
         return self._rates[exponent, *key]
 
     def order(
@@ -106,7 +107,8 @@ class Findings:
             place = self.observables.index(observable)
             differences = [row[:, place] for row in self._rows(key[1], "weak")]
             size = np.abs(self.samples["observed"][:, place]).mean()
-            self._rates[key] = weak_rate(self.levels, differences, self._precision * size)
+            found = weak_rate(self.levels, differences, self._precision * size)
+            self._rates[key] = self._completed(found, key[1], weak=True)
         return self._rates[key]
 
     def guaranteed(self, norm: str | None = None, scheme: str | None = None) -> float | None:
@@ -144,6 +146,12 @@ class Findings:
             message = f"norm = {norm!r} is for the other kind of equation."
             raise InputError(f"{message} Choose from: {', '.join(self.norms)}.", "norm")
         return measure
+
+    def _completed(self, rate: Rate, scheme: str, weak: bool) -> Rate:
+        """With what the samples cannot show: the reference's error, and whether paths differ."""
+        shared = self.refine in (Refine.TIME, Refine.BOTH) and scheme != Scheme.BACKWARD_EULER
+        rate = covering(rate, refined_axes(self.summary), weak, same_scheme=not shared)
+        return rate if self.summary["random"] else replace(rate, marked=False)
 
     @property
     def _precision(self) -> float:

@@ -15,7 +15,7 @@ from fespde.studies.tables import order_text, scheme_name
 
 
 def curve(name: str, rate: Rate) -> Curve:
-    label = name if math.isnan(rate.order.estimate) else f"{name}: {order_text(rate.order)}"
+    label = name if math.isnan(rate.order.estimate) else f"{name}: {order_text(rate)}"
     return Curve(label, rate.levels.astype(float), rate.errors, rate.low, rate.high)
 
 

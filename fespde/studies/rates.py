@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import compress
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fespde.arrays import Bools, Floats, Ints
 from fespde.driver.frames import mean_and_error
 from fespde.studies.bootstrap import CONFIDENCE, UNKNOWN, Interval, log_mean_intervals
+from fespde.studies.tails import FEW_PATHS, Tail, effective_paths
 
 
 class Norm(StrEnum):
@@ -60,6 +63,8 @@ class Rate:
     """Each slope less the order."""
     effective_paths: Floats
     """How many equal shares would be as concentrated as the paths' shares in each level's mean."""
+    marked: bool
+    """Whether rare paths carry the mean, so that the intervals may be too narrow."""
 
     def describe(self) -> dict[str, object]:
         """For the summary."""
@@ -71,6 +76,7 @@ class Rate:
             "order": self.order._asdict(),
             "slopes": [slope._asdict() for slope in self.slopes],
             "effective_paths": self.effective_paths.tolist(),
+            "marked": self.marked,
         }
 
 
@@ -90,11 +96,12 @@ def strong_rate(levels: Sequence[int], samples: Sequence[Floats], p: float, floo
     worst = [columns[:, columns.mean(axis=0).argmax()] for columns in powers]
     errors = scales * np.array([column.mean() for column in worst]) ** (1 / p)
     fitted = sound & (errors > floor)
-    logs, orders = _fit(levels, powers, fitted, np.log(np.where(sound, scales, 1)), 1 / p)
+    tail = Tail.of(list(compress(worst, fitted)), p)
+    logs, orders = _fit(levels, powers, fitted, np.log(np.where(sound, scales, 1)), 1 / p, tail)
     with np.errstate(over="ignore"):
         low, high = np.where(sound, np.exp(logs[:, 1:].T), errors)
-    effective = np.array([column.sum() ** 2 / (column**2).sum() for column in worst])
-    return Rate(np.array(levels), errors, low, high, fitted, *orders, effective)
+    effective = np.array([effective_paths(column) for column in worst])
+    return Rate(np.array(levels), errors, low, high, fitted, *orders, effective, tail.unresolved)
 
 
 def weak_rate(levels: Sequence[int], differences: Sequence[Floats], floor: float) -> Rate:
@@ -111,26 +118,43 @@ def weak_rate(levels: Sequence[int], differences: Sequence[Floats], floor: float
         opposed = fitted & (np.sign(means) != np.sign(means[fitted][-1]))
         fitted[: np.flatnonzero(opposed).max(initial=-1) + 1] = False
     columns = [
-        (each if usable else np.ones(paths))[:, None]
+        (each / np.abs(each).max() if usable else np.ones(paths))[:, None]
         for each, usable in zip(differences, fitted, strict=True)
     ]
-    _, orders = _fit(levels, columns, fitted, np.zeros(len(levels)), 1.0)
-    effective = np.full(len(levels), float(paths))
-    return Rate(np.array(levels), means, means - reach, means + reach, fitted, *orders, effective)
+    scales = np.where(fitted, np.abs(differences).max(axis=1), 1)
+    _, orders = _fit(levels, columns, fitted, np.log(scales), 1.0, Tail.of([]))
+    effective = np.array([effective_paths(np.abs(each)) for each in differences])
+    # As when the observable is a rare event, on which few paths of the levels differ.
+    marked = bool(np.any(effective[np.isfinite(means)] < FEW_PATHS / 2))
+    low, high = means - reach, means + reach
+    return Rate(np.array(levels), means, low, high, fitted, *orders, effective, marked)
+
+
+def order_weights(levels: ArrayLike, fitted: Bools) -> Floats:
+    """The least-squares order is these times the errors' logarithms. All 0 if there is none."""
+    logs = np.log(np.asarray(levels, dtype=float))
+    if not fitted.any() or np.ptp(logs[fitted]) == 0:
+        return np.zeros(len(logs))
+    centred = np.where(fitted, logs - logs[fitted].mean(), 0)
+    return -centred / (centred @ centred)
 
 
 def _fit(
-    levels: Sequence[int], samples: Sequence[Floats], fitted: Bools, offsets: Floats, factor: float
+    levels: Sequence[int],
+    samples: Sequence[Floats],
+    fitted: Bools,
+    offsets: Floats,
+    factor: float,
+    tail: Tail,
 ) -> tuple[Floats, tuple[Interval, tuple[Interval, ...], tuple[Interval, ...]]]:
     """Intervals for offsets + factor·log(mean), and for its order, slopes and departures."""
     count, logs = len(levels), np.log(np.array(levels, dtype=float))
-    order = np.zeros(count)
-    if enough := fitted.sum() > 1:
-        centred = np.where(fitted, logs - logs[fitted].mean(), 0)
-        order = -centred / (centred @ centred)
+    order, enough = order_weights(levels, fitted), fitted.sum() > 1
     slopes = -np.diff(np.eye(count), axis=0) / np.diff(logs)[:, None]
     weights = np.vstack([np.eye(count), order, slopes, slopes - order])
-    table = factor * np.array(log_mean_intervals(samples, weights)) + (weights @ offsets)[:, None]
+    margins = np.repeat([tail.mean_margins, tail.slope_margins], [count, 2 * count - 1], axis=0)
+    intervals = np.array(log_mean_intervals(samples, weights, margins))
+    table = factor * intervals + (weights @ offsets)[:, None]
     pairs = fitted[1:] & fitted[:-1]
     found = [
         Interval(*row.tolist()) if known else UNKNOWN

@@ -12,7 +12,9 @@ from fespde.studies.rates import Norm, Rate
 _CSV_HEADER = (
     *("scheme", "norm", "p", "observable", "level", "steps", "error", "low", "high", "slope"),
     *("order", "order_low", "order_high", "guaranteed", "blown_up", "seconds_per_path"),
+    "marked",
 )
+_MARK = "†"
 
 
 def terminal_table(study: Findings) -> str:
@@ -27,9 +29,11 @@ def terminal_table(study: Findings) -> str:
         rates = {f"p = {p:g}": study.rate(p, scheme=scheme) for p in study.p}
         lines += [*aligned(_error_rows(study, rates)), "", *aligned(_order_rows(study, scheme))]
         if weak := {name: study.weak(name, scheme) for name in study.observables}:
-            orders = [cell for rate in weak.values() for cell in (order_text(rate.order), "")]
+            orders = [cell for rate in weak.values() for cell in (order_text(rate), "")]
             rows = [*_error_rows(study, weak), ["order", *[""] * _paired(study), *orders]]
             lines += ["", f"{scheme}, weak error at the final time", *aligned(rows)]
+    if any(_MARK in line for line in lines):
+        lines += ["", f"{_MARK} Rare paths carry this moment, so its intervals may be too narrow."]
     if reason := study.summary["theory"]["reason"]:
         lines += ["", f"Theory: {reason}"]
     return "\n".join(lines)
@@ -57,7 +61,7 @@ def _level_cells(study: Findings) -> list[list[str]]:
 def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
     head, *rows = _level_cells(study)
     for title, rate in rates.items():
-        head += [title, "slope"]
+        head += [title + f" {_MARK}" * rate.marked, "slope"]
         for place, (row, slope) in enumerate(zip(rows, (UNKNOWN, *rate.slopes), strict=True)):
             error = Interval(rate.errors[place], rate.low[place], rate.high[place])
             row += [_error(error), _slope(slope)]
@@ -67,7 +71,7 @@ def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
 def _order_rows(study: Findings, scheme: str) -> Iterator[list[str]]:
     yield ["order in", *(f"p = {p:g}" for p in study.p), study.claim]
     for norm in study.norms:
-        orders = (order_text(study.order(p, norm, scheme)) for p in study.p)
+        orders = (order_text(study.rate(p, norm, scheme)) for p in study.p)
         yield [norm, *orders, _guarantee(study.guaranteed(norm, scheme))]
 
 
@@ -82,11 +86,12 @@ def _error(error: Interval) -> str:
     return f"{value} [{low}, {high}]e{power:+03d}"
 
 
-def order_text(order: Interval) -> str:
+def order_text(rate: Rate) -> str:
+    order = rate.order
     if math.isnan(order.estimate):
         return "not fitted"
     interval = "" if math.isnan(order.low) else f" [{order.low:.2f}, {order.high:.2f}]"
-    return f"{order.estimate:.2f}{interval}"
+    return f"{order.estimate:.2f}{interval}" + f" {_MARK}" * rate.marked
 
 
 def _slope(slope: Interval) -> str:
@@ -114,7 +119,9 @@ def csv_table(study: Findings) -> str:
                 numbers = [float(each) for each in (*errors, slope.estimate, *rate.order)]
                 known = [None if math.isnan(number) else number for number in numbers]
                 level = (study.levels[place], steps[place])
-                rows.append([scheme, *names, *level, *known, guaranteed, *costs[place]])
+                rows.append(
+                    [scheme, *names, *level, *known, guaranteed, *costs[place], int(rate.marked)]
+                )
     return csv_text(_CSV_HEADER, rows)
 
 
@@ -141,7 +148,10 @@ def latex_table(study: Findings, norm: Norm) -> str:
             pairs = [(_latex_error(rate, place), (UNKNOWN, *rate.slopes)[place]) for rate in rates]
             cells = [(error, f"${_slope(slope)}$".replace("$$", "")) for error, slope in pairs]
             lines.append(line(*level, *(cell for pair in cells for cell in pair)))
-        orders = (spanning(2, order_text(rate.order).replace("-", "$-$")) for rate in rates)
+        texts = (
+            order_text(rate).replace("-", "$-$").replace(_MARK, r"$\dagger$") for rate in rates
+        )
+        orders = (spanning(2, text) for text in texts)
         lines += [line(spanning(named, "order", "r"), *orders), r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""])
 

@@ -1,5 +1,6 @@
 """Each warning comes when it should, a sound study has none, and bad input is refused."""
 
+import csv
 import math
 import warnings
 
@@ -27,6 +28,25 @@ def test_a_sound_study_has_no_warning():
     assert diagnosed(CUBIC, levels=[32, 64, 128])[1] == ""
 
 
+@pytest.mark.parametrize(("s", "p", "paths"), [(0.1, 8, 128), (0.25, 4, 512)])
+def test_high_moments_of_low_noise_are_not_marked(s, p, paths):
+    study, text = diagnosed(fs.SODE("-x", f"{s}*x", 1), levels=[4, 8, 16], p=p, paths=paths)
+    assert (text, study.rate().marked) == ("", False)
+
+
+def test_a_marked_order_shows_in_every_table():
+    study, text = diagnosed(fs.SODE("-x", "x/2", 1), levels=[4, 8, 16], p=[2, 8], paths=512)
+    assert [study.rate(p).marked for p in study.p] == [False, True]
+    assert "for p = 8)" in text
+    assert "p = 8 †" in str(study)
+    assert study.to_latex().count(r"\dagger") == 1
+    rows = csv.DictReader(study.to_csv().splitlines())
+    assert {(row["p"], row["marked"]) for row in rows if row["norm"] == "e_max"} == {
+        ("2.0", "0"),
+        ("8.0", "1"),
+    }
+
+
 def test_one_path_is_enough_without_randomness():
     study, text = diagnosed(DECAY, exact="exp(-t)", paths=1)
     assert text == ""
@@ -40,6 +60,7 @@ def test_one_path_is_enough_without_randomness():
     [
         (CUBIC, {"reference": 128}, "the reference, 128, is too close"),
         (CUBIC, {"p": [2, 16]}, "for p = 16), so those errors may be too small"),
+        (CUBIC, {"observables": {"rare": "x > 2.5"}}, "for the weak error of rare"),
         (CUBIC, {"paths": 1}, "a few of the 1 paths"),
         (fs.SODE("-x", 0, "normal(1)"), {"paths": 4}, "a few of the 4 paths"),
         (fs.SODE("-40*x", 0, 1), {"levels": [2, 8, 64, 512], "paths": 1}, "have not settled"),

@@ -7,6 +7,7 @@ import pytest
 
 from fespde.studies.comparison import kept_steps
 from fespde.studies.rates import strong_rate, weak_rate
+from fespde.studies.tails import tail_index
 
 LEVELS = [10, 24, 64]
 
@@ -20,7 +21,7 @@ def assert_about_95_percent(hits):
     assert abs(np.mean(hits) - 0.95) < 3 * math.sqrt(0.95 * 0.05 / len(hits))
 
 
-@pytest.mark.parametrize(("paths", "p"), [(64, 2), (300, 4)])
+@pytest.mark.parametrize(("paths", "p"), [(64, 1), (300, 2), (300, 4)])
 def test_intervals_cover_at_their_stated_rate(paths, p):
     """Levels share a factor, as coupled paths do. Beyond 256, paths are resampled in groups."""
     rng, hits = np.random.default_rng(1), []
@@ -38,8 +39,23 @@ def test_intervals_cover_at_their_stated_rate(paths, p):
                 covers(slope.low, 0.5, slope.high),
             ]
         )
-    for column in np.transpose(hits):
-        assert_about_95_percent(column)
+    assert np.mean(hits, axis=0).min() > 0.95 - 3 * math.sqrt(0.95 * 0.05 / len(hits))
+    if p == 1:  # heavier tails are given a margin
+        assert_about_95_percent([hit[0] for hit in hits])
+
+
+def test_the_tail_index_of_a_pareto_law():
+    """Hill's estimate from m values has the standard error k/√m."""
+    values = np.random.default_rng(4).random(10_000) ** -0.7
+    assert abs(tail_index(values) - 0.7) < 3 * 0.7 / math.sqrt(300)
+
+
+def test_a_heavy_tail_is_marked_even_in_samples_that_lack_its_largest_values():
+    """With k = 1.3 there is no mean, yet without the top 0.5 % many paths seem to carry it."""
+    values = np.linspace(0.005, 1, 1000)[:, None] ** -1.3
+    rate = strong_rate([1, 2], [values, values / 2], 1, 0.0)
+    assert rate.effective_paths.min() > 40
+    assert rate.marked
 
 
 def test_weak_intervals_cover_at_their_stated_rate():

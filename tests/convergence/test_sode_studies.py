@@ -70,7 +70,7 @@ def test_multiplicative_noise_gives_order_one_half_at_grid_times_and_between(ref
 def test_additive_noise_gives_order_one():
     equation = fs.SODE("x - x**3", 1, 1)
     order = fs.convergence(equation, t_end=1, levels=[32, 64, 128], paths=512, seed=1).order(2)
-    assert 0.85 < order.low < order.high < 1.05
+    assert 0.8 < order.low < order.high < 1.05
 
 
 def geometric_errors(steps, s=0.5):
@@ -100,12 +100,26 @@ def test_the_intervals_of_real_paths_cover_the_true_errors_and_orders():
                 rate.order.low < order < rate.order.high,
             ]
         )
-    assert np.abs(np.mean(hits, axis=0) - 0.95).max() < 3 * math.sqrt(0.95 * 0.05 / 200)
+    assert 0.95 - np.mean(hits, axis=0).min() < 3 * math.sqrt(0.95 * 0.05 / 200)
 
     found = study.weak("square")
     assert (np.abs(found.errors - weak) < found.high - found.low).all()
     weak_order = -np.polyfit(np.log(levels), np.log(weak), 1)[0]
     assert abs(found.order.estimate - weak_order) < found.order.high - found.order.low < 0.1
+
+
+@pytest.mark.parametrize(("s", "paths"), [(0.05, 256), (0.5, 32768)])
+def test_the_intervals_allow_for_the_error_of_the_default_reference(s, paths):
+    """With little noise or many paths, the reference's bias is most of the uncertainty."""
+    levels, equation = [4, 8, 16], fs.SODE("-x", f"{s}*x", 1)
+    case = {"t_end": 1, "levels": levels, "p": 2, "paths": paths, "seed": 2}
+    study = fs.convergence(equation, **case, observables={"square": "x**2"})
+    squares, weak = np.transpose([geometric_errors(steps, s) for steps in levels])
+    for rate, errors in ((study.rate(2, "final"), np.sqrt(squares)), (study.weak("square"), weak)):
+        order = -np.polyfit(np.log(levels), np.log(errors), 1)[0]
+        assert rate.order.low < order < rate.order.high < rate.order.low + 0.15
+        assert np.all((rate.low < errors) & (errors < rate.high))
+        assert rate.errors[-1] < 0.98 * errors[-1], "what the reference hides"
 
 
 def test_a_system_with_random_initial_values_and_two_motions():
