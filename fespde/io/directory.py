@@ -12,9 +12,9 @@ from fespde.driver.tally import Tally
 from fespde.errors import InputError
 from fespde.io import stored
 from fespde.io.admission import Admission
-from fespde.io.checkpoints import CheckpointFiles, chosen_interval, tally_tree
+from fespde.io.checkpoints import SUFFIX, CheckpointFiles, chosen_interval, tally_tree
 from fespde.io.lock import locked
-from fespde.io.storage import Tree
+from fespde.io.storage import Tree, read_tree
 from fespde.io.stored import Stored
 from fespde.io.summary import completed, plain
 from fespde.parallel import Ranks
@@ -42,6 +42,18 @@ class ResultDirectory:
             return None
         folder = self._admission.folder / stored.CHECKPOINTS
         return CheckpointFiles(folder, name, self._earlier_data, self.ranks, self._interval)
+
+    def stored_names(self) -> set[str]:
+        """The names that `checkpoints` has earlier work for."""
+        if (admission := self._admission) is None:
+            return set()
+        data, folder = self._earlier_data, admission.folder / stored.CHECKPOINTS
+
+        def names() -> set[str]:
+            finished = (data and read_tree(data, stored.TALLIES)) or ()
+            return {*finished, *(file.name.split(".")[0] for file in folder.glob(f"*{SUFFIX}"))}
+
+        return self.ranks.on_first(names)
 
     def finish(
         self,

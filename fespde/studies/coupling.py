@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from fespde.driver.contract import Discretisation, Space
 from fespde.driver.march import Experiment, Level, Recorder
+from fespde.equations.sode import SODE
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
 from fespde.solvers.stepping import Stepping
@@ -59,3 +62,11 @@ def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experimen
     steps = math.lcm(*(level.stepping.steps for level in levels))
     modes, t_end = levels[0].discretisation.modes, levels[0].stepping.t_end
     return Experiment(levels, steps, BrownianPaths(seed, modes, t_end / steps), seed, recorder)
+
+
+def is_random(equation: Any, discretisation: Discretisation, seed: int) -> bool:
+    """Whether paths differ at all. If they do not, one is as good as many."""
+    sigma = equation.diffusion_map.parts if isinstance(equation, SODE) else (equation.sigma,)
+    if discretisation.modes and any(entry != 0 for entry in sigma):
+        return True
+    return bool(np.ptp(discretisation.initial(seed, range(16)), axis=0).any())

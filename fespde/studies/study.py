@@ -5,10 +5,8 @@ from os import PathLike
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from fespde.driver import arguments
-from fespde.driver.contract import Discretisation, Space
+from fespde.driver.contract import Space
 from fespde.driver.march import solver_statistics
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import Job, sample, start_job
@@ -19,6 +17,7 @@ from fespde.io.stored import Stored, folder_path
 from fespde.io.summary import completed
 from fespde.parallel import collective
 from fespde.solvers.stepping import Newton, Scheme, Stepping
+from fespde.studies.coupling import is_random
 from fespde.studies.design import Design, checked_schemes
 from fespde.studies.exact import Exact
 from fespde.studies.files import write_files
@@ -132,7 +131,7 @@ def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> 
         experiment = design.experiment(job.team)
         coarsest = experiment.levels[0].discretisation
         warn_outside_theory(design.equation, coarsest.geometry, design.grid.t_end)
-        random = _is_random(design, coarsest)
+        random = is_random(design.equation, coarsest, design.seed)
     theory = ranks.on_first(lambda: guarantee(design))
     ready = perf_counter()
     tally = sample(experiment, paths, job, directory.checkpoints())
@@ -156,13 +155,3 @@ def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> 
     measured = Convergence(completed(directory.kind, directory.case, summary), samples)
     summary |= ranks.on_first(measured.describe)
     return directory.finish(summary, {"samples": samples}, {"paths": tally})
-
-
-def _is_random(design: Design, discretisation: Discretisation) -> bool:
-    """Whether paths differ at all. If they do not, one is as good as many."""
-    equation = design.equation
-    sigma = equation.diffusion_map.parts if design.ordinary else (equation.sigma,)
-    if discretisation.modes and any(entry != 0 for entry in sigma):
-        return True
-    initial = discretisation.initial(design.seed, range(16))
-    return bool(np.ptp(initial, axis=0).any())

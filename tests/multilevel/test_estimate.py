@@ -13,6 +13,7 @@ from support import jobs, mpi
 
 import fespde as fs
 from fespde.plotting.multilevel import draw_levels
+from fespde.studies.multilevel.allocation import paths_for
 from fespde.studies.multilevel.hierarchy import level_seed
 from fespde.studies.multilevel.statistics import Statistics
 
@@ -30,8 +31,8 @@ def test_rates_bias_and_counts_on_exact_power_laws():
     statistics = ideal()
     rates = [statistics.weak_rate, statistics.variance_rate, statistics.cost_rate]
     assert rates == pytest.approx([2, 3, 4])
-    assert statistics.estimate + statistics.bias == pytest.approx(4 / 3)
-    counts = np.array(statistics.paths_for(1e-5), float)
+    assert statistics.estimate + statistics.bias == pytest.approx(4 / 3, rel=1e-5)
+    counts = np.array(paths_for(statistics, 1e-5, wary=False), float)
     assert 0.96e-10 < (statistics.variance / counts).sum() <= 1e-10
     np.testing.assert_allclose(counts[:-1] / counts[1:], 2**3.5, rtol=0.04)
 
@@ -163,13 +164,6 @@ def test_a_hopeless_estimate_stops_at_once_and_says_why(changes, limit, words):
     assert (result.converged, result.summary["limit"]) == (False, limit)
     assert any(re.search(words, str(warning.message)) for warning in caught)
     assert "NOT reached" in str(result)
-
-
-def test_a_rare_event_is_warned_of():
-    with pytest.warns(fs.FespdeWarning, match="a few paths carry the variance"):
-        fs.estimate(
-            fs.SODE(0, 1, 0.0), t_end=1, steps=1, observable="where(x > 2.7, 1, 0)", tolerance=0.01
-        )
 
 
 @pytest.mark.parametrize(

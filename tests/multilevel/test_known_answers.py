@@ -27,7 +27,6 @@ def assert_within(results, exact, tolerance):
     assert low < errors.var(ddof=1) / reported < high, "the standard error is not the spread"
 
 
-@pytest.mark.filterwarnings("ignore:a few paths carry the variance")
 def test_the_ginzburg_landau_moment():
     equation = fs.SODE("2*x - x**3", "2*x", 1.0)
     case = {"t_end": 3, "steps": 192, "observable": "x**2", "tolerance": 0.03}
@@ -40,7 +39,6 @@ def test_the_ginzburg_landau_moment():
     [lambda: fs.Spectral([(0, 1)], modes=2), lambda: fs.FiniteElements(fs.box([(0, 1)], cells=4))],
     ids=["spectral", "elements"],
 )
-@pytest.mark.filterwarnings("ignore:the telescoping check")  # eight paths can fail it by chance
 def test_the_variance_of_the_linear_equation(space):
     exact = np.sum(LAMBDA * -np.expm1(-2 * NU * MU) / (2 * NU * MU))
     equation, case = linear_equation(), {"t_end": 1, "steps": 2, "observable": "u**2"}
@@ -63,8 +61,7 @@ def test_each_level_has_the_variance_of_its_own_scheme():
 
 def test_the_bias_of_a_deterministic_equation_is_found():
     case = {"t_end": 1, "steps": 4, "observable": "x", "tolerance": 1e-3}
-    with pytest.warns(fs.FespdeWarning, match="same value on every path"):
-        result = fs.estimate(fs.SODE("-x", 0, 1.0), pilot_paths=8, **case)
+    result = fs.estimate(fs.SODE("-x", 0, 1.0), pilot_paths=8, **case)
     steps = result.summary["levels"][-1]["steps"]
     assert result.estimate == pytest.approx((1 + 1 / steps) ** -steps, abs=1e-7)
     assert result.bias == pytest.approx(result.estimate - np.exp(-1), rel=0.1)

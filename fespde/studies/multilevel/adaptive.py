@@ -5,30 +5,21 @@ one estimate on any number of ranks, and a job that resumes makes the same decis
 """
 
 import math
-from dataclasses import dataclass, field
-from enum import StrEnum
+from dataclasses import dataclass
 
-from fespde.driver.sampling import sample
-from fespde.driver.tally import Tally
+import numpy as np
+
 from fespde.errors import InputError
-from fespde.io.directory import ResultDirectory
 from fespde.noise.brownian import MAX_PATHS
-from fespde.studies.multilevel.hierarchy import Hierarchy
-from fespde.studies.multilevel.statistics import Statistics
+from fespde.studies.multilevel.allocation import error_for, paths_for
+from fespde.studies.multilevel.decay import Decay, decay, is_settled
+from fespde.studies.multilevel.rounds import Limit, Rounds, Stopped
 
 FEWEST_PATHS = 8
-_BIAS_SHARE = 0.25
-"""Of the mean square error."""
-
-
-class Limit(StrEnum):
-    """What can end an estimate before its tolerance."""
-
-    LEVELS = "levels"
-    TIME = "time"
-    MEMORY = "memory"
-    PATHS = "paths"
-    NOT_FINITE = "not_finite"
+# Of the squared tolerance. The rest is a margin, since both are only estimated.
+_VARIANCE_SHARE, _BIAS_SHARE = 0.6, 0.25
+# Work, in steps × nodes, that is spent only to be sure: on one more level, and on one's paths.
+_CHEAP_LEVEL, _SEARCH = 2**21, 2**26
 
 
 @dataclass(frozen=True)
@@ -37,101 +28,125 @@ class Goal:
     max_levels: int
     """1 is plain Monte Carlo, where the standard error has the whole tolerance."""
     pilot_paths: int
-    deadline: float
-    """A time of `time.monotonic`."""
 
     @property
     def first_levels(self) -> int:
         return min(3, self.max_levels)
+
+    @property
+    def error_share(self) -> float:
+        return 1.0 if self.max_levels == 1 else math.sqrt(_VARIANCE_SHARE)
 
     def pilot(self, level: int) -> int:
         """The first paths of a level: fewer on finer ones, whose variance is smaller."""
         return max(FEWEST_PATHS, self.pilot_paths >> min(level, 4))
 
 
-class _Stopped(Exception):
-    """Carries the limit that was met."""
-
-
-@dataclass
+@dataclass(frozen=True)
 class Sampler:
-    """The paths of all levels. Its methods are collective, and all ranks decide alike."""
+    """Chooses the rounds. Its methods are collective, and all ranks decide alike."""
 
-    hierarchy: Hierarchy
+    rounds: Rounds
     goal: Goal
-    directory: ResultDirectory
-    levels: list[Tally] = field(default_factory=list)
-    rounds: dict[str, Tally] = field(default_factory=dict)
-    """Each call of `sample`, by the name of its checkpoints."""
 
     def run(self) -> Limit | None:
         """Sample until the tolerance is met, or return the limit that came first."""
+        tolerance = self.goal.tolerance
         try:
+            self.rounds.inherit()
             for level in range(self.goal.first_levels):
-                self._extend(level, self.goal.pilot(level))
-            # Halving the tolerance in stages costs no extra paths: it only orders them so that
-            # variances are known before much is spent, and a time limit finds the levels balanced.
-            error = max(self.statistics().standard_error, self.goal.tolerance)
-            stages = math.floor(math.log2(error) - math.log2(self.goal.tolerance))
-            for stage in range(stages, -1, -1):
-                limit = self._reach(math.ldexp(self.goal.tolerance, stage))
-            return limit
-        except _Stopped as stopped:
+                self._begin(level)
+            self._find_variance()
+            # Stages cost no extra paths: they only order them, so that variances are known before
+            # much is spent, and a time limit finds the levels balanced. Each doubles the work.
+            statistics = self.rounds.statistics()
+            error = np.nanmax([statistics.standard_error, statistics.bias, tolerance])
+            for stage in range(int(2 * (math.log2(error) - math.log2(tolerance))), 0, -1):
+                self._reach(2 ** (math.log2(tolerance) + stage / 2), final=False)
+            return self._reach(tolerance, final=True)
+        except Stopped as stopped:
             return Limit(stopped.args[0])
 
-    def statistics(self) -> Statistics:
-        moments = [tally.moments["samples"] for tally in self.levels if tally.count > 1]
-        costs = [self.hierarchy.describe(level)["cost"] for level in range(len(moments))]
-        return Statistics.of(moments, costs, self.hierarchy.time_factor)
-
-    def _reach(self, tolerance: float) -> Limit | None:
+    def _reach(self, tolerance: float, final: bool) -> Limit | None:
         """A limit on the levels still lets the standard error come down."""
-        plain = self.goal.max_levels == 1
-        error_share = 1.0 if plain else math.sqrt(1 - _BIAS_SHARE)
         while True:
-            statistics = self.statistics()
-            in_the_end = statistics.paths_for(error_share * self.goal.tolerance)
-            if max(in_the_end) > MAX_PATHS and math.isinf(self.goal.deadline):
-                raise _Stopped(Limit.PATHS)
-            wanted = statistics.paths_for(error_share * tolerance)
-            if any(count > tally.count for count, tally in zip(wanted, self.levels, strict=True)):
-                for level, count in enumerate(wanted):
-                    self._extend(level, count)
-            elif plain or statistics.bias <= math.sqrt(_BIAS_SHARE) * tolerance:
+            self._balance(tolerance, slack=1 if final else 1.25)
+            if self.goal.max_levels == 1:
                 return None
-            elif limit := self._add_level():
-                return limit
+            statistics, level = self.rounds.statistics(), len(self.rounds.levels)
+            verdict = decay(statistics, self.goal.tolerance)
+            if verdict is Decay.ABSENT or statistics.bias > math.sqrt(_BIAS_SHARE) * tolerance:
+                if limit := self._add_level():
+                    return limit
+            elif verdict is Decay.SEEN:
+                # A decay that may be chance is followed further, for as long as that costs little.
+                cheap = self._pilot_cost(level) <= _CHEAP_LEVEL
+                if is_settled(statistics) or not cheap or self._add_level():
+                    return None
+            elif not final:
+                return None
+            else:
+                unsure = statistics.unsureness[-2:]
+                last = statistics.sparse[-1] or unsure[1] >= unsure[0]
+                if not self._search(level - 1 if last else level - 2):
+                    return Limit.VARIANCE
+
+    def _balance(self, tolerance: float, slack: float) -> None:
+        """Add paths where they are most wanting, and few enough to think again after each round."""
+        share = self.goal.error_share
+        while True:
+            statistics = self.rounds.statistics()
+            in_the_end = paths_for(statistics, share * self.goal.tolerance, wary=False)
+            if max(in_the_end) > MAX_PATHS and math.isinf(self.rounds.deadline):
+                raise Stopped(Limit.PATHS)
+            wanted = paths_for(statistics, share * tolerance)
+            level = int(np.argmax(wanted / statistics.paths))
+            count = self.rounds.count(level)
+            if wanted[level] <= slack * count:
+                return
+            self.rounds.extend(level, min(max(wanted[level], count + count // 16), 3 * count))
+
+    def _find_variance(self) -> None:
+        """Sample until several paths have shown the observable vary: it may be a rare event's."""
+        while self.rounds.hierarchy.random:
+            statistics = self.rounds.statistics()
+            if not statistics.sparse[0] or not (statistics.variance[0] or statistics.sparse.all()):
+                return
+            cheapest = int(np.argmin(statistics.paths * statistics.cost))
+            if not self._search(0 if statistics.variance[0] else cheapest):
+                raise Stopped(Limit.VARIANCE)
+
+    def _search(self, level: int) -> bool:
+        """Double a level's paths, unless it has far more than the tolerance asks for."""
+        statistics, count = self.rounds.statistics(), self.rounds.count(level)
+        needed = paths_for(statistics, self.goal.error_share * self.goal.tolerance)[level]
+        enough = max(8 * max(needed, self.goal.pilot(level)), _SEARCH / statistics.cost[level])
+        if affordable := 2 * count <= min(enough, MAX_PATHS):
+            self.rounds.extend(level, 2 * count)
+        return bool(affordable)
 
     def _add_level(self) -> Limit | None:
-        level = len(self.levels)
+        level = len(self.rounds.levels)
         if level == self.goal.max_levels:
             return Limit.LEVELS
         try:
-            self.hierarchy.require_memory(level)
+            self.rounds.hierarchy.require_memory(level)
         except InputError:
             return Limit.MEMORY
-        self._extend(level, self.goal.pilot(level))
+        self._begin(level)
         return None
 
-    def _extend(self, level: int, count: int) -> None:
-        if level == len(self.levels):
-            self.levels.append(Tally())
-        total, job = self.levels[level], self.hierarchy.job
-        if count > MAX_PATHS:
-            raise _Stopped(Limit.PATHS)
-        if paths := range(total.count, count):
-            name = f"level-{level}-paths-{paths.start}-{paths.stop}"
-            self.rounds[name] = sample(
-                self.hierarchy.experiment(level),
-                paths,
-                job,
-                self.directory.checkpoints(name),
-                label=f"level {level}, to {count:,} paths",
-                leave_bar=False,
-                deadline=self.goal.deadline,
-            )
-            total.absorb(self.rounds[name])
-            if total.count < count:
-                raise _Stopped(Limit.TIME)
-            if not math.isfinite(total.moments["samples"].squares.sum()):
-                raise _Stopped(Limit.NOT_FINITE)
+    def _begin(self, level: int) -> None:
+        """A pilot can be dear, so the coarser levels first get as much work, if they need it."""
+        if level and not self.rounds.count(level):
+            error = error_for(self.rounds.statistics(), self._pilot_cost(level))
+            self._balance(max(error / self.goal.error_share, self.goal.tolerance), slack=2)
+        self.rounds.extend(level, self.goal.pilot(level))
+
+    def _pilot_cost(self, level: int) -> float:
+        """Of a level that may not have been built."""
+        built = max(len(self.rounds.levels), self.goal.first_levels) - 1
+        cost = [self.rounds.hierarchy.describe(each)["cost"] for each in range(built + 1)]
+        return self.goal.pilot(level) * (
+            cost[level] if level <= built else cost[-1] ** 2 / cost[-2]
+        )

@@ -16,10 +16,11 @@ from fespde.io.directory import result_directory
 from fespde.noise.brownian import MAX_PATHS
 from fespde.parallel import collective
 from fespde.solvers.stepping import Newton, Stepping
-from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Limit, Sampler
+from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Sampler
 from fespde.studies.multilevel.hierarchy import Hierarchy
 from fespde.studies.multilevel.report import summarised
 from fespde.studies.multilevel.result import Estimate
+from fespde.studies.multilevel.rounds import Limit, Rounds
 from fespde.validation import choice, positive_number, whole_number
 
 
@@ -72,8 +73,8 @@ def estimate(
         positive_number(tolerance, "tolerance"),
         1 if chosen is Method.PLAIN else levels,
         whole_number(pilot_paths, "pilot_paths", FEWEST_PATHS, MAX_PATHS),
-        math.inf if max_seconds is None else started + positive_number(max_seconds, "max_seconds"),
     )
+    allowed = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
     case = arguments.describe_case(equation, space, stepping, seed)
     case["estimate"] = {
         "observable": _formula(equation, observable),
@@ -92,12 +93,15 @@ def estimate(
             hierarchy = Hierarchy(
                 equation, space, stepping, observable, seed, job, goal.first_levels
             )
-            sampler, ready = Sampler(hierarchy, goal, directory), time.monotonic()
+            rounds, ready = Rounds(hierarchy, directory, started + allowed), time.monotonic()
             with stopping_together(job.ranks, out is not None):
-                limit = sampler.run()
+                limit = Sampler(rounds, goal).run()
             seconds = {"set_up": ready - started, "sampling": time.monotonic() - ready}
-            summary = summarised(sampler, limit) | {"ranks": job.ranks.size, "seconds": seconds}
-            stored = directory.finish(summary, {}, sampler.rounds, final=limit is not Limit.TIME)
+            summary = summarised(rounds, goal, limit) | {
+                "ranks": job.ranks.size,
+                "seconds": seconds,
+            }
+            stored = directory.finish(summary, {}, rounds.tallies, final=limit is not Limit.TIME)
         result = Estimate.from_stored(stored)
         if out is not None:
             figure = Path(out).expanduser() / "levels.png"

@@ -15,7 +15,7 @@ from fespde.driver.sampling import Job
 from fespde.driver.tally import Moments, Tally
 from fespde.equations.spde import SPDE
 from fespde.solvers.stepping import Stepping
-from fespde.studies.coupling import Coupling, Resolution, coupled
+from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
 
 CORRECTION, FINE, NOT_FINITE = range(3)
 """The columns of a level's moments: P_l − P_{l−1}, P_l, and 1 where the first is not finite."""
@@ -77,6 +77,9 @@ class Hierarchy:
         self._levels: list[Level] = []
         self._observers: list[Callable[[Floats, float], Floats]] = []
         self.experiment(first_levels - 1)
+        with job.ranks.together():
+            own = is_random(equation, self._levels[0].discretisation, seed)
+        self.random = job.ranks.broadcast(own)
 
     def resolution(self, number: int) -> Resolution:
         finer = self._space.resolution * 2**number if self.spatial and number else None

@@ -6,7 +6,10 @@ from typing import Any
 
 from fespde.io.text import aligned
 from fespde.noise.brownian import MAX_PATHS
-from fespde.studies.multilevel.adaptive import Limit, Sampler
+from fespde.studies.multilevel.adaptive import Goal
+from fespde.studies.multilevel.decay import Decay, decay
+from fespde.studies.multilevel.rounds import Limit, Rounds
+from fespde.studies.multilevel.statistics import Statistics
 
 _CAUSES = {
     Limit.LEVELS: "the bias needs more levels than max_levels. Raise that, or refine the case.",
@@ -14,6 +17,7 @@ _CAUSES = {
     Limit.MEMORY: "the bias needs another level, which does not fit in memory.",
     Limit.PATHS: f"it would take more than {MAX_PATHS:,} paths on one level. Give a larger one.",
     Limit.NOT_FINITE: "the observable is not finite, or too large to square, on some paths.",
+    Limit.VARIANCE: "too few paths show how the observable varies. Raise pilot_paths.",
 }
 _COLUMNS = {
     "level": ("level", "d"),
@@ -29,13 +33,20 @@ _COLUMNS = {
 }
 
 
-def summarised(sampler: Sampler, limit: Limit | None) -> dict[str, Any]:
+def summarised(rounds: Rounds, goal: Goal, limit: Limit | None) -> dict[str, Any]:
     """The entries of summary.json that the paths decide."""
-    statistics = sampler.statistics()
+    statistics = rounds.statistics()
+    verdict = (
+        decay(statistics, goal.tolerance)
+        if goal.max_levels > 1 and limit is not Limit.NOT_FINITE
+        else None
+    )
+    if limit is Limit.TIME:
+        statistics = _most_accurate(statistics)
     columns = ("mean", "variance", "kurtosis", "fine_mean", "fine_variance", "telescoping")
     levels = []
-    for level, tally in enumerate(sampler.levels[: len(statistics.paths)]):
-        size = sampler.hierarchy.describe(level)
+    for level, tally in enumerate(rounds.levels[: len(statistics.paths)]):
+        size = rounds.hierarchy.describe(level)
         row = {"level": level, **size, "paths": tally.count}
         row |= {name: float(getattr(statistics, name)[level]) for name in columns}
         row["not_finite"] = int(statistics.not_finite[level])
@@ -46,8 +57,9 @@ def summarised(sampler: Sampler, limit: Limit | None) -> dict[str, Any]:
     summary = {
         "estimate": statistics.estimate,
         "standard_error": statistics.standard_error,
-        "bias": statistics.bias,
-        "tolerance": sampler.goal.tolerance,
+        "bias": math.nan if verdict is Decay.ABSENT else statistics.bias,
+        "decay": verdict,
+        "tolerance": goal.tolerance,
         "converged": limit is None,
         "limit": limit,
         "rates": {
@@ -57,21 +69,38 @@ def summarised(sampler: Sampler, limit: Limit | None) -> dict[str, Any]:
             "cost": statistics.cost_rate,
         },
         "levels": levels,
-        "noise": sampler.hierarchy.noise() | {"bias_included": False},
+        "noise": rounds.hierarchy.noise() | {"bias_included": False},
     }
-    return summary | {"warnings": list(_warnings(summary))}
+    return summary | {"warnings": list(_warnings(summary, rounds.hierarchy.random))}
 
 
-def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
+def _most_accurate(statistics: Statistics) -> Statistics:
+    """Without a last level whose few paths so far add more noise than they take away bias."""
+    if (levels := len(statistics.paths)) < 3:
+        return statistics
+    shorter, last = statistics.first(levels - 1), abs(statistics.mean[-1])
+    noise = math.sqrt(statistics.variance[-1] / statistics.paths[-1])
+    without = math.hypot(shorter.standard_error, shorter.bias)
+    better = without < math.hypot(statistics.standard_error, statistics.bias)
+    return shorter if better and last < 3 * noise else statistics
+
+
+def _warnings(summary: Mapping[str, Any], random: bool) -> Iterator[str]:
     levels = summary["levels"]
     if summary["limit"]:
         reached = f"Reached: {_headline(summary)}." if levels else "Too few paths were finished."
         cause = _CAUSES[summary["limit"]]
         yield f"tolerance = {summary['tolerance']:g} was not reached: {cause} {reached}"
-    if levels and summary["noise"]["modes"] and not any(row["variance"] for row in levels):
+    if summary["decay"] is Decay.ABSENT:
+        yield (
+            "the corrections do not decay yet, so the bias is unknown and may be far larger than "
+            "they are. The levels do not resolve the solution: start from a finer case."
+        )
+    if levels and summary["limit"] and random and not any(row["variance"] for row in levels):
         yield (
             "the observable had the same value on every path. If it measures a rare event, none "
-            "was seen and the standard error means nothing: raise pilot_paths."
+            "was seen and the standard error means nothing: its probability is likely below "
+            f"{3 / sum(row['paths'] for row in levels):.1g}."
         )
     for row in levels:
         if row["not_finite"]:
@@ -80,8 +109,9 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
                 "left the observable's domain. Check the observable, and use backward Euler."
             )
         # The relative standard error of a sample variance is about √(kurtosis / paths).
-        doubt = row["variance"] / row["paths"] * math.sqrt(row["kurtosis"] / row["paths"])
-        if row["kurtosis"] > 100 and doubt > 0.15 * summary["standard_error"] ** 2:
+        spread = row["variance"] / row["paths"] * math.sqrt(row["kurtosis"] / row["paths"])
+        unsure = row["kurtosis"] > 100 and spread > 0.15 * summary["standard_error"] ** 2
+        if unsure and not summary["converged"]:  # a converged one has allowed for it
             yield (
                 f"a few paths carry the variance of level {row['level']} (kurtosis "
                 f"{row['kurtosis']:.0f}), so the standard error is unsure. Raise pilot_paths."
@@ -112,7 +142,7 @@ def text(summary: Mapping[str, Any]) -> str:
     verdict = "reached" if summary["converged"] else "NOT reached"
     if case["estimate"]["method"] == "plain":
         verdict += " by the standard error, at the case's own resolution"
-    else:
+    elif not math.isnan(summary["bias"]):
         error = _cell(math.hypot(summary["standard_error"], summary["bias"]), ".2g")
         verdict += f": the root-mean-square error is about {error}"
     lines = [

@@ -20,7 +20,7 @@ class Estimate:
     estimate: float
     standard_error: float
     bias: float
-    """The estimated size of the finest level's bias; NaN from plain Monte Carlo."""
+    """The estimated size of the finest level's bias; NaN if there is nothing to go by."""
     converged: bool
     """Whether the tolerance was reached."""
     summary: Mapping[str, Any]

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.arrays import Bools, Floats
 from fespde.driver.tally import Moments
 from fespde.studies.multilevel.hierarchy import CORRECTION, FINE, NOT_FINITE
 
@@ -14,7 +14,8 @@ _MISFIT = 0.1
 """How far, relatively, even an exact value may lie from a power law."""
 _SIGNIFICANT = 3
 """Standard errors."""
-_COUNT_BITS = 6
+LIGHT_TAIL = 10
+"""A kurtosis that a few dozen paths can show by chance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,9 @@ class Statistics:
             np.array([getattr(level, name) for level in levels]).reshape(-1, 3).T
             for name in ("mean", "variance", "kurtosis")
         )
+        variances[variances <= (1e-14 * means) ** 2] = 0  # the rounding of the mean of equal values
+        variances[CORRECTION, variances[CORRECTION] <= 1e-14 * variances[FINE]] = 0  # exact scheme
+        kurtoses[(variances == 0) | np.isinf(kurtoses)] = math.nan
         return Statistics(
             paths,
             means[CORRECTION],
@@ -92,18 +96,20 @@ class Statistics:
     def bias(self) -> float:
         """The sum of the corrections beyond the last level, if they go on falling geometrically.
 
-        The rate is held between half the expected one and that, since coarse levels often fall
-        faster than fine ones will. A fine level's mean is often mostly noise, which further levels
+        The rate is held to the expected one at most, since coarse levels often fall faster than
+        fine ones will. A fine level's mean is often mostly noise, which further levels
         would never bring down, so each counts only as far as it departs from the trend by more than
         its standard error. The last level but one guards against a mean that passes through zero.
         """
         if len(self.mean) < 2:
             return math.nan
         # Where the means are too noisy for a fit, β stands in: weak orders are twice the strong.
-        rate = self.variance_rate if math.isnan(self.clear_weak_rate) else self.clear_weak_rate
-        rate = np.clip(np.nan_to_num(rate), self.expected_rate / 2, self.expected_rate)
-        sizes, errors = abs(self.mean), np.sqrt(self._wary_variance / self.paths)
-        trend, last = 0.0, sizes[1]
+        rate, slowest = self.clear_weak_rate, self.expected_rate / 4
+        if math.isnan(rate):
+            rate, slowest = self.variance_rate, self.expected_rate / 2
+        rate = np.clip(np.nan_to_num(rate), slowest, self.expected_rate)
+        sizes, errors = abs(self.mean), np.sqrt(self.sampled_variance / self.paths)
+        trend, last = 0.0, sizes[1] + math.sqrt(self.variance[1] / self.paths[1])
         for size, error in zip(sizes[2:], errors[2:], strict=True):
             trend = last / 2**rate
             last = np.clip(trend, size - error, size + error)
@@ -117,40 +123,51 @@ class Statistics:
         """
         with np.errstate(all="ignore"):
             gap = abs(self.mean[1:] - np.diff(self.fine_mean))
-            fine = np.sqrt(self.fine_variance / self.paths) + 1e-9 * abs(self.fine_mean)
+            # A level with few paths may have missed what makes the observable vary.
+            fine = np.sqrt(self.fine_variance.max(initial=0) / self.paths) + 1e-9 * abs(
+                self.fine_mean
+            )
             spread = 3 * (np.sqrt(self.variance / self.paths)[1:] + fine[1:] + fine[:-1])
             return np.concatenate([[math.nan], np.where(gap == 0, 0, gap / spread)])
 
-    def paths_for(self, standard_error: float) -> list[int]:
-        """The cheapest counts that reach this standard error: N_l ∝ √(V_l / C_l)."""
-        variance = self._wary_variance
-        with np.errstate(over="ignore"):
-            shares = np.sqrt(variance / self.cost) * np.sqrt(variance * self.cost).sum()
-            counts = shares / standard_error / standard_error
-        return [_rounded_up(count) for count in np.minimum(counts, 2.0**62)]
+    @property
+    def constant(self) -> bool:
+        """Whether all paths of each level gave one value."""
+        return not self.variance.any()
 
     @property
-    def _relative_errors(self) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.sqrt(self.variance / self.paths) / abs(self.mean)
+    def jump(self) -> float:
+        """The size of the deviations that carry the variance: 1 for a rare event's indicator."""
+        return math.sqrt(np.nan_to_num(self.kurtosis * self.variance).max(initial=0))
 
     @property
-    def _wary_variance(self) -> Floats:
+    def unsureness(self) -> Floats:
+        """The relative standard error of each variance."""
+        return np.sqrt(np.fmax(np.nan_to_num(self.kurtosis) - 1, 1) / self.paths)
+
+    @property
+    def sparse(self) -> Bools:
+        """Whether a level's variance rests on a handful of its many paths, or on none."""
+        return (self.variance == 0) | (self.kurtosis > np.maximum(self.paths / 5, LIGHT_TAIL))
+
+    @property
+    def sampled_variance(self) -> Floats:
         """Few paths may miss a level's rare large corrections, so trust no sudden fall."""
-        variance = self.variance.copy()
-        # An observable that jumps may have shown no correction at all: allow for the next path's.
-        squared_jump = np.nan_to_num(self.kurtosis[:1] * variance[:1])
-        variance[1:] = np.where(variance[1:] == 0, squared_jump / self.paths[1:], variance[1:])
+        # An observable that jumps may have shown nothing at all: allow for the next path.
+        variance = np.where(self.variance == 0, self.jump**2 / self.paths, self.variance)
         fall = 2 * 2 ** np.clip(np.nan_to_num(self.variance_rate), 0.5, 2 * self.expected_rate)
         for level in range(2, len(variance)):
             variance[level] = max(variance[level], variance[level - 1] / fall)
         return variance
 
+    def first(self, levels: int) -> "Statistics":
+        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **{name: each[:levels] for name, each in arrays.items()})
 
-def _rounded_up(count: float) -> int:
-    """To a few binary digits, so that round-off between jobs all but never changes a count."""
-    unit = 2 ** max(0, math.frexp(count)[1] - _COUNT_BITS)
-    return math.ceil(count / unit) * unit
+    @property
+    def _relative_errors(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.sqrt(self.variance / self.paths) / abs(self.mean)
 
 
 def _slope(values: Floats, relative_errors: Floats) -> float:
