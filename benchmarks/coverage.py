@@ -21,6 +21,8 @@ from benchmarks.harness import header, quick, row
 from fespde.arrays import Floats
 
 SEED, REPEATS, EXPONENTS, LEAST = 1, 400, (2, 4, 8), 0.92
+FEWEST_JUDGED = 25
+"""Of fewer unmarked repeats, a single miss is half of what `LEAST` allows."""
 STEPS = [4, 8, 16]
 
 
@@ -139,9 +141,7 @@ def main() -> None:
                     count, shares = coverage(parts, p, norm, errors[p])
                     percentages = " / ".join(f"{100 * share:.0f}" for share in shares)
                     cells.append(f"{count}: {percentages}" if count else "all marked")
-                    # A few repeats cannot tell 92 % from less: allow two of their standard errors.
-                    slack = 2 * math.sqrt(LEAST * (1 - LEAST) / max(count, 1)) * (count < 100)
-                    if shares.min() < LEAST - slack:
+                    if count >= FEWEST_JUDGED and shares.min() < LEAST:
                         short.append(f"{problem.name}, {norm}, {paths} paths, p = {p}")
                 row(problem.name, f"`{norm}`", paths, *cells)
     if short:

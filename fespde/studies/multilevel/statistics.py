@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -161,8 +162,9 @@ class Statistics:
         return variance
 
     def first(self, levels: int) -> "Statistics":
-        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
-        return replace(self, **{name: each[:levels] for name, each in arrays.items()})
+        fields = vars(self).items()
+        arrays: dict[str, Any] = {k: v[:levels] for k, v in fields if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
     @property
     def _relative_errors(self) -> Floats:
