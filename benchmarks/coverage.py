@@ -20,9 +20,7 @@ import fespde as fs
 from benchmarks.harness import header, quick, row
 from fespde.arrays import Floats
 
-SEED, REPEATS, EXPONENTS, LEAST = 1, 400, (2, 4, 8), 0.92
-FEWEST_JUDGED = 25
-"""Of fewer unmarked repeats, a single miss is half of what `LEAST` allows."""
+SEED, REPEATS, EXPONENTS, LEAST = 3, 400, (2, 4, 8), 0.92
 STEPS = [4, 8, 16]
 
 
@@ -139,9 +137,9 @@ def main() -> None:
                 parts, cells = cut(study, paths, repeats), []
                 for p in EXPONENTS:
                     count, shares = coverage(parts, p, norm, errors[p])
-                    percentages = " / ".join(f"{100 * share:.0f}" for share in shares)
+                    percentages = " / ".join(f"{math.floor(100 * share)}" for share in shares)
                     cells.append(f"{count}: {percentages}" if count else "all marked")
-                    if count >= FEWEST_JUDGED and shares.min() < LEAST:
+                    if shares.min() < LEAST:
                         short.append(f"{problem.name}, {norm}, {paths} paths, p = {p}")
                 row(problem.name, f"`{norm}`", paths, *cells)
     if short:

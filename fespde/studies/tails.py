@@ -64,12 +64,12 @@ class Tail:
     @property
     def mean_margins(self) -> tuple[float, float]:
         """The standard errors to add below and above a mean's interval. Unseen paths raise it."""
-        return _LEAST_MARGIN, _LEAST_MARGIN + 2.5 * min(self.power, 4) * self._weight
+        return _LEAST_MARGIN, _LEAST_MARGIN + (1 + min(self.power, 4) ** 2) * self._weight
 
     @property
     def slope_margins(self) -> tuple[float, float]:
         """The same for a slope, which they may move either way."""
-        return (_LEAST_MARGIN + (1 + min(self.power, 4) / 4) * self._weight,) * 2
+        return (_LEAST_MARGIN + 0.75 * min(self.power, 4) * self._weight,) * 2
 
     @property
     def _weight(self) -> float:
