@@ -3,6 +3,7 @@
 The names below, with the members that docs/api.md lists, are the public interface.
 """
 
+from fespde import command_signals  # noqa: F401  (before the slow imports)
 from fespde.ensemble import solve
 from fespde.equations.boundary import Dirichlet
 from fespde.equations.sode import SODE

@@ -18,6 +18,7 @@ from fespde.driver.schedule import Schedule, checked_frames
 from fespde.equations.sode import SODE
 from fespde.errors import warn
 from fespde.io.directory import result_directory
+from fespde.io.stored_mesh import numbered_as_stored
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.parallel import collective
 from fespde.solution import Solution, stored_arrays
@@ -68,7 +69,7 @@ def solve(
         progress: Whether to show a progress bar; by default in a terminal only.
     """
     started = perf_counter()
-    space = arguments.checked_space(equation, space)
+    space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
     stepping = Stepping.checked(t_end, steps, scheme, solver)
     numbers, seed = arguments.checked_paths(paths), arguments.checked_seed(seed)
     sources = arguments.checked_observables(observables)
@@ -91,7 +92,7 @@ def solve(
 
     with (
         start_job(space, len(numbers), comm, progress) as job,
-        result_directory(out, "run", case, job.ranks, overwrite) as directory,
+        result_directory(out, "run", case, job.ranks, overwrite, space=space) as directory,
     ):
         if directory.finished:
             return _reported(Solution.from_stored(directory.finished))

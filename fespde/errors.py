@@ -1,5 +1,6 @@
 """What fespde raises and warns with."""
 
+import contextlib
 import difflib
 import warnings
 from collections.abc import Iterable
@@ -61,7 +62,8 @@ class FespdeWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the user's line of code, and under mpirun on the first rank alone."""
     if is_first_process():
-        warnings.warn(message, FespdeWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+        ours = (str(Path(__file__).parent), contextlib.__file__.removesuffix(".py"))
+        warnings.warn(message, FespdeWarning, skip_file_prefixes=ours)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -18,6 +18,8 @@ _SHARED_WITH = "_raised_on_ranks"
 
 given_comm: ContextVar[Any] = ContextVar("given_comm", default=None)
 """The `comm` of the collective function that is running, if it was given one."""
+all_may_start_petsc: ContextVar[bool] = ContextVar("all_may_start_petsc", default=False)
+"""Whether the whole job is in a collective function, and no rank had started PETSc before."""
 
 
 def _from_launcher(variables: tuple[str, ...], default: int) -> int:
@@ -36,13 +38,23 @@ def collective[**Arguments, Value](
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
-        token = given_comm.set(keywords.get("comm"))
+        comm = keywords.get("comm")
+        together = _all_lack_petsc(Ranks.of(comm))
+        comm_token, petsc_token = given_comm.set(comm), all_may_start_petsc.set(together)
         try:
             return function(*arguments, **keywords)
         finally:
-            given_comm.reset(token)
+            given_comm.reset(comm_token)
+            all_may_start_petsc.reset(petsc_token)
 
     return call
+
+
+def _all_lack_petsc(ranks: "Ranks") -> bool:
+    if ranks.comm is None or ranks.size < sys.modules["mpi4py.MPI"].COMM_WORLD.size:
+        return False
+    ranks.wait()
+    return not any(ranks.collect("petsc4py.PETSc" in sys.modules))
 
 
 def is_first_process() -> bool:

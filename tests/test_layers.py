@@ -9,7 +9,7 @@ ROOT = Path(fespde.__file__).parent
 LAYERS = [
     {"arrays", "locks", "machine", "parallel"},
     {"errors"},
-    {"validation", "native"},
+    {"command_signals", "validation", "native"},
     {"mesh", "expressions"},
     {"equations", "solvers"},
     {"noise"},

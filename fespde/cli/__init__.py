@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import Any
 
 from fespde.cli.failures import Referee
 from fespde.cli.parser import command_line
+from fespde.command_signals import raising_signals
 from fespde.errors import FespdeWarning
 from fespde.parallel import Ranks, is_first_process
 
@@ -26,13 +28,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.reconfigure(errors="replace")  # for τ and ± in a legacy locale
         if ranks.rank > 0:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        stack.callback(_drop_unread_output)
         try:
-            options = command_line().parse_args(arguments)
-            module, function = ("version", "version") if options.version else options.handler
-            getattr(importlib.import_module(f"fespde.cli.{module}"), function)(options, ranks)
+            with raising_signals():
+                options = command_line().parse_args(arguments)
+                module, function = ("version", "version") if options.version else options.handler
+                getattr(importlib.import_module(f"fespde.cli.{module}"), function)(options, ranks)
         except (Exception, KeyboardInterrupt) as error:
             return referee.report(error)
     return 0
+
+
+def _drop_unread_output() -> None:
+    """If the reader of a pipe has gone, Python would complain of it on leaving."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except BrokenPipeError:
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _show_warning(seen: set[str], message: object, *_: Any, **__: Any) -> None:

@@ -2,6 +2,8 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import fespde as fs
 from fespde.cli.report import run_report
 from fespde.errors import InputError, suggestion
 from fespde.io.case.case import Case, read_case
+from fespde.io.storage import is_read_only
 from fespde.parallel import Ranks
 from fespde.solvers.stepping import Scheme, Stepping
 
@@ -31,14 +34,20 @@ def run(options: Namespace, ranks: Ranks) -> None:
     with case.document.blame(*_TABLES, "output"):
         solution = fs.solve(case.equation, case.space, **arguments)
     out = Path(arguments["out"]).expanduser()
-    _say(options, run_report(solution))
+    with suppress(BrokenPipeError):  # the files are wanted also when nobody reads the report
+        _say(options, run_report(solution))
     written = []
     with ranks.together():
         if solution.observables:
-            written.append(solution.export(out / "observables.csv"))
+            written.append(_unless_read_only(out / "observables.csv", solution.export))
         if options.plot:
-            written.append(solution.plot(file=out / "overview.png"))
+            written.append(_unless_read_only(out / "overview.png", solution.plot))
     _say(options, f"\nThe result is in {out}", *(f"  {file}" for file in written))
+
+
+def _unless_read_only(file: Path, write: Callable[..., Any]) -> Any:
+    """A finished result may be read-only, and have the file already."""
+    return file if file.exists() and is_read_only(file.parent) else write(file=file)
 
 
 def converge(options: Namespace, ranks: Ranks) -> None:

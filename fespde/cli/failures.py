@@ -1,11 +1,13 @@
 """One message and one exit status for a failure, however many ranks have met it."""
 
+import errno
+import os
 import signal
 import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +36,8 @@ class Referee:
         message, status = _verdict(error)
         alone = not self._all_have_failed()
         if message and (alone or self.comm is None or self.comm.rank == 0):
-            print(message, file=sys.stderr, flush=True)
+            with suppress(BrokenPipeError):
+                print(message, file=sys.stderr, flush=True)
         if alone:
             abort(status)
         return status
@@ -53,13 +56,13 @@ class Referee:
 
 
 def _verdict(error: BaseException) -> tuple[str, int]:
-    match error:
+    match _interruption(error) or error:
         case InputError():
             return f"error: {error}", 2
         case FespdeError():
             return f"error: {error}", 1
-        case Interrupted():
-            return str(error), 128 + error.signal
+        case Interrupted() as stop:
+            return str(stop), 128 + stop.signal
         case KeyboardInterrupt():
             return "stopped by Ctrl-C.", 128 + signal.SIGINT
         case BrokenPipeError():
@@ -68,3 +71,12 @@ def _verdict(error: BaseException) -> tuple[str, int]:
             return "error: out of memory. Lower the resolution, batch_size or keep_paths.", 1
     trace = "".join(traceback.format_exception(error))
     return f"{trace}error: fespde did not expect this. Please report it with the case file.", 1
+
+
+def _interruption(error: BaseException | None) -> BaseException | None:
+    """A signal or a closed pipe behind an error: PETSc reports both as errors of its own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        if os.strerror(errno.EPIPE) in str(error):
+            return BrokenPipeError()
+        error = error.__cause__ or error.__context__
+    return error

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from fespde.command_signals import NAMES, raise_interruption
 from fespde.errors import Interrupted
 
-_NAMES = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM"}
-_UNTOUCHED = (signal.SIG_DFL, signal.default_int_handler)
+_UNTOUCHED = (signal.SIG_DFL, signal.default_int_handler, raise_interruption)
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Signals:
     def interruption(self) -> Interrupted | None:
         if self.received is None:
             return None
-        message = f"stopped by {_NAMES[self.received]}. {self.advice}"
+        message = f"stopped by {NAMES[self.received]}. {self.advice}"
         return Interrupted(message.strip(), int(self.received))
 
     def note(self, number: int, _frame: object) -> None:
@@ -38,11 +38,11 @@ class Signals:
 @contextmanager
 def held_signals(advice: str = "") -> Iterator[Signals]:
     """Raise Interrupted after the block, not inside it. A caller's own handlers stay in place."""
-    handlers = {number: signal.getsignal(number) for number in _NAMES}
+    handlers = {number: signal.getsignal(number) for number in NAMES}
     owners = (getattr(handler, "__self__", None) for handler in handlers.values())
     signals = next((outer for outer in owners if isinstance(outer, Signals)), Signals(advice))
     in_charge = threading.current_thread() is threading.main_thread()
-    taken = [number for number in _NAMES if in_charge and handlers[number] in _UNTOUCHED]
+    taken = [number for number in NAMES if in_charge and handlers[number] in _UNTOUCHED]
     for number in taken:
         signal.signal(number, signals.note)
     try:

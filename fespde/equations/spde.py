@@ -8,10 +8,11 @@ import numpy as np
 import sympy
 
 from fespde.equations.boundary import REST, Boundary, Condition, Kind, parse_boundary
+from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
-from fespde.expressions.description import formula, function_digest
+from fespde.expressions.description import formula
 from fespde.expressions.source import (
     Source,
     checked_parameters,

@@ -103,14 +103,3 @@ def _contents(
             yield getattr(item, "__name__", "")
     for part in parts:
         yield from _contents(part, seen, module, depth + 1)
-
-
-def function_digest(function: Any) -> str:
-    """Collective on its mesh. A DOLFINx Function, however that is numbered and shared out."""
-    space = function.function_space
-    mesh = space.mesh
-    cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:cells]]
-    parts = (corners.min(axis=1), corners.max(axis=1), function.x.array[space.dofmap.list[:cells]])
-    rows = np.concatenate(mesh.comm.allgather(np.hstack([*parts[:2], np.sort(parts[2])])))
-    return f"DOLFINx Function {hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()}"

@@ -7,7 +7,9 @@ from typing import Any
 
 from fespde.errors import InputError, StorageError
 from fespde.io import checkpoints, storage, stored
+from fespde.io.stored_mesh import write_mesh
 from fespde.io.summary import FORMAT_VERSION, differences, shown, strict_json
+from fespde.mesh.numbering import GatheredMesh
 
 _MAY_RISE = ("sampling.paths", "estimate.max_levels")
 _OVERWRITE = "--overwrite (in Python, overwrite=True)"
@@ -22,6 +24,7 @@ class Admission:
     case: dict[str, Any]
     overwrite: bool
     may_change: Collection[str]
+    mesh: GatheredMesh | None
 
     def refuse_foreign(self) -> None:
         """Before the lock, so that a folder of the user's own is not touched at all."""
@@ -42,7 +45,8 @@ class Admission:
         """The result of this very case, if it is there."""
         header = None if self.overwrite else stored.read_header(self.folder / stored.SUMMARY)
         if header and header["kind"] == self.kind and not [*differences(header["case"], self.case)]:
-            if stored.data_file(self.folder, header).name == stored.NEXT_DATA:
+            untidy = stored.data_file(self.folder, header).name == stored.NEXT_DATA
+            if untidy and not storage.is_read_only(self.folder):
                 self.tidy()
             return stored.read_result(self.folder, header)
         return None
@@ -68,7 +72,7 @@ class Admission:
         try:
             if not carry_on:
                 # In this order, whatever a kill leaves is still the old case's, and marked so.
-                for name in (stored.SUMMARY, stored.DATA, stored.NEXT_DATA):
+                for name in (stored.SUMMARY, stored.DATA, stored.NEXT_DATA, stored.MESH):
                     (folder / name).unlink(missing_ok=True)
                 self._clear_checkpoints()
             elif header := stored.read_header(folder / stored.SUMMARY):
@@ -78,6 +82,8 @@ class Admission:
                 path.unlink()
             marker = {"format_version": FORMAT_VERSION, "kind": self.kind, "case": self.case}
             storage.write_text(folder / stored.MARKER, strict_json(marker))
+            if self.mesh is not None:
+                write_mesh(folder, self.mesh)
             (folder / stored.CHECKPOINTS).mkdir(exist_ok=True)
         except StorageError:
             raise

@@ -14,8 +14,9 @@ from fespde.io import stored
 from fespde.io.admission import Admission
 from fespde.io.checkpoints import SUFFIX, CheckpointFiles, chosen_interval, tally_tree
 from fespde.io.lock import locked
-from fespde.io.storage import Tree, read_tree
+from fespde.io.storage import Tree, is_read_only, read_tree
 from fespde.io.stored import Stored
+from fespde.io.stored_mesh import gathered_mesh
 from fespde.io.summary import completed, plain
 from fespde.parallel import Ranks
 
@@ -93,11 +94,13 @@ def result_directory(
     ranks: Ranks,
     overwrite: bool = False,
     may_change: Collection[str] = (),
+    space: Any = None,
 ) -> Iterator[ResultDirectory]:
     """Collective. Hold the folder `out` for this case, or refuse it; None stores nothing.
 
     Stored work is carried on if its case is this one but for fewer paths or levels, or but for
-    the dotted keys in `may_change`, on which the tallies must not depend.
+    the dotted keys in `may_change`, on which the tallies must not depend. `space` has been
+    through `numbered_as_stored`.
     """
     case = dict(plain(case))
     if not isinstance(overwrite, bool):
@@ -105,11 +108,15 @@ def result_directory(
     if out is None:
         yield ResultDirectory(kind, case, ranks)
         return
-    admission = Admission(stored.folder_path(out, "out"), kind, case, overwrite, may_change)
+    admission = Admission(
+        stored.folder_path(out, "out"), kind, case, overwrite, may_change, gathered_mesh(space)
+    )
     with ExitStack() as stack:
 
         def enter() -> tuple[Stored | None, bool, float | None]:
             admission.refuse_foreign()
+            if is_read_only(admission.folder) and (finished := admission.finished()):
+                return finished, True, None
             stack.enter_context(locked(admission.folder))
             finished = admission.finished()
             return finished, finished is not None or admission.carries_on(), chosen_interval()

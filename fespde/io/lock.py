@@ -12,10 +12,6 @@ _PATIENCE_SECONDS = 1.0
 """A job that has just been killed may take a moment to die."""
 
 
-class Unwritable(InputError):
-    """The folder cannot be made or changed."""
-
-
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make the folder and hold it. One that was made here and stays empty is removed again."""
@@ -26,7 +22,7 @@ def locked(folder: Path) -> Iterator[None]:
             lock = stack.enter_context(file_lock(folder / LOCK, _PATIENCE_SECONDS))
         except OSError as error:
             message = f"cannot write to the folder {folder}: {error.strerror}. Choose another."
-            raise Unwritable(message, "out") from None
+            raise InputError(message, "out") from None
         if lock is Lock.BUSY:
             message = f"{folder} is in use by another run. Wait for it, or choose another folder."
             raise InputError(message, "out")

@@ -31,7 +31,7 @@ def write_vtkhdf(ensemble: Ensemble, file: Path) -> None:
 
     (count, vertices), frames = ensemble.cells.shape, len(ensemble.times)
     nodes = len(ensemble.points)
-    with replacing(file) as draft, h5py.File(draft, "w") as store:
+    with replacing(file) as draft, h5py.File(draft, "w", locking=False) as store:
         root = store.create_group("VTKHDF")
         root.attrs["Version"] = (2, 0)
         root.attrs["Type"] = np.bytes_("UnstructuredGrid")
@@ -76,7 +76,11 @@ def write_xdmf(ensemble: Ensemble, file: Path) -> None:
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
     series = SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
-    with replacing(file) as index, replacing(heavy) as draft, h5py.File(draft, "w") as store:
+    with (
+        replacing(file) as index,
+        replacing(heavy) as draft,
+        h5py.File(draft, "w", locking=False) as store,
+    ):
         store["points"] = _in_space(ensemble.points)
         store["cells"] = _oriented(ensemble.points, ensemble.cells)
         for frame, time in enumerate(ensemble.times):

@@ -61,6 +61,10 @@ def _replacing(path: Path) -> Iterator[_PatientFile]:
             partial.unlink()
 
 
+def is_read_only(folder: Path) -> bool:
+    return folder.is_dir() and not os.access(folder, os.W_OK)
+
+
 def cannot_write(path: Path, error: OSError) -> StorageError:
     return StorageError(
         f"cannot write {path}: {error.strerror or error}. Nothing stored earlier is lost: "

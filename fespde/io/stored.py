@@ -17,7 +17,8 @@ from fespde.io.summary import FORMAT_VERSION, strict_json
 
 MARKER, SUMMARY, DATA, NEXT_DATA = "fespde.json", "summary.json", "data.h5", "data.next.h5"
 CHECKPOINTS, LOCK, TALLIES = "checkpoints", ".fespde.lock", "tallies"
-FILES = (SUMMARY, DATA, NEXT_DATA, MARKER)
+MESH = "fespde.mesh.h5"
+FILES = (SUMMARY, DATA, NEXT_DATA, MARKER, MESH)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from fespde.equations.function_digest import are_one_function
+
 FORMAT_VERSION = 1
 
 _DISTRIBUTIONS = ("fespde", "numpy", "scipy", "sympy", "h5py", "mpi4py")
@@ -66,7 +68,7 @@ def differences(stored: Any, wanted: Any, key: str = "") -> Iterator[tuple[str, 
         for name in stored | wanted:
             inner = f"{key}.{name}" if key else name
             yield from differences(stored.get(name), wanted.get(name), inner)
-    elif _finite(stored) != _finite(wanted):
+    elif _finite(stored) != _finite(wanted) and not are_one_function(stored, wanted):
         yield key, stored, wanted
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fespde.arrays import Ints
 from fespde.mesh.contents import Block, Contents, MeshFault, dimension_of
+from fespde.mesh.unlocked_hdf5 import unlocked_hdf5
 
 _NOT_GROUPS = ("gmsh:geometrical", "vtkOriginalCellIds", "vtkGhostType", "GlobalCellIds")
 # Plane-strain and heat-transfer elements, which meshio's table of Abaqus types lacks.
@@ -56,7 +57,7 @@ def read_with_meshio(path: Path, format_name: str) -> Contents:
     source: str | io.StringIO = str(path)
     if format_name == "nastran" and "BEGIN BULK" not in (deck := path.read_text("latin-1")):
         source = _FiniteString("BEGIN BULK\n" + deck)  # Gmsh writes the bulk data alone
-    with _contained():
+    with _contained(), unlocked_hdf5(format_name):
         mesh = reader_map[format_name](source)
     blocks = []
     for number, cells in enumerate(mesh.cells):

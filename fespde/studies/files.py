@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from fespde.io.storage import is_read_only
 from fespde.io.stored import SUMMARY
 from fespde.io.target import write_text
 from fespde.plotting.convergence import drawing
@@ -13,6 +14,8 @@ from fespde.studies.findings import Findings
 
 def write_files(study: Findings, folder: Path, fresh: bool, comm: Any) -> None:
     """On `comm`'s first rank. Unless the study is `fresh`, only those missing or out of date."""
+    if is_read_only(folder):
+        return
     norm, stored_at = study.norms[0], (folder / SUMMARY).stat().st_mtime
 
     def wanted(file: Path) -> bool:

@@ -14,6 +14,7 @@ from fespde.equations.sode import SODE
 from fespde.errors import InputError, warn
 from fespde.io.directory import ResultDirectory, result_directory
 from fespde.io.stored import Stored, folder_path
+from fespde.io.stored_mesh import numbered_as_stored
 from fespde.io.summary import completed
 from fespde.parallel import collective
 from fespde.solvers.stepping import Newton, Scheme, Stepping
@@ -72,7 +73,7 @@ def convergence(
         observables: Expressions by name, whose weak error at `t_end` is measured.
         out: A folder for checkpoints, the result, its tables and its figures.
     """
-    space = arguments.checked_space(equation, space)
+    space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
     plan, solution = _plan(equation, refine, levels, reference, steps, exact, integrals)
     design = Design(
         equation,
@@ -90,7 +91,9 @@ def convergence(
 
     with (
         start_job(design.finest_space, len(numbers), comm, progress) as job,
-        result_directory(out, "converge", case, job.ranks, overwrite, ["study.p"]) as directory,
+        result_directory(
+            out, "converge", case, job.ranks, overwrite, ["study.p"], space=space
+        ) as directory,
     ):
         result = Convergence.from_stored(
             directory.finished or _run(design, numbers, job, directory)

@@ -1,11 +1,11 @@
-"""Importing DOLFINx, or saying how to get it."""
+"""Starting MPI and PETSc before DOLFINx is imported, or saying how to get it."""
 
 import sys
 from importlib import import_module
 from importlib.util import find_spec
 
 from fespde.errors import InputError
-from fespde.parallel import given_comm
+from fespde.parallel import all_may_start_petsc
 
 
 def require_dolfinx() -> None:
@@ -17,10 +17,11 @@ def require_dolfinx() -> None:
             "fenics-dolfinx."
         )
     mpi = import_module("mpi4py.MPI")  # first, so that DOLFINx and PETSc bind to the same MPI
-    comm = given_comm.get()
-    if comm is not None and comm.size < mpi.COMM_WORLD.size and "petsc4py.PETSc" not in sys.modules:
-        # Importing it starts PETSc on all ranks, and would wait for those that never come.
-        import_module("petsc4py").init(comm=mpi.COMM_SELF)
+    if "petsc4py.PETSc" not in sys.modules:
+        # A plain import would start PETSc on all ranks, and wait for any that never come. It would
+        # also take over SIGTERM and SIGPIPE, and answer them with a crash report.
+        comm = mpi.COMM_WORLD if all_may_start_petsc.get() else mpi.COMM_SELF
+        import_module("petsc4py").init(["fespde", "-no_signal_handler"], comm=comm)
 
 
 def stack_versions() -> dict[str, str]:

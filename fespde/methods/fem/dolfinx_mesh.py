@@ -15,6 +15,7 @@ from fespde.arrays import Floats, Ints
 from fespde.errors import InputError, warn
 from fespde.mesh.cleaning import triangulate
 from fespde.mesh.contents import Block, Contents, MeshFault
+from fespde.mesh.numbering import GatheredMesh
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.partition import Part
@@ -48,7 +49,10 @@ class LocalSpace:
 
 
 def _dolfinx_mesh(mesh: Triangulation, part: Part, comm: Any) -> Any:
-    """From its pieces: `create_mesh` would spend most of a large run's set-up on a dual graph."""
+    """From its pieces, which only `dolfinx.cpp` takes.
+
+    `create_mesh` would spend most of a large run's set-up on a dual graph.
+    """
     element = basix.ufl.element(
         "Lagrange", CELL_NAMES[mesh.dimension], 1, shape=(mesh.ambient_dimension,)
     )
@@ -101,7 +105,7 @@ def gathered_domain(domain: Any) -> Triangulation:
         raise InputError(f"The DOLFINx mesh {fault}", "mesh") from None
     for note in notes:
         warn(f"The DOLFINx mesh {note}")
-    return mesh
+    return GatheredMesh(mesh.points, mesh.cells)
 
 
 def gathered_function(function: Any) -> Callable[[Floats], Floats]:
@@ -116,6 +120,8 @@ def gathered_function(function: Any) -> Callable[[Floats], Floats]:
         )
     mesh = gathered(space.mesh, "initial")
     cell_values = _in_input_order(space.mesh, function.x.array[space.dofmap.list])
+    if np.iscomplexobj(cell_values):
+        raise InputError("initial is a complex Function. Give a real one.", "initial")
     if not np.isfinite(cell_values).all():
         raise InputError("initial is a Function with NaN or infinite values. Mend them.", "initial")
 
@@ -124,7 +130,7 @@ def gathered_function(function: Any) -> Callable[[Floats], Floats]:
         padded = np.zeros((len(points), mesh.ambient_dimension))
         padded[:, :shared] = points[:, :shared]
         cells, barycentric = locate(mesh, padded)
-        basis = element.tabulate(0, np.ascontiguousarray(barycentric[:, 1:]))[0]
+        basis = element.tabulate(0, np.ascontiguousarray(barycentric[:, 1:], element.dtype))[0]
         return np.einsum("pk,pk->p", basis, cell_values[cells])
 
     return evaluate
@@ -137,5 +143,14 @@ def _input_cells(domain: Any) -> Ints:
 def _in_input_order(domain: Any, rows: np.ndarray) -> np.ndarray:
     """Rows that follow each rank's cells, gathered and put in the order of the input's cells."""
     owned = domain.topology.index_map(domain.topology.dim).size_local
-    numbers = np.concatenate(domain.comm.allgather(domain.topology.original_cell_index[:owned]))
-    return np.concatenate(domain.comm.allgather(rows[:owned]))[np.argsort(numbers)]
+    try:
+        own_numbers = domain.topology.original_cell_index[:owned]
+    except RuntimeError:  # a submesh has no input of its own, but its nodes keep their parent's
+        own_numbers = None
+    numbers = domain.comm.allgather(own_numbers)
+    if any(each is None for each in numbers):
+        nodes = np.concatenate(domain.comm.allgather(_input_cells(domain)[:owned]))
+        order = np.lexsort(np.sort(nodes).T[::-1])
+    else:
+        order = np.argsort(np.concatenate(numbers))
+    return np.concatenate(domain.comm.allgather(rows[:owned]))[order]

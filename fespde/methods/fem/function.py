@@ -39,10 +39,10 @@ def interpolant(mesh: Triangulation, values: Floats, name: str, space: Any) -> A
 
     def evaluate(x: Floats) -> Floats:
         # DOLFINx itself would write zeros at points outside the mesh.
-        cells, barycentric = locate(mesh, x[: mesh.ambient_dimension].T)
+        cells, barycentric = locate(mesh, x[: mesh.ambient_dimension].T.astype(np.float64))
         return np.einsum("pk,pk->p", barycentric, values[mesh.cells[cells]])
 
-    function = dolfinx.fem.Function(space, name=name)
+    function = dolfinx.fem.Function(space, name=name, dtype=domain.geometry.x.dtype)
     with Ranks.of(domain.comm).together():
         function.interpolate(evaluate)
     function.x.scatter_forward()

@@ -13,6 +13,8 @@ from fespde.driver.sampling import start_job, stopping_together
 from fespde.equations.spde import SPDE
 from fespde.errors import InputError, warn
 from fespde.io.directory import result_directory
+from fespde.io.storage import is_read_only
+from fespde.io.stored_mesh import numbered_as_stored
 from fespde.noise.brownian import MAX_PATHS
 from fespde.parallel import collective
 from fespde.solvers.stepping import Newton, Stepping
@@ -63,7 +65,7 @@ def estimate(
         pilot_paths: The first paths on the coarsest level: 1,024 for an SODE, 128 for an SPDE.
     """
     started = time.monotonic()
-    space = arguments.checked_space(equation, space)
+    space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
     stepping = Stepping.checked(t_end, steps, scheme, solver)
     seed, chosen = arguments.checked_seed(seed), choice(method, "method", Method)
     if pilot_paths is None:
@@ -86,7 +88,7 @@ def estimate(
 
     with (
         start_job(space, MAX_PATHS, comm, progress) as job,
-        result_directory(out, "estimate", case, job.ranks, overwrite) as directory,
+        result_directory(out, "estimate", case, job.ranks, overwrite, space=space) as directory,
     ):
         stored = directory.finished
         if stored is None or stored.summary["limit"] in (Limit.TIME, Limit.MEMORY):
@@ -105,7 +107,7 @@ def estimate(
         result = Estimate.from_stored(stored)
         if out is not None:
             figure = Path(out).expanduser() / "levels.png"
-            job.ranks.on_first(lambda: result.plot(file=figure))
+            job.ranks.on_first(lambda: is_read_only(figure.parent) or result.plot(file=figure))
     for message in result.warnings:
         warn(message)
     return result
