@@ -46,12 +46,14 @@ def cached(entry: Path, make: Callable[[Path], object], patience: float = 60.0) 
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise
-        return _filled(_stand_in(entry.parent, error.strerror) / entry.name, make, patience)
+        root = _stand_in(entry.parents[1], error.strerror)
+        return _filled(root.joinpath(*entry.parts[-2:]), make, patience)
 
 
 def _filled(entry: Path, make: Callable[[Path], object], patience: float) -> Path:
     if entry.exists():
         return entry
+    entry.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         with suppress(PermissionError):  # the lock file may be another user's
             stack.enter_context(file_lock(entry.with_name(f".{entry.name}.lock"), patience))
@@ -77,9 +79,9 @@ def _publish(draft: Path, entry: Path) -> None:
 
 
 @cache
-def _stand_in(folder: Path, reason: str | None) -> Path:
+def _stand_in(root: Path, reason: str | None) -> Path:
     warn(
-        f"cannot add to the cache in {folder.parent} ({reason}), so each run makes again what it "
+        f"cannot add to the cache in {root} ({reason}), so each run makes again what it "
         "lacks. Set FESPDE_CACHE to a folder that you can write to."
     )
     temporary = tempfile.mkdtemp(prefix="fespde-")

@@ -1,8 +1,11 @@
 """Getting a pyvista plotter on machines with and without a display."""
 
 import ctypes.util
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import pyvista
@@ -41,5 +44,13 @@ def _window_class() -> str:
     import vtkmodules.vtkRenderingOpenGL2  # noqa: F401  (registers the kinds of window)
     from vtkmodules.vtkRenderingCore import vtkRenderWindow
 
+    _offer_condas_mesa()
     with pyvista.vtk_verbosity("off"):  # it warns about each kind that it tries in vain
         return str(vtkRenderWindow().GetClassName())
+
+
+def _offer_condas_mesa() -> None:
+    """conda-forge's EGL does not look where its Mesa is listed. The system's drivers go first."""
+    if (listed := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
+        folders = f"/etc/glvnd/egl_vendor.d:/usr/share/glvnd/egl_vendor.d:{listed}"
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", folders)

@@ -7,6 +7,16 @@ import sys
 from pathlib import Path
 
 SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+LAUNCHER_SETTINGS = {
+    # Ranks that outnumber the cores would otherwise spin through their whole time slice.
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    # Open MPI refuses so many ranks, and root, and would bind all jobs to the same cores.
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
 
 
 def command(*arguments, ranks=1):
@@ -18,9 +28,7 @@ def command(*arguments, ranks=1):
 def environment(**extra):
     """This process's environment with the tests' helpers importable."""
     tests = str(Path(__file__).parents[1])
-    # Ranks that outnumber the cores would otherwise spin through their whole time slice.
-    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
-    return {**os.environ, **yielding, "PATH": SEARCH_PATH, "PYTHONPATH": tests, **extra}
+    return {**os.environ, **LAUNCHER_SETTINGS, "PATH": SEARCH_PATH, "PYTHONPATH": tests, **extra}
 
 
 def run(*arguments, ranks=1, cwd=None, status=0, timeout=300, **variables):

@@ -89,6 +89,17 @@ def test_one_rank_makes_a_function_alone_and_then_all_solve(tmp_path):
     assert float(result.stdout) == pytest.approx(3)
 
 
+def test_a_job_ends_though_only_one_rank_has_used_slepc(tmp_path):
+    script = (
+        "import sys; from mpi4py import MPI; import dolfinx, fespde as fs\n"
+        "ends = {'left': 'dirichlet', 'right': 'neumann'}\n"
+        "equation = fs.SPDE(0, 1, 0, fs.LaplacianNoise(1, 2), boundary=ends)\n"
+        "fs.solve(equation, fs.FiniteElements(fs.box([(0, 1)], 4)), t_end=1, steps=1)\n"
+        "assert MPI.COMM_WORLD.allreduce(int('slepc4py.SLEPc' in sys.modules)) == 1"
+    )
+    mpi.run("-c", script, ranks=2, timeout=120, FESPDE_CACHE=str(tmp_path))
+
+
 CASES = """
 import json, sys
 from pathlib import Path

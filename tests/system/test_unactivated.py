@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import mpi
 
 BIN = Path(sys.executable).parent
 SCRIPT = """
@@ -23,8 +24,7 @@ if fs.is_first_process():
 def test_forms_and_kernels_compile_on_two_ranks(tmp_path):
     """A conda environment has its own compiler, so there the PATH gets none."""
     path = str(tmp_path) if (BIN / "cc").exists() else os.defpath
-    variables = {name: value for name, value in os.environ.items() if name.startswith("OMPI_")}
-    variables |= {"PATH": os.defpath, "HOME": str(tmp_path)}
+    variables = mpi.LAUNCHER_SETTINGS | {"PATH": os.defpath, "HOME": str(tmp_path)}
     command = [BIN / "mpirun", "-n", "2", sys.executable, "-c", SCRIPT, path]
     result = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr

@@ -3,6 +3,7 @@
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Any
 
 from fespde.errors import InputError
 from fespde.parallel import all_may_start_petsc
@@ -22,6 +23,19 @@ def require_dolfinx() -> None:
         # also take over SIGTERM and SIGPIPE, and answer them with a crash report.
         comm = mpi.COMM_WORLD if all_may_start_petsc.get() else mpi.COMM_SELF
         import_module("petsc4py").init(["fespde", "-no_signal_handler"], comm=comm)
+
+
+def import_slepc() -> Any:
+    """Rank-local, after `require_dolfinx`. The module `slepc4py.SLEPc`.
+
+    A plain import initialises petsc4py again. That adds a collective call at exit, in which this
+    rank would wait for ever for those that had no eigenproblem to solve.
+    """
+    if "slepc4py.SLEPc" not in sys.modules:
+        module = import_module("slepc4py.lib").ImportSLEPc()
+        module._initialize()
+        vars(sys.modules["slepc4py"])["SLEPc"] = module
+    return sys.modules["slepc4py.SLEPc"]
 
 
 def stack_versions() -> dict[str, str]:

@@ -8,16 +8,17 @@ import sympy
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
-from slepc4py import SLEPc
 
 from fespde.arrays import Floats
 from fespde.errors import FespdeError
 from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.dolfinx_import import import_slepc
 from fespde.methods.fem.operators import Operators
 from fespde.noise.canonical import REPEATED, canonical_rotation
 from fespde.noise.mesh_modes import FIXED, weyl_wavenumber
 from fespde.noise.sample import Sample
 
+SLEPc = import_slepc()
 _PREFIX = "fespde_laplacian_"
 
 
