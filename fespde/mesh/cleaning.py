@@ -8,7 +8,7 @@ import numpy as np
 from fespde.arrays import Floats, Ints
 from fespde.mesh.contents import Block, Contents, MeshFault
 from fespde.mesh.simplices import split_cells, split_facets
-from fespde.mesh.soundness import check_soundness, place
+from fespde.mesh.soundness import check_soundness, hanging_nodes, place
 from fespde.mesh.topology import faces, is_among, without_repeats
 from fespde.mesh.triangulation import Triangulation
 
@@ -18,6 +18,7 @@ _PLURALS = {
     (3, 6): "wedges",
     (3, 8): "hexahedra",
 }
+_LARGEST = 1e50  # beyond which the square of a volume overflows
 
 
 def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
@@ -31,39 +32,55 @@ def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
     for block in solids + facet_blocks:
         if block.corners.min() < 0 or block.corners.max() >= len(contents.points):
             raise MeshFault("has cells with nodes that it does not list. Export it again.")
-    with np.errstate(invalid="ignore"):  # coordinates are checked once the used ones are known
-        cells = np.concatenate([split_cells(b.corners, dimension, contents.points) for b in solids])
+    _check_coordinates(contents.points, solids)
+    cells = np.concatenate([split_cells(b.corners, dimension, contents.points) for b in solids])
     if not len(cells):
         raise MeshFault("has only degenerate cells, with repeated nodes. Mesh it again.")
-    cells = without_repeats(cells)  # Gmsh 2.2 lists a cell once for each of its physical groups
     used = np.unique(cells)
     # Unused nodes get a number that no cell has.
     numbers = np.full(len(contents.points), len(used))
     numbers[used] = np.arange(len(used))
-    bare = Triangulation(_coordinates(contents.points[used], dimension), numbers[cells])
+    points = _coordinates(contents.points[used], dimension)
+    distinct = without_repeats(cells)  # Gmsh 2.2 lists a cell once for each of its physical groups
+    has_sheets = contents.repeats_are_sheets and points.shape[1] > dimension
+    bare = Triangulation(points, numbers[cells if has_sheets else distinct])
     check_soundness(bare)
     parts, strays = _facet_groups(facet_blocks, numbers, bare)
     notes = [*_changes(solids), *_doubts(bare)]
+    if repeats := len(bare.cells) - len(distinct):
+        notes.append(
+            f"repeats {repeats} of its faces; each is kept as a further sheet, and adds to the "
+            "area. If none was meant, remove the duplicate faces."
+        )
     if strays and dimension > 1:
         notes.append(
             f"has {strays} {dimension - 1}D cells that border none of its {dimension}D cells; "
             "they are left out. Check that no part of the domain is missing."
         )
     for name, nodes in contents.node_sets.items():
-        on_it = np.isin(bare.boundary_facets, numbers[nodes]).all(axis=1)
+        listed = nodes[(nodes >= 0) & (nodes < len(numbers))]
+        on_it = np.isin(bare.boundary_facets, numbers[listed]).all(axis=1)
         parts.setdefault(name, bare.boundary_facets[on_it])
     kept = {name: facets for name, facets in parts.items() if len(facets)}
     return Triangulation(bare.points, bare.cells, kept), notes
 
 
-def _coordinates(points: Floats, dimension: int) -> Floats:
-    """The points without z, and then without y, where that is constant."""
-    if not np.isfinite(points).all():
-        raise MeshFault("has a node whose coordinates are NaN or infinite. Mesh it again.")
+def _check_coordinates(points: Floats, solids: list[Block]) -> None:
+    dimension = solids[0].dimension
     if not dimension <= points.shape[1] <= 3:
         raise MeshFault(
             f"has {dimension}D cells but {points.shape[1]} coordinates a node. Export it again."
         )
+    sizes = np.abs(points).max(axis=1)
+    largest = np.max([sizes[block.corners].max() for block in solids])
+    if not np.isfinite(largest):
+        raise MeshFault("has a node whose coordinates are NaN or infinite. Mesh it again.")
+    if largest > _LARGEST:
+        raise MeshFault(f"has a coordinate of size {largest:.3g}. Check it, or use a larger unit.")
+
+
+def _coordinates(points: Floats, dimension: int) -> Floats:
+    """The points without z, and then without y, where that is constant."""
     spreads = np.ptp(points, axis=0)
     constant = spreads <= 1e-12 * np.maximum(spreads.max(), np.abs(points[0]))
     axes = points.shape[1]
@@ -118,4 +135,9 @@ def _doubts(mesh: Triangulation) -> Iterator[str]:
             f"has cells that touch without sharing their nodes, as at {place(doubled[:1])}; "
             "that is a slit, with boundary on both sides. If none was meant, merge the nodes "
             "(in Gmsh, add Coherence)."
+        )
+    if len(hanging := hanging_nodes(mesh)):
+        yield (
+            f"has hanging nodes, as at {place(hanging[:1])}; the cells there are not joined, and "
+            "have boundary between them. Give a conforming mesh."
         )

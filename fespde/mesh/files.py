@@ -1,17 +1,30 @@
 """Mesh files: one sound mesh, or one clear error."""
 
+import bz2
+import gzip
+import lzma
 import os
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fespde.errors import InputError, suggestion, warn
 from fespde.mesh.cleaning import triangulate
-from fespde.mesh.completeness import check_after_reading, check_before_reading, signs_of_a_cut
-from fespde.mesh.contents import Contents, MeshFault
-from fespde.mesh.formats import format_of, read_with_meshio
-from fespde.mesh.gmsh import is_gmsh_41, read_gmsh_41
+from fespde.mesh.completeness import signs_of_a_cut
+from fespde.mesh.contents import MeshFault
+from fespde.mesh.formats import format_of
+from fespde.mesh.reading import contents_of
 from fespde.mesh.triangulation import Triangulation
-from fespde.mesh.xdmf import read_xdmf
 from fespde.parallel import Ranks
+
+_PACKED = (".gz", ".bz2", ".xz")
+_UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZ": bz2.decompress,
+    b"\xfd7": lzma.decompress,
+}
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Triangulation:
@@ -20,17 +33,18 @@ def read_mesh(path: str | os.PathLike[str]) -> Triangulation:
     subject = f"The mesh file {str(file)!r}"
     try:
         _check_presence(file)
-        data = file.read_bytes()
-        format_name = format_of(file, data[:4096])
-        check_before_reading(data, format_name)
-        contents = _contents(file, format_name)
-        check_after_reading(data, format_name, contents)
+        with _unpacked(file) as plain:
+            data = plain.read_bytes()
+            format_name = format_of(plain, data)
+            contents = contents_of(plain, data, format_name)
         mesh, notes = triangulate(contents)
     except MeshFault as fault:
-        raise _refusal(f"{subject} {fault}") from None
+        raise _refusal(
+            f"{subject} {str(fault).replace('gmsh FILE', f'gmsh {file.name}')}"
+        ) from None
     except OSError as error:
         raise _refusal(f"{subject} cannot be opened: {error.strerror}.") from None
-    for note in (*notes, *signs_of_a_cut(data, format_name, contents)):
+    for note in (*contents.notes, *notes, *signs_of_a_cut(data, format_name, contents)):
         warn(f"{subject} {note}")
     return mesh
 
@@ -52,20 +66,18 @@ def _check_presence(file: Path) -> None:
         raise MeshFault("is empty. Export it again.")
 
 
-def _contents(file: Path, format_name: str) -> Contents:
+@contextmanager
+def _unpacked(file: Path) -> Iterator[Path]:
+    """The file itself or, for one such as mesh.xml.gz, a plain copy."""
+    if file.suffix.lower() not in _PACKED:
+        yield file
+        return
+    data = file.read_bytes()
     try:
-        if format_name == "gmsh" and is_gmsh_41(file):
-            return read_gmsh_41(file)
-        if format_name == "xdmf":
-            return read_xdmf(file)
-        return read_with_meshio(file, format_name)
-    except MeshFault:
-        raise
-    except ImportError as error:
-        raise MeshFault(f"needs a package to be read: pip install {error.name}") from None
-    except Exception as error:  # the readers report damage with every kind of exception
-        reason = " ".join(str(error).split())[:120] or "the format is not recognised"
-        raise MeshFault(
-            f"is cut short, damaged or not in {format_name} format ({reason}). "
-            "Copy or export it again."
-        ) from None
+        data = _UNPACKERS.get(data[:2], bytes)(data)  # meshio writes plain text as .post.gz
+    except (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError) as error:
+        raise MeshFault(f"is cut short or damaged: {error}. Copy it again.") from None
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / file.stem
+        plain.write_bytes(data)
+        yield plain

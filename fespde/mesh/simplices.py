@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
+from fespde.arrays import Bools, Floats, Ints
+from fespde.mesh.contents import MeshFault
 
 # The faces of each solid, by its number of corners.
-_FACES = {
+FACES = {
+    4: [[0, 1, 2], [0, 1, 3], [1, 2, 3], [2, 0, 3]],
     5: [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     6: [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
     8: [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
@@ -17,12 +19,12 @@ def split_cells(corners: Ints, dimension: int, points: Floats) -> Ints:
     if corners.shape[1] == dimension + 1:
         return corners
     if dimension == 2:
-        return _fan(corners, _best_apex(points[corners]))
+        return _split_polygons(corners, points)
     # Each solid is a cone from its lowest-numbered node. That cuts the faces at this node
     # as `split_facets` does, so both solids at a face agree on its diagonal.
     apex = corners.min(axis=1)
     cones = []
-    for face in _FACES[corners.shape[1]]:
+    for face in FACES[corners.shape[1]]:
         opposite = (corners[:, face] != apex[:, None]).all(axis=1)
         bases = corners[opposite][:, face]
         cones.append(_fan(bases, bases.argmin(axis=1), apex[opposite]))
@@ -32,6 +34,37 @@ def split_cells(corners: Ints, dimension: int, points: Floats) -> Ints:
 def split_facets(corners: Ints) -> Ints:
     """Facets as the simplices that `split_cells` makes of them."""
     return corners if corners.shape[1] <= 3 else _fan(corners, corners.argmin(axis=1))
+
+
+def _split_polygons(corners: Ints, points: Floats) -> Ints:
+    apex, sees_all = _best_apex(points[corners])
+    distinct = (np.diff(np.sort(corners, axis=1), axis=1) > 0).all(axis=1)
+    winding = ~sees_all & distinct & (corners.shape[1] > 4)
+    fans = _fan(corners[~winding], apex[~winding])
+    return np.concatenate([fans, *(_ears(polygon, points) for polygon in corners[winding])])
+
+
+def _ears(polygon: Ints, points: Floats) -> Ints:
+    """The triangles of a polygon that no corner sees the whole of, cut off one by one."""
+    spatial = np.pad(points[polygon] - points[polygon[0]], [(0, 0), (0, 3 - points.shape[1])])
+    normal = np.cross(spatial, np.roll(spatial, -1, axis=0)).sum(axis=0)
+    round_off = 1e-12 * normal @ normal
+    left, triangles = list(range(len(polygon))), []
+    while len(left) > 2:
+        for k in range(len(left)):
+            ear = [left[k - 2], left[k - 1], left[k]]
+            starts = spatial[ear]
+            sides = np.roll(starts, -1, axis=0) - starts
+            others = spatial[[corner for corner in left if corner not in ear]]
+            inward = np.cross(sides, others[:, None] - starts) @ normal
+            convex = np.cross(sides[0], sides[1]) @ normal > round_off
+            if convex and not (inward >= -round_off).all(axis=1).any():
+                triangles.append(ear)
+                left.remove(ear[1])
+                break
+        else:
+            raise MeshFault("has a polygon that is flat or crosses itself. Mesh it again.")
+    return polygon[triangles]
 
 
 def _fan(polygons: Ints, first: Ints, apex: Ints | None = None) -> Ints:
@@ -46,8 +79,8 @@ def _fan(polygons: Ints, first: Ints, apex: Ints | None = None) -> Ints:
     return simplices[(np.diff(np.sort(simplices, axis=1), axis=1) > 0).all(axis=1)]
 
 
-def _best_apex(polygons: Floats) -> Ints:
-    """The corner whose smallest triangle is largest: of a dented polygon, the dent."""
+def _best_apex(polygons: Floats) -> tuple[Ints, Bools]:
+    """The corner whose smallest triangle is largest, such as a dent, and whether that has area."""
     polygons = np.pad(polygons, [(0, 0), (0, 0), (0, 3 - polygons.shape[2])])
     smallest = []
     for first in range(polygons.shape[1]):
@@ -56,4 +89,4 @@ def _best_apex(polygons: Floats) -> Ints:
         smallest.append(np.einsum("ptd,pd->pt", areas, areas.sum(axis=1)).min(axis=1))
     # Ties go to the first corner, so that round-off does not choose a rectangle's diagonal.
     best = np.max(smallest, axis=0)
-    return np.argmax(np.array(smallest) >= best - 1e-6 * np.abs(best), axis=0)
+    return np.argmax(np.array(smallest) >= best - 1e-6 * np.abs(best), axis=0), best > 0

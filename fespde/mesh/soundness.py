@@ -4,7 +4,7 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.mesh.contents import MeshFault
-from fespde.mesh.topology import faces, set_keys
+from fespde.mesh.topology import faces, set_keys, without_repeats
 from fespde.mesh.triangulation import Triangulation
 
 # A height below this share of the coordinates is round-off.
@@ -13,7 +13,7 @@ _FLAT = 1e-13
 
 def check_soundness(mesh: Triangulation) -> None:
     """Raise a MeshFault if a cell is flat or overlaps its neighbour."""
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         heights = 1 / np.linalg.norm(mesh.gradients, axis=2).max(axis=1)
     flat = ~(heights > _FLAT * np.abs(mesh.points).max(axis=1)[mesh.cells].max(axis=1))
     if flat.any():
@@ -24,6 +24,19 @@ def check_soundness(mesh: Triangulation) -> None:
         )
     if mesh.dimension == mesh.ambient_dimension:
         _check_overlaps(mesh)
+
+
+def hanging_nodes(mesh: Triangulation) -> Floats:
+    """The points in the middle of a neighbour's edge, as local refinement leaves them."""
+    if mesh.dimension == 1 or not len(mesh.boundary_facets):
+        return mesh.points[:0]
+    ends = mesh.points[without_repeats(faces(mesh.boundary_facets, 2))]
+    nodes = mesh.points[mesh.boundary_nodes]
+    # Points are compared on a fine lattice, whose spacing is no round share of any length.
+    spacing = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).min() / (1000 * np.pi)
+    lattice = np.rint(np.concatenate([nodes, ends.mean(axis=1)]) / spacing) + 0.0
+    sites = np.unique(lattice, axis=0, return_inverse=True)[1].ravel()
+    return nodes[np.isin(sites[: len(nodes)], sites[len(nodes) :])]
 
 
 def place(points: Floats) -> str:

@@ -5,7 +5,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from fespde.mesh.contents import Contents, MeshFault
-from fespde.mesh.formats import read_with_meshio
+from fespde.mesh.readers.with_meshio import read_with_meshio
+from fespde.mesh.readers.xdmf_items import normalise
 
 
 def read_xdmf(path: Path) -> Contents:
@@ -14,6 +15,7 @@ def read_xdmf(path: Path) -> Contents:
     meshio reads files of one grid, so each is handed to it as a file of its own.
     """
     root = ElementTree.parse(path).getroot()
+    normalise(root)
     for item in root.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
             item.text = _beside(path, (item.text or "").strip(), item.get("Format") == "HDF")

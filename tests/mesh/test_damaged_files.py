@@ -31,8 +31,9 @@ def assert_no_cut_changes_the_mesh(path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("version", [2.2, 4.1])
-@pytest.mark.parametrize("binary", [0, 1])
+@pytest.mark.parametrize(
+    ("version", "binary"), [(1, 0), (2.2, 0), (2.2, 1), (4, 0), (4.1, 0), (4.1, 1)]
+)
 def test_cut_gmsh_files(tmp_path, capfd, version, binary):
     path = gmsh_rectangle(tmp_path / "a.msh", MshFileVersion=version, Binary=binary)
     assert_no_cut_changes_the_mesh(path, capfd)
@@ -100,8 +101,15 @@ def test_unsound_meshes(tmp_path, points, cells, message):
         ("a.msh", "version 1\noid sha256:0", "not in gmsh format"),
         ("a.geo", "Point(1) = {0, 0, 0};", "gmsh -3 a.geo"),
         ("a.txt", "1 2 3", r"\.xdmf"),
-        ("a.inp", "*Node\n1,0,0\n*Node\n1,2,2\n", "several pieces"),
-        ("a.vtu", "<Piece ></Piece><Piece ></Piece>", "several pieces"),
+        ("a.inp", "*Node\n1,0\n*Node\n1,2\n2,3\n*Element,type=T2D2\n1,1,2\n", "several pieces"),
+        ("a.inp", "*Include, input=mesh.inp\n*Step\n", "'mesh.inp', which is missing"),
+        ("a.inp", "*Include, input=a.inp\n", "includes itself"),
+        ("a.ele", "1 3 0\n1 1 2 3\n", "'a.node', which is missing"),
+        ("a.xml", "<dolfin><mesh_function/></dolfin>", "not one of markers"),
+        ("a.vtu", "version https://git-lfs.example/spec/v1\n", "git lfs pull"),
+        ("a.msh", "\n<!DOCTYPE html>\n<html>", "web page"),
+        ("a.pvd", '<VTKFile><DataSet file="a.vtu"/></VTKFile>', "list of other VTK files"),
+        ("a.vtk", "# vtk DataFile Version 2.0\nDIMENSIONS 99999 99999 99999\n", "memory"),
     ],
 )
 def test_files_that_are_not_one_mesh(tmp_path, name, text, message):
