@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fespde.mesh.contents import Contents, MeshFault
+from fespde.mesh.topology import without_repeats
 
 # For a format's text form: how a file starts, what a whole one has, and the name of that.
 _END_MARKS = {
     "mdpa": (rb"", rb"\nEnd \w+\s*\Z", "End at the end"),
     "permas": (rb"\s*[!$]", rb"\$FIN", "$FIN"),
-    "stl": (rb"\s*solid.*\s+facet", rb"endsolid[^\n]*(?![\s\S]*facet)", "endsolid"),
+    "stl": (rb"\s*solid.*+\s+facet", rb"endsolid.*+(?![\s\S]*facet)", "endsolid"),
 }
 # Many programs leave these out.
 _OPTIONAL_END_MARKS = {"medit": rb"(?i)\sEnd\b", "meshb": rb"(\x36\0{3}|\0{3}\x36)\0{0,8}\Z"}
@@ -20,6 +21,8 @@ _OPTIONAL_END_MARKS = {"medit": rb"(?i)\sEnd\b", "meshb": rb"(\x36\0{3}|\0{3}\x3
 _OPEN_ENDED = ("abaqus", "ansys", "mdpa", "obj")
 # Formats that count what they list, but may end within the last number.
 _COUNTED = ("avsucd", "freefem", "mfem", "off", "ply", "su2", "tecplot", "tetgen", "vtk")
+# Formats of which meshio reads as many cells as are announced, and passes over any more.
+_READ_BY_COUNT = ("avsucd", "netgen", "su2", "tecplot", "ugrid")
 _CHECK = "Check that it is not cut short."
 
 
@@ -41,11 +44,11 @@ def check_before_reading(data: bytes, format_name: str) -> None:
 def check_after_reading(data: bytes, format_name: str, contents: Contents) -> None:
     """Raise a MeshFault if the file announces more than was found."""
     if format_name == "su2":
-        counts = re.findall(rb"(?m)^\s*(?:NELEM|MARKER_ELEMS)= *(\d+)", data)
+        counts = re.findall(rb"(?m)^[ \t]*(?:NELEM|MARKER_ELEMS)= *(\d+)", data)
         found = sum(len(block.corners) for block in contents.blocks)
         if found < sum(map(int, counts)):
             raise _cut(f"it has {found} of its {sum(map(int, counts))} cells")
-        markers = re.search(rb"(?m)^\s*NMARK= *(\d+)", data)
+        markers = re.search(rb"(?m)^[ \t]*NMARK= *(\d+)", data)
         # meshio writes a count of markers that includes the cells' own tag.
         if markers and 1 < len(counts) < int(markers[1]):
             raise _cut(f"it has {len(counts) - 1} of its {int(markers[1])} markers")
@@ -55,6 +58,10 @@ def check_after_reading(data: bytes, format_name: str, contents: Contents) -> No
 
 def signs_of_a_cut(data: bytes, format_name: str, contents: Contents) -> Iterator[str]:
     """Notes for the formats in which a cut file is still a valid one."""
+    if format_name in _READ_BY_COUNT:
+        cells = [b.corners for b in contents.blocks if b.dimension == _dimension(contents)]
+        if any(len(without_repeats(rows)) < len(rows) for rows in cells):
+            yield "lists a cell twice. Check that it does not stand in the place of another."
     unclosed = _lacks_optional_end(data, format_name)
     # Medit's last number is a reference, which matters only for a facet.
     ends_in_facets = unclosed and contents.blocks[-1].dimension < _dimension(contents)

@@ -2,7 +2,8 @@
 
 import re
 
-_NUMBER = r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?"
+# Possessive, since a list of numbers that fails to match would be retried in every split of digits.
+_NUMBER = r"[-+]?\d++\.?\d*+(?:[eE][-+]?\d+)?"
 
 
 def diagnosis(line: str, reason: str) -> str:

@@ -15,6 +15,7 @@ from fespde.io.case.schema import PARAMETERS, TABLES, argument_name
 
 type Address = tuple[str, ...]
 
+_LONGEST_MESSAGE = 1500
 _PYTHON_ENTRY = re.compile(r"""(?<=[{ ])["'](\w+)["']: """)
 
 
@@ -37,6 +38,8 @@ class Document:
         place = " with --set" if address in self.overridden else f":{line}" if line else ""
         table = f"[{address[0]}] " if address else ""
         text = "".join(c if c.isprintable() or c == "\n" else "?" for c in table + message)
+        if len(text) > _LONGEST_MESSAGE:  # it quotes a huge value, and ends with the fix
+            text = f"{text[:200]} … {text[-300:]}"
         return CaseError(f"{self.path}{place}: {text}", ".".join(address) or None)
 
     def file(self, table: str, key: str) -> Path:

@@ -19,13 +19,17 @@ _MARKS = (
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _TOKEN = re.compile(
-    r'(?P<string>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\[^\n]|[^"\\\n])*"|\'[^\'\n]*\')'
+    # A quote after a backslash opens nothing; each would be searched to the end of its line.
+    r"(?:(?<!\\)|(?![\"']))"
+    r'(?:(?P<string>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\[^\n]|[^"\\\n])*"|\'[^\'\n]*\')'
     r"|(?P<comment>#[^\n]*)"
     r"|[“”„‘’«](?P<curly>[^“”‘’»\"\n]*)[“”‘’»\"]"
     r"|(?P<word>[^\s\"'#=,\[\]{}]+)"
-    r"|(?P<space>[^\S\n]+)",
+    r"|(?P<space>[^\S\n]+))",
     re.DOTALL,
 )
+# tomllib takes time and memory as the square of the number of dots in a key.
+_DEEP_KEY = re.compile(r"(?:\.[\w \t-]*+){32}")
 _NUMBER = re.compile(r"([-+]?)(\d*)\.(\d*)([eE][-+]?\d+)?")
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | dict.fromkeys("\u200b\u2060\ufeff\x1a", ""))
 
@@ -42,7 +46,7 @@ def read_text(path: Path) -> str:
     except OSError as error:
         reason = f"cannot be read: {error.strerror}"
         raise InputError(f"{path}: {reason}. Give a case file, such as case.toml.") from None
-    text = re.sub(r"\r+\n|\r", "\n", _decoded(data))
+    text = re.sub(r"(?<!\r)\r++\n|\r", "\n", _decoded(data))
     if len(data) > MAX_BYTES or "\0" in text:
         raise InputError(
             f"{path}: this is not a case file, which is plain text of at most "
@@ -75,6 +79,8 @@ def _decoded(data: bytes) -> str:
 
 def load_toml(text: str) -> dict[str, Any]:
     """The tables in `text`. Valid TOML is never reinterpreted. Raises ValueError."""
+    if _DEEP_KEY.search(_TOKEN.sub(lambda token: "" if token["string"] else token.group(), text)):
+        raise ValueError("a key has too many dots")
     try:
         try:
             return tomllib.loads(text)

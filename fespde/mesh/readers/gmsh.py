@@ -16,8 +16,8 @@ from fespde.mesh.readers.gmsh4 import Entity, Section
 from fespde.mesh.readers.numbers import BinaryNumbers, Labels, Numbers, TextNumbers, decoded
 
 _START = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t]*\$(\w*).*\n?")
-_LINE = re.compile(rb"\s*(.*)\n")
-_NAME = re.compile(rb"\s*(?:(\d)\s+)?(-?\d+)\s+(\S.*?)\s*")
+_LINE = re.compile(rb"\s*+(.*)\n")
+_NAME = re.compile(rb"\s*(?:(\d)\s+)?(-?\d+)\s+(\S.*)")
 _NODES, _ELEMENTS = ("nod", "nodes", "parametricnodes"), ("elm", "elements")
 _ENTITIES = ("entities", "partitionedentities")
 
@@ -78,7 +78,7 @@ class _File:
 
     def _read_names(self, body: bytes) -> None:
         count, *lines = filter(bytes.strip, body.splitlines())
-        entries = [entry for line in lines if (entry := _NAME.fullmatch(line))]
+        entries = [entry for line in lines if (entry := _NAME.fullmatch(line.rstrip()))]
         if not int(count) == len(lines) == len(entries):
             raise ValueError("$PhysicalNames does not list as many names as it says")
         for dimension, tag, name in (entry.groups() for entry in entries):

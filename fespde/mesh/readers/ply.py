@@ -35,7 +35,7 @@ class _Element:
 
 def read_ply(data: bytes) -> Contents:
     """The vertices and the faces."""
-    end = re.search(rb"[\r\n]\s*end_header[ \t]*(\r\n|\n|\r)", data)
+    end = re.search(rb"[\r\n][ \t]*end_header[ \t]*(\r\n|\n|\r)", data)
     if not end:
         raise EOFError("it has no end_header")
     order, elements = _header(data[: end.start()])

@@ -64,7 +64,11 @@ def _counted(row: list[bytes]) -> list[int]:
     count = int(row[0])
     if not 0 < count < len(row):
         raise EOFError("a face lacks a corner")
-    return [int(value) for value in row[1 : 1 + count]]
+    corners = [int(value) for value in row[1 : 1 + count]]
+    # A colour may follow, which would hide a number too many or too few.
+    if len(row) > 1 + count and len(set(corners)) < max(count, 3):
+        raise ValueError("a face does not have as many corners as it says")
+    return corners
 
 
 def _blocks(faces: Iterable[list[int]]) -> list[Block]:

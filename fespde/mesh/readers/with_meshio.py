@@ -40,7 +40,7 @@ def read_with_meshio(path: Path, format_name: str) -> Contents:
     _extend_tables()
     source: str | io.StringIO = str(path)
     if format_name == "avsucd":  # meshio fails on values beside cells of several types
-        counts = re.compile(r"(?m)^(\s*\d+\s+\d+)(?:[ \t]+\d+){3}")
+        counts = re.compile(r"(?m)^([ \t]*\d+[ \t]+\d+)(?:[ \t]+\d+){3}")
         source = _FiniteString(counts.sub(r"\1 0 0 0", path.read_text("latin-1"), count=1))
     with _contained(), unlocked_hdf5(format_name):
         mesh = reader_map[format_name](source)
