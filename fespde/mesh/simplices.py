@@ -3,7 +3,7 @@
 import numpy as np
 
 from fespde.arrays import Bools, Floats, Ints
-from fespde.mesh.contents import MeshFault
+from fespde.mesh.contents import MeshFault, unsupported
 
 # The faces of each solid, by its number of corners.
 FACES = {
@@ -12,6 +12,7 @@ FACES = {
     6: [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
     8: [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
+_MOST_CORNERS = 3000  # the time to split a polygon grows as their square
 
 
 def split_cells(corners: Ints, dimension: int, points: Floats) -> Ints:
@@ -37,6 +38,8 @@ def split_facets(corners: Ints) -> Ints:
 
 
 def _split_polygons(corners: Ints, points: Floats) -> Ints:
+    if corners.shape[1] > _MOST_CORNERS:
+        raise unsupported(f"has a polygon of {corners.shape[1]} corners", "Mesh its inside first.")
     apex, sees_all = _best_apex(points[corners])
     distinct = (np.diff(np.sort(corners, axis=1), axis=1) > 0).all(axis=1)
     winding = ~sees_all & distinct & (corners.shape[1] > 4)
@@ -60,7 +63,8 @@ def _ears(polygon: Ints, points: Floats) -> Ints:
             convex = np.cross(sides[0], sides[1]) @ normal > round_off
             if convex and not (inward >= -round_off).all(axis=1).any():
                 triangles.append(ear)
-                left.remove(ear[1])
+                # The search goes on from here, past the corners that it has just tried.
+                left = [corner for corner in left[k:] + left[:k] if corner != ear[1]]
                 break
         else:
             raise MeshFault("has a polygon that is flat or crosses itself. Mesh it again.")

@@ -14,7 +14,7 @@ def diagnosis(line: str, reason: str) -> str:
     if not equals and re.match(r"[\w;%/]", line):
         return "has no = sign. Write key = value, or begin a comment with #."
     if equals and not value:
-        return f"has no value. Give {key} one, or remove the line."
+        return f"has no value. Give {key[:70]} one, or remove the line."
     if len(line) < 100 and (mended := _mended(value)):
         return f"{mended[0]}. Write {key} = {mended[1]}."
     if "\\" in value:

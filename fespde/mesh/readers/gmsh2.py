@@ -46,6 +46,8 @@ def elements(numbers: Numbers, count: int, version: float, binary: bool) -> Iter
 def _first_version_run(numbers: Numbers, most: int) -> Elements:
     kind = kind_of(numbers.upcoming([INT] * 2)[1])
     rows = numbers.alike([INT] * (5 + node_count(kind)), [1], most)
+    if (rows[:, 4] != node_count(kind)).any():
+        raise ValueError("an element's number of nodes is not that of its type")
     return kind, rows[:, 2], rows[:, 5:]
 
 

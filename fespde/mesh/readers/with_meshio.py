@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -141,25 +141,33 @@ def _open_finite(path: Any, mode: str = "r", **_: Any) -> Any:
 
 @contextmanager
 def _contained() -> Iterator[None]:
-    """Silence meshio, and give it files that end: several of its readers loop on a cut file."""
+    """Silence and mend meshio, and give it files that end: several readers loop on a cut file."""
     from meshio.med import _med
     from meshio.xdmf import main as xdmf
 
-    read_families, translate_mixed_cells = _med._read_families, xdmf.translate_mixed_cells
-    # It fails on a family in no group, as Gmsh writes them.
-    _med._read_families = lambda all_: read_families({k: v for k, v in all_.items() if "GRO" in v})
-    xdmf.translate_mixed_cells = mixed_cells
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("meshio.")]
-    for module in modules:
-        vars(module)["open"] = _open_finite
-    try:
-        with (
-            redirect_stdout(io.StringIO()),
-            redirect_stderr(io.StringIO()),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            yield
-    finally:
-        _med._read_families, xdmf.translate_mixed_cells = read_families, translate_mixed_cells
-        for module in modules:
-            vars(module).pop("open", None)
+    read_families = _med._read_families
+
+    def families_in_groups(families: Mapping[str, Any]) -> Any:
+        """meshio fails on one in no group, as Gmsh writes them."""
+        return read_families({key: value for key, value in families.items() if "GRO" in value})
+
+    with ExitStack() as stack:
+        _replace(stack, _med, _read_families=families_in_groups)
+        _replace(stack, xdmf, translate_mixed_cells=mixed_cells)
+        for name, module in list(sys.modules.items()):
+            if name.startswith("meshio."):  # each of its warnings takes a millisecond to lay out
+                _replace(stack, module, open=_open_finite, warn=lambda *_, **__: None)
+        stack.enter_context(redirect_stdout(io.StringIO()))
+        stack.enter_context(redirect_stderr(io.StringIO()))
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        yield
+
+
+def _replace(stack: ExitStack, module: Any, **values: Any) -> None:
+    """Set a module's names until the stack closes."""
+    for name, value in values.items():
+        if hasattr(module, name):
+            stack.callback(setattr, module, name, getattr(module, name))
+        else:
+            stack.callback(delattr, module, name)
+        setattr(module, name, value)
