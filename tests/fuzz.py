@@ -28,7 +28,7 @@ from fespde.parallel import Ranks
 
 CPU_SECONDS, BYTES = 3, 2**30
 # These count nothing, so that without a line they are a sound file of another mesh.
-UNCOUNTED = (".inp", ".obj", ".bdf", ".wkt", ".post", ".mdpa")
+UNCOUNTED = (".inp", ".obj", ".bdf", ".wkt", ".post", ".mdpa", ".pvtu")
 BY_MESHIO = "vtu vtk xdmf mesh meshb stl ply off bdf vol avs xml dat post wkt med mdpa"
 
 

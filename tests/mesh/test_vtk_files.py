@@ -1,6 +1,7 @@
 """Files that VTK and DOLFINx write, and meshio does not read."""
 
 import pytest
+from support.mesh_samples import SAMPLES
 
 from fespde.errors import FespdeWarning, InputError
 from fespde.mesh.files import read_mesh
@@ -23,6 +24,13 @@ def test_a_surface_from_vtk_whole_and_cut(tmp_path, name, binary):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 6 // 10])
     with pytest.raises(InputError, match="cut short"):
         read_mesh(path)
+
+
+def test_a_last_array_that_is_cut_within_a_line(tmp_path):
+    text = SAMPLES["strip.vtk"].content + "POINT_DATA 6\nFIELD f 1\nheat 1 6 float\n1 2 3 4"
+    (tmp_path / "a.vtk").write_text(text)
+    with pytest.raises(InputError, match="cut short"):
+        read_mesh(tmp_path / "a.vtk")
 
 
 def test_a_structured_grid(tmp_path):

@@ -57,7 +57,11 @@ def read_off(data: bytes) -> Contents:
     if {len(row) for row in rows[:nodes]} != {max(3, len(rows[0]))}:
         raise ValueError("a vertex lacks a coordinate")
     points = np.array([[float(value) for value in row[:3]] for row in rows[:nodes]])
-    return Contents(points, _blocks(map(_counted, rows[nodes : nodes + cells])))
+    faces = rows[nodes : nodes + cells]
+    notes = []
+    if 0 < sum(len(row) == int(row[0]) + 2 for row in faces) < cells:
+        notes.append("has a number after only some faces, taken as a colour. Check those faces.")
+    return Contents(points, _blocks(map(_counted, faces)), notes=notes)
 
 
 def _counted(row: list[bytes]) -> list[int]:

@@ -27,6 +27,8 @@ def read_vtk(path: Path, data: bytes) -> Contents:
     is_xml = b"<VTKFile" in data[:4096]
     if is_xml and b"</VTKFile" not in data[-4096:]:
         raise EOFError("it has no </VTKFile>")
+    if b"DATASET UNSTRUCTURED_GRID" in data[:4096] and not re.search(rb"(?i)CELL_TYPES", data):
+        raise EOFError("it has no CELL_TYPES")
     if b"<Piece" not in data and re.search(rb"<DataSet\s", data):
         raise MeshFault("is a list of other VTK files. Give one of those.")
     grid_bytes = _BYTES_A_GRID_NODE * _grid_nodes(data)

@@ -5,8 +5,10 @@ nothing of fespde's, so that it starts quickly. Arguments: the file, the output,
 """
 
 import contextlib
+import re
 import resource
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,6 @@ def convert(source: str, target: str, allowed_bytes: int) -> None:
         limit = psutil.Process().memory_info().vms + allowed_bytes
         resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    reader.SetFileName(source)
     reader.Update()
     if complaints.GetOutput().strip():
         sys.exit(complaints.GetOutput())
@@ -56,15 +57,24 @@ def convert(source: str, target: str, allowed_bytes: int) -> None:
 
 def _reader(source: str) -> Any:
     with open(source, "rb") as file:
-        is_xml = b"<VTKFile" in file.read(4096)
-    if is_xml:
+        start = file.read(4096)
+    if b"<VTKFile" in start:
         from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-        return vtkXMLGenericDataObjectReader()
+        reader = vtkXMLGenericDataObjectReader()
+        reader.SetFileName(source)
+        return reader
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
     reader = vtkDataSetReader()
     reader.ReadAllScalarsOn()
+    if re.search(rb"(?im)^ASCII\s", start):
+        # Without a last line end, VTK fills a list that is cut short with whatever is in memory.
+        text = Path(source).read_bytes().decode(errors="replace")
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(text + "\n")
+    else:
+        reader.SetFileName(source)
     return reader
 
 

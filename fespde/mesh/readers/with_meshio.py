@@ -52,6 +52,8 @@ def read_with_meshio(path: Path, format_name: str) -> Contents:
             blocks.append(Block.of(cells.type, np.asarray(cells.data, dtype=np.int64), groups))
     node_sets = {name: np.asarray(nodes, dtype=int) for name, nodes in mesh.point_sets.items()}
     points = np.asarray(mesh.points, dtype=float)
+    if points.ndim not in (1, 2):
+        raise EOFError("it has no list of nodes")
     return Contents(points[:, None] if points.ndim == 1 else points, blocks, node_sets)
 
 
