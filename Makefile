@@ -1,12 +1,12 @@
 # Every target sets up what it needs: an environment with DOLFINx, PETSc and MPI. They come from
-# conda-forge if micromamba, mamba or conda is on the PATH, and otherwise, or with STACK=wheel, from PyPI.
+# conda-forge if micromamba, mamba or conda is on the PATH. Otherwise, or with STACK=wheel, from PyPI.
 
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 PACKAGES := pyproject.toml environment.yml requirements/conda-linux-64.yml
 
-.PHONY: setup demo test lint bench bench-long paper lock package image windows
+.PHONY: setup demo test test-clang test-openmpi test-hosts lint bench bench-long paper lock package image windows
 
 setup: $(VENV)/.installed
 
@@ -19,6 +19,25 @@ demo: setup
 
 test: setup
 	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal
+
+# The tests marked `kernels`. CLANG may name the compiler.
+test-clang: setup
+	sh tests/release/clang.sh
+
+$(VENV)-openmpi/.installed: environment.yml pyproject.toml
+	@mkdir -p build && sed 's/- mpich$$/- openmpi/' environment.yml >build/environment-openmpi.yml
+	@sh requirements/install_conda.sh $(VENV)-openmpi build/environment-openmpi.yml
+	@touch $@
+
+# Every file of tests that starts ranks.
+test-openmpi: $(VENV)-openmpi/.installed
+	$(VENV)-openmpi/bin/mpirun --version | grep 'Open MPI'
+	OMP_NUM_THREADS=1 $(VENV)-openmpi/bin/pytest -n 2 --dist worksteal \
+	  $$(grep -rlE 'ranks=|mpirun|on_ranks' --include='test_*.py' tests)
+
+# It needs root, for network namespaces.
+test-hosts: setup
+	sh tests/release/hosts.sh
 
 lint: setup
 	ruff check

@@ -22,7 +22,8 @@ COPY demos /source/demos
 COPY meshes /source/meshes
 COPY fespde /source/fespde
 # With no index, this fails if the pins do not meet the package's requirements.
-RUN /opt/fespde/bin/python -m pip install --no-cache-dir --no-index --no-build-isolation /source
+RUN /opt/fespde/bin/python -m pip install --quiet --root-user-action ignore --no-cache-dir \
+    --no-index --no-build-isolation /source
 
 FROM ${BASE}
 USER root

@@ -1,11 +1,15 @@
 """The vector functions against NumPy, and the compiler's failures."""
 
+import platform
+
 import numpy as np
 import pytest
 from scipy.special import erf
 
 import fespde as fs
 from fespde.native.library import compile_library
+
+pytestmark = pytest.mark.kernels
 
 NAMES = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log sqrt floor ceil abs"
 FUNCTIONS = {name: getattr(np, name) for name in NAMES.split()} | {"erf": erf, "sign": np.sign}
@@ -42,6 +46,14 @@ def test_waves_of_large_arguments_err_less_than_the_argument(name):
     allowed = np.where(arguments < 1e6, 5e-16, 2 * np.spacing(arguments))
     assert (np.abs(found - FUNCTIONS[name](arguments)) <= allowed).all()
     assert np.abs(found).max() <= 1 + 1e-15
+
+
+def test_glibcs_vector_functions_are_used_whatever_headers_the_compiler_has():
+    source = "#ifdef VECTOR_ABI\nint64_t whole_vectors(void) { return 1; }\n#endif"
+    name, version = platform.libc_ver()
+    has_them = name == "glibc" and tuple(map(int, version.split("."))) >= (2, 35)
+    expected = has_them and platform.machine() == "x86_64"
+    assert hasattr(compile_library(source).handle, "whole_vectors") == expected
 
 
 def test_a_missing_compiler_is_named_with_what_to_install(monkeypatch):

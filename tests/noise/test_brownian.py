@@ -31,6 +31,7 @@ def increments(seed, modes, step_size, paths, steps, first=0, ratio=1):
         (2**32 - 1, 2**64 - 1, "408f276d 41c83b0e a20bc7c6 6d5451fd"),
     ],
 )
+@pytest.mark.kernels
 def test_philox_gives_the_random123_vectors(word, seed, expected):
     assert philox_words([word] * 4, seed) == [int(text, 16) for text in expected.split()]
 
@@ -67,6 +68,7 @@ def test_the_paths_are_the_documented_ones(seed, path, step_size, step):
     assert found == pytest.approx(expected, abs=1e-13)
 
 
+@pytest.mark.kernels
 def test_a_seed_means_what_it_meant_in_the_first_release():
     equation = fs.SODE([0, 0], [1, 1], [0, "normal() + uniform()"], variables=["a", "b"])
     solution = fs.solve(equation, t_end=0.9, steps=3, paths=range(17, 18), seed=1, frames=3)

@@ -55,6 +55,7 @@ def test_second_moments_match_the_kolmogorov_equation(s, expected, steps, paths)
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (2, 3), (3, 1)])
+@pytest.mark.kernels
 def test_one_linear_step_with_a_general_diffusion(engine, shape):
     rng, size = np.random.default_rng(1), shape[0]
     a, start = rng.normal(size=(size, size)), rng.normal(size=size)
@@ -120,6 +121,7 @@ def test_blow_ups_are_counted_and_spoil_every_mean(engine):
 
 
 @pytest.mark.filterwarnings("ignore:the equation is outside")
+@pytest.mark.kernels
 def test_every_function_of_the_language_compiles_to_its_value():
     arguments = {1: "x_0", 2: "x_0, 0.3 + t", 3: "x_0, 0.3, 0.6", None: "x_0, 0.5, 1 - x_0"}
     texts = {name: f"{name}({arguments[each.arguments]})" for name, each in FUNCTIONS.items()}

@@ -126,6 +126,7 @@ def test_hard_steps_are_solved(drift, function, height, nu, tau, modes):
     ],
 )
 @pytest.mark.filterwarnings("ignore::fespde.errors.FespdeWarning")
+@pytest.mark.kernels
 def test_constant_states_solve_the_scalar_equation(drift, function, start):
     equation = fs.SPDE(drift, 0, start, boundary="neumann")
     solution = fs.solve(equation, fs.Spectral(UNIT, 4), t_end=1, steps=1)

@@ -68,6 +68,7 @@ def test_a_sine_is_projected_onto_a_multiple_of_its_interpolant():
 
 @pytest.mark.parametrize("engine", ["batched", "assembled"])
 @pytest.mark.parametrize("largest_lattice", [500, 0])
+@pytest.mark.kernels
 def test_a_run_without_the_matrix_has_the_same_paths(monkeypatch, engine, largest_lattice):
     def run():
         space = fs.FiniteElements(splitting.unit_box(2, 9), engine)
