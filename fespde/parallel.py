@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
+from pathlib import Path
 from typing import Any, NoReturn
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -29,6 +30,25 @@ def _from_launcher(variables: tuple[str, ...], default: int) -> int:
 def launched_size() -> int:
     """How many processes mpirun or srun started, found without starting MPI."""
     return _from_launcher(_SIZE_VARIABLES, 1)
+
+
+def _choose_network() -> bool:
+    """Whether it is too late to keep conda-forge's MPICH 5.0 from using UCX between hosts.
+
+    There a receive from any source never ends if its message came first, and PETSc hangs.
+    """
+    size = launched_size()
+    own_host = _from_launcher(("MPI_LOCALNRANKS",), size)
+    one_host = own_host == size and _from_launcher(("SLURM_STEP_NUM_NODES",), 1) == 1
+    if one_host or "MPIR_CVAR_CH4_NETMOD" in os.environ:
+        return False
+    if not any(Path(sys.prefix, "conda-meta").glob("mpich-5.0.*-h*.json")):
+        return False
+    os.environ["MPIR_CVAR_CH4_NETMOD"] = "ofi"
+    return "mpi4py.MPI" in sys.modules
+
+
+NETWORK_MAY_HANG = _choose_network()
 
 
 def collective[**Arguments, Value](

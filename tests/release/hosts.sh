@@ -35,6 +35,10 @@ done
 for host in one two; do
   timeout 20 sh -c "until ip -n $HOSTS-$host link show eth0 | grep -q 'state UP'; do sleep 0.1; done"
 done
+on_both() {
+  timeout -s KILL 120 "$on_host" one mpirun -launcher rsh -launcher-exec "$on_host" -iface eth0 \
+    -hosts one,two -n 2 "$@"
+}
 sent() { ip netns exec "$HOSTS-two" cat /sys/class/net/eth0/statistics/tx_bytes; }
 
 # Each host solves for the noise's eigenfunctions itself, on a disc, where they come in pairs.
@@ -68,12 +72,11 @@ END
 for team in 1 2; do
   name=$([ $team = 1 ] && echo ensemble || echo split)
   job="fespde run case.toml --quiet --set space.ranks_per_path=$team"
-  timeout -k 5 120 mpirun -n 2 $job --out "$name-on-one-host"
+  timeout -s KILL 120 mpirun -n 2 $job --out "$name-on-one-host"
 
   rm -rf cache-one cache-two && mkdir cache-one cache-two
   before=$(sent)
-  timeout -k 5 120 "$on_host" one mpirun -launcher rsh -launcher-exec "$on_host" -iface eth0 \
-    -hosts one,two -n 2 $job --out "$name"
+  on_both $job --out "$name"
   bytes=$(($(sent) - before))
 
   # Its paths alone are more than this, and the launcher's own talk is far less.
@@ -84,3 +87,18 @@ for team in 1 2; do
   echo "Each host filled its own cache, and the second sent $bytes bytes."
   python "$root/tests/release/compare.py" "$name" "$name-on-one-host"
 done
+
+# The order of events in which MPICH 5.0 hangs with UCX. The split mesh meets it only by chance.
+cat >any_source.py <<END
+import fespde
+from mpi4py import MPI
+
+world = MPI.COMM_WORLD
+if world.rank:
+    world.Send(b"x", 0)
+else:
+    world.Probe(1)
+    world.Irecv(bytearray(1), MPI.ANY_SOURCE).Wait()
+END
+on_both python any_source.py
+echo "A message that came first was received from any source."

@@ -5,8 +5,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from fespde.errors import InputError
-from fespde.parallel import all_may_start_petsc
+from fespde.errors import InputError, warn
+from fespde.parallel import NETWORK_MAY_HANG, all_may_start_petsc
 
 
 def require_dolfinx() -> None:
@@ -16,6 +16,11 @@ def require_dolfinx() -> None:
             "finite elements need DOLFINx 0.11, which is not installed.\n"
             "Install fespde with its extra, pip install '.[fenicsx]', or use conda-forge's "
             "fenics-dolfinx."
+        )
+    if NETWORK_MAY_HANG:
+        warn(
+            "with MPICH 5.0 and UCX, a mesh that is split across hosts can hang. Import fespde "
+            "before mpi4py and dolfinx, or set MPIR_CVAR_CH4_NETMOD=ofi."
         )
     mpi = import_module("mpi4py.MPI")  # first, so that DOLFINx and PETSc bind to the same MPI
     if "petsc4py.PETSc" not in sys.modules:
