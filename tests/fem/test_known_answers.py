@@ -47,6 +47,7 @@ def test_the_drift_is_taken_at_the_end_of_a_step_and_the_diffusion_at_its_start(
 @pytest.mark.parametrize(
     ("dimension", "cells", "limit"), [(1, 16, 2e-4), (2, 8, 2e-3), (3, 4, 8e-3)]
 )
+@pytest.mark.kernels
 def test_a_manufactured_solution_has_order_two_in_space(dimension, cells, limit):
     exact = f"((1 + t)*{WAVES[dimension]})"  # linear in t, so that backward Euler adds no error
     source = f"{WAVES[dimension]} + ({dimension}*pi**2 - 1)*{exact} + {exact}**3"

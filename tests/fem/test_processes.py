@@ -135,7 +135,7 @@ if world.rank > 0:
     equation = fs.SPDE("u**2", 0, 0.09, boundary="neumann")
     space = fs.FiniteElements(fs.box([(0, 1)] * 2, 4), ranks_per_path=2)
     value = fs.solve(equation, space, t_end=1, steps=1, comm=group).values[0, -1, 0]
-    print(f"{value} ", end="", flush=True)  # in one write, or the ranks' digits run together
+    print(f"{value}\\n", end="", flush=True)  # in one write, or the ranks' digits run together
     fs.solve(fs.SODE("-x**3", 0, 10), t_end=20, steps=20, scheme="explicit_euler", comm=group)
 world.barrier()
 """

@@ -16,6 +16,8 @@ LAUNCHER_SETTINGS = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    # Its probing of the network fills the standard error on some machines.
+    "OMPI_MCA_btl": "self,sm",
 }
 
 
