@@ -15,7 +15,8 @@ from types import FrameType
 from fespde.errors import Interrupted
 from fespde.parallel import is_first_process
 
-NAMES = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM"}
+# Open MPI's mpirun passes SIGUSR2 on, whereas after the other two it kills its ranks at once.
+NAMES = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGUSR2: "SIGUSR2"}
 
 
 def raise_interruption(number: int, frame: FrameType | None) -> None:

@@ -60,7 +60,7 @@ def test_one_mishap_after_another(case, unbroken, tmp_path):
 def test_a_signal_to_mpirun_loses_no_step(case, unbroken, tmp_path, number):
     out, (expected, whole) = tmp_path / "out", unbroken(case)
     with held(case.command(out), tmp_path / "notes", 6, ranks=2) as job:
-        job.process.send_signal(number)
+        job.process.send_signal(signal.SIGUSR2 if mpi.is_open_mpi() else number)
         job.release()
         status, message = job.finish()
     assert status != 0

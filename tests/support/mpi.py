@@ -21,6 +21,11 @@ LAUNCHER_SETTINGS = {
 }
 
 
+def is_open_mpi():
+    version = subprocess.check_output([shutil.which("mpirun", path=SEARCH_PATH), "--version"])
+    return b"Open MPI" in version
+
+
 def command(*arguments, ranks=1):
     """The command line that runs Python with these arguments."""
     launcher = [shutil.which("mpirun", path=SEARCH_PATH), "-n", str(ranks)] if ranks > 1 else []
