@@ -17,7 +17,8 @@ if ! cmp -s "$packages" "$venv/.environment.yml"; then
   echo "Installing the conda-forge packages of $packages into $1"
   trap 'rm -rf "$venv"' EXIT
   trap 'exit 130' INT TERM
-  CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
+  # In place of the channels in the user's own settings.
+  CONDA_CHANNELS=conda-forge CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
     "$conda" env create --quiet --prefix "$venv" --file "$packages"
   "$venv/bin/python" requirements/like_a_venv.py
   cp "$packages" "$venv/.environment.yml"

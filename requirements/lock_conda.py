@@ -15,7 +15,6 @@ HEAD = """\
 name: fespde
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
 """
 # Not for this machine but for the oldest that the pins should run on, such as RHEL 8.

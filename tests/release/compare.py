@@ -9,7 +9,9 @@ import fespde as fs
 
 def arrays(result):
     if isinstance(result, fs.Convergence):
-        return [result.samples[name] for name in sorted(result.samples)]
+        return [
+            result.samples[name] for name in sorted(result.samples) if result.samples[name].size
+        ]
     assert result.variance.max() > 1e-3, "the noise plays no part, so the seed is not tested"
     return [result.values, result.mean, result.variance, *result.observables.values()]
 
