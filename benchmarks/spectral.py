@@ -19,7 +19,7 @@ import fespde as fs
 from benchmarks.harness import header, quick, row
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 
 STEP_SIZE = 2.0**-10
 

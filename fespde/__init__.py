@@ -8,17 +8,21 @@ from fespde.ensemble import solve
 from fespde.equations.boundary import Dirichlet
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
+from fespde.equations.system import System
+from fespde.equations.weak_form import WeakForm
 from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError, StorageError
 from fespde.load import load
 from fespde.mesh.box import box
 from fespde.methods.fem.space import FiniteElements
 from fespde.methods.spectral.space import Spectral
+from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
 from fespde.parallel import is_first_process
+from fespde.schemes.scheme import Scheme
 from fespde.solution import Solution
-from fespde.solvers.stepping import Newton
+from fespde.solvers.stopping import Newton
 from fespde.studies.check.assessment import check
 from fespde.studies.check.report import Assessment
 from fespde.studies.multilevel.estimate import estimate
@@ -31,6 +35,7 @@ __all__ = [
     "SPDE",
     "Assessment",
     "Convergence",
+    "Covariance",
     "Dirichlet",
     "Estimate",
     "FespdeError",
@@ -40,11 +45,14 @@ __all__ = [
     "KernelNoise",
     "LaplacianNoise",
     "Newton",
+    "Scheme",
     "SeriesNoise",
     "Solution",
     "SolverError",
     "Spectral",
     "StorageError",
+    "System",
+    "WeakForm",
     "box",
     "check",
     "convergence",

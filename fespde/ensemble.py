@@ -8,27 +8,30 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fespde.driver import arguments
-from fespde.driver.contract import Space
 from fespde.driver.frames import FrameRecorder, mean_and_error
 from fespde.driver.interpolation import InterpolatingRecorder
 from fespde.driver.march import Experiment, Level, solver_statistics
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import sample, start_job
 from fespde.driver.schedule import Schedule, checked_frames
-from fespde.equations.sode import SODE
+from fespde.equations.equation import Equation
 from fespde.errors import warn
 from fespde.io.directory import result_directory
 from fespde.io.stored_mesh import numbered_as_stored
+from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.parallel import collective
+from fespde.schemes.catalogue import DEFAULT
+from fespde.schemes.scheme import Scheme
+from fespde.schemes.stepping import Stepping
 from fespde.solution import Solution, stored_arrays
-from fespde.solvers.stepping import Newton, Stepping
+from fespde.solvers.stopping import Newton
 from fespde.validation import whole_number
 
 
 @collective
 def solve(
-    equation: Any,
+    equation: Equation,
     space: Space | None = None,
     *,
     t_end: float,
@@ -40,7 +43,7 @@ def solve(
     frames: int = 1,
     times: ArrayLike | None = None,
     keep_paths: int | None = None,
-    scheme: str = "backward_euler",
+    scheme: str | Scheme = DEFAULT.label,
     solver: Newton | None = None,
     batch_size: int | None = None,
     out: str | PathLike[str] | None = None,
@@ -61,7 +64,7 @@ def solve(
         times: The times to save besides 0 and `t_end`, in place of `frames`. For an SODE they
             may lie between steps, and give the interpolation process on the same Brownian path.
         keep_paths: How many of the first paths are kept whole; by default all.
-        scheme: Backward Euler, or one of the schemes to compare it with.
+        scheme: The name of one, by default backward Euler; or an `fs.Scheme` of your own.
         solver: The tolerance and the iteration limit of each step.
         batch_size: How many paths advance together. It changes the speed, and not the paths.
         out: A folder for checkpoints and the result. The same call carries on from what is there.
@@ -70,11 +73,11 @@ def solve(
     """
     started = perf_counter()
     space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
-    stepping = Stepping.checked(t_end, steps, scheme, solver)
+    stepping = Stepping.checked(equation, t_end, steps, scheme, solver)
     numbers, seed = arguments.checked_paths(paths), arguments.checked_seed(seed)
     sources = arguments.checked_observables(observables)
     frames = checked_frames(frames, stepping.steps, times)
-    asked = None if times is None else Schedule.checked(times, stepping, isinstance(equation, SODE))
+    asked = None if times is None else Schedule.checked(times, stepping, not equation.spatial)
     frames = len(asked.times) - 1 if asked else frames
     kept = len(numbers) if keep_paths is None else whole_number(keep_paths, "keep_paths", 0)
     size = None if batch_size is None else whole_number(batch_size, "batch_size")

@@ -25,11 +25,17 @@ class SolverError(FespdeError, RuntimeError):
     """A time step could not be solved. Paths count from 0 and steps from 1."""
 
     def __init__(self, path: int, step: int, time: float, reason: str) -> None:
-        super().__init__(path, step, time, reason)
+        Exception.__init__(self, path, step, time, reason)  # not InputError's, in StepTooLong
         self.path, self.step, self.time, self.reason = path, step, time, reason
 
     def __str__(self) -> str:
         return f"path {self.path} failed in step {self.step} (t = {self.time:.6g}): {self.reason}"
+
+
+class StepTooLong(SolverError, InputError):
+    """A step has no sound root, and more steps would mend that. Either base class catches it."""
+
+    key = "steps"
 
 
 class StorageError(FespdeError, OSError):
@@ -50,9 +56,9 @@ class Interrupted(KeyboardInterrupt):
 class StepFailure(Exception):
     """Raised by a stepper, which knows a path's position in its batch but not its number."""
 
-    def __init__(self, position: int, reason: str) -> None:
-        super().__init__(position, reason)
-        self.position, self.reason = position, reason
+    def __init__(self, position: int, reason: str, too_long: bool = False) -> None:
+        super().__init__(position, reason, too_long)
+        self.position, self.reason, self.too_long = position, reason, too_long
 
 
 class FespdeWarning(UserWarning):

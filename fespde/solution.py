@@ -23,7 +23,9 @@ class Solution(Ensemble):
     @staticmethod
     def from_stored(stored: Stored) -> "Solution":
         components = tuple(stored.arrays["components"].split())
-        arrays: dict[str, Any] = stored.arrays | {"components": components}
+        # Format version 1 has no names of fields, since an SPDE had u alone.
+        names = tuple(stored.arrays.get("fields", "" if components else "u").split())
+        arrays: dict[str, Any] = stored.arrays | {"components": components, "fields": names}
         return Solution(**arrays, summary=stored.summary)
 
     def save(
@@ -102,6 +104,7 @@ class Solution(Ensemble):
 
     def __repr__(self) -> str:
         size = f"{len(self.points)} {'components' if self.components else 'nodes'}"
+        size += f", fields {', '.join(self.fields)}" * (len(self.fields) > 1)
         return (
             f"<Solution: {self.paths} paths ({len(self.values)} kept), {size}, "
             f"{len(self.times)} times up to {self.times[-1]:g}>"
@@ -112,4 +115,4 @@ def stored_arrays(solution: Solution) -> dict[str, Any]:
     """What data.h5 holds of a solution."""
     arrays = {field.name: getattr(solution, field.name) for field in fields(Ensemble)}
     del arrays["summary"]
-    return arrays | {"components": " ".join(solution.components)}
+    return arrays | {key: " ".join(arrays[key]) for key in ("components", "fields")}

@@ -42,9 +42,14 @@ def positive_number(value: object, key: str) -> float:
     return number
 
 
+def spelled(value: object) -> str:
+    """A name in lower case, with `_` for spaces and hyphens."""
+    return normalize("NFKC", str(value)).strip().lower().replace("-", "_").replace(" ", "_")
+
+
 def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> Option:
     """The option that `value` spells, in any letter case and with spaces or hyphens for `_`."""
-    word = normalize("NFKC", str(value)).strip().lower().replace("-", "_").replace(" ", "_")
+    word = spelled(value)
     try:
         return options(word)
     except ValueError:

@@ -12,8 +12,10 @@ from threadpoolctl import threadpool_limits
 import fespde as fs
 from fespde.driver.arguments import checked_space
 from fespde.errors import StepFailure
+from fespde.methods.stepper import Stepper
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Scheme, Stepping
+from fespde.schemes.catalogue import NAMED
+from fespde.schemes.stepping import Stepping
 
 STEPPING = Stepping(t_end=0.25, steps=4)
 RUN = {"t_end": 0.25, "steps": 4, "seed": 1}
@@ -27,7 +29,7 @@ class Method:
     equation: Any
     space: Any
     engine: str | None
-    cheap_scheme: Scheme
+    cheap_scheme: fs.Scheme
     square: str
 
     @cached_property
@@ -45,13 +47,13 @@ class Method:
 
 def ordinary(drift, engine):
     equation = fs.SODE(drift, ["x_0", "x_1"], ["1 + uniform(0)", "normal(1)"])
-    return Method(equation, None, engine, Scheme.EXPLICIT_EULER, "x_0**2 + x_1**2")
+    return Method(equation, None, engine, NAMED["explicit_euler"], "x_0**2 + x_1**2")
 
 
 def partial(space, engine):
     noise = fs.LaplacianNoise(modes=3, decay=2)
     equation = fs.SPDE("4*(u - u**3)", "u", "(1 + uniform(0))*sin(pi*x)", noise, diffusivity=0.1)
-    return Method(equation, space, engine, Scheme.LINEARLY_IMPLICIT_EULER, "u**2")
+    return Method(equation, space, engine, NAMED["linearly_implicit_euler"], "u**2")
 
 
 def elements(engine):
@@ -94,7 +96,7 @@ def test_two_seeds_have_no_path_in_common(method):
 
 
 def test_a_batch_carries_on_from_its_coefficients_beside_another(method):
-    stepper, increments = method.discretisation.stepper(STEPPING), method.increments(PATHS)
+    stepper, increments = Stepper(method.discretisation, STEPPING), method.increments(PATHS)
     initial = method.discretisation.initial(1, range(PATHS))
     given, kept = (initial.copy(), increments.copy()), stepper.start(initial)
     middle = advanced(kept, increments[:2])
@@ -105,13 +107,16 @@ def test_a_batch_carries_on_from_its_coefficients_beside_another(method):
     np.testing.assert_allclose(resumed.coefficients(), kept.coefficients(), rtol=0, atol=1e-7)
     assert np.abs(kept.coefficients() - middle).max() > 0.01
     np.testing.assert_equal((initial, increments, middle), (*given, held))
-    assert kept.effort.newton_iterations >= 4 * PATHS
-    assert kept.effort.newton_iterations <= 4 * PATHS * kept.effort.most_newton_iterations
+    assert kept.operator.effort.newton_iterations >= 4 * PATHS
+    assert (
+        kept.operator.effort.newton_iterations
+        <= 4 * PATHS * kept.operator.effort.most_newton_iterations
+    )
 
 
 def test_the_driver_adds_nothing_to_the_stepper(method):
     discretisation, increments = method.discretisation, method.increments(3)
-    batch = discretisation.stepper(STEPPING).start(discretisation.initial(1, range(3)))
+    batch = Stepper(discretisation, STEPPING).start(discretisation.initial(1, range(3)))
     expected = discretisation.nodal(advanced(batch, increments))
     solution = method.solve(paths=3, increments=increments.transpose(2, 0, 1), frames=3)
     assert expected.shape == (3, len(discretisation.geometry.points))
@@ -119,7 +124,7 @@ def test_the_driver_adds_nothing_to_the_stepper(method):
 
 
 def test_a_huge_path_is_solved_and_hides_no_other(method):
-    stepper, increments = method.discretisation.stepper(STEPPING), method.increments(PATHS)[:1]
+    stepper, increments = Stepper(method.discretisation, STEPPING), method.increments(PATHS)[:1]
     initial = method.discretisation.initial(1, range(PATHS))
     calm = advanced(stepper.start(initial), increments)
     initial[4] *= 1e6
@@ -129,7 +134,7 @@ def test_a_huge_path_is_solved_and_hides_no_other(method):
 
 
 def test_a_failure_names_the_position_of_its_path(method):
-    stepper = method.discretisation.stepper(Stepping(0.25, 4, newton=fs.Newton(max_iterations=1)))
+    stepper = Stepper(method.discretisation, Stepping(0.25, 4, newton=fs.Newton(max_iterations=1)))
     initial = method.discretisation.initial(1, range(PATHS))
     initial[np.arange(PATHS) != 9] = 0
     with pytest.raises(StepFailure, match="max_iterations") as caught:
@@ -137,17 +142,8 @@ def test_a_failure_names_the_position_of_its_path(method):
     assert caught.value.position == 9
 
 
-def test_too_long_a_step_is_refused_with_a_count_that_works(method):
-    with pytest.raises(fs.InputError, match=r"at least \d+ steps") as caught:
-        method.solve(t_end=2, steps=2)
-    steps = int(str(caught.value).split()[-2])
-    assert np.isfinite(method.solve(t_end=2, steps=steps).values).all()
-    with pytest.raises(fs.InputError, match="too few"):
-        method.solve(t_end=2, steps=steps - 1)
-
-
 def test_a_blow_up_under_a_cheap_scheme_stays_in_its_path(method):
-    stepper = method.discretisation.stepper(Stepping(0.25, 4, method.cheap_scheme))
+    stepper = Stepper(method.discretisation, Stepping(0.25, 4, method.cheap_scheme))
     initial, increments = method.discretisation.initial(1, range(PATHS)), method.increments(PATHS)
     calm = advanced(stepper.start(initial), increments)
     initial[4] *= 1e40
@@ -159,11 +155,11 @@ def test_a_blow_up_under_a_cheap_scheme_stays_in_its_path(method):
 def test_norms_observables_and_the_quadrature_agree(method):
     discretisation = method.discretisation
     states, rule = discretisation.initial(1, range(3)), discretisation.quadrature()
-    squares = rule.values(states) ** 2 @ rule.weights
+    squares = rule.values(states)[:, 0] ** 2 @ rule.weights
     distances = discretisation.squared_distances(discretisation)(3 * states, states)
     assert squares.min() > 0.4
     np.testing.assert_allclose(distances[0], 4 * squares)
     np.testing.assert_allclose(discretisation.observable("s", method.square)(states, 0), squares)
     if method.space is not None:
-        slopes = (rule.gradients(states) ** 2).sum(axis=2) @ rule.weights
+        slopes = (rule.gradients(states)[:, 0] ** 2).sum(axis=2) @ rule.weights
         np.testing.assert_allclose(distances[1], 4 * slopes)

@@ -13,7 +13,8 @@ from fespde.errors import InputError, suggestion
 from fespde.io.case.case import Case, read_case
 from fespde.io.storage import is_read_only
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Scheme, Stepping
+from fespde.schemes.catalogue import DEFAULT
+from fespde.schemes.stepping import Stepping
 
 # Less than Python keeps, since a result on disk should stay small however many paths it has.
 _KEPT_PATHS = 4
@@ -82,15 +83,15 @@ def check(options: Namespace, ranks: Ranks) -> None:
     stepping = _stepping(case)
     with case.document.blame(*_TABLES), ranks.together():
         print(fs.check(case.equation, case.space, t_end=stepping.t_end, steps=stepping.steps))
-    if not stepping.scheme.implicit:
-        print(f"That is for backward Euler. The theorems say nothing of {stepping.scheme}.")
+    if not stepping.scheme.has_theorems:
+        print(f"That is for backward Euler. The theorems say nothing of {stepping.scheme.label}.")
 
 
 def _stepping(case: Case) -> Stepping:
     case.document.require("time", "steps")
     with case.document.blame("time"):
-        given = {"scheme": Scheme.BACKWARD_EULER, **case.arguments("time")}
-        return Stepping.checked(**given, solver=case.solver)
+        given = {"scheme": DEFAULT, **case.arguments("time")}
+        return Stepping.checked(case.equation, **given, solver=case.solver)
 
 
 def _shared_arguments(case: Case, options: Namespace, ending: str) -> dict[str, Any]:

@@ -1,27 +1,29 @@
 """The arguments that `solve` and the studies share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from fespde.driver.contract import Space
-from fespde.equations.sode import SODE
-from fespde.equations.spde import SPDE
+from fespde.equations.equation import Equation
 from fespde.errors import InputError
+from fespde.methods.contract import Space
 from fespde.methods.sode.space import Euclidean
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.catalogue import code_of
+from fespde.schemes.scheme import Scheme
+from fespde.schemes.stepping import Stepping
 from fespde.validation import whole_number
 
 
-def checked_space(equation: Any, space: Any) -> Space:
+def checked_space(equation: object, space: Any) -> Space:
     """The space that `equation` is solved in."""
-    if isinstance(equation, SODE):
-        if not isinstance(space, Euclidean | None):
+    if not isinstance(equation, Equation):
+        kinds = "an fs.SPDE or an fs.SODE, nor an fs.System or an fs.WeakForm"
+        raise InputError(f"equation = {equation!r} is not {kinds}.", "equation")
+    if not equation.spatial:
+        if space not in (None, Euclidean()):
             raise InputError(f"an SODE takes no space. Leave out space = {space!r}.", "space")
         return Euclidean()
-    if not isinstance(equation, SPDE):
-        raise InputError(f"equation = {equation!r} is not an fs.SPDE or an fs.SODE.", "equation")
     if not hasattr(space, "discretise"):
         raise InputError(
             f"an SPDE needs a space, and space = {space!r} is not one. Give "
@@ -54,12 +56,21 @@ def checked_observables(observables: object) -> Mapping[str, Any]:
     return observables
 
 
-def describe_case(equation: Any, space: Space, stepping: Stepping, seed: int) -> dict[str, Any]:
+def scheme_code(schemes: Iterable[Scheme]) -> dict[str, list[str]]:
+    """The entry that tells the user's own schemes from others of the same names, if there are any."""
+    codes = [code for each in schemes if (code := code_of(each))]
+    return {"scheme_code": codes} if codes else {}
+
+
+def describe_case(
+    equation: Equation, space: Space, stepping: Stepping, seed: int
+) -> dict[str, Any]:
     """All that decides a path, ready for JSON."""
     return {
         "equation": equation.describe(),
         "space": space.describe(),
-        "time": {"end": stepping.t_end, "steps": stepping.steps, "scheme": stepping.scheme.value},
+        "time": {"end": stepping.t_end, "steps": stepping.steps, "scheme": stepping.scheme.label}
+        | scheme_code([stepping.scheme]),
         "solver": asdict(stepping.newton),
         "sampling": {"seed": seed},
     }

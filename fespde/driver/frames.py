@@ -1,15 +1,16 @@
 """Recording an ensemble: fields, their statistics and observables at the saved times."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from fespde.arrays import Floats, Ints
-from fespde.driver.contract import Batch, Discretisation
 from fespde.driver.tally import Moments, Tally
 from fespde.errors import InputError, suggestion
+from fespde.methods.contract import Discretisation
+from fespde.methods.stepper import Batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +19,18 @@ class Ensemble:
 
     times: Floats
     values: Floats
-    """The kept paths, shape (kept paths, times, nodes or components)."""
+    """The kept paths, shape (kept paths, times, nodes or components).
+
+    Here and in `mean` and `variance`, several fields have an axis before the nodes.
+    """
     points: Floats
     """Shape (nodes, d); for an SODE (components, 0)."""
     cells: Ints
     """The simplices between the points, shape (cells, vertices)."""
     components: tuple[str, ...]
     """An SODE's variables; empty for an SPDE."""
+    fields: tuple[str, ...]
+    """The names of an SPDE's fields; empty for an SODE."""
     mean: Floats
     """Over all paths, kept or not; shape (times, nodes or components)."""
     variance: Floats
@@ -41,6 +47,18 @@ class Ensemble:
     def standard_error(self) -> Floats:
         """Of `mean`."""
         return np.sqrt(self.variance / self.paths)
+
+    def __getitem__(self, name: str) -> Self:
+        """One field, with the same members. It shares the observables and the summary."""
+        if name not in self.fields:
+            none = "An SODE has components, along the last axis of its values."
+            advice = suggestion(str(name), self.fields) if self.fields else none
+            raise InputError(f"no field is named {name!r}. {advice}", "name")
+        if len(self.fields) == 1:
+            return self
+        place = self.fields.index(name)
+        arrays = {key: getattr(self, key)[..., place, :] for key in ("values", "mean", "variance")}
+        return replace(self, fields=(name,), **arrays)
 
     def expectation(self, name: str) -> tuple[Floats, Floats]:
         """An observable's mean over the paths, and the standard error of that, at each time."""
@@ -70,7 +88,7 @@ class FrameRecorder:
     observables: Mapping[str, Callable[[Floats, float], Floats]]
 
     def blank(self, paths: range) -> Tally:
-        shape = (len(self.times), len(self.discretisation.geometry.points))
+        shape = (len(self.times), *self.discretisation.geometry.shape)
         kept = len(range(paths.start, min(paths.stop, self.keep_below)))
         rows = {
             "values": np.zeros((kept, *shape)),
@@ -94,9 +112,12 @@ class FrameRecorder:
             for number, observe in enumerate(self.observables.values()):
                 observed = observe(coefficients, float(self.times[frame]))
                 tally.rows["observables"][first][:, number, frame] = observed
-        kept = tally.rows["values"][first]
-        kept[:, frame] = values[: len(kept)]
         blown_up = (~np.isfinite(values).all(axis=1)).astype(np.float64)
+        values, kept = (
+            values.reshape(-1, *self.discretisation.geometry.shape),
+            tally.rows["values"][first],
+        )
+        kept[:, frame] = values[: len(kept)]
         for name, samples in (("field", values), ("blown_up", blown_up)):
             moments, target = Moments.of(samples), tally.moments[name]
             target.mean[frame], target.squares[frame] = moments.mean, moments.squares
@@ -110,6 +131,7 @@ class FrameRecorder:
             "points": geometry.points,
             "cells": geometry.cells,
             "components": geometry.components,
+            "fields": geometry.fields,
             "mean": tally.moments["field"].mean,
             "variance": tally.moments["field"].variance,
             "observables": {name: observed[:, at] for at, name in enumerate(self.observables)},

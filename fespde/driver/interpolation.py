@@ -7,11 +7,11 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.driver.contract import Batch
 from fespde.driver.frames import FrameRecorder
 from fespde.driver.tally import Tally
+from fespde.methods.stepper import Batch
 from fespde.noise.brownian import BrownianPaths
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 
 
 @runtime_checkable

@@ -6,11 +6,13 @@ from time import perf_counter
 from typing import Protocol
 
 from fespde.arrays import Floats
-from fespde.driver.contract import Batch, Discretisation, Stepper
 from fespde.driver.tally import Tally
-from fespde.errors import SolverError, StepFailure
+from fespde.errors import SolverError, StepFailure, StepTooLong
+from fespde.methods.contract import Discretisation
+from fespde.methods.stepper import Batch, Stepper
 from fespde.noise.brownian import Increments
-from fespde.solvers.stepping import Effort, Stepping
+from fespde.schemes.stepping import Stepping
+from fespde.solvers.failures import Effort
 
 
 @dataclass(frozen=True)
@@ -21,13 +23,13 @@ class Level:
     stepping: Stepping
     stepper: Stepper
     modes: int | None = None
-    """If given, only the first so many Brownian motions act."""
+    """If given, only the first so many Brownian motions of each noise act."""
     name: str = ""
     """Tells it from the other levels when a step fails."""
 
     @staticmethod
     def of(discretisation: Discretisation, stepping: Stepping, modes: int | None = None) -> "Level":
-        return Level(discretisation, stepping, discretisation.stepper(stepping), modes)
+        return Level(discretisation, stepping, Stepper(discretisation, stepping), modes)
 
 
 class Recorder(Protocol):
@@ -82,10 +84,12 @@ class March:
             start = Snapshot(start, 0, initial, experiment.recorder.blank(start))
         self.experiment = experiment
         self.paths, self.step, self.tally = start.paths, start.step, start.tally
-        self._batches = [
-            level.stepper.start(coefficients)
-            for level, coefficients in zip(levels, start.coefficients, strict=True)
-        ]
+        self._batches: list[Batch] = []
+        for level, coefficients in zip(levels, start.coefficients, strict=True):
+            try:
+                self._batches.append(level.stepper.start(coefficients, initial=fresh))
+            except StepFailure as failure:
+                raise self._error(failure, level, 0) from None
         self._seconds = [0.0] * len(levels)
         if fresh:
             experiment.recorder.record(self.tally, 0, self._batches)
@@ -118,19 +122,24 @@ class March:
         level = self.experiment.levels[number]
         if level.modes is not None:
             increments = increments.copy()
-            increments[level.modes :] = 0
+            increments.reshape(level.discretisation.noises, -1, len(self.paths))[
+                :, level.modes :
+            ] = 0
         started = perf_counter()
         try:
             self._batches[number].step(index, increments)
         except StepFailure as failure:
-            path, time = self.paths[failure.position], level.stepping.time(index + 1)
-            reason = f"on {level.name}, {failure.reason}" if level.name else failure.reason
-            raise SolverError(path, index + 1, time, reason) from None
+            raise self._error(failure, level, index + 1) from None
         self._seconds[number] += perf_counter() - started
+
+    def _error(self, failure: StepFailure, level: Level, step: int) -> SolverError:
+        reason = f"on {level.name}, {failure.reason}" if level.name else failure.reason
+        kind = StepTooLong if failure.too_long else SolverError
+        return kind(self.paths[failure.position], step, level.stepping.time(step), reason)
 
     def _book_effort(self) -> None:
         for number, batch in enumerate(self._batches):
-            effort, batch.effort = batch.effort, Effort()
+            effort, batch.operator.effort = batch.operator.effort, Effort()
             totals = {
                 f"seconds_{number}": self._seconds[number],
                 f"newton_iterations_{number}": effort.newton_iterations,

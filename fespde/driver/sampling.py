@@ -13,12 +13,12 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from fespde.driver import sharing
-from fespde.driver.contract import Space
 from fespde.driver.heartbeat import Heartbeat
 from fespde.driver.march import Experiment, March, Snapshot
 from fespde.driver.signals import Signals, held_signals
 from fespde.driver.tally import Tally
 from fespde.errors import InputError, SolverError, StorageError
+from fespde.methods.contract import Space
 from fespde.parallel import Ranks
 
 _BEAT_SECONDS = 0.1

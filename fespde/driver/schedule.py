@@ -9,7 +9,7 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.source import shown
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 from fespde.validation import finite_number, listed, whole_number
 
 

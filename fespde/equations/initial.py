@@ -18,11 +18,13 @@ from fespde.expressions.symbols import COORDINATES, as_draw, by_name
 from fespde.expressions.tracing import Untraceable, argument_names, function_name
 from fespde.native.philox import path_numbers
 
-_KEY = "initial"
-
 
 class InitialField(Protocol):
     """u at t = 0."""
+
+    @property
+    def key(self) -> str:
+        """What messages call it."""
 
     @property
     def random(self) -> bool:
@@ -60,9 +62,10 @@ def sample_draws(symbols: Sequence[sympy.Symbol], seed: int, paths: Ints) -> Flo
     return values
 
 
-def path_generator(seed: int, path: int) -> np.random.Generator:
-    """A new generator whose numbers depend on the seed and the path alone."""
-    return np.random.Generator(np.random.Philox(key=np.array([seed, path], dtype=np.uint64)))
+def path_generator(seed: int, path: int, field: int = 0) -> np.random.Generator:
+    """A new generator whose numbers depend on the seed, the path and the field alone."""
+    key, counter = np.array([seed, path], np.uint64), np.array([0, 0, 0, field], np.uint64)
+    return np.random.Generator(np.random.Philox(key=key, counter=counter))
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class ExpressionField:
     """An expression in x, y, z and perhaps in draws."""
 
     expression: sympy.Expr
+    key: str
 
     @property
     def random(self) -> bool:
@@ -83,7 +87,7 @@ class ExpressionField:
         return _finite(evaluate(*points.T, *numbers), points, self, path)
 
     def require_dimension(self, dimension: int) -> None:
-        require_dimension(self.expression, dimension, _KEY)
+        require_dimension(self.expression, dimension, self.key)
 
     def describe(self) -> str:
         return formula(self.expression)
@@ -97,6 +101,8 @@ class FunctionField:
     arguments: Mapping[str, str]
     parameters: Mapping[str, float]
     identity: str
+    key: str
+    field: int
     expression: None = None
 
     @property
@@ -124,11 +130,11 @@ class FunctionField:
         return self.identity
 
     def _error(self, reason: str) -> InputError:
-        return InputError(f"{_KEY} = {function_name(self.function)} {reason}", _KEY)
+        return InputError(f"{self.key} = {function_name(self.function)} {reason}", self.key)
 
     def _run(self, coordinates: Floats, seed: int, path: int) -> Any:
         given = {**self.parameters, **dict(zip("xyz", coordinates.copy(), strict=False))}
-        given["rng"] = path_generator(seed, path)
+        given["rng"] = path_generator(seed, path, self.field)
         with np.errstate(all="ignore"):
             return self.function(**{name: given[known] for name, known in self.arguments.items()})
 
@@ -161,27 +167,30 @@ def _finite(values: Floats, points: Floats, field: InitialField, path: int) -> F
     place = ", ".join(f"{name} = {at:.6g}" for name, at in zip("xyz", points[first], strict=False))
     on_path = f" on path {path}" if field.random else ""
     raise InputError(
-        f"{_KEY} = {shown(field.describe())} is {values[first]} at {place}{on_path}. "
+        f"{field.key} = {shown(field.describe())} is {values[first]} at {place}{on_path}. "
         "Make it finite on the whole domain.",
-        _KEY,
+        field.key,
     )
 
 
-def initial_field(source: Source, parameters: Mapping[str, float]) -> InitialField:
+def initial_field(
+    source: Source, parameters: Mapping[str, float], key: str = "initial", field: int = 0
+) -> InitialField:
     """The field that `source` means: an expression wherever it can be made one."""
     variables = by_name(*COORDINATES)
     arguments: dict[str, str] = {}
     if is_function(source):
-        arguments = argument_names(source, [*variables, "rng", *parameters], _KEY)
+        arguments = argument_names(source, [*variables, "rng", *parameters], key)
     try:
         if "rng" not in arguments.values():
             return ExpressionField(
                 to_expression(
-                    source, key=_KEY, variables=variables, parameters=parameters, random=True
-                )
+                    source, key=key, variables=variables, parameters=parameters, random=True
+                ),
+                key,
             )
     except Untraceable as error:
         if isinstance(error.__cause__, NameError):  # which no other way of calling it can mend
             raise
     assert callable(source)
-    return FunctionField(source, arguments, parameters, fingerprint(source))
+    return FunctionField(source, arguments, parameters, fingerprint(source), key, field)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import sympy
 
 from fespde.equations.coefficients import Coefficient, Reader
+from fespde.equations.equation import Equation
 from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
 from fespde.errors import InputError
 from fespde.expressions.source import Source, checked_name, checked_parameters, is_function, shown
@@ -16,7 +17,7 @@ _MOST_VARIABLES = 5000
 
 
 @dataclass(frozen=True)
-class SODE:
+class SODE(Equation):
     """The Itô equation dX = drift dt + diffusion dW, with X in Rⁿ and W in Rᵐ.
 
     Entries are strings, numbers or Python functions in the `variables`, `t` and the `parameters`.
@@ -28,6 +29,8 @@ class SODE:
     the variables are x_0, x_1, ... `jacobian` returns the n×n derivative of a drift that cannot
     be turned into formulas; without it such a drift is differenced.
     """
+
+    spatial: ClassVar[bool] = False
 
     drift: Source | Sequence[Source]
     diffusion: Source | Sequence[Source] | Sequence[Sequence[Source]]
@@ -60,20 +63,18 @@ class SODE:
         if len(start) != len(symbols):
             raise _wrong_shape("initial", start.shape, symbols, "Give one entry for each.")
         read = Reader(symbols, parameters, start)
-        parsed = {
-            "parameters": parameters,
-            "symbols": symbols,
-            "x0": x0,
-            "drift_map": _drift(read(self.drift, "drift")),
-            "diffusion_map": _diffusion(read(self.diffusion, "diffusion")),
-            "jacobian_map": None if self.jacobian is None else _jacobian(self.jacobian, read),
-            "_read": read,
-        }
-        for name, value in parsed.items():
-            object.__setattr__(self, name, value)
+        self._set(
+            parameters=parameters,
+            symbols=symbols,
+            x0=x0,
+            drift_map=_drift(read(self.drift, "drift")),
+            diffusion_map=_diffusion(read(self.diffusion, "diffusion")),
+            jacobian_map=None if self.jacobian is None else _jacobian(self.jacobian, read),
+            _read=read,
+        )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SODE) and self.describe() == other.describe()
+        return type(other) is type(self) and self.describe() == other.describe()
 
     def __hash__(self) -> int:
         return hash((self.symbols, self.b))
@@ -82,6 +83,14 @@ class SODE:
     def modes(self) -> int:
         """m, the number of Brownian motions."""
         return self.diffusion_map.shape[-1]
+
+    @property
+    def ordinary(self) -> "SODE":
+        return self
+
+    @property
+    def noisy(self) -> bool:
+        return any(entry != 0 for entry in self.diffusion_map.parts)
 
     @property
     def b(self) -> tuple[sympy.Expr, ...] | None:
@@ -97,12 +106,10 @@ class SODE:
         return observed.reshaped()
 
     def observable(self, name: str, source: Source) -> sympy.Expr | str:
-        """Its formula, or for a Python function that has none, text that identifies it."""
         observed = self.observable_map(name, source)
         return observed.describe() if observed.expressions is None else observed.parts[0]
 
     def describe(self) -> dict[str, Any]:
-        """JSON-ready data that is equal for equal equations, however they were spelt."""
         return {
             "drift": self.drift_map.describe(),
             "diffusion": self.diffusion_map.describe(),

@@ -1,15 +1,16 @@
-"""du = (div(ν grad u) + b(t, x, u)) dt + σ(t, x, u) dW, as frozen data."""
+"""du = (div(ν grad u) + b) dt + σ dW, for one field."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any, Protocol, runtime_checkable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import sympy
 
-from fespde.equations.boundary import REST, Boundary, Condition, Kind, parse_boundary
-from fespde.equations.function_digest import function_digest
-from fespde.equations.initial import InitialField, initial_field
+from fespde.equations.boundary import Boundary, Condition, parse_boundary
+from fespde.equations.fields import Field, FieldEquation, checked_noise, variables_of
+from fespde.equations.initial import InitialField
+from fespde.equations.terms import Term, Terms, divergence_form
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.description import formula
@@ -20,31 +21,21 @@ from fespde.expressions.source import (
     shown,
     to_expression,
 )
-from fespde.expressions.symbols import COORDINATES, GRADIENT, by_name, t, u
-
-_OBSERVED = by_name(u, *GRADIENT, *COORDINATES, t)
-
-
-@runtime_checkable
-class Noise(Protocol):
-    """What an equation needs to know of its noise."""
-
-    @property
-    def modes(self) -> int:
-        """The number of Brownian motions."""
-
-    def describe(self) -> dict[str, Any]:
-        """JSON-ready data that tells it from other noises."""
+from fespde.expressions.symbols import COORDINATES, GRADIENT, OPERATORS, by_name, increment, t, u
+from fespde.expressions.vector_calculus import written_dimension
+from fespde.mesh.sides import Kind
+from fespde.noise.covariance import Covariance
 
 
 @dataclass(frozen=True)
-class SPDE:
+class SPDE(FieldEquation):
     """The Itô equation du = (div(diffusivity grad u) + drift) dt + diffusion dW.
 
-    `drift` and `diffusion` are expressions in u, x, y, z and t: strings, numbers or Python
-    functions whose arguments have those names. `initial` is one in x, y and z, which may be
-    random, or a DOLFINx Function. `diffusivity` is one in x, y and z, or a symmetric matrix of
-    them. All may use the `parameters`. Without `noise` the equation is deterministic.
+    `drift` and `diffusion` are expressions in u, its derivatives such as `u_x`, x, y, z and t:
+    strings, numbers or Python functions whose arguments have those names. A string may use `grad`
+    and `dot`, and the drift `div` and `laplace`. `initial` is one in x, y and z, which may be
+    random, or a DOLFINx Function. `diffusivity` is one in u, x, y, z and t, or a symmetric matrix
+    of them. All may use the `parameters`. Without `noise` the equation is deterministic.
 
     `boundary` is "dirichlet" (u = 0), "neumann" (no flux), "periodic", `Dirichlet(value)`, or a
     mapping from the mesh's physical names or tags, and "rest", to conditions.
@@ -53,7 +44,7 @@ class SPDE:
     drift: Source
     diffusion: Source
     initial: Any
-    noise: Noise | None = None
+    noise: Covariance | None = None
     diffusivity: Source | Sequence[Sequence[Source]] = 1
     boundary: Boundary = "dirichlet"
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -61,53 +52,67 @@ class SPDE:
     b: sympy.Expr = field(init=False, repr=False, compare=False)
     sigma: sympy.Expr = field(init=False, repr=False, compare=False)
     nu: sympy.Expr | sympy.ImmutableMatrix = field(init=False, repr=False, compare=False)
-    u0: InitialField | None = field(init=False, repr=False, compare=False)
-    conditions: tuple[Condition, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self.noise, type) or not isinstance(self.noise, Noise | None):
-            raise InputError(
-                f"noise = {shown(self.noise)} is not a noise. Give one such as "
-                "LaplacianNoise(modes=64, decay=2), or None.",
-                "noise",
-            )
-        parameters = checked_parameters(self.parameters, [*_OBSERVED, "rng"])
-        variables = by_name(u, *COORDINATES, t)
-        b, sigma = (
-            to_expression(source, key=key, variables=variables, parameters=parameters)
-            for key, source in (("drift", self.drift), ("diffusion", self.diffusion))
+        parameters = checked_parameters(self.parameters, [*variables_of([u]), "rng"])
+        self._set(symbols=(u,), parameters=parameters)
+        b, sigma = self._parsed(self.drift, "drift"), self._parsed(self.diffusion, "diffusion")
+        conditions = parse_boundary(self.boundary, parameters)
+        self._set(
+            b=b,
+            sigma=sympy.S.Zero if self.noise is None else sigma,
+            unknowns=Field.all_of([u], [conditions], {"u": self.initial}, parameters),
+            nu=_diffusivity(self.diffusivity, parameters),
+            noisy_fields=() if self.noise is None else (0,),
         )
-        on_a_mesh = hasattr(self.initial, "function_space")
-        parsed = {
-            "parameters": parameters,
-            "b": b,
-            "sigma": sympy.S.Zero if self.noise is None else sigma,
-            "u0": None if on_a_mesh else initial_field(self.initial, parameters),
-            "nu": _diffusivity(self.diffusivity, parameters),
-            "conditions": parse_boundary(self.boundary, parameters),
-        }
-        for name, value in parsed.items():
-            object.__setattr__(self, name, value)
+        self._source_and_flux(b, "drift", written_dimension(b), on_domain=False)
+        self._pointwise(sigma, "diffusion", written_dimension(sigma), on_domain=False)
+        checked_noise(self.noise, [sigma])
 
     def __hash__(self) -> int:
         return hash((self.b, self.sigma, self.nu))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Parse again: SymPy would rewrite the expressions as it unpickles them.
-        return type(self), tuple(getattr(self, each.name) for each in fields(self) if each.init)
+    @property
+    def u0(self) -> InitialField | None:
+        """None for a DOLFINx Function."""
+        return self.unknowns[0].initial
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return self.unknowns[0].conditions
 
     @property
     def boundary_kind(self) -> Kind | None:
-        """The kind that all conditions share, or None when they are mixed."""
-        kinds = {condition.kind for condition in self.conditions}
-        return kinds.pop() if len(kinds) == 1 else None
+        return self.unknowns[0].boundary_kind
 
-    def require_dimension(self, dimension: int) -> None:
-        """Refuse an equation that does not fit a domain with this many coordinates."""
-        require_dimension(self.b, dimension, "drift")
-        require_dimension(self.sigma, dimension, "diffusion")
-        if self.u0 is not None:
-            self.u0.require_dimension(dimension)
+    @property
+    def noisy(self) -> bool:
+        return bool(self.sigma != 0)
+
+    @property
+    def semilinear(self) -> "SPDE | None":
+        derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
+        return None if derivatives or self.nu.has(u, t) else self
+
+    def describe(self) -> dict[str, Any]:
+        described = self._describe_fields()
+        return {
+            "drift": formula(self.b),
+            "diffusion": formula(self.sigma),
+            "initial": described["initial"]["u"],
+            "noise": described["noise"],
+            "diffusivity": (
+                [[formula(entry) for entry in row] for row in self.nu.tolist()]
+                if self.nu.is_Matrix
+                else formula(self.nu)
+            ),
+            "boundary": described["boundary"]["u"],
+            "parameters": described["parameters"],
+        }
+
+    def _terms(self, dimension: int) -> Terms:
+        source, flux = self._source_and_flux(self.b, "drift", dimension)
+        sigma = self._pointwise(self.sigma, "diffusion", dimension)
         if self.nu.is_Matrix and self.nu.rows != dimension:
             raise InputError(
                 f"diffusivity is a {self.nu.rows}×{self.nu.rows} matrix, but the domain is "
@@ -115,43 +120,22 @@ class SPDE:
                 "diffusivity",
             )
         require_dimension(self.nu, dimension, "diffusivity")
-        for condition in self.conditions:
-            named = isinstance(self.boundary, Mapping)
-            key = f"boundary.{condition.part}" if named else "boundary"
-            require_dimension(condition.value, dimension, key)
-
-    def observable(self, name: str, source: Source) -> sympy.Expr:
-        """An integrand in u, u_x, u_y, u_z, x, y, z and t, which may use the parameters."""
-        key = f"observables.{name}"
-        return to_expression(source, key=key, variables=_OBSERVED, parameters=self.parameters)
-
-    def describe(self) -> dict[str, Any]:
-        """JSON-ready data that is equal for equal equations, however they were spelt."""
-        return {
-            "drift": formula(self.b),
-            "diffusion": formula(self.sigma),
-            "initial": function_digest(self.initial) if self.u0 is None else self.u0.describe(),
-            "noise": None if self.noise is None else self.noise.describe(),
-            "diffusivity": (
-                [[formula(entry) for entry in row] for row in self.nu.tolist()]
-                if self.nu.is_Matrix
-                else formula(self.nu)
-            ),
-            "boundary": {
-                each.part: each.kind.value
-                if each.value == 0
-                else {"dirichlet": formula(each.value)}
-                for each in sorted(self.conditions, key=lambda each: each.part == REST)
-            },
-            "parameters": dict(sorted(self.parameters.items())),
-        }
+        own = [
+            sum(nu * slope for nu, slope in zip(self.nu.row(axis), GRADIENT, strict=False))
+            if self.nu.is_Matrix
+            else self.nu * GRADIENT[axis]
+            for axis in range(dimension)
+        ]
+        total = [first + second for first, second in zip(own, flux, strict=True)]
+        return Terms.of(divergence_form(0, source, total), [Term(0, sigma * increment(0))])
 
 
 def _diffusivity(source: Any, parameters: Mapping[str, float]) -> Any:
     key = "diffusivity"
 
     def parse(entry: Source) -> sympy.Expr:
-        return to_expression(entry, key=key, variables=by_name(*COORDINATES), parameters=parameters)
+        variables = by_name(*COORDINATES, u, t)
+        return to_expression(entry, key=key, variables=variables, parameters=parameters)
 
     def refuse(reason: str) -> InputError:
         return InputError(f"{key} = {shown(source)} {reason}", key)

@@ -15,6 +15,7 @@ import sympy
 from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
 from fespde.expressions.evaluation import OPERATIONS, to_numpy
+from fespde.expressions.symbols import OPERATORS
 
 MAX_SIZE = 2000
 MAX_DEPTH = 32
@@ -81,7 +82,7 @@ def _measure(node: sympy.Basic) -> tuple[int, int]:
     elif node is sympy.I or (node.is_Pow and node.base.is_Number and node.base < 0):
         raise Refusal("has complex values. Keep roots and powers to positive numbers.")
     elif not (node.is_Symbol or node.is_NumberSymbol or is_condition(node)):
-        if node.func not in OPERATIONS and not isinstance(node, sympy.Tuple):
+        if node.func not in (*OPERATIONS, *OPERATORS) and not isinstance(node, sympy.Tuple):
             raise Refusal(f"needs {node.func.__name__}, which is not available. Rewrite it.")
         if node.is_Pow and node.exp.is_Number:
             _check_exponent(float(node.exp))
@@ -185,6 +186,8 @@ def power(base: sympy.Basic, exponent: sympy.Basic) -> sympy.Expr:
 def call(function: Any, *operands: sympy.Basic) -> sympy.Expr:
     """One of the language's functions, applied."""
     arguments = [value_of(operand) for operand in operands]
+    if function in OPERATORS:
+        return checked(function(*arguments))
     if all(argument.is_number for argument in arguments):
         values = [constant_value(argument) for argument in arguments]
         with np.errstate(all="ignore"):

@@ -1,17 +1,22 @@
 """Expressions as C on the `vec` type of native/simd.h."""
 
 from collections.abc import Mapping
+from functools import reduce
 
 import sympy
 
-_FUNCTIONS = {"Abs": "abs", "ceiling": "ceil", "Min": "min", "Max": "max"}
+from fespde.expressions.primitives import BY_HEAD, Primitive
+from fespde.native.library import has_vector_function
+
+_EXTREMES = {sympy.Min: "v_min", sympy.Max: "v_max"}
 _CONNECTIVES = {sympy.And: " & ", sympy.Or: " | "}
 
 
-def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str]) -> str:
+def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str], cast: str = "") -> str:
     """C of type `vec`. `names` holds the C for each symbol, of type `vec` or `double`.
 
     Only those names and numbers are written, so no text of the user's reaches the compiler.
+    `cast` goes before each number.
     """
 
     def vector(node: sympy.Expr) -> str:
@@ -21,7 +26,7 @@ def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str]) -> str:
         if node.is_Symbol:
             return names[node]
         if node.is_number:
-            return f"({float(node)!r})".replace("inf", "INFINITY").replace("nan", "NAN")
+            return f"({cast}{float(node)!r})".replace("inf", "INFINITY").replace("nan", "NAN")
         if node.is_Add or node.is_Mul:
             return "(" + (" + " if node.is_Add else " * ").join(map(code, node.args)) + ")"
         if node.is_Pow:
@@ -31,12 +36,10 @@ def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str]) -> str:
             for value, holds in reversed(node.args):
                 text = f"where({condition(holds)}, {vector(value)}, {text})"
             return text
-        name = type(node).__name__
-        text, *others = map(vector, node.args)
-        function = f"v_{_FUNCTIONS.get(name, name)}"
-        for other in others:
-            text = f"{function}({text}, {other})"
-        return text if others else f"{function}({text})"
+        arguments = [vector(each) for each in node.args]
+        if node.func in _EXTREMES:
+            return reduce(f"{_EXTREMES[node.func]}({{}}, {{}})".format, arguments)
+        return _template(BY_HEAD[node.func]).format(*arguments)
 
     def power(base: sympy.Expr, exponent: sympy.Expr) -> str:
         halves = 2 * float(exponent) if exponent.is_number else 0.0
@@ -60,3 +63,11 @@ def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str]) -> str:
         return "(" + _CONNECTIVES[type(node)].join(map(condition, node.args)) + ")"
 
     return vector(sympy.S(expression))
+
+
+def _template(row: Primitive) -> str:
+    if row.in_c is not None:
+        return row.in_c
+    if has_vector_function(row.name):
+        return f"v_{row.name}({', '.join(['{}'] * row.arguments)})"
+    return f"({{{{ vec a_ = {{}}; EACH_LANE a_[lane] = {row.name}(a_[lane]); a_; }}}})"

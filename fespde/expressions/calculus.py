@@ -1,6 +1,6 @@
 """Derivatives, degrees and rounding errors of expressions, each by one walk of the tree."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -8,32 +8,7 @@ import sympy
 from sympy import S
 
 from fespde.expressions.algebra import Refusal, call, compare, constant_value, value_of
-
-_DERIVATIVES: dict[Any, Callable[[sympy.Expr], sympy.Expr]] = {
-    sympy.sin: lambda a: sympy.cos(a, evaluate=False),
-    sympy.cos: lambda a: -sympy.sin(a, evaluate=False),
-    sympy.tan: lambda a: 1 + sympy.tan(a, evaluate=False) ** 2,
-    sympy.asin: lambda a: (1 - a**2) ** -S.Half,
-    sympy.acos: lambda a: -((1 - a**2) ** -S.Half),
-    sympy.atan: lambda a: 1 / (1 + a**2),
-    sympy.sinh: lambda a: sympy.cosh(a, evaluate=False),
-    sympy.cosh: lambda a: sympy.sinh(a, evaluate=False),
-    sympy.tanh: lambda a: sympy.cosh(a, evaluate=False) ** -2,
-    sympy.asinh: lambda a: (a**2 + 1) ** -S.Half,
-    sympy.acosh: lambda a: (a**2 - 1) ** -S.Half,
-    sympy.atanh: lambda a: 1 / (1 - a**2),
-    sympy.exp: lambda a: sympy.exp(a, evaluate=False),
-    sympy.log: lambda a: 1 / a,
-    sympy.erf: lambda a: sympy.Float(1.1283791670955126) * _gaussian(a),
-    sympy.Abs: lambda a: sympy.sign(a, evaluate=False),
-    sympy.sign: lambda a: S.Zero,
-    sympy.floor: lambda a: S.Zero,
-    sympy.ceiling: lambda a: S.Zero,
-}
-
-
-def _gaussian(a: sympy.Expr) -> sympy.Expr:
-    return sympy.exp(-(a**2), evaluate=False)
+from fespde.expressions.primitives import BY_HEAD, SELECT
 
 
 def _branches(*branches: tuple[sympy.Expr, Any]) -> sympy.Expr:
@@ -43,15 +18,21 @@ def _branches(*branches: tuple[sympy.Expr, Any]) -> sympy.Expr:
     return sympy.Piecewise(*possible, evaluate=False)
 
 
+def _selected(expr: sympy.Expr, walk: Callable[[sympy.Expr], sympy.Expr]) -> sympy.Expr:
+    """`walk` of the branch that a `select` picks."""
+    chosen, other = map(walk, expr.args[1:])
+    return chosen if chosen == other else expr.func(expr.args[0], chosen, other)
+
+
 def _partial(expr: sympy.Expr, position: int) -> sympy.Expr:
     """The derivative of a product, a power or a function in one of its operands."""
     if expr.is_Mul:
         return sympy.Mul(*expr.args[:position], *expr.args[position + 1 :])
-    if expr.func is sympy.atan2:
-        rise, run = expr.args
-        slope = (run, -rise)[position] / (rise**2 + run**2)
+    if expr.is_Pow:
+        slope = _of_power(expr, position)
     else:
-        slope = _of_power(expr, position) if expr.is_Pow else _DERIVATIVES[expr.func](*expr.args)
+        slopes = BY_HEAD[expr.func].slopes(*expr.args)
+        slope = slopes[position] if isinstance(slopes, tuple) else slopes
     # SymPy takes 1/where(u > 0, u, 0) branch by branch. The function has no value on such a branch.
     return slope.xreplace(dict.fromkeys((sympy.zoo, sympy.nan, sympy.I), S.Zero))
 
@@ -98,12 +79,27 @@ def derivative(expr: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
         return S.One if expr == symbol else S.Zero
     if expr.is_Piecewise:
         return _branches(*((derivative(value, symbol), test) for value, test in expr.args))
+    if expr.func == SELECT.inert:
+        return _selected(expr, lambda branch: derivative(branch, symbol))
     if expr.func in (sympy.Min, sympy.Max):
         return _of_extremum(expr, lambda operand: derivative(operand, symbol))
     inner = [derivative(operand, symbol) for operand in expr.args]
     if expr.is_Add:
         return sympy.Add(*inner)
     return sympy.Add(*(_partial(expr, k) * d for k, d in enumerate(inner) if d is not S.Zero))
+
+
+def replaced(expr: sympy.Basic, values: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Basic:
+    """Like `xreplace`, but SymPy evaluates only sums, products and whole powers."""
+    if expr.is_Atom or expr.free_symbols.isdisjoint(values):
+        return values.get(expr, expr)
+    operands = [replaced(operand, values) for operand in expr.args]
+    arithmetic = expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer)
+    if (arithmetic and not (expr.is_Pow and expr.exp < 0)) or isinstance(expr, sympy.Tuple):
+        return expr.func(*operands)
+    if expr.func == SELECT.inert and operands[1] == operands[2]:
+        return operands[1]
+    return _branches(*operands) if expr.is_Piecewise else expr.func(*operands, evaluate=False)
 
 
 def polynomial_degree(expr: sympy.Expr, symbols: Iterable[sympy.Symbol]) -> int | None:
@@ -128,7 +124,7 @@ def polynomial_degree(expr: sympy.Expr, symbols: Iterable[sympy.Symbol]) -> int 
         # A choice that the symbols have no say in, as in where(x < 1, u, u**3).
         if node.is_Piecewise or (isinstance(node, sympy.Tuple) and parts[1] == 0):
             return max(parts)
-        return None
+        return max(parts) if node.func == SELECT.inert and parts[0] == 0 else None
 
     return degree(expr)
 
@@ -163,6 +159,8 @@ def rounding_scale(expr: sympy.Expr) -> sympy.Expr:
         return sympy.Add(*map(rounding_scale, expr.args))
     if expr.is_Piecewise:
         return _branches(*((rounding_scale(value), test) for value, test in expr.args))
+    if expr.func == SELECT.inert:
+        return _selected(expr, rounding_scale)
     if expr.func in (sympy.Min, sympy.Max):
         return _of_extremum(expr, rounding_scale)
     inherited = [

@@ -9,15 +9,10 @@ import sympy
 from numpy.typing import ArrayLike
 
 from fespde.arrays import Floats
+from fespde.expressions.primitives import BY_HEAD
 from fespde.expressions.symbols import COORDINATES, t
 
 type Operation = Callable[..., Any]
-
-
-def _erf(values: Floats) -> Floats:
-    from scipy.special import erf
-
-    return erf(values)
 
 
 def _folded(operation: Operation) -> Operation:
@@ -40,33 +35,11 @@ def _integer_power(base: Any, exponent: int) -> Any:
     return half * half * base if exponent % 2 else half * half
 
 
-finite_or_zero = sympy.Function("finite_or_zero")
-
 OPERATIONS: dict[Any, Operation] = {
-    finite_or_zero: lambda a: np.where(np.isfinite(a), a, 0.0),
+    **{head: row.numpy for head, row in BY_HEAD.items()},
     sympy.Add: _folded(np.add),
     sympy.Mul: _folded(np.multiply),
     sympy.Pow: np.power,
-    sympy.sin: np.sin,
-    sympy.cos: np.cos,
-    sympy.tan: np.tan,
-    sympy.asin: np.arcsin,
-    sympy.acos: np.arccos,
-    sympy.atan: np.arctan,
-    sympy.atan2: np.arctan2,
-    sympy.sinh: np.sinh,
-    sympy.cosh: np.cosh,
-    sympy.tanh: np.tanh,
-    sympy.asinh: np.arcsinh,
-    sympy.acosh: np.arccosh,
-    sympy.atanh: np.arctanh,
-    sympy.exp: np.exp,
-    sympy.log: np.log,
-    sympy.erf: _erf,
-    sympy.Abs: np.abs,
-    sympy.sign: np.sign,
-    sympy.floor: np.floor,
-    sympy.ceiling: np.ceil,
     sympy.Min: _folded(np.minimum),
     sympy.Max: _folded(np.maximum),
     sympy.Piecewise: _select,

@@ -1,5 +1,6 @@
 """The names that an expression may use, and how foreign SymPy trees are brought into line."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,8 @@ from fespde.errors import suggestion
 from fespde.expressions import algebra
 from fespde.expressions.algebra import Refusal, call, divide, multiply, power, subtract
 from fespde.expressions.evaluation import OPERATIONS
-from fespde.expressions.symbols import DISTRIBUTIONS, as_draw, draw
+from fespde.expressions.primitives import PRIMITIVES
+from fespde.expressions.symbols import DISTRIBUTIONS, as_draw, div, dot, draw, grad, laplace, vector
 
 MAX_DRAW = 9999
 CONSTANTS = {"pi": sympy.pi, "π": sympy.pi, "Pi": sympy.pi, "PI": sympy.pi}
@@ -25,6 +27,8 @@ class Function:
 
     build: Callable[..., sympy.Basic]
     arguments: int | None = 1
+    optional: int = 0
+    """How many more it may take."""
 
 
 def _plain(head: Any, arguments: int | None = 1) -> Function:
@@ -58,11 +62,7 @@ def _heaviside(a: sympy.Basic, at_zero: sympy.Basic = S.Half) -> sympy.Expr:
     return algebra.where(algebra.compare(sympy.Eq, a, S.Zero), at_zero, step)
 
 
-_SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf sign floor"
-FUNCTIONS = {name: _plain(getattr(sympy, name)) for name in _SAME_NAME.split()} | {
-    "abs": _plain(sympy.Abs),
-    "ceil": _plain(sympy.ceiling),
-    "atan2": _plain(sympy.atan2, 2),
+FUNCTIONS = {row.name: _plain(row.head, row.arguments) for row in PRIMITIVES} | {
     "min": _plain(sympy.Min, None),
     "max": _plain(sympy.Max, None),
     "where": Function(algebra.where, 3),
@@ -71,7 +71,7 @@ FUNCTIONS = {name: _plain(getattr(sympy, name)) for name in _SAME_NAME.split()} 
     "sqrt": Function(lambda a: power(a, S.Half)),
     "hypot": Function(lambda a, b: power(algebra.add(power(a, S(2)), power(b, S(2))), S.Half), 2),
     "clip": Function(lambda a, low, high: call(sympy.Min, call(sympy.Max, a, low), high), 3),
-    "heaviside": Function(_heaviside),
+    "heaviside": Function(_heaviside, optional=1),
     "erfc": Function(lambda a: subtract(S.One, call(sympy.erf, a))),
     "expm1": Function(lambda a: subtract(call(sympy.exp, a), S.One)),
     "log1p": Function(lambda a: call(sympy.log, algebra.add(S.One, a))),
@@ -84,7 +84,16 @@ FUNCTIONS = {name: _plain(getattr(sympy, name)) for name in _SAME_NAME.split()} 
     "sech": _reciprocal(sympy.cosh),
     "csch": _reciprocal(sympy.sinh),
 }
+"""A function that is a formula in others is a row here; any other is one of PRIMITIVES."""
+VECTOR_CALCULUS = {
+    "grad": _plain(grad),
+    "div": _plain(div),
+    "laplace": _plain(laplace),
+    "dot": _plain(dot, 2),
+    "vector": _plain(vector, None),
+}
 _OTHER_SPELLINGS = {
+    "laplacian": "laplace",
     "ln": "log",
     "fabs": "abs",
     "absolute": "abs",
@@ -96,9 +105,10 @@ _OTHER_SPELLINGS = {
 } | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
 
 
-def find_function(name: str) -> Function | None:
+def find_function(name: str, spatial: bool = False) -> Function | None:
     """The function of that name, in any letter case and in NumPy's or SymPy's spelling."""
-    return FUNCTIONS.get(_OTHER_SPELLINGS.get(name.lower(), name.lower()))
+    name = _OTHER_SPELLINGS.get(name.lower(), name.lower())
+    return FUNCTIONS.get(name, VECTOR_CALCULUS.get(name) if spatial else None)
 
 
 @dataclass(frozen=True)
@@ -108,6 +118,17 @@ class Scope:
     names: Mapping[str, sympy.Expr]
     random: bool = False
 
+    @property
+    def spatial(self) -> bool:
+        """Whether it has a field whose derivatives may be used."""
+        return any(
+            value.is_Symbol
+            and name.endswith("_x")
+            and name[:-2] in self.names
+            and "x" in self.names
+            for name, value in self.names.items()
+        )
+
     def look_up(self, name: str) -> sympy.Expr:
         """The value of a name. A parameter hides a constant of the same name."""
         known = {**CONSTANTS, **self.names}
@@ -115,8 +136,13 @@ class Scope:
             return known[name]
         if name.lower() in ("nan", "inf", "infinity"):
             raise Refusal(f"has {name}, which is not a finite number. Use finite numbers.")
-        if find_function(name) or name in DISTRIBUTIONS:
+        if find_function(name, self.spatial) or name in DISTRIBUTIONS:
             raise Refusal(f"has the function {name} without brackets. Write {name}(...).")
+        if (second := re.fullmatch(r"(.+)_[xyz]{2,}", name)) and f"{second[1]}_x" in self.names:
+            raise Refusal(
+                f"has {name}, a derivative that P1 elements cannot hold. Write "
+                f"laplace({second[1]}), or div of a vector, which are integrated by parts."
+            )
         variables = ", ".join(key for key, value in self.names.items() if value.is_Symbol)
         if name in ("u", "x", "y", "z", "t", "u_x", "u_y", "u_z"):
             raise Refusal(f"may not depend on {name}. Use only {variables or 'numbers'}.")

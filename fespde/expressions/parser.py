@@ -13,6 +13,7 @@ from fespde.expressions.algebra import Refusal
 from fespde.expressions.functions import (
     CONSTANTS,
     FUNCTIONS,
+    VECTOR_CALCULUS,
     Scope,
     find_function,
     floor_divide,
@@ -90,6 +91,8 @@ class _Reader:
                 return _choose(read, test, chosen, other)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name.removeprefix(NAME_PREFIX), arguments, read)
+            case ast.Tuple(elts=[_, *_] as components) if depth and self.scope.spatial:
+                return VECTOR_CALCULUS["vector"].build(*map(read, components))
             case ast.Tuple(elts=[_, *_]):
                 raise Refusal("has a comma outside a function's brackets. Give one formula.")
         raise Refusal("is not a formula. Write it like 2*u - sin(pi*x)**2.")
@@ -97,7 +100,7 @@ class _Reader:
     def _call(
         self, name: str, arguments: list[ast.expr], read: Callable[[ast.expr], sympy.Basic]
     ) -> sympy.Basic:
-        count, function = len(arguments), find_function(name)
+        count, function = len(arguments), find_function(name, self.scope.spatial)
         if name in DISTRIBUTIONS:
             if count > 1:
                 raise Refusal(
@@ -108,9 +111,15 @@ class _Reader:
         if function is None:
             if name in self.scope.names or name in CONSTANTS:
                 raise Refusal(f"uses {name} as a function. For a product write {name}*(...).")
-            advice = suggestion(name, [*FUNCTIONS, *(DISTRIBUTIONS if self.scope.random else ())])
+            if find_function(name, spatial=True):
+                raise Refusal(
+                    f"has {name}(...), which only an SPDE's drift, diffusion and observables may "
+                    "have. Write the derivative out."
+                )
+            others = (*DISTRIBUTIONS * self.scope.random, *[*VECTOR_CALCULUS] * self.scope.spatial)
+            advice = suggestion(name, [*FUNCTIONS, *others])
             raise Refusal(f"has the unknown function {name[:40]!r}. {advice}")
-        if count != (function.arguments or max(count, 2)):
+        if not 0 <= count - (function.arguments or max(count, 2)) <= function.optional:
             wanted = function.arguments or "2 or more"
             raise Refusal(f"gives {name} {count} argument{'s' * (count != 1)}. Give it {wanted}.")
         if function is FUNCTIONS["where"]:

@@ -1,6 +1,7 @@
 """From what a user writes (text, a number, a Python function) to a SymPy expression."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -13,7 +14,7 @@ from fespde.expressions.algebra import Refusal
 from fespde.expressions.functions import Scope, from_sympy
 from fespde.expressions.parser import parse
 from fespde.expressions.spelling import SYNTAX_WORDS, normal_name
-from fespde.expressions.symbols import COORDINATES, GRADIENT
+from fespde.expressions.symbols import COORDINATES, gradient_of
 from fespde.expressions.tracing import trace
 from fespde.validation import finite_number
 
@@ -48,7 +49,7 @@ def to_expression(
                 f"{key} returns an array of shape {result.shape}. Return one value.", key
             )
         return result.item()
-    try:
+    with refusals_about(key, source):
         if isinstance(source, np.ndarray) and source.ndim == 0:
             source = source.item()
         if isinstance(source, Real | complex) and not isinstance(source, bool | sympy.Basic):
@@ -60,13 +61,23 @@ def to_expression(
         if isinstance(source, sympy.Expr):
             return from_sympy(source, scope)
         raise Refusal("is not an expression. Give a formula in quotes, a number or a function.")
+
+
+@contextmanager
+def refusals_about(key: str, source: object) -> Iterator[None]:
+    """Turn a Refusal into the InputError that quotes the user's argument."""
+    try:
+        yield
     except Refusal as refusal:
         raise InputError(f"{key} = {shown(source)} {refusal}", key) from None
 
 
-def require_dimension(expr: sympy.Basic, dimension: int, key: str) -> None:
+def require_dimension(
+    expr: sympy.Basic, dimension: int, key: str, fields: Iterable[sympy.Symbol] = ()
+) -> None:
     """Refuse a coordinate, or a derivative along one, that the domain does not have."""
-    for symbol in (*COORDINATES[dimension:], *GRADIENT[dimension:]):
+    slopes = (slope for field in fields for slope in gradient_of(field)[dimension:])
+    for symbol in (*COORDINATES[dimension:], *slopes):
         if symbol in expr.free_symbols:
             allowed = " and ".join(map(str, COORDINATES[:dimension]))
             raise InputError(

@@ -101,7 +101,7 @@ def _check_commas(tokens: list[re.Match[str]]) -> None:
     brackets = [(0, False)]
     for before, token in pairwise([tokens[0], *tokens]):
         if token["sign"] == "(":
-            function = find_function(before["name"] or "")
+            function = find_function(before["name"] or "", spatial=True)
             brackets.append(((function.arguments or 2) - 1 if function else 0, False))
         elif token["sign"] == ")" and len(brackets) > 1:
             brackets.pop()

@@ -1,5 +1,7 @@
 """The variables of an SPDE's expressions, and the random numbers of its initial data."""
 
+from collections.abc import Iterable
+
 import sympy
 
 u, x, y, z, t, u_x, u_y, u_z = sympy.symbols("u x y z t u_x u_y u_z", real=True)
@@ -7,6 +9,30 @@ u, x, y, z, t, u_x, u_y, u_z = sympy.symbols("u x y z t u_x u_y u_z", real=True)
 COORDINATES = (x, y, z)
 GRADIENT = (u_x, u_y, u_z)
 DISTRIBUTIONS = ("normal", "uniform")
+
+# What only a weak form can use. No variable can share these names, which have brackets.
+NORMAL = tuple(sympy.Symbol(f"n[{axis}]", real=True) for axis in range(3))
+CELL_DIAMETER = sympy.Symbol("CellDiameter()", real=True)
+CELL_VOLUME = sympy.Symbol("CellVolume()", real=True)
+
+OPERATORS = tuple(sympy.Function(name) for name in ("grad", "div", "laplace", "dot", "vector"))
+"""They stay as they are written until the number of dimensions is known."""
+grad, div, laplace, dot, vector = OPERATORS
+
+
+def gradient_of(field: sympy.Symbol) -> tuple[sympy.Symbol, ...]:
+    """u_x, u_y and u_z for u."""
+    return tuple(sympy.Symbol(f"{field.name}_{axis}", real=True) for axis in "xyz")
+
+
+def with_gradients(fields: Iterable[sympy.Symbol], dimension: int = 3) -> list[sympy.Symbol]:
+    """Each field, followed by its derivatives."""
+    return [each for field in fields for each in (field, *gradient_of(field)[:dimension])]
+
+
+def increment(number: int) -> sympy.Symbol:
+    """ΔW of one of an equation's independent noises."""
+    return sympy.Symbol(f"dW[{number}]", real=True)
 
 
 def by_name(*symbols: sympy.Symbol) -> dict[str, sympy.Symbol]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from fespde.equations.function_digest import are_one_function
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DISTRIBUTIONS = ("fespde", "numpy", "scipy", "sympy", "h5py", "mpi4py")
 # These come under several distributions' names, and matter only to a run that has imported them.

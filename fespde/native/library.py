@@ -5,6 +5,7 @@ import hashlib
 import math
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -61,10 +62,52 @@ def to_c(argument: Argument) -> Any:
     return None if argument is None else ctypes.c_int64(argument)
 
 
+def structure(integers: str, doubles: str, pointers: str) -> Any:
+    """A C struct with fields of these names, in this order."""
+    kinds = ((integers, ctypes.c_int64), (doubles, ctypes.c_double), (pointers, ctypes.c_void_p))
+    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
+
+
+def filled(kind: Any, *numbers: float, **pointers: Any) -> Any:
+    """A struct that keeps alive what it points to. See `point_at`."""
+    struct = kind(*numbers)
+    struct.kept = {}
+    point_at(struct, **pointers)
+    return struct
+
+
+def point_at(struct: Any, **targets: Any) -> None:
+    """Each is an array, a struct, an address or None. Arrays of integers are made 32-bit."""
+    for name, target in targets.items():
+        address = target
+        if isinstance(target, np.ndarray):
+            target = np.ascontiguousarray(target, np.int32 if target.dtype.kind == "i" else None)
+            address = target.ctypes.data
+        elif not isinstance(target, int | None):
+            address = ctypes.addressof(target)
+        struct.kept[name] = target
+        setattr(struct, name, address)
+
+
+def address_of(array: np.ndarray) -> ctypes.c_void_p:
+    """As `to_c`, but quicker: it checks nothing, and does not keep the array alive."""
+    return ctypes.c_void_p(array.__array_interface__["data"][0])
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no `vec` straddles two."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """The same, for a kernel that writes every entry."""
+    return _aligned(np.empty, shape, np.float64)
+
+
+def _aligned(make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = make(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -77,6 +120,13 @@ def compile_library(*parts: str | Path, lanes: int | None = None) -> Library:
     functions = "#define HAS_LIBMVEC" if _has_libmvec() else ""
     source = "\n".join([width, functions, header, *texts])
     return _load(source, (*compiler(), *_FLAGS, *target_flags()))
+
+
+@cache
+def has_vector_function(name: str) -> bool:
+    """Whether simd.h defines `v_name`."""
+    header = (_HEADERS / "simd.h").read_text("utf-8")
+    return re.search(rf"\bv_{name}\(|(ARY|BY_LANE_\d)\({name}\)", header) is not None
 
 
 def compiler() -> list[str]:

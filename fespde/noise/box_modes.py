@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fespde.arrays import Floats, Ints
-from fespde.equations.boundary import Kind
+from fespde.mesh.sides import Kind
 from fespde.noise.basis import CLOSED_FORM
 from fespde.noise.laplacian import LaplacianNoise
 

@@ -14,6 +14,8 @@ from fespde.errors import InputError, suggestion
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.source import checked_parameters, shown, to_expression
+from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import Covariance, Domain
 from fespde.noise.matern import matern
 from fespde.validation import positive_number, whole_number
 
@@ -22,7 +24,7 @@ _MOST_MODES = 2500  # the expansion's dense matrices then take 2 GB
 
 
 @dataclass(frozen=True)
-class KernelNoise:
+class KernelNoise(Covariance):
     """E W(t, p) W(t, q) = t · variance · kernel(|p − q| / length), in its first `modes` modes.
 
     `kernel` is "matern" (with `smoothness` ν, by default 3/2), "gaussian" for exp(−r²/2), an
@@ -54,6 +56,11 @@ class KernelNoise:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def basis(self, domain: Domain) -> NoiseBasis:
+        from fespde.noise.kernel_modes import KernelModes  # scipy.linalg is slow to import
+
+        return KernelModes.on(self, domain.sample)
 
     def covariance(self, first: Floats, second: Floats) -> Floats:
         """Between points paired by broadcasting, with their coordinates on the last axis."""

@@ -5,11 +5,13 @@ from typing import Any
 
 from fespde.arrays import Floats
 from fespde.errors import InputError
+from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import Covariance, Domain
 from fespde.validation import finite_number, whole_number
 
 
 @dataclass(frozen=True)
-class LaplacianNoise:
+class LaplacianNoise(Covariance):
     """The Laplacian's first `modes` eigenfunctions, under the equation's boundary conditions.
 
     With its eigenvalues μ_k, λ_k = (μ_k/μ₁)^(−decay), or (1 + μ_k/μ₂)^(−decay) where μ₁ = 0.
@@ -28,6 +30,9 @@ class LaplacianNoise:
                 "trace class when decay is above half the dimension.",
                 "decay",
             )
+
+    def basis(self, domain: Domain) -> NoiseBasis:
+        return domain.laplacian_modes(self)
 
     def variances(self, laplacian: Floats, first_positive: float, has_zero: bool) -> Floats:
         """λ_k for the Laplacian's eigenvalues μ_k."""

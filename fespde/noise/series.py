@@ -1,6 +1,6 @@
 """Noise given by the user's own series."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +14,7 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.source import Source, checked_parameters, is_function, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
 from fespde.expressions.tracing import argument_names, function_name
-from fespde.noise.basis import CLOSED_FORM
-from fespde.noise.sample import Sample
+from fespde.noise.covariance import Covariance
 from fespde.validation import whole_number
 
 _NUMBER = sympy.Symbol("k", real=True)
@@ -76,7 +75,7 @@ class _Term:
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class SeriesNoise:
+class SeriesNoise(Covariance):
     """W = Σ √λ_k g_k β_k with the given λ_k and g_k. `SeriesNoise(1, 1)` is one Brownian motion.
 
     Each of `eigenvalues` and `eigenfunctions` is a list, or one expression in k = 1, 2, …; if
@@ -133,6 +132,9 @@ class SeriesNoise:
         """g_k at points (n, d), shape (n, modes)."""
         return np.column_stack([term(k, points) for k, term in enumerate(self._functions, 1)])
 
+    def eigenpairs(self, points: Floats) -> tuple[Floats, Floats]:
+        return self.eigenvalues, self.evaluate(points)
+
     def describe(self) -> dict[str, Any]:
         texts = [term.text for term in self._functions]
         return {
@@ -141,28 +143,6 @@ class SeriesNoise:
             "eigenvalues": self.eigenvalues.tolist(),
             "eigenfunctions": texts[0] if len(set(texts)) == 1 else texts,
         }
-
-
-@dataclass(frozen=True, eq=False)
-class SeriesModes:
-    """The basis of a `SeriesNoise` on a domain. The series is whole as it is given."""
-
-    noise: SeriesNoise
-    wavenumber: float
-    dropped_trace = 0.0
-    accuracy = CLOSED_FORM
-
-    @staticmethod
-    def on(noise: SeriesNoise, sample_of: Callable[[int], Sample]) -> "SeriesModes":
-        sample = sample_of(4096)
-        return SeriesModes(noise, sample.wavenumber(noise.evaluate))
-
-    @property
-    def eigenvalues(self) -> Floats:
-        return self.noise.eigenvalues
-
-    def evaluate(self, points: Floats) -> Floats:
-        return self.noise.evaluate(points)
 
 
 def _is_list(value: object) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.driver.contract import Batch
 from fespde.driver.interpolation import Interpolable, interpolate
 from fespde.driver.march import Level
 from fespde.driver.tally import Tally
+from fespde.methods.stepper import Batch
 from fespde.noise.brownian import Increments
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 from fespde.studies.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from fespde.driver.contract import Discretisation, Space
 from fespde.driver.march import Experiment, Level, Recorder
-from fespde.equations.sode import SODE
+from fespde.equations.equation import Equation
+from fespde.methods.contract import Discretisation, Space
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Coupling:
     at the resolution `basis` alone. Levels that differ only in time share their discretisation.
     """
 
-    equation: Any
+    equation: Equation
     space: Space
     team: Ranks
     basis: Resolution
@@ -64,9 +63,8 @@ def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experimen
     return Experiment(levels, steps, BrownianPaths(seed, modes, t_end / steps), seed, recorder)
 
 
-def is_random(equation: Any, discretisation: Discretisation, seed: int) -> bool:
+def is_random(equation: Equation, discretisation: Discretisation, seed: int) -> bool:
     """Whether paths differ at all. If they do not, one is as good as many."""
-    sigma = equation.diffusion_map.parts if isinstance(equation, SODE) else (equation.sigma,)
-    if discretisation.modes and any(entry != 0 for entry in sigma):
+    if equation.noisy:
         return True
     return bool(np.ptp(discretisation.initial(seed, range(16)), axis=0).any())

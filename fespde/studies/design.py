@@ -2,40 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
-from fespde.driver.arguments import describe_case
-from fespde.driver.contract import Space
+from fespde.driver.arguments import describe_case, scheme_code
 from fespde.driver.march import Experiment, Level
-from fespde.equations.sode import SODE
+from fespde.equations.equation import Equation
+from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
+from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import SODE_SCHEMES, SPDE_SCHEMES, Scheme, Stepping
+from fespde.schemes.catalogue import DEFAULT, checked_scheme
+from fespde.schemes.scheme import Scheme
+from fespde.schemes.stepping import Stepping
 from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
 from fespde.studies.coupling import Coupling, Resolution
 from fespde.studies.exact import Exact
 from fespde.studies.plan import Plan, Refine
 from fespde.studies.references import ExactField, ExactPath, FinerLevel, Reference
-from fespde.validation import choice, listed
+from fespde.validation import listed
 
 
-def checked_schemes(scheme: object, equation: Any) -> tuple[Scheme, ...]:
+def checked_schemes(scheme: object, equation: Equation) -> tuple[Scheme, ...]:
     """One scheme or several, in the user's order."""
-    schemes = tuple(dict.fromkeys(choice(each, "scheme", Scheme) for each in listed(scheme)))
-    if not schemes:
-        raise InputError('scheme = [] has none. Give one, such as "backward_euler".', "scheme")
-    offered = SODE_SCHEMES if isinstance(equation, SODE) else SPDE_SCHEMES
-    for each in schemes:
-        Stepping(1.0, 1, each).require_scheme(offered)
-    return schemes
+    checked = (checked_scheme(each, equation) for each in listed(scheme))
+    if not (schemes := {each.label: each for each in checked}):
+        raise InputError(f'scheme = [] has none. Give one, such as "{DEFAULT.label}".', "scheme")
+    return tuple(schemes.values())
 
 
 @dataclass(frozen=True)
 class Design:
     """All that decides one path's errors."""
 
-    equation: Any
+    equation: Equation
     space: Space
     plan: Plan
     grid: Stepping
@@ -47,7 +47,11 @@ class Design:
 
     @property
     def ordinary(self) -> bool:
-        return isinstance(self.equation, SODE)
+        return not self.equation.spatial
+
+    @property
+    def labels(self) -> list[str]:
+        return [each.label for each in self.schemes]
 
     @property
     def finest_space(self) -> Space:
@@ -71,7 +75,8 @@ class Design:
             "levels": [plan.refine.size(level) for level in plan.levels],
             "steps": [level.steps for level in plan.levels],
             "reference": None if self.exact else plan.refine.size(plan.reference),
-            "schemes": self.schemes,
+            "schemes": self.labels,
+            **scheme_code(self.schemes),
             **(self.exact.describe() if self.exact else {"exact": None, "integrals": {}}),
         }
         formulas = {n: str(equation.observable(n, each)) for n, each in self.observables.items()}
@@ -98,10 +103,10 @@ class Design:
         observables = dict(sorted(self.observables.items()))
         comparisons = [
             Comparison.of(
-                f"{scheme}.{plan.refine.size(resolution)}",
+                f"{scheme.label}.{plan.refine.size(resolution)}",
                 number,
                 levels[number],
-                references[scheme],
+                references[scheme.label],
                 observables,
             )
             for number, (scheme, resolution) in enumerate(cases)
@@ -110,7 +115,7 @@ class Design:
         recorder = ErrorRecorder(comparisons, self.grid, noise)
         return Experiment(levels, self.grid.steps, noise, self.seed, recorder)
 
-    def _references(self, coupling: Coupling, levels: list[Level]) -> dict[Scheme, Reference]:
+    def _references(self, coupling: Coupling, levels: list[Level]) -> dict[str, Reference]:
         """Each scheme's reference. Those that are levels are added to `levels`."""
         finest = coupling.discretisation(self.plan.reference)
 
@@ -119,20 +124,17 @@ class Design:
             return FinerLevel(len(levels) - 1, finest)
 
         if self.exact is not None and self.ordinary:
-            return dict.fromkeys(self.schemes, ExactPath(self.exact, finest))
+            return dict.fromkeys(self.labels, ExactPath(self.exact, finest))
         if self.exact is not None:
-            return dict.fromkeys(self.schemes, ExactField(self.exact, finest, self.equation))
+            return dict.fromkeys(
+                self.labels, ExactField(self.exact, finest, cast(FieldEquation, self.equation))
+            )
         if self.plan.refine in (Refine.TIME, Refine.BOTH):
-            return dict.fromkeys(self.schemes, finer(Scheme.BACKWARD_EULER))
+            return dict.fromkeys(self.labels, finer(DEFAULT))
         # With the steps fixed, the error in time cancels only against the same scheme.
-        return {scheme: finer(scheme) for scheme in self.schemes}
+        return {scheme.label: finer(scheme) for scheme in self.schemes}
 
     def _level(self, coupling: Coupling, scheme: Scheme, resolution: Resolution) -> Level:
         name = f"the level with {self.plan.refine.size(resolution)} {self.unit}"
-        try:
-            level = coupling.level(resolution, replace(self.grid, scheme=scheme))
-        except InputError as error:
-            if error.key == "steps" and self.plan.refine is Refine.TIME:
-                raise InputError(f"levels has one that is too coarse: {error}", "levels") from None
-            raise
+        level = coupling.level(resolution, replace(self.grid, scheme=scheme))
         return replace(level, name=name)

@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy
 
+from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.expressions.description import formula
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
@@ -19,7 +20,7 @@ class Exact:
     """A solution in closed form."""
 
     formulas: tuple[sympy.Expr, ...]
-    """One for an SPDE, and one for each variable of an SODE."""
+    """One for each field or variable."""
     integrands: tuple[sympy.Expr, ...]
     """Each is integrated over time from 0, and may use the integrals before it."""
     motions: tuple[sympy.Symbol, ...]
@@ -28,10 +29,9 @@ class Exact:
     integrals: tuple[sympy.Symbol, ...]
 
     @staticmethod
-    def checked(
-        exact: Any, integrals: Any, equation: Any, variables: tuple[str, ...], modes: int
-    ) -> "Exact":
-        """`variables` are an SODE's, and empty for an SPDE."""
+    def checked(exact: Any, integrals: Any, equation: Equation) -> "Exact":
+        names, modes = [symbol.name for symbol in equation.symbols], equation.modes
+        variables = [] if equation.spatial else names
         if not isinstance(integrals, Mapping | None):
             message = f'integrals = {shown(integrals)} lacks names. Give {{"I": "exp(W)"}}, say.'
             raise InputError(message, "integrals")
@@ -50,12 +50,17 @@ class Exact:
             symbols.append(known.setdefault(name, sympy.Symbol(name, real=True)))
         known |= {} if variables else by_name(*COORDINATES)
         scope: dict[str, Any] = {"key": "exact", "variables": known, "parameters": parameters}
+        if isinstance(exact, Mapping) and exact.keys() == set(names):
+            exact = [exact[name] for name in names]
+        if isinstance(exact, Mapping):
+            message = f"exact = {shown(exact)} does not name just {', '.join(names)}."
+            raise InputError(f"{message} Give a formula for each.", "exact")
         if is_function(exact):
             formulas = tuple(trace(exact, **scope).flat)
         else:
             formulas = tuple(to_expression(source, **scope) for source in listed(exact))
-        if len(formulas) != max(len(variables), 1):
-            each = f"one for each of {', '.join(variables)}" if variables else "one"
+        if len(formulas) != len(names):
+            each = f"one for each of {', '.join(names)}" if variables or names[1:] else "one"
             message = f"exact = {shown(exact)} has {len(formulas)} formulas. Give {each}."
             raise InputError(message, "exact")
         return Exact(formulas, tuple(integrands), motions, starts, tuple(symbols))

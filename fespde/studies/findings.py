@@ -9,7 +9,7 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
-from fespde.solvers.stepping import Scheme
+from fespde.schemes.catalogue import DEFAULT, NAMED, label_of
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
@@ -114,8 +114,8 @@ class Findings:
     def guaranteed(self, norm: str | None = None, scheme: str | None = None) -> float | None:
         """The order that the theorems guarantee, if they speak of this norm and scheme."""
         covered = Norm.SUP in self.norms or self.checked_norm(norm) in (Norm.MAX_E, Norm.FINAL)
-        implicit = Scheme(self._checked_scheme(scheme)).implicit
-        return self.summary["theory"]["order"] if covered and implicit else None
+        named = NAMED.get(self._checked_scheme(scheme))
+        return self.summary["theory"]["order"] if covered and named and named.has_theorems else None
 
     @property
     def claim(self) -> str:
@@ -149,7 +149,7 @@ class Findings:
 
     def _completed(self, rate: Rate, scheme: str, weak: bool) -> Rate:
         """With what the samples cannot show: the reference's error, and whether paths differ."""
-        shared = self.refine in (Refine.TIME, Refine.BOTH) and scheme != Scheme.BACKWARD_EULER
+        shared = self.refine in (Refine.TIME, Refine.BOTH) and scheme != DEFAULT.label
         rate = covering(rate, refined_axes(self.summary), weak, same_scheme=not shared)
         return rate if self.summary["random"] else replace(rate, marked=False)
 
@@ -160,7 +160,7 @@ class Findings:
         return float(max(round_off, 10 * case["solver"]["tolerance"]))
 
     def _checked_scheme(self, scheme: str | None) -> str:
-        name = self.schemes[0] if scheme is None else choice(scheme, "scheme", Scheme).value
+        name = self.schemes[0] if scheme is None else label_of(scheme)
         if name not in self.schemes:
             message = f"scheme = {scheme!r} is not in this study."
             raise InputError(f"{message} Choose from: {', '.join(self.schemes)}.", "scheme")

@@ -9,12 +9,14 @@ import numpy as np
 import sympy
 
 from fespde.arrays import Floats
-from fespde.driver.contract import Batch, Discretisation
+from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.source import require_dimension
-from fespde.expressions.symbols import COORDINATES, GRADIENT, t, u
+from fespde.expressions.symbols import COORDINATES, t, with_gradients
+from fespde.methods.contract import Discretisation
+from fespde.methods.stepper import Batch
 from fespde.studies.exact import Exact
 
 type Scratch = dict[str, Floats]
@@ -135,34 +137,43 @@ class ExactPath(_ClosedForm):
 class ExactField(_ClosedForm):
     """An SPDE's exact solution. A state is the arguments of its formula."""
 
-    equation: Any
+    equation: FieldEquation
 
     def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
         return scratch["arguments"].T
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         rule = level.quadrature()
-        field = self._field(rule.points)
+        unknowns = enumerate(self.equation.unknowns)
+        fields = {k: self._field(k, rule.points) for k, each in unknowns if not each.auxiliary}
 
         def squared(coefficients: Floats, state: Floats) -> Floats:
-            values, *gradient = field(state)
-            _require_finite(values, state[0, 0])
-            gaps = (rule.values(coefficients) - values) ** 2
-            slopes = ((rule.gradients(coefficients) - np.stack(gradient, axis=2)) ** 2).sum(axis=2)
-            return np.array([gaps @ rule.weights, slopes @ rule.weights])
+            own, slopes, gaps = rule.values(coefficients), rule.gradients(coefficients), []
+            for number, field in fields.items():
+                values, *gradient = field(state)
+                _require_finite(values, state[0, 0])
+                steepness = ((slopes[:, number] - np.stack(gradient, axis=2)) ** 2).sum(axis=2)
+                gaps.append([(own[:, number] - values) ** 2, steepness])
+            return np.sum(gaps, axis=0) @ rule.weights
 
         return squared
 
     def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
-        rule = self.discretisation.quadrature()
-        field, dimension = self._field(rule.points), rule.points.shape[1]
-        symbols = (u, *GRADIENT[:dimension], *COORDINATES[:dimension], t)
-        integrand = to_numpy(self.equation.observable(name, source), symbols)
-        return lambda state, time: integrand(*field(state), *rule.points.T, time) @ rule.weights
+        rule, equation = self.discretisation.quadrature(), self.equation
+        fields = [self._field(number, rule.points) for number in range(len(equation.symbols))]
+        dimension = rule.points.shape[1]
+        symbols = (*with_gradients(equation.symbols, dimension), *COORDINATES[:dimension], t)
+        integrand = to_numpy(equation.integrand(name, source, dimension), symbols)
 
-    def _field(self, points: Floats) -> Callable[[Floats], list[Floats]]:
-        """A map from a state to the solution and its derivatives, each (paths, points)."""
-        (formula,), axes = self.exact.formulas, COORDINATES[: points.shape[1]]
+        def observe(state: Floats, time: float) -> Floats:
+            values = (each for field in fields for each in field(state))
+            return integrand(*values, *rule.points.T, time) @ rule.weights
+
+        return observe
+
+    def _field(self, number: int, points: Floats) -> Callable[[Floats], list[Floats]]:
+        """A map from a state to one field and its derivatives, each (paths, points)."""
+        formula, axes = self.exact.formulas[number], COORDINATES[: points.shape[1]]
         require_dimension(formula, len(axes), "exact")
         parts = [formula, *(derivative(formula, axis) for axis in axes)]
         functions = [self._function(part, *axes) for part in parts]

@@ -6,18 +6,21 @@ from time import perf_counter
 from typing import Any
 
 from fespde.driver import arguments
-from fespde.driver.contract import Space
 from fespde.driver.march import solver_statistics
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import Job, sample, start_job
-from fespde.equations.sode import SODE
+from fespde.equations.equation import Equation
 from fespde.errors import InputError, warn
 from fespde.io.directory import ResultDirectory, result_directory
 from fespde.io.stored import Stored, folder_path
 from fespde.io.stored_mesh import numbered_as_stored
 from fespde.io.summary import completed
+from fespde.methods.contract import Space
 from fespde.parallel import collective
-from fespde.solvers.stepping import Newton, Scheme, Stepping
+from fespde.schemes.catalogue import DEFAULT
+from fespde.schemes.scheme import Scheme
+from fespde.schemes.stepping import Stepping
+from fespde.solvers.stopping import Newton
 from fespde.studies.coupling import is_random
 from fespde.studies.design import Design, checked_schemes
 from fespde.studies.exact import Exact
@@ -32,7 +35,7 @@ from fespde.validation import choice
 
 @collective
 def convergence(
-    equation: Any,
+    equation: Equation,
     space: Space | None = None,
     *,
     t_end: float,
@@ -45,7 +48,7 @@ def convergence(
     p: float | Sequence[float] = (2, 4),
     paths: int | range = 128,
     seed: int = 0,
-    scheme: str | Sequence[str] = "backward_euler",
+    scheme: str | Scheme | Sequence[str | Scheme] = DEFAULT.label,
     observables: Mapping[str, Any] | None = None,
     solver: Newton | None = None,
     out: str | PathLike[str] | None = None,
@@ -79,7 +82,7 @@ def convergence(
         equation,
         space,
         plan,
-        Stepping.checked(t_end, plan.reference.steps, Scheme.BACKWARD_EULER, solver),
+        Stepping.checked(equation, t_end, plan.reference.steps, DEFAULT, solver),
         checked_schemes(scheme, equation),
         solution,
         arguments.checked_observables(observables),
@@ -107,23 +110,26 @@ def convergence(
 
 
 def _plan(
-    equation: Any, refine: Any, levels: Any, reference: Any, steps: Any, exact: Any, integrals: Any
+    equation: Equation,
+    refine: Any,
+    levels: Any,
+    reference: Any,
+    steps: Any,
+    exact: Any,
+    integrals: Any,
 ) -> tuple[Plan, Exact | None]:
     kind = choice(refine, "refine", Refine)
-    if isinstance(equation, SODE):
-        variables, modes = tuple(symbol.name for symbol in equation.symbols), equation.modes
-        if kind is not Refine.TIME:
-            message = f'refine = {refine!r} is for SPDEs. Give refine="time" for an SODE.'
-            raise InputError(message, "refine")
-    else:
-        variables, modes = (), equation.noise.modes if equation.noise else 0
+    modes = equation.modes // max(equation.noises, 1)
+    if not equation.spatial and kind is not Refine.TIME:
+        message = f'refine = {refine!r} is for SPDEs. Give refine="time" for an SODE.'
+        raise InputError(message, "refine")
     if exact is None:
         if integrals:
             message = "integrals are for use in an exact solution. Give exact too, or drop them."
             raise InputError(message, "integrals")
         return Plan.checked(kind, levels, reference, steps, modes), None
-    solution = Exact.checked(exact, integrals, equation, variables, modes)
-    between = bool(variables or solution.integrals)
+    solution = Exact.checked(exact, integrals, equation)
+    between = bool(solution.integrals) or not equation.spatial
     return Plan.checked_for_exact(kind, levels, reference, steps, modes, between), solution
 
 
@@ -133,7 +139,10 @@ def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> 
     with ranks.together():
         experiment = design.experiment(job.team)
         coarsest = experiment.levels[0].discretisation
-        warn_outside_theory(design.equation, coarsest.geometry, design.grid.t_end)
+        geometry = coarsest.geometry
+        warn_outside_theory(
+            design.equation, geometry.points, geometry.cells.shape[1] - 1, design.grid.t_end
+        )
         random = is_random(design.equation, coarsest, design.seed)
     theory = ranks.on_first(lambda: guarantee(design))
     ready = perf_counter()
@@ -148,7 +157,7 @@ def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> 
         "theory": theory,
         "noise": {"modes": coarsest.modes, "dropped_trace": coarsest.dropped_trace},
         "solver": {
-            **{str(each): solvers[n * count :][:count] for n, each in enumerate(design.schemes)},
+            **{each: solvers[n * count :][:count] for n, each in enumerate(design.labels)},
             "reference": solvers[count * len(design.schemes) :],
         },
         "ranks": ranks.size,

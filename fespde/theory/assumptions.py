@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from fespde.arrays import Floats
-from fespde.equations.geometry import Geometry
+from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.errors import warn
@@ -36,15 +36,18 @@ class Constants:
     defined: Basis
 
     @staticmethod
-    def of(equation: SPDE | SODE, limits: Floats, t_end: float) -> "Constants":
-        """In the box `limits` (d, 2). Those of a function that has no formulas stay unknown."""
-        if isinstance(equation, SPDE):
-            return Constants(
-                bounds.one_sided_lipschitz(equation.b, limits, t_end),
-                _degree(equation.b, (u,)),
-                bounds.lipschitz(equation.sigma, limits, t_end),
-                *_definition((equation.b,), (equation.sigma,), (u,), t_end),
-            )
+    def of_spde(equation: SPDE, limits: Floats, t_end: float) -> "Constants":
+        """In the box `limits` (d, 2)."""
+        return Constants(
+            bounds.one_sided_lipschitz(equation.b, limits, t_end),
+            _degree(equation.b, (u,)),
+            bounds.lipschitz(equation.sigma, limits, t_end),
+            *_definition((equation.b,), (equation.sigma,), (u,), t_end),
+        )
+
+    @staticmethod
+    def of_sode(equation: SODE, t_end: float) -> "Constants":
+        """Those of a function that has no formulas stay unknown."""
         sigma = equation.diffusion_map.expressions
         entries = None if sigma is None else tuple(sigma.flat)
         return _of_system(equation.b, entries, equation.symbols, t_end)
@@ -113,10 +116,14 @@ def _infinite(bound: Bound) -> bool:
     return math.isinf(bound.value) and bound.basis is not Basis.UNKNOWN
 
 
-def warn_outside_theory(equation: SPDE | SODE, geometry: Geometry, t_end: float) -> None:
+def warn_outside_theory(equation: Equation, points: Floats, dimension: int, t_end: float) -> None:
     """One warning that names every assumption on b and σ that fails. Rank-local."""
-    limits = np.stack([geometry.points.min(axis=0), geometry.points.max(axis=0)], axis=1)
-    faults = Constants.of(equation, limits, t_end).faults(geometry.cells.shape[1] - 1)
+    faults = {}
+    if sode := equation.ordinary:
+        faults = Constants.of_sode(sode, t_end).faults(0)
+    elif spde := equation.semilinear:
+        limits = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
+        faults = Constants.of_spde(spde, limits, t_end).faults(dimension)
     if faults:
         warn(
             f"the equation is outside the convergence theory: {', and '.join(faults.values())}. "

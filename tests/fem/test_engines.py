@@ -138,14 +138,6 @@ class TestPetscOptions:
             self.final("batched", {"ksp_type": "nonesuch"})
 
 
-def test_the_diffusion_counts_towards_a_steps_unique_solution():
-    """τ(L_b − μ₁) < 1 with L_b = 25 and μ₁ a little over π²: 16 steps do where 25 seem needed."""
-    equation = fs.SPDE("25*(u - u**3)", "u", wave(1), fs.LaplacianNoise(10, 1.6))
-    with pytest.raises(fs.InputError, match="at least 16 steps"):
-        final(equation, 1, "batched", t_end=1, steps=15)
-    assert_engines_agree(equation, 1, t_end=1, steps=16)
-
-
 @pytest.mark.parametrize(
     "space", [fs.FiniteElements(fs.box([(0, 1)], 16)), fs.Spectral([(0, 1)], 8)]
 )

@@ -143,10 +143,8 @@ def test_a_noisy_path_is_that_of_a_dense_solver(engine):
         inner = fsolve(residual, inner, (load,), xtol=1e-12)
 
     equation = fs.SPDE("4*u - u**3", "1 + u**2/4", "exp(x)", fs.LaplacianNoise(modes, 0.6), 0.1)
-    with pytest.warns(fs.FespdeWarning, match="outside"):
-        solution = fs.solve(
-            equation, unit_box(1, cells, engine), t_end=0.1, steps=steps, increments=increments
-        )
+    space = unit_box(1, cells, engine)
+    solution = fs.solve(equation, space, t_end=0.1, steps=steps, increments=increments)
     np.testing.assert_allclose(solution.values[0, -1], np.pad(inner, 1), atol=5e-8)
 
 

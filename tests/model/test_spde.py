@@ -12,13 +12,17 @@ import numpy as np
 import pytest
 import sympy
 
-from fespde.equations.boundary import REST, Condition, Dirichlet, Kind
+from fespde.equations.boundary import REST, Condition, Dirichlet
 from fespde.equations.spde import SPDE
 from fespde.errors import InputError
 from fespde.expressions.symbols import t, u, u_x, x
+from fespde.mesh.sides import Kind
+from fespde.noise.covariance import Covariance
+
+pytestmark = pytest.mark.filterwarnings("ignore:diffusion is not 0")
 
 
-class OneMode:
+class OneMode(Covariance):
     modes = 1
 
     def describe(self):
@@ -69,7 +73,7 @@ def test_a_rotated_matrix_counts_as_symmetric():
         ("noise", "white", "LaplacianNoise"),
         ("noise", OneMode, "LaplacianNoise"),
         ("diffusivity", -1, "negative"),
-        ("diffusivity", "1 + t", "may not depend on t"),
+        ("diffusivity", "1 + u_x", "may not depend on u_x"),
         ("diffusivity", [1, 2], "square"),
         ("diffusivity", [[1, "x"], [0, 1]], "not symmetric"),
         ("diffusivity", [[1, 2], [2, 1]], "eigenvalue -1"),

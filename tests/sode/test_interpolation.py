@@ -7,7 +7,7 @@ import pytest
 from support.sodes import cubic, normal_increments
 
 import fespde as fs
-from fespde.methods.sode.stepper import CompiledBatch
+from fespde.methods.stepper import Batch
 
 TIMES = [0.03, 0.25, 0.3, 0.31, 0.49, 0.9]
 
@@ -108,7 +108,7 @@ def test_a_stored_result_knows_its_times(tmp_path):
 
 def test_a_run_stopped_before_a_saved_time_carries_on_to_the_same_values(tmp_path, monkeypatch):
     run = {"t_end": 1, "steps": 4, "paths": 3, "times": TIMES}
-    taken, step = [], CompiledBatch.step
+    taken, step = [], Batch.step
 
     def interrupted_step(batch, index, increments):
         step(batch, index, increments)
@@ -117,7 +117,7 @@ def test_a_run_stopped_before_a_saved_time_carries_on_to_the_same_values(tmp_pat
             signal.raise_signal(signal.SIGINT)
 
     unbroken = fs.solve(cubic("compiled"), **run)
-    monkeypatch.setattr(CompiledBatch, "step", interrupted_step)
+    monkeypatch.setattr(Batch, "step", interrupted_step)
     with pytest.raises(KeyboardInterrupt):
         fs.solve(cubic("compiled"), out=tmp_path, **run)
     assert taken == [0]

@@ -66,11 +66,12 @@ def test_a_stiff_system_converges_from_far_away(engine):
     np.testing.assert_allclose(y - 0.9 * drift(y), start, rtol=1e-8)
 
 
-def test_too_long_a_step_is_refused_with_the_count_that_works(engine):
-    with pytest.raises(fs.InputError, match="Use at least 3 steps") as caught:
-        one_step(cubic(engine, 1e6), 2)
-    assert caught.value.key == "steps"
-    assert np.isfinite(fs.solve(cubic(engine, 1e6), t_end=2, steps=3).values).all()
+@pytest.mark.parametrize("start", [1e6, 0.35, -0.1, 1e-3])
+def test_a_long_step_gives_the_root_that_continues_from_the_old_state(engine, start):
+    """With τ = 2 the step is 2y³ − y = start, which for a small start has three roots."""
+    roots = np.roots([2, 0, -1, -start])
+    outer = np.sign(start) * np.abs(roots[np.abs(roots.imag) < 1e-9].real).max()
+    assert one_step(cubic(engine, start), 2) == pytest.approx(outer, rel=1e-8)
 
 
 def test_a_failure_names_its_path_step_and_reason(engine):

@@ -8,10 +8,12 @@ from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
 from fespde.methods.spectral.rules import rule_for
+from fespde.methods.stepper import Stepper
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Scheme, Stepping
+from fespde.schemes.catalogue import NAMED
+from fespde.schemes.stepping import Stepping
 
 BOUNDS = [(-0.5, 1.0), (0.0, 2.0), (1.0, 1.75)]
 # Modes, and the panels of the dense rule. Above 160 modes an axis is transformed by FFT.
@@ -53,7 +55,7 @@ def flat_spectrum(modes):
 
 def explicit_change(discretisation, state, increments):
     """With τ = 1 and ν = 0, a linearly implicit step adds the projected terms and nothing else."""
-    stepper = discretisation.stepper(Stepping(1.0, 1, Scheme.LINEARLY_IMPLICIT_EULER))
+    stepper = Stepper(discretisation, Stepping(1.0, 1, NAMED["linearly_implicit_euler"]))
     batch = stepper.start(state[None])
     batch.step(0, increments[:, None])
     return batch.coefficients()[0] - state
@@ -85,7 +87,7 @@ def test_drift(kind, size, term):
 def assert_noise_term(kind, size, term, noise):
     reference, state = dense(kind, size), flat_spectrum(SIZES[size][0])
     discretisation = discretise(kind, reference.modes, diffusion=term, noise=noise)
-    increments, basis = flat_spectrum(noise.modes), discretisation.basis
+    increments, basis = flat_spectrum(noise.modes), discretisation.bases[0]
     field = basis.evaluate(reference.points) @ (np.sqrt(basis.eigenvalues) * increments)
     sigma = TERMS[term](reference.values(state), reference.coordinates[0])
     expected = reference.project(sigma * field.reshape(sigma.shape))

@@ -6,8 +6,9 @@ from scipy import optimize
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
+from fespde.methods.stepper import Stepper
 from fespde.noise.kernel import KernelNoise
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 
 UNIT = [(0, 1)]
 ALLEN_CAHN = "25*(u - u**3)"
@@ -107,7 +108,7 @@ def test_hard_steps_are_solved(drift, function, height, nu, tau, modes):
     space = fs.Spectral(bounds, modes)
     discretisation = space.discretise(fs.SPDE(drift, 0, initial, diffusivity=nu), None)
     before = discretisation.initial(0, range(1))
-    batch = discretisation.stepper(Stepping(tau, 1)).start(before)
+    batch = Stepper(discretisation, Stepping(tau, 1)).start(before)
     batch.step(0, np.zeros((0, 1)))
     after = batch.coefficients()[0]
     dense = DenseGalerkin("dirichlet", bounds, modes, panels=max(modes) // 3)

@@ -47,8 +47,6 @@ def test_bad_spaces(box, modes, key):
         {"boundary": {"left": "neumann", "rest": "dirichlet"}},
         {"boundary": {"left": "dirichlet"}},
         {"boundary": fs.Dirichlet(1)},
-        {"diffusivity": "1 + x"},
-        {"diffusivity": [[1, 0.5], [0.5, 1]]},
     ],
     ids=str,
 )
@@ -84,21 +82,11 @@ def test_other_mistakes():
         run(fs.SPDE(0, 0, 0), fs.Spectral([(0, 1)] * 3, 100_000))
 
 
-@pytest.mark.parametrize(("kind", "enough"), [("dirichlet", 6), ("neumann", 26), ("periodic", 26)])
-def test_a_step_without_a_unique_solution_is_refused(kind, enough):
-    equation = fs.SPDE("25*(u - u**3)", 0, "sin(pi*x)*sin(pi*y)", boundary=kind)
-    with pytest.raises(fs.InputError, match=f"L_b − νμ₁.*at least {enough} steps"):
-        run(equation, steps=enough - 1)
-    assert np.isfinite(run(equation, steps=enough).values).all()
-
-
-def test_an_unbounded_slope_runs_with_one_warning_until_no_step_is_left():
+def test_an_unbounded_slope_runs_until_no_step_is_left():
     equation = fs.SPDE("u**2", 0, 1, boundary="periodic")
-    with pytest.warns(fs.FespdeWarning) as caught:
-        solution = run(equation, t_end=0.09)
-    assert len(caught) == 1
+    solution = run(equation, t_end=0.09)
     np.testing.assert_allclose(solution.values[0, -1], 10 / 9)  # the root of u − 0.09 u² = 1
-    with pytest.warns(fs.FespdeWarning), pytest.raises(fs.SolverError):
+    with pytest.raises(fs.SolverError):
         run(equation, t_end=0.3)
 
 

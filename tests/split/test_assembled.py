@@ -39,7 +39,7 @@ def test_it_agrees_with_the_batched_engine(name, boundary):
 
 def test_a_fine_mesh_needs_no_matrix_after_the_set_up():
     space = fs.FiniteElements(unit_box(2, 48), "assembled")
-    with patch("fespde.methods.fem.assembled.linear.Matrices.fill", side_effect=AssertionError):
+    with patch("fespde.methods.fem.assembled.matrices.Matrices.fill", side_effect=AssertionError):
         solver = run(allen_cahn(), space, t_end=2**-7, steps=8, solver=None).summary["solver"]
     assert solver["most_newton_iterations"] <= 4
     assert solver["linear_iterations_per_step"] <= 8
@@ -53,11 +53,12 @@ def test_a_path_does_not_depend_on_those_before_it():
 
 
 @pytest.mark.filterwarnings("ignore:the equation is outside")
-def test_an_indefinite_jacobian_falls_back_on_plain_newton():
-    # The step is U − U²/16 = 3 for a constant U. At 10 its slope is negative, and 12 is a root.
+def test_an_indefinite_jacobian_leads_to_the_root_that_continues():
+    # The step is U − U²/16 = 3 for a constant U. At 10 its slope is negative, and Newton's
+    # method heads for 12. The root that starts from 10 as the step grows from 0 ends at 4.
     equation = fs.SPDE("u**2 - 112", 0, 10, boundary="neumann")
     solution = run(equation, fs.FiniteElements(unit_box(1, 8), "assembled"), t_end=1 / 16, steps=1)
-    np.testing.assert_allclose(solution.values[0, -1], 12, rtol=1e-9)
+    np.testing.assert_allclose(solution.values[0, -1], 4, rtol=1e-8)
 
 
 def test_the_users_linear_solver_gets_the_assembled_jacobian():

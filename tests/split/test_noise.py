@@ -14,7 +14,7 @@ CELLS = {1: (21,), 2: (5, 19), 3: (3, 4, 2)}
 
 def projected(mesh, modes=20, boundary="dirichlet"):
     equation = fs.SPDE(0, 1, 0, fs.LaplacianNoise(modes, 1), boundary=boundary)
-    return fs.FiniteElements(mesh).discretise(equation, Ranks())._noise
+    return fs.FiniteElements(mesh).discretise(equation, Ranks())._problem.noises[0]
 
 
 def reference(noise, boundary):

@@ -32,7 +32,7 @@ def l_shape(cells):
 
 def basis_of(noise, mesh, boundary="dirichlet"):
     equation = fs.SPDE(0, 1, 0, noise=noise, boundary=boundary)
-    return fs.FiniteElements(mesh).discretise(equation, Ranks()).basis
+    return fs.FiniteElements(mesh).discretise(equation, Ranks()).bases[0]
 
 
 def responses(noise, space, boundary="neumann"):

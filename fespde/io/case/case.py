@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from fespde.driver.arguments import checked_observables, checked_paths
-from fespde.driver.contract import Space
+from fespde.equations.equation import Equation
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.source import checked_parameters, to_expression
 from fespde.io.case.document import Document
 from fespde.io.case.problem import equation_of, space_of
 from fespde.io.case.reader import read_document
 from fespde.io.case.schema import PARAMETERS, TABLES, argument_name
+from fespde.methods.contract import Space
 from fespde.noise.brownian import MAX_PATHS
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Newton
+from fespde.solvers.stopping import Newton
 from fespde.validation import whole_number
 
 
@@ -26,7 +27,7 @@ class Case:
     """What a case file describes. The functions that get its arguments check them."""
 
     document: Document
-    equation: Any
+    equation: Equation
     space: Space | None
     solver: Newton
 

@@ -5,8 +5,7 @@ from collections.abc import Collection
 from enum import StrEnum
 from typing import Any
 
-from fespde.driver.contract import Space
-from fespde.equations.boundary import REST, Dirichlet, Kind
+from fespde.equations.boundary import REST, Dirichlet
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.errors import InputError, warn
@@ -16,6 +15,8 @@ from fespde.io.case.document import Document, names_in
 from fespde.io.case.petsc import require_inert
 from fespde.io.case.schema import PARAMETERS
 from fespde.mesh.box import box
+from fespde.mesh.sides import Kind
+from fespde.methods.contract import Space
 from fespde.methods.fem.space import FiniteElements
 from fespde.methods.spectral.space import Spectral
 from fespde.noise.kernel import KernelNoise

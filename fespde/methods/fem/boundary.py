@@ -1,16 +1,19 @@
 """The nodes whose values are prescribed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy
 
 from fespde.arrays import Floats, Ints
-from fespde.equations.boundary import REST, Condition, Kind
+from fespde.equations.boundary import REST, Condition
+from fespde.equations.terms import WHOLE_BOUNDARY
 from fespde.errors import InputError, suggestion
 from fespde.expressions.evaluation import at_points
 from fespde.expressions.symbols import t
-from fespde.mesh.topology import is_among, without_repeats
+from fespde.mesh.sides import Kind
+from fespde.mesh.topology import faces, is_among, without_repeats
 from fespde.mesh.triangulation import Triangulation
 
 
@@ -60,13 +63,20 @@ class Constraints:
         """The other nodes."""
         return np.delete(np.arange(len(self.points)), self.nodes)
 
-    @property
+    @cached_property
     def moving(self) -> bool:
         """Whether the values depend on time."""
         return any(t in value.free_symbols for _, value in self.pieces)
 
     def values(self, time: float) -> Floats:
         """At `nodes`."""
+        return self._at(time) if self.moving else self._constant
+
+    @cached_property
+    def _constant(self) -> Floats:
+        return self._at(0.0)
+
+    def _at(self, time: float) -> Floats:
         result = np.zeros(len(self.nodes))
         for nodes, value in self.pieces:
             result[np.searchsorted(self.nodes, nodes)] = at_points(value, self.points[nodes], time)
@@ -78,6 +88,20 @@ class Constraints:
                 "boundary",
             )
         return result
+
+
+def boundary_cells(mesh: Triangulation, part: str) -> tuple[Ints, Ints]:
+    """For each facet of a part of the boundary: its cell, and that cell's corner off the facet."""
+    if part != WHOLE_BOUNDARY and part not in mesh.parts:
+        message = f"the form has ds({part!r}), a part that the mesh does not have."
+        raise InputError(f"{message} {_known_parts(mesh, part)}", "drift")
+    facets = mesh.parts.get(part, mesh.boundary_facets)
+    if not is_among(facets, mesh.boundary_facets).all():
+        message = f"the form has ds({part!r}), but that part lies inside the domain."
+        raise InputError(f"{message} Name a part of the boundary.", "drift")
+    found = np.flatnonzero(is_among(faces(mesh.cells, mesh.dimension), facets))
+    cells, place = np.divmod(found, mesh.dimension + 1)
+    return cells, mesh.dimension - place
 
 
 def _part(mesh: Triangulation, condition: Condition) -> Ints:

@@ -3,12 +3,23 @@
 #define EACH_VERTEX(a) _Pragma("GCC unroll 4") for (int a = 0; a < VERTICES; a++)
 #define EACH_POINT(q, RULE) _Pragma("GCC unroll 16") for (int q = 0; q < RULE##_POINTS; q++)
 
+#ifndef scalar
+#define scalar double /* of which a `vec` is made */
+#endif
+
 typedef struct { double at[AXES]; } place;
 typedef struct { double weight, basis[VERTICES]; } point;
 
 INLINE vec value_at(const point *q, const vec *corner) {
-  vec sum = q->basis[0] * corner[0];
-  EACH_VERTEX(a) if (a) sum += q->basis[a] * corner[a];
+  vec sum = (scalar)q->basis[0] * corner[0];
+  EACH_VERTEX(a) if (a) sum += (scalar)q->basis[a] * corner[a];
+  return sum;
+}
+
+/* From differences, so that a constant has no slope at all. */
+INLINE vec slope_at(const double (*slope)[AXES], int axis, const vec *corner) {
+  vec sum = V((scalar)-0.0);
+  EACH_VERTEX(a) if (a) sum += (scalar)slope[a][axis] * (corner[a] - corner[0]);
   return sum;
 }
 

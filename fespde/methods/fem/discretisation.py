@@ -1,33 +1,38 @@
-"""An SPDE in the P1 space of one mesh."""
+"""An equation for fields in the P1 space of one mesh."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.equations.geometry import Geometry, Quadrature
-from fespde.equations.spde import SPDE
-from fespde.expressions.source import require_dimension
+from fespde.equations.fields import Field, FieldEquation
+from fespde.equations.terms import Term
+from fespde.errors import InputError
+from fespde.expressions.symbols import gradient_of, increment
+from fespde.methods.contract import Engine
 from fespde.methods.fem import norms
-from fespde.methods.fem.assembled.stepper import AssembledStepper
-from fespde.methods.fem.batched.stepper import BatchedStepper
-from fespde.methods.fem.boundary import Constraints
+from fespde.methods.fem.assembled.engine import AssembledEngine
+from fespde.methods.fem.batched.engine import BatchedEngine
+from fespde.methods.fem.boundary import Constraints, boundary_cells
 from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise, sampled_noise
 from fespde.methods.fem.dolfinx_mesh import LocalSpace, gathered_function
 from fespde.methods.fem.integrals import integral
-from fespde.methods.fem.noise_basis import noise_basis
+from fespde.methods.fem.noise_basis import MeshDomain
 from fespde.methods.fem.operators import Operators, require_elliptic
-from fespde.methods.fem.options import Engine, NoiseAt
+from fespde.methods.fem.options import EngineChoice, NoiseAt
+from fespde.methods.fem.problem import Problem, with_rule
 from fespde.methods.fem.rules import integrand_degree, rule
 from fespde.methods.fem.split_space import SplitSpace
-from fespde.methods.fem.step_equation import StepEquation
+from fespde.methods.geometry import Geometry, Quadrature
+from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.noise.basis import NoiseBasis
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import Stepping, of_finite_paths
-from fespde.theory.solvability import require_solvable
+from fespde.schemes.stepping import Stepping
+from fespde.theory.growth import growth_rate
 
 if TYPE_CHECKING:
     from fespde.methods.fem.space import FiniteElements
@@ -36,71 +41,69 @@ _INITIAL_DEGREE = {1: 15, 2: 8, 3: 6}
 
 
 class P1:
-    """Coefficients are the values at the Triangulation's nodes, constrained ones included."""
+    """Coefficients are each field's values at the Triangulation's nodes, constrained ones too."""
 
     def __init__(
-        self, equation: SPDE, space: "FiniteElements", team: Ranks, noise_from: "P1 | None"
+        self, equation: FieldEquation, space: "FiniteElements", team: Ranks, noise_from: "P1 | None"
     ) -> None:
         self.equation, self.space, self.team = equation, space, team
         self.mesh = mesh = space.triangulation
-        equation.require_dimension(mesh.ambient_dimension)
-        require_elliptic(equation.nu, mesh)
-        self.constraints = Constraints.on(mesh, equation.conditions)
-        self.operators = Operators(mesh, equation.nu)
-        self.geometry = Geometry(mesh.points, mesh.cells)
+        self._terms, fields = equation.terms(mesh.ambient_dimension), equation.unknowns
+        if equation.semilinear is not None:
+            require_elliptic(equation.semilinear.nu, mesh)
+        for part in {term.part for term in (*self._terms.drift, *self._terms.noise)} - {None}:
+            boundary_cells(mesh, str(part))
+        by_conditions = {
+            own: Constraints.on(mesh, own) for own in dict.fromkeys(e.conditions for e in fields)
+        }
+        self.constraints = tuple(by_conditions[each.conditions] for each in fields)
+        self.operators = Operators(mesh)
+        self.geometry = Geometry(
+            mesh.points, mesh.cells, fields=tuple(s.name for s in equation.symbols)
+        )
+        self.modes, self.noises = equation.modes, equation.noises
+        self.has_auxiliary_fields = any(each.auxiliary for each in fields)
         # Now, because gathering a Function is collective, and bad data should be refused early.
-        if equation.u0 is None:
-            self._first = self._project(gathered_function(equation.initial))
-        else:
-            field = equation.u0
-            self._first = self._project(lambda points: field(points, 0, 0))
-        self.basis: NoiseBasis | None = None
-        if noise_from is not None:
-            self.basis = noise_from.basis
-        elif equation.noise is not None:
+        self._first = [self._initial(number, 0, 0) for number in range(len(fields))]
+        self.bases: tuple[NoiseBasis, ...] = () if noise_from is None else noise_from.bases
+        """Of each independent noise."""
+        if noise_from is None and (noise := equation.noise) is not None:
+            own = [self.constraints[number] for number in equation.noisy_fields]
             with team.together():
-                self.basis = noise_basis(equation, self.operators, self.constraints)
-
-    @property
-    def modes(self) -> int:
-        return 0 if self.basis is None else len(self.basis.eigenvalues)
+                bases = {
+                    each: noise.basis(MeshDomain(mesh, each.facets)) for each in dict.fromkeys(own)
+                }
+            self.bases = tuple(bases[each] for each in own)
 
     @property
     def dropped_trace(self) -> float | None:
-        return None if self.basis is None else self.basis.dropped_trace
+        return self.bases[0].dropped_trace if self.bases else None
 
     def initial(self, seed: int, paths: range) -> Floats:
-        field = self.equation.u0
-        if field is None or not field.random:
-            return np.tile(self._first, (len(paths), 1))
-        return np.array([self._project(partial(field, seed=seed, path=path)) for path in paths])
+        values = np.tile(np.array(self._first), (len(paths), 1, 1))
+        for number, field in enumerate(self.equation.unknowns):
+            if field.initial is not None and field.initial.random:
+                values[:, number] = [self._initial(number, seed, path) for path in paths]
+        return values.reshape(len(paths), -1)
 
-    def stepper(self, stepping: Stepping) -> AssembledStepper | BatchedStepper:
-        require_solvable(self.equation, stepping, self.mesh.bounds, lambda: self._lowest_eigenvalue)
-        step = StepEquation(
-            self.operators,
-            self.constraints,
-            self.equation.b,
-            self.equation.sigma,
-            self._noise,
-            stepping,
-            self.space.petsc_options,
-        )
-        if self.team.size > 1 or self.space.engine is Engine.ASSEMBLED:
-            return AssembledStepper(step, self._split)
-        return BatchedStepper(step)
+    def engine(self, stepping: Stepping) -> Engine:
+        rate = cache(partial(growth_rate, self.equation, self.mesh.bounds, stepping.t_end))
+        if self.team.size > 1 or self.space.engine is EngineChoice.ASSEMBLED:
+            return AssembledEngine(self._problem, stepping, rate, self._split)
+        return BatchedEngine(self._problem, stepping, rate)
 
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
-        integrand = self.equation.observable(name, source)
-        require_dimension(integrand, self.mesh.ambient_dimension, f"observables.{name}")
+    def observable(self, name: str, source: Any) -> Observer:
+        integrand = self.equation.integrand(name, source, self.mesh.ambient_dimension)
         with self.team.together():  # one rank's compiler may fail
-            return of_finite_paths(integral(integrand, self.mesh))
+            return of_finite_paths(integral(integrand, self.equation.symbols, self.mesh))
 
     def squared_distances(self, coarse: "P1") -> Callable[[Floats, Floats], Floats]:
-        return norms.squared_distances(coarse.mesh, self.operators)
+        return summed_over_fields(
+            norms.squared_distances(coarse.mesh, self.operators), self.equation
+        )
 
     def quadrature(self) -> Quadrature:
         return norms.quadrature(self.mesh, rule(self.mesh.dimension, 6))
@@ -112,27 +115,66 @@ class P1:
         return SplitSpace(local, self.team)
 
     @cached_property
-    def _lowest_eigenvalue(self) -> float:
-        return self.operators.lowest_eigenvalue(self.constraints.free)
+    def _problem(self) -> Problem:
+        equation, lumped = self.equation, False
+        linear = (*equation.symbols, *map(increment, range(equation.noises)))
+        drift, noise = (
+            tuple(with_rule(term, self.mesh, linear, lumped) for term in terms)
+            for terms in (self._terms.drift, self._terms.noise)
+        )
+        made: dict[int, DiscreteNoise] = {}
+        if noise and self.space.noise_at is NoiseAt.QUADRATURE:
+            _require_values_alone(noise, equation.noises)
+            degree = max(integrand_degree(each.integrand, equation.symbols, 1) for each in noise)
+            made = {id(each): sampled_noise(each, self.mesh, degree) for each in self.bases}
+            finest = max(
+                (each.rule for each in made.values() if each.rule), key=lambda own: own.degree
+            )
+            made = {key: replace(each, rule=finest) for key, each in made.items()}
+            noise = tuple(replace(term, degree=finest.degree) for term in noise)
+        elif noise:
+            made = {id(each): ProjectedNoise(each, self.operators) for each in self.bases}
+        noises = tuple(made[id(each)] for each in self.bases if made)
+        options = self.space.petsc_options
+        return Problem(
+            self.operators,
+            equation.unknowns,
+            self.constraints,
+            drift,
+            noise,
+            noises,
+            lumped,
+            options,
+        )
 
-    @cached_property
-    def _noise(self) -> DiscreteNoise | None:
-        if self.basis is None or self.equation.sigma == 0:
-            return None
-        if self.space.noise_at is NoiseAt.QUADRATURE:
-            return sampled_noise(self.basis, self.mesh, integrand_degree(self.equation.sigma, 1))
-        return ProjectedNoise(self.basis, self.operators)
+    def _initial(self, number: int, seed: int, path: int) -> Floats:
+        field: Field = self.equation.unknowns[number]
+        if field.auxiliary:
+            return np.zeros(len(self.mesh.points))
+        if field.initial is None:
+            return self._project(gathered_function(field.function), self.constraints[number])
+        return self._project(partial(field.initial, seed=seed, path=path), self.constraints[number])
 
-    def _project(self, function: Callable[[Floats], Floats]) -> Floats:
+    def _project(self, function: Callable[[Floats], Floats], constraints: Constraints) -> Floats:
         """The L² projection onto the P1 functions that take the boundary values of t = 0."""
-        mesh, fixed = self.mesh, self.constraints.nodes
+        mesh, fixed = self.mesh, constraints.nodes
         accurate = rule(mesh.dimension, _INITIAL_DEGREE[mesh.dimension])
         load, lift = np.zeros((2, len(mesh.points), 1))
         with self.team.together():
             for cells in islice(accurate.pieces(mesh), self.team.rank, None, self.team.size):
                 values = function(accurate.points(mesh, cells))
                 accurate.add_load(load, mesh, cells, values[:, None])
-        lift[fixed, 0] = self.constraints.values(0.0)
+        lift[fixed, 0] = constraints.values(0.0)
         if self.team.size > 1:
             return self._split.projection(load[:, 0], lift[:, 0], fixed)
         return (lift + self.operators.solve_mass(load - self.operators.mass @ lift, fixed))[:, 0]
+
+
+def _require_values_alone(noise: tuple[Term, ...], count: int) -> None:
+    slopes = [slope for number in range(count) for slope in gradient_of(increment(number))]
+    if any(each.part is not None or each.integrand.has(*slopes) for each in noise):
+        raise InputError(
+            'noise_at = "quadrature" gives dW at points inside the cells alone, but the diffusion '
+            'has its gradient, or has it on the boundary. Use noise_at = "projection".',
+            "noise_at",
+        )

@@ -4,7 +4,6 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import sympy
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -24,7 +23,7 @@ _PREFIX = "fespde_laplacian_"
 
 def lowest_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
     """`MeshModes.laplacian` and `MeshModes.values`, for functions that vanish on the part FIXED."""
-    operators = Operators(mesh, sympy.S.One)
+    operators = Operators(mesh)
     fixed = np.unique(mesh.parts[FIXED])
     free = np.delete(np.arange(len(mesh.points)), fixed)
     # Each piece of the domain that is held nowhere has a constant eigenfunction.
@@ -33,7 +32,7 @@ def lowest_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
     count = max(modes, zeros) + 1
     # In units that put the last eigenvalue, and the mass matrix, near 1.
     unit, volume = weyl_wavenumber(mesh, count) ** 2, mesh.measures.mean()
-    stiffness = operators.stiffness[free][:, free] / (unit * volume)
+    stiffness = operators.laplacian[free][:, free] / (unit * volume)
     eigenvalues, vectors = _at_least(count, stiffness, operators.mass[free][:, free] / volume)
     eigenvalues[:zeros] = 0
     values = np.zeros((len(mesh.points), len(eigenvalues)))

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from fespde.equations.geometry import Footprint
-from fespde.equations.spde import SPDE
+from fespde.equations.fields import FieldEquation
 from fespde.methods.fem.dolfinx_import import require_dolfinx
+from fespde.methods.geometry import Footprint
 from fespde.noise.laplacian import LaplacianNoise
 
 # The most entries of a nodes × modes matrix that is kept. Beyond them, a box's modes are summed
@@ -19,7 +19,7 @@ LARGEST_FACTORISED = 400_000
 _MESH = {1: 150, 2: 300, 3: 700}
 _ASSEMBLED = {1: 1000, 2: 1900, 3: 2500}
 _BATCHED = {1: 2200, 2: 3000, 3: 6000}
-_BYTES_PER_MODE = 2048
+_KRYLOV, _BYTES_PER_MODE = 1000, 2048
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,23 @@ class Layout:
     team_size: int
     noise_at_quadrature: bool
 
-    def footprint(self, equation: SPDE) -> Footprint:
+    def footprint(self, equation: FieldEquation) -> Footprint:
         engine = (_ASSEMBLED if self.assembled else _BATCHED)[self.dimension]
+        fields = len(equation.unknowns)
+        if equation.semilinear is None:  # for GMRES's vectors, and the blocks of the Jacobian
+            engine = fields * (engine + _KRYLOV + (fields - 1) * engine // 2)
         mesh = self.nodes * (_MESH[self.dimension] + engine // self.team_size)
         noise = self._noise_bytes(equation)
         advice = "the number of cells" if mesh > noise else "the noise's modes"
-        return Footprint(self.nodes, mesh + noise, advice)
+        return Footprint(fields * self.nodes, mesh + noise, advice)
 
-    def _noise_bytes(self, equation: SPDE) -> int:
+    def _noise_bytes(self, equation: FieldEquation) -> int:
         if equation.noise is None:
             return 0
         modes, laplacian = equation.noise.modes, isinstance(equation.noise, LaplacianNoise)
-        closed_form = laplacian and self.is_box and equation.boundary_kind is not None
+        closed_form = (
+            laplacian and self.is_box and all(each.boundary_kind for each in equation.unknowns)
+        )
         basis = modes * _BYTES_PER_MODE
         if laplacian and not closed_form:
             basis += 40 * self.nodes * modes  # SLEPc's vectors

@@ -1,96 +1,140 @@
-"""Expressions in UFL."""
+"""An equation's terms as UFL forms, and their Jacobians. Both engines are made from these."""
 
-import math
-import operator
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import sympy
 import ufl
 
-from fespde.expressions.symbols import COORDINATES
+from fespde.equations.terms import VERTEX_RULE, Term
+from fespde.expressions import symbols
+from fespde.expressions.from_ufl import from_ufl
+from fespde.expressions.symbols import gradient_of, increment
+from fespde.expressions.to_ufl import to_ufl
+from fespde.methods.fem.boundary import boundary_cells
+from fespde.methods.fem.discrete_noise import SampledNoise
+from fespde.methods.fem.dolfinx_mesh import CELL_NAMES, LocalSpace
+from fespde.methods.fem.problem import Problem
+
+TEST, TRIAL = sympy.symbols("test() trial()", real=True)
 
 
-def _floor(a: Any) -> Any:
-    # UFL has no floor. This is the sawtooth's closed form, nudged so that integers round down.
-    return a - 0.5 - ufl.atan(ufl.tan(math.pi * (a - 0.5 + 1e-14))) / math.pi
+class Forms:
+    """The P1 functions of one rank's part of the mesh, and forms in them.
+
+    Each field has a scalar Function and a form of its own, so a system's Jacobian comes in blocks.
+    Making it is collective on the team; its methods are rank-local.
+    """
+
+    def __init__(self, problem: Problem, local: LocalSpace) -> None:
+        space, self._domain = local.space, local.space.mesh
+        self.fields = [dolfinx.fem.Function(space) for _ in problem.fields]
+        self.increments = [dolfinx.fem.Function(_space_of(each, space)) for each in problem.noises]
+        self.time = dolfinx.fem.Constant(self._domain, 0.0)
+        self._test, self._trial = ufl.TestFunction(space), ufl.TrialFunction(space)
+        named = (*problem.symbols, *map(increment, range(len(self.increments))))
+        self._symbols = dict(zip((*self.fields, *self.increments), named, strict=True))
+        self._values = self._values_of_symbols(problem)
+        self._symbols |= {self.time: symbols.t, self._test: TEST, self._trial: TRIAL}
+        parts = {term.part for term in (*problem.drift, *problem.noise)}
+        self._parts = sorted(part for part in parts if part is not None)
+        facets = [(k, _facets(problem, local, part)) for k, part in enumerate(self._parts)]
+        self._ds = ufl.Measure("ds", self._domain, subdomain_data=facets)
+
+    def linear_forms(self, terms: Sequence[Term]) -> dict[int, Any]:
+        """The sum of each field's terms, if it has any."""
+        forms = {
+            field: self._sum(each for each in terms if each.field == field)
+            for field in sorted({each.field for each in terms})
+        }
+        return {field: form for field, form in forms.items() if _has_arguments(form)}
+
+    def jacobians(self, terms: Sequence[Term]) -> dict[tuple[int, int], Any]:
+        """The blocks that are not zero, by the fields of their test and trial functions."""
+        blocks = {
+            (row, column): self._derivative(form, field)
+            for row, form in self.linear_forms(terms).items()
+            for column, field in enumerate(self.fields)
+            if field in form.coefficients()
+        }
+        return {place: form for place, form in blocks.items() if _has_arguments(form)}
+
+    def constant_jacobian(self, terms: Sequence[Term], column: int) -> Any:
+        """One block, from linear terms. Their numbers become Constants, to spare compiling."""
+        numbers, rests = zip(*(each.integrand.as_coeff_Mul() for each in terms), strict=True)
+        factors = dolfinx.fem.Constant(self._domain, np.array(numbers, float))
+        plain = (replace(each, integrand=rest) for each, rest in zip(terms, rests, strict=True))
+        form = sum(self._integral(each, factors[k]) for k, each in enumerate(plain))
+        return self._derivative(form, self.fields[column])
+
+    def integrands(self, form: Any) -> Iterator[tuple[sympy.Expr, str | None, int]]:
+        """Each integral of a form as an expression at a point, with its part and its degree."""
+        for integral in form.integrals():
+            rule = integral.metadata()
+            degree = (
+                VERTEX_RULE if rule["quadrature_rule"] == "vertex" else rule["quadrature_degree"]
+            )
+            on_cells = integral.integral_type() == "cell"
+            part = None if on_cells else self._parts[int(np.ravel(integral.subdomain_id())[0])]
+            yield from_ufl(integral.integrand(), self._symbols), part, degree
+
+    def _derivative(self, form: Any, field: Any) -> Any:
+        return ufl.algorithms.expand_derivatives(ufl.derivative(form, field, self._trial))
+
+    def _sum(self, terms: Iterable[Term]) -> Any:
+        return sum(self._integral(each, 1) for each in terms)
+
+    def _integral(self, term: Term, factor: Any) -> Any:
+        rule = {"scheme": "default", "degree": term.degree}
+        if term.degree == VERTEX_RULE:
+            rule = {"scheme": "vertex", "degree": 1}
+        measure = ufl.dx(self._domain, **rule)
+        if term.part is not None:
+            measure = self._ds(self._parts.index(term.part), **rule)
+        test = self._test if term.axis is None else self._test.dx(term.axis)
+        return factor * to_ufl(term.integrand, self._values) * test * measure
+
+    def _values_of_symbols(self, problem: Problem) -> dict[sympy.Symbol, Any]:
+        domain, axes = self._domain, range(problem.mesh.ambient_dimension)
+        x, normal = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+        values = {symbols.t: self.time}
+        values[symbols.CELL_DIAMETER] = ufl.CellDiameter(domain)
+        values[symbols.CELL_VOLUME] = ufl.CellVolume(domain)
+        for axis in axes:
+            values |= {symbols.COORDINATES[axis]: x[axis], symbols.NORMAL[axis]: normal[axis]}
+        for function, symbol in self._symbols.items():
+            values[symbol] = function
+            values |= {gradient_of(symbol)[axis]: function.dx(axis) for axis in axes}
+        return values
 
 
-_FOLDED: dict[str, Callable[..., Any]] = {
-    "Add": operator.add,
-    "Mul": operator.mul,
-    "Min": ufl.min_value,
-    "Max": ufl.max_value,
-    "And": ufl.And,
-    "Or": ufl.Or,
-}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "Abs": abs,
-    "log": ufl.ln,
-    "finite_or_zero": lambda a: ufl.conditional(ufl.lt(abs(a), 1e300), a, 0),
-    "floor": _floor,
-    "ceiling": lambda a: -_floor(-a),
-    "asinh": lambda a: ufl.sign(a) * ufl.ln(abs(a) + ufl.sqrt(a * a + 1)),
-    "acosh": lambda a: ufl.ln(a + ufl.sqrt(a * a - 1)),
-    "atanh": lambda a: ufl.ln((1 + a) / (1 - a)) / 2,
-}
-_RELATIONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+def _has_arguments(form: Any) -> bool:
+    return isinstance(form, ufl.Form) and not form.empty() and bool(form.arguments())
 
 
-def to_ufl(node: sympy.Basic, values: Mapping[sympy.Symbol, Any]) -> Any:
-    """An expression with the given UFL objects for its symbols."""
-    name = type(node).__name__
-    if node.is_Symbol:
-        return values[node]
-    if node in (sympy.true, sympy.false):
-        return ufl.eq(0, int(node == sympy.false))
-    if getattr(node, "is_number", False):
-        return ufl.as_ufl(float(node))
-    if name in ("ITE", "Xor"):
-        return to_ufl(node.to_nnf(), values)
-    if name == "Piecewise":
-        pieces = [(to_ufl(value, values), holds) for value, holds in node.args]
-        result = pieces.pop()[0]
-        for value, holds in reversed(pieces):
-            result = ufl.conditional(to_ufl(holds, values), value, result)
-        return result
-    parts = [to_ufl(argument, values) for argument in node.args]
-    if node.is_Pow:
-        if node.exp.is_Integer and abs(node.exp) <= 16:  # products, since FFCx would call pow()
-            product = reduce(operator.mul, [parts[0]] * abs(int(node.exp)), 1)
-            return product if node.exp > 0 else 1 / product
-        return parts[0] ** parts[1]
-    if node.is_Relational:
-        return _RELATIONS[node.rel_op](*parts)
-    if name in _FOLDED:
-        return reduce(_FOLDED[name], parts)
-    return (_FUNCTIONS.get(name) or getattr(ufl, name))(*parts)
+def _space_of(noise: Any, space: Any) -> Any:
+    if not isinstance(noise, SampledNoise):
+        return space
+    cell = CELL_NAMES[noise.mesh.dimension]
+    element = basix.ufl.quadrature_element(cell, degree=noise.rule.degree)
+    return dolfinx.fem.functionspace(space.mesh, element)
 
 
-def coordinates(domain: Any) -> dict[sympy.Symbol, Any]:
-    position = ufl.SpatialCoordinate(domain)
-    return {COORDINATES[axis]: position[axis] for axis in range(domain.geometry.dim)}
-
-
-def mass_form(space: Any) -> Any:
-    """(u, v)."""
-    return ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
-
-
-def stiffness_form(space: Any, diffusivity: Any) -> Any:
-    """(ν∇u, ∇v), for a scalar or a matrix ν."""
-    domain, where = space.mesh, coordinates(space.mesh)
-    if diffusivity.is_Matrix:
-        rows = [[to_ufl(entry, where) for entry in row] for row in diffusivity.tolist()]
-        nu = ufl.as_matrix(rows)
-    else:
-        nu = to_ufl(diffusivity, where)
-    if not diffusivity.free_symbols:  # a Constant, so that one compiled form serves every value
-        values = diffusivity.tolist() if diffusivity.is_Matrix else diffusivity
-        nu = dolfinx.fem.Constant(domain, np.array(values, float))
-    flux = nu * ufl.grad(ufl.TrialFunction(space))
-    measure = ufl.dx(degree=6 if diffusivity.free_symbols else 0)
-    return ufl.inner(flux, ufl.grad(ufl.TestFunction(space))) * measure
+def _facets(problem: Problem, local: LocalSpace, part: str) -> np.ndarray:
+    """Collective. This rank's facets of a part, as DOLFINx lists them: cell, facet of the cell."""
+    mesh, topology = problem.mesh, local.space.mesh.topology
+    topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
+    topology.create_connectivity(mesh.dimension, mesh.dimension - 1)
+    topology.create_entity_permutations()
+    cells, opposite = boundary_cells(mesh, part)
+    places = np.full(len(mesh.cells), -1)
+    places[local.cells] = np.arange(len(local.cells))
+    own = places[cells] >= 0
+    cells, nodes = places[cells[own]], mesh.cells[cells[own], opposite[own]]
+    corners = np.argmax(local.nodes[local.space.dofmap.list[cells]] == nodes[:, None], axis=1)
+    facets = 1 - corners if mesh.dimension == 1 else corners
+    return np.column_stack([cells, facets]).astype(np.int32).ravel()

@@ -3,17 +3,19 @@
 void integrate(int64_t nodes, int64_t cells, const int32_t *cell_nodes, const double *measures,
                const place *places, const double (*slopes)[VERTICES][AXES], int64_t blocks,
                const vec *u, double t, vec *out) {
-  for (int64_t block = 0; block < blocks; block++, u += nodes) {
+  for (int64_t block = 0; block < blocks; block++, u += FIELDS * nodes) {
     vec total = {0};
     for (int64_t c = 0; c < cells; c++) {
       const int32_t *cell = cell_nodes + c * VERTICES;
-      vec corner[VERTICES], gradient[AXES] = {{0}}, sum = {0};
-      EACH_VERTEX(a) corner[a] = u[cell[a]];
-      for (int axis = 0; slopes && axis < AXES; axis++)
-        EACH_VERTEX(a) gradient[axis] += slopes[c][a][axis] * corner[a];
+      vec corner[FIELDS][VERTICES], gradient[FIELDS][AXES] = {{{0}}}, sum = {0};
+      for (int f = 0; f < FIELDS; f++) {
+        EACH_VERTEX(a) corner[f][a] = u[f * nodes + cell[a]];
+        for (int axis = 0; slopes && axis < AXES; axis++) gradient[f][axis] = slope_at(slopes[c], axis, corner[f]);
+      }
       EACH_POINT(q, RULE) {
-        place x = place_at(&RULE[q], places, cell);
-        sum += RULE[q].weight * integrand(value_at(&RULE[q], corner), x, t, gradient);
+        vec values[FIELDS];
+        for (int f = 0; f < FIELDS; f++) values[f] = value_at(&RULE[q], corner[f]);
+        sum += RULE[q].weight * integrand(values, gradient, place_at(&RULE[q], places, cell), t);
       }
       total += measures[c] * sum;
     }

@@ -1,28 +1,41 @@
 """Observables: integrals of an expression over the mesh."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import sympy
 
 from fespde.arrays import Floats
-from fespde.expressions.symbols import GRADIENT
+from fespde.expressions.c_code import to_c
+from fespde.expressions.symbols import COORDINATES, gradient_of, t
 from fespde.mesh.triangulation import Triangulation
-from fespde.methods.fem.cell_code import cell_header, function_code, rule_code, to_lanes
+from fespde.methods.fem.cell_code import cell_header, rule_code, to_lanes
 from fespde.methods.fem.rules import integrand_degree, rule
+from fespde.methods.observers import Observer
 from fespde.native.library import compile_library
 
 
-def integral(integrand: sympy.Expr, mesh: Triangulation) -> Callable[[Floats, float], Floats]:
-    """A map from nodal values (paths, nodes) and the time to the integrals (paths,)."""
+def integral(
+    integrand: sympy.Expr, fields: Sequence[sympy.Symbol], mesh: Triangulation
+) -> Observer:
+    """A map from coefficients and the time to the integrals (paths,)."""
+    names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
+    for k, field in enumerate(fields):
+        names[field] = f"u[{k}]"
+        names |= {
+            symbol: f"gradient[{k}][{axis}]" for axis, symbol in enumerate(gradient_of(field))
+        }
     library = compile_library(
         cell_header(mesh),
-        rule_code("RULE", rule(mesh.dimension, integrand_degree(integrand, 0))),
-        function_code("integrand", integrand, ", const vec *gradient"),
+        f"#define FIELDS {len(fields)}",
+        rule_code("RULE", rule(mesh.dimension, integrand_degree(integrand, fields, 0))),
+        "INLINE vec integrand(const vec *u, vec (*gradient)[AXES], place x, double t)",
+        f"{{ return {to_c(integrand, names)}; }}",
         Path(__file__).with_suffix(".c"),
     )
-    slopes = None if integrand.free_symbols.isdisjoint(GRADIENT) else mesh.gradients
+    differentiated = any(integrand.has(*gradient_of(field)) for field in fields)
+    slopes = mesh.gradients if differentiated else None
     cells = np.ascontiguousarray(mesh.cells, np.int32)
     geometry = (len(mesh.points), len(cells), cells, mesh.measures, np.array(mesh.points), slopes)
     lanes = library.lanes

@@ -2,24 +2,21 @@
 
 import zipfile
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.equations.boundary import Kind
-from fespde.equations.spde import SPDE
+from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.machine import usable_bytes
 from fespde.mesh.refine import refine
+from fespde.mesh.sides import Kind
 from fespde.mesh.topology import is_among
 from fespde.mesh.triangulation import Triangulation
-from fespde.methods.fem.boundary import Constraints
-from fespde.methods.fem.operators import Operators
 from fespde.native.cache import cache_directory, cached
 from fespde.noise.basis import NoiseBasis
-from fespde.noise.choice import basis_on_box, sampled_basis
+from fespde.noise.box_modes import BoxModes
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.mesh_modes import FIXED, MeshModes, weyl_wavenumber
 from fespde.noise.sample import Sample
@@ -31,18 +28,33 @@ _CACHE = "eigenpairs-1"  # a new number for each change to what is computed
 _PATIENCE_SECONDS = 600.0
 
 
-def noise_basis(equation: SPDE, operators: Operators, constraints: Constraints) -> NoiseBasis:
-    """Rank-local, and the same on every rank. The equation has noise."""
-    mesh, noise, fixed = operators.mesh, equation.noise, constraints.facets
-    if mesh.fills_bounding_box:
-        if not len(fixed) or not isinstance(noise, LaplacianNoise):
-            return basis_on_box(noise, mesh.bounds, Kind.NEUMANN)
-        if len(fixed) == len(mesh.boundary_facets) and is_among(fixed, mesh.boundary_facets).all():
-            return basis_on_box(noise, mesh.bounds, Kind.DIRICHLET)
-    if not isinstance(noise, LaplacianNoise):
-        return sampled_basis(noise, partial(Sample.of_mesh, mesh))
-    fine = _resolving(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
-    return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
+@dataclass(frozen=True, eq=False)
+class MeshDomain:
+    """A mesh, as a noise sees it. All is rank-local, and the same on every rank."""
+
+    mesh: Triangulation
+    fixed: Ints
+    """The facets with a Dirichlet condition."""
+
+    def sample(self, count: int) -> Sample:
+        mesh = self.mesh
+        return (
+            Sample.of_box(mesh.bounds, count)
+            if mesh.fills_bounding_box
+            else Sample.of_mesh(mesh, count)
+        )
+
+    def laplacian_modes(self, noise: LaplacianNoise) -> NoiseBasis:
+        mesh, fixed = self.mesh, self.fixed
+        if mesh.fills_bounding_box and not len(fixed):
+            return BoxModes.on(noise, mesh.bounds, Kind.NEUMANN)
+        whole = (
+            len(fixed) == len(mesh.boundary_facets) and is_among(fixed, mesh.boundary_facets).all()
+        )
+        if mesh.fills_bounding_box and whole:
+            return BoxModes.on(noise, mesh.bounds, Kind.DIRICHLET)
+        fine = _resolving(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
+        return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
 
 
 def _resolving(mesh: Triangulation, modes: int) -> Triangulation:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fespde.arrays import Floats, Ints
-from fespde.equations.geometry import Quadrature
 from fespde.mesh.transfer import interpolation_matrix, locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.operators import Operators
 from fespde.methods.fem.rules import Rule, rule
+from fespde.methods.geometry import Quadrature
 
 
 def squared_distances(coarse: Triangulation, fine: Operators) -> Callable[[Floats, Floats], Floats]:
@@ -37,13 +37,16 @@ def squared_distances(coarse: Triangulation, fine: Operators) -> Callable[[Float
 def quadrature(mesh: Triangulation, chosen: Rule) -> Quadrature:
     cells = np.repeat(np.arange(len(mesh.cells)), len(chosen.weights))
     values, gradients = chosen.evaluation(mesh), _gradients(mesh, cells)
+
+    def applied(matrix: csr_array, coefficients: Floats) -> Floats:
+        found = (matrix @ coefficients.reshape(-1, len(mesh.points)).T).T
+        return found.reshape(len(coefficients), -1, len(cells), matrix.shape[0] // len(cells))
+
     return Quadrature(
         chosen.points(mesh),
         np.outer(mesh.measures, chosen.weights).ravel(),
-        lambda coefficients: (values @ coefficients.T).T,
-        lambda coefficients: (gradients @ coefficients.T).T.reshape(
-            len(coefficients), len(cells), -1
-        ),
+        lambda coefficients: applied(values, coefficients)[..., 0],
+        lambda coefficients: applied(gradients, coefficients),
     )
 
 

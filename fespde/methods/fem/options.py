@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 
-class Engine(StrEnum):
+class EngineChoice(StrEnum):
     """How a step's SNES solve is evaluated."""
 
     AUTO = "auto"
@@ -16,3 +16,10 @@ class NoiseAt(StrEnum):
 
     PROJECTION = "projection"
     QUADRATURE = "quadrature"
+
+
+class Mass(StrEnum):
+    """The mass matrix, and with it the rule for terms that have no derivative of v."""
+
+    CONSISTENT = "consistent"
+    LUMPED = "lumped"

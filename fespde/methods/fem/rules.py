@@ -1,7 +1,7 @@
 """Quadrature rules on simplices, and the degree that an integrand needs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,7 +11,8 @@ import sympy
 from scipy.sparse import csr_array
 
 from fespde.arrays import Floats
-from fespde.expressions.symbols import COORDINATES, u
+from fespde.equations.terms import VERTEX_RULE
+from fespde.expressions.symbols import COORDINATES
 from fespde.mesh.triangulation import Triangulation
 
 _CELL_TYPES = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
@@ -59,6 +60,8 @@ class Rule:
 @cache
 def rule(dimension: int, degree: int) -> Rule:
     """The lowest rule of at least this degree with positive weights, which keep b monotone."""
+    if degree == VERTEX_RULE or dimension == 0:
+        return Rule(degree, np.eye(dimension + 1), np.full(dimension + 1, 1 / (dimension + 1)))
     points, weights = basix.make_quadrature(_CELL_TYPES[dimension], degree)
     if weights.min() <= 0:
         return rule(dimension, degree + 1)
@@ -66,16 +69,23 @@ def rule(dimension: int, degree: int) -> Rule:
     return Rule(degree, barycentric, weights / weights.sum())
 
 
-def integrand_degree(expression: sympy.Expr, factors: int) -> int:
+def facet_rule(dimension: int, degree: int) -> Rule:
+    """On the facet of a cell of this dimension that lies opposite its last corner."""
+    own = rule(dimension - 1, degree)
+    return Rule(own.degree, np.pad(own.barycentric, ((0, 0), (0, 1))), own.weights)
+
+
+def integrand_degree(expression: sympy.Expr, linear: Iterable[sympy.Symbol], factors: int) -> int:
     """The degree for `expression` times so many P1 functions: exact if it is a polynomial.
 
-    Any other function counts as two degrees above its argument, as in UFL.
+    `linear` are the P1 functions in it. Any other function counts as two degrees above its
+    argument, as in UFL.
     """
-    polynomial = True
+    polynomial, varying = True, (*linear, *COORDINATES)
 
     def degree(node: sympy.Basic) -> int:
         nonlocal polynomial
-        if node.free_symbols.isdisjoint((u, *COORDINATES)):
+        if node.free_symbols.isdisjoint(varying):
             return 0
         if node.is_Symbol:
             return 1

@@ -1,51 +1,36 @@
-"""A SNES with the user's options, which judges each path by itself and never fails quietly."""
+"""A step's SNES. Its function is the residual, and its convergence test judges path by path."""
 
 import itertools
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from fespde.arrays import Bools, Floats
-from fespde.errors import InputError, StepFailure, warn
-from fespde.solvers import newton_rule
-from fespde.solvers.stepping import Effort, Newton
+from fespde.errors import InputError, warn
+from fespde.methods.fem.line_search import ShellLineSearch
+from fespde.methods.fem.petsc_options import PetscOptions
+from fespde.solvers.failures import Status
+from fespde.solvers.progress import Iterates, Line, Progress
 
-_Reason = PETSc.SNES.ConvergedReason
+_Reason, _LinearReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 _REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.startswith("DIVERGED")}
+_REASONS = {Status.OUT_OF_ITERATIONS: _Reason.DIVERGED_MAX_IT}
 _prefixes = (f"fespde{number}_" for number in itertools.count())
 
 
-def reason(unsolved: object) -> int:
-    """What a convergence test tells the SNES."""
-    return _Reason.ITERATING if unsolved else _Reason.CONVERGED_FNORM_RELATIVE
+class StepEquations(Iterates, Protocol):
+    """An engine's side of a solve. Arrays are the local entries of PETSc's vectors."""
 
+    progress: Progress
 
-class Verdict:
-    """The convergence test of a solve for several paths. The arrays may be shared with C."""
+    def residual(self, state: Floats, out: Floats) -> None:
+        """Write the residual, and enter its measures and those of the state in `progress`."""
 
-    def __init__(self, paths: int) -> None:
-        self.norms = np.zeros((3, paths))
-        """Of the residual, the state and the rounding: see `newton_rule.residual_target`."""
-        self.first, self.target = np.zeros((2, paths))
-        self.unsolved: Bools = np.zeros(paths, bool)
-        self.iterations = np.zeros(paths, int)
-        self.limits = np.zeros(2)
-        """The relative tolerance and the absolute one."""
-
-    def judge(self, iteration: int) -> int:
-        """PETSc's reason code, given the present `norms`. A solved path stays solved."""
-        residual, state, rounding = self.norms
-        if iteration == 0:
-            self.first[:], self.unsolved[:], self.iterations[:] = residual, True, 0
-        else:
-            self.iterations += self.unsolved
-        target = newton_rule.residual_target(self.limits[0], self.first, state, rounding)
-        np.maximum(target, self.limits[1], out=self.target)
-        self.unsolved &= ~(residual - self.target <= 0)  # so that inf is never under inf
-        return reason(self.unsolved.any())
+    def anywhere(self, holds: bool) -> bool:
+        """Whether something holds on any rank that shares the vectors."""
 
 
 class StepSolver:
@@ -53,78 +38,161 @@ class StepSolver:
 
     def __init__(
         self,
-        comm: Any,
-        verdict: Verdict,
-        newton: Newton,
-        options: Mapping[str, Any],
-        set_up: Callable[[Any], None],
-        defaults: Mapping[str, Any] | None = None,
+        equations: StepEquations,
+        connect: Callable[[Any], None],
+        vectors: tuple[Any, Any],
+        options: PetscOptions,
+        defaults: Mapping[str, Any],
     ) -> None:
-        """`set_up` gives the SNES its functions; the user's `options` override it and `defaults`.
-
-        Nothing that it hands to PETSc may refer back to this object, or neither is ever freed.
-        """
-        self.verdict, self._options, self._unchecked = verdict, options, bool(options)
-        self.snes = snes = PETSc.SNES().create(comm)
+        """`connect` gives the SNES its Jacobian and its linear solver, and `vectors` are for the
+        solution and the residual. The `options` override `defaults`."""
+        self._options, self._unchecked = options, bool(options.named)
+        self.snes = snes = PETSc.SNES().create(vectors[0].comm)
         self._prefix = prefix = next(_prefixes)  # solvers that share one read each other's options
-        options = {**(defaults or {}), **options}
-        weakref.finalize(self, _forget, prefix, list(options))
+        self._callbacks = callbacks = _Callbacks(equations, *vectors, snes, options.watch("snes"))
+        settings, values = equations.progress.settings, {**defaults, **options.values}
+        weakref.finalize(self, _release, callbacks, prefix, list(values))
         snes.setOptionsPrefix(prefix)
         snes.setType("newtonls")
-        snes.setTolerances(rtol=newton.tolerance, atol=0, stol=0, max_it=newton.max_iterations)
-        set_up(snes)
-        if options:
+        snes.setTolerances(rtol=settings.tolerance, atol=0, stol=0, max_it=settings.limit)
+        snes.setMaxFunctionEvaluations(2**30)
+        snes.setFunction(callbacks.function, vectors[1])
+        connect(snes)
+        self._line_search = None
+        if "snes_type" not in values and "snes_linesearch_type" not in values:
+            self._line_search = ShellLineSearch(snes, callbacks.search_line)
+            callbacks.raised = self._line_search.raised
+        if values:
             database = PETSc.Options(prefix)
-            for name, value in options.items():
-                database[name] = None if value is True else value  # a monitor takes no "true"
+            for name, value in values.items():
+                database[name] = value
             try:
                 snes.setFromOptions()
             except PETSc.Error as error:
                 raise self._refusal(error) from None
-        verdict.limits[0], verdict.limits[1], _, self._limit = snes.getTolerances()
+        # PETSc's own tests know nothing of paths, so the one here has the last word.
+        snes.setConvergenceTest(callbacks.converged)
+        callbacks.moves_itself = self._line_search is not None
+        settings.tolerance, settings.absolute, _, settings.limit = snes.getTolerances()
 
-    def solve(self, solution: Any, paths: int, effort: Effort) -> None:
-        """One SNES solve. Raises StepFailure for the first of `paths` that it leaves unsolved."""
-        verdict = self.verdict
-        verdict.unsolved[:], verdict.first[:] = True, np.nan
+    def solve(self, left_out: Bools | None = None) -> str:
+        """From the solution vector's values. Returns PETSc's word on a failure, for a message."""
+        callbacks, progress = self._callbacks, self._callbacks.progress
+        callbacks.begin()
+        if left_out is not None:
+            progress.status[left_out] = Status.NOT_FINITE
+        self._solve_once()
+        while not callbacks.moves_itself and self._stopped_early():
+            self._solve_once()
+        if self._unchecked and self.snes.getIterationNumber():
+            self._unchecked, database = False, PETSc.Options()
+            if unused := [n for n in self._options.named if not database.used(self._prefix + n)]:
+                warn(f"PETSc did not use the option(s) {', '.join(unused)}. Check the spelling.")
+        if (code := self.snes.getConvergedReason()) > 0:
+            return ""
+        indefinite = (_LinearReason.DIVERGED_INDEFINITE_MAT, _LinearReason.DIVERGED_INDEFINITE_PC)
+        going = progress.status == Status.GOING
+        if (
+            code == _Reason.DIVERGED_LINEAR_SOLVE
+            and self.snes.ksp.getConvergedReason() in indefinite
+        ):
+            progress.status[going] = Status.INDEFINITE
+        elif not np.isfinite(progress.plain).all() and not self.snes.getIterationNumber():
+            progress.status[~np.isfinite(progress.plain)] = Status.NOT_FINITE
+        return f" ({_REASON_NAMES.get(code, code)})"
+
+    def _stopped_early(self) -> bool:
+        """Whether a path is left by a SNES such as ksponly, or by a line search at round-off."""
+        code, callbacks = self.snes.getConvergedReason(), self._callbacks
+        if code < 0 and code != _Reason.DIVERGED_LINE_SEARCH:
+            return False
+        stepped, callbacks.steps = not callbacks.steps, 0
+        return callbacks.going and callbacks.catch_up(stepped)
+
+    def _solve_once(self) -> None:
         try:
-            self.snes.solve(None, solution)
+            self.snes.solve(None, self._callbacks.solution)
         except PETSc.Error as error:
             if self._unchecked and error.__cause__ is None:
                 raise self._refusal(error) from None
-            raise
-        if verdict.unsolved[:paths].any():
-            raise self._failure(paths)
-        iterations = verdict.iterations[:paths].tolist()
-        effort.newton_iterations += sum(iterations)
-        effort.most_newton_iterations = max(effort.most_newton_iterations, *iterations)
-        if self._unchecked and max(iterations):
-            self._unchecked, database = False, PETSc.Options()
-            if unused := [n for n in self._options if not database.used(self._prefix + n)]:
-                warn(f"PETSc did not use the option(s) {', '.join(unused)}. Check the spelling.")
-
-    def _failure(self, paths: int) -> StepFailure:
-        verdict, code = self.verdict, self.snes.getConvergedReason()
-        residuals: Floats = verdict.norms[0, :paths]
-        if not np.isfinite(residuals).all() and self.snes.getIterationNumber() == 0:
-            return StepFailure(int(np.argmin(np.isfinite(residuals))), newton_rule.NOT_FINITE)
-        name = _REASON_NAMES.get(code, code)
-        cause = f"PETSc's SNES stopped with {name}"
-        if code == _Reason.DIVERGED_MAX_IT:
-            cause = f"{newton_rule.out_of_iterations(self._limit)} ({name})"
-        worst = int(np.argmax(verdict.unsolved))
-        message = newton_rule.unconverged(cause, residuals[worst], verdict.target[worst])
-        return StepFailure(worst, message)
+            raise error.__cause__ or error from None
+        if self._callbacks.raised:
+            raise self._callbacks.raised.pop()
 
     def _refusal(self, error: Any) -> InputError:
         detail = str(error).splitlines()[-1].removeprefix("[0] ")
         return InputError(
-            f"PETSc refuses petsc_options = {dict(self._options)}: {detail}. Correct or remove it.",
+            f"PETSc refuses petsc_options = {dict(self._options.values)}: {detail}. "
+            "Correct or remove it.",
             "petsc_options",
         )
 
 
-def _forget(prefix: str, names: list[str]) -> None:
+class _Callbacks:
+    """What the SNES calls. None of it refers to the StepSolver, which could then never be freed."""
+
+    def __init__(
+        self, equations: StepEquations, solution: Any, residual: Any, snes: Any, watched: bool
+    ) -> None:
+        self._equations, self.progress, self.snes = equations, equations.progress, snes
+        self.solution, self._residual, self._watched = solution, residual, watched
+        self._arrays = solution.array, residual.array
+        self.moves_itself, self.raised = True, list[BaseException]()
+        self._before: Floats | None = None
+        self._residual_before = self._arrays[1]
+        self.going, self.steps = True, 0
+
+    def begin(self) -> None:
+        self.progress.begin()
+        self._before, self.going, self.steps = None, True, 0
+
+    def function(self, _snes: Any, state: Any, out: Any) -> None:
+        self._equations.residual(state.array_r, out.array_w)
+
+    def search_line(self) -> tuple[float, float, float]:
+        correction = self.snes.getSolutionUpdate()
+        line = Line(*self._arrays, correction.array)
+        self.progress.search_line(self._equations, line, self._evaluate)
+        norms = (self.solution.norm(), correction.norm()) if self._watched else (0.0, 0.0)
+        plain = self.progress.plain
+        return norms[0], float(np.sqrt(plain @ plain)), norms[1]
+
+    def converged(self, _snes: Any, iteration: int, _norms: Any) -> int:
+        if self.raised:
+            return int(_Reason.DIVERGED_LINE_SEARCH)
+        self.going = self.progress.judge() if self.moves_itself else self.catch_up(iteration > 0)
+        if self.going:
+            return int(_Reason.ITERATING)
+        worst = int(self.progress.status.max())
+        failure = _REASONS.get(Status(worst), _Reason.DIVERGED_LOCAL_MIN)
+        return int(_Reason.CONVERGED_FNORM_RELATIVE if worst == Status.SOLVED else failure)
+
+    def catch_up(self, stepped: bool) -> bool:
+        """Judge a state that PETSc has moved itself. Returns whether any path goes on."""
+        equations, progress, state = self._equations, self.progress, self._arrays[0]
+        line = None
+        if self._before is not None:
+            if not equations.anywhere(bool((correction := self._before - state).any())):
+                if not stepped:
+                    return self.going
+                correction = self.snes.getSolutionUpdate().array.copy()
+            equations.take_correction(line := Line(self._before, self._residual_before, correction))
+            progress.depart()
+            self.steps += 1
+        equations.residual(state, residual := np.empty_like(state))
+        if line is not None and progress.stagnant():
+            equations.examine(line._replace(residual=residual))
+        self._before, self._residual_before = state.copy(), residual
+        self.going = progress.judge(reopen=True)
+        return self.going
+
+    def _evaluate(self) -> None:
+        self.solution.stateIncrease()
+        self.snes.computeFunction(self.solution, self._residual)
+
+
+def _release(callbacks: _Callbacks, prefix: str, names: list[str]) -> None:
+    callbacks.snes = None  # it holds the callbacks, and they hold it
     if names and not PETSc.Sys.isFinalized():
         database = PETSc.Options(prefix)
         for name in names:

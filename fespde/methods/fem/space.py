@@ -8,15 +8,15 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-from fespde.equations.geometry import Footprint
-from fespde.equations.spde import SPDE
+from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.mesh.box import Box
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.methods.fem.footprint import LARGEST_FACTORISED, Layout
-from fespde.methods.fem.options import Engine, NoiseAt
+from fespde.methods.fem.options import EngineChoice, NoiseAt
+from fespde.methods.geometry import Footprint
 from fespde.parallel import Ranks
 from fespde.validation import choice, whole_number
 
@@ -54,13 +54,13 @@ class FiniteElements:
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
-            "engine": choice(self.engine, "engine", Engine),
+            "engine": choice(self.engine, "engine", EngineChoice),
             "noise_at": choice(self.noise_at, "noise_at", NoiseAt),
             "petsc_options": _checked_options(self.petsc_options),
         }
         if self.ranks_per_path is not None:
             checked["ranks_per_path"] = whole_number(self.ranks_per_path, "ranks_per_path")
-            if checked["ranks_per_path"] > 1 and checked["engine"] is Engine.BATCHED:
+            if checked["ranks_per_path"] > 1 and checked["engine"] is EngineChoice.BATCHED:
                 raise InputError(
                     f"ranks_per_path = {self.ranks_per_path} splits the mesh, which the batched "
                     'engine does not do. Use engine = "auto" or "assembled".',
@@ -105,7 +105,7 @@ class FiniteElements:
                     "ranks_per_path",
                 )
             return self.ranks_per_path
-        if self.engine is Engine.BATCHED:
+        if self.engine is EngineChoice.BATCHED:
             return 1
         most = min(ranks // paths, self._domain.node_count // _NODES_PER_RANK)
         if (
@@ -119,23 +119,25 @@ class FiniteElements:
     def for_job(self, paths: int, ranks: int) -> "FiniteElements":
         team, domain = self.team_size(paths, ranks), self._domain
         large = domain.dimension > 1 and domain.node_count >= _NODES_FOR_ASSEMBLED
-        if team > 1 or (self.engine is Engine.AUTO and large and paths <= ranks):
-            return replace(self, mesh=domain, engine=Engine.ASSEMBLED, ranks_per_path=team)
+        if team > 1 or (self.engine is EngineChoice.AUTO and large and paths <= ranks):
+            return replace(self, mesh=domain, engine=EngineChoice.ASSEMBLED, ranks_per_path=team)
         return self
 
-    def footprint(self, equation: SPDE) -> Footprint:
+    def footprint(self, equation: FieldEquation) -> Footprint:
         domain, team = self._domain, self.ranks_per_path or 1
         return Layout(
             domain.node_count,
             domain.dimension,
             is_lattice=isinstance(domain, Box),
             is_box=isinstance(domain, Box) or domain.coarsest.fills_bounding_box,
-            assembled=self.engine is Engine.ASSEMBLED or team > 1,
+            assembled=self.engine is EngineChoice.ASSEMBLED or team > 1,
             team_size=team,
             noise_at_quadrature=self.noise_at is NoiseAt.QUADRATURE,
         ).footprint(equation)
 
-    def discretise(self, equation: SPDE, team: Ranks, noise_from: "P1 | None" = None) -> "P1":
+    def discretise(
+        self, equation: FieldEquation, team: Ranks, noise_from: "P1 | None" = None
+    ) -> "P1":
         require_dolfinx()
         from fespde.methods.fem.discretisation import P1
 

@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from fespde.arrays import Floats, Ints
 from fespde.methods.fem.dolfinx_mesh import LocalSpace
-from fespde.methods.fem.forms import mass_form
 from fespde.methods.fem.jit import compiled
 from fespde.methods.fem.mass_solver import MassSolver
+from fespde.methods.fem.operators import mass_form
 from fespde.parallel import Ranks
 
 

@@ -1,1 +1,1 @@
-"""The steppers of SODEs."""
+"""SODEs: compiled kernels where there are formulas, and NumPy for the rest."""

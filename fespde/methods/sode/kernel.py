@@ -1,4 +1,4 @@
-"""Write an SODE's formulas as C, and compile them with kernel.c."""
+"""Write an SODE's formulas as C, and compile them with terms.c or solve.c."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -9,13 +9,15 @@ import sympy
 
 from fespde.expressions.c_code import to_c
 from fespde.expressions.symbols import t
-from fespde.methods.sode.newton import UNDERFLOW
+from fespde.methods.sode.coefficients import Coefficients
 from fespde.methods.sode.sparsity import factor_pattern
-from fespde.methods.sode.system import System
 from fespde.native.library import Library, compile_library
-from fespde.solvers.newton_rule import ROUND_OFF
-from fespde.solvers.stepping import Scheme
+from fespde.solvers.stopping import UNDERFLOW, rule_code
 
+type Functions = dict[str, tuple[int, list[tuple[int, sympy.Expr]]]]
+"""By name: how many entries a function has, and the terms that it adds to each."""
+
+_HERE = Path(__file__).parent
 _SUBSCRIPT = re.compile(r"\[(\d+)\]")
 _FEWEST_IN_LOOP = 12
 _MOST_UNROLLED = 4
@@ -23,45 +25,61 @@ _MOST_UNROLLED = 4
 
 @dataclass(frozen=True)
 class Kernel:
-    """One scheme's step for one equation."""
+    """Newton's method for one equation."""
 
     library: Library
     matrix_entries: int
 
 
-def compile_kernel(system: System, scheme: Scheme) -> Kernel | None:
-    """None for an equation that lacks formulas."""
-    equation, size = system.equation, system.size
-    drift, sigma = equation.b, equation.diffusion_map.expressions
+def compile_terms(system: Coefficients) -> Library | None:
+    """The drift and the noise term; None for an equation that lacks formulas."""
+    drift, sigma = system.equation.b, system.equation.diffusion_map.expressions
     if drift is None or sigma is None:
         return None
-    motions = [sympy.Dummy(real=True) for _ in range(equation.modes)]
-    names = {t: "t"} | {symbol: f"x[{i}]" for i, symbol in enumerate(equation.symbols)}
-    names |= {symbol: f"w[{j}]" for j, symbol in enumerate(motions)}
+    size, motions = system.size, [sympy.Dummy(real=True) for _ in range(system.equation.modes)]
     if sigma.ndim == 1:
         kicks = [(i, entry * motions[i]) for i, entry in enumerate(sigma)]
     else:
         kicks = [(i, entry * motions[j]) for i in range(size) for j, entry in enumerate(sigma[i])]
-    constants = {"N": size, "M": len(motions), "TAMED": int(scheme.tamed), "UNDERFLOW": UNDERFLOW}
-    constants["SMALL"] = int(size <= _MOST_UNROLLED)
     functions = {"drift": (size, list(enumerate(drift))), "noise": (size, kicks)}
-    tables: dict[str, list[int]] = {}
-    entries = 0
-    if scheme.implicit:
-        pattern, poles = factor_pattern(size, system.derivatives), system.denominators.parts
-        entries = len(pattern.slots)
-        slopes = [(pattern.slots[place], entry) for place, entry in system.derivatives.items()]
-        constants |= {"IMPLICIT": 1, "POLES": len(poles), "ROUND_OFF": float(ROUND_OFF)}
-        linear = not any(entry.free_symbols - {t} for entry in system.derivatives.values())
-        constants["UNTESTED"] = 1 if linear else 2
-        functions["scales"] = (size, list(enumerate(system.scales.parts)))
-        functions["denominators"] = (len(poles), list(enumerate(poles)))
-        functions["jacobian"] = (entries, slopes)
-        tables = {"ORDER": pattern.order, "STARTS": pattern.starts}
-        tables |= {"DIAGONALS": pattern.diagonals, "COLUMNS": pattern.columns}
-    linkage = "INLINE" if constants["SMALL"] else "static __attribute__((noinline))"
+    code = _generated(system, {"M": len(motions), "UNDERFLOW": UNDERFLOW}, functions, motions)
+    return compile_library(code, _HERE / "lanes.h", _HERE / "terms.c")
+
+
+def compile_solve(system: Coefficients) -> Kernel | None:
+    """None for an equation that lacks formulas."""
+    size, drift = system.size, system.equation.b
+    if drift is None or system.equation.diffusion_map.expressions is None:
+        return None
+    pattern, poles = factor_pattern(size, system.derivatives), system.denominators.parts
+    slopes = [(pattern.slots[place], entry) for place, entry in system.derivatives.items()]
+    linear = not any(entry.free_symbols - {t} for entry in system.derivatives.values())
+    functions: Functions = {
+        "drift": (size, list(enumerate(drift))),
+        "scales": (size, list(enumerate(system.scales.parts))),
+        "denominators": (len(poles), list(enumerate(poles))),
+        "jacobian": (len(pattern.slots), slopes),
+    }
+    code = _generated(system, {"POLES": len(poles), "UNTESTED": 1 if linear else 2}, functions, [])
+    tables = {"ORDER": pattern.order, "STARTS": pattern.starts}
+    tables |= {"DIAGONALS": pattern.diagonals, "COLUMNS": pattern.columns}
+    lines = (f"static const int {name}[] = {_braces(row)};" for name, row in tables.items())
+    parts = (code, *lines, *rule_code(UNDERFLOW), _HERE / "lanes.h", _HERE / "solve.c")
+    return Kernel(compile_library(*parts), len(pattern.slots))
+
+
+def _generated(
+    system: Coefficients,
+    constants: Mapping[str, float],
+    functions: Functions,
+    motions: list[sympy.Symbol],
+) -> str:
+    names = {t: "t"} | {symbol: f"x[{i}]" for i, symbol in enumerate(system.equation.symbols)}
+    names |= {symbol: f"w[{j}]" for j, symbol in enumerate(motions)}
+    small = system.size <= _MOST_UNROLLED
+    linkage = "INLINE" if small else "static __attribute__((noinline))"
+    constants = {"N": system.size, "SMALL": int(small), **constants}
     lines = [f"#define {name} {value!r}" for name, value in constants.items()]
-    lines += [f"static const int {name}[] = {_braces(row)};" for name, row in tables.items()]
     for name, (length, summands) in functions.items():
         lines += [
             f"{linkage} void {name}(double t, const vec *x, const vec *w, vec *restrict out) {{",
@@ -69,7 +87,7 @@ def compile_kernel(system: System, scheme: Scheme) -> Kernel | None:
             *_additions(summands, names),
             "}",
         ]
-    return Kernel(compile_library("\n".join(lines), Path(__file__).with_suffix(".c")), entries)
+    return "\n".join(lines)
 
 
 def _additions(

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.equations.geometry import Footprint, Geometry, Quadrature
 from fespde.equations.sode import SODE
 from fespde.errors import InputError
-from fespde.methods.sode.kernel import compile_kernel
-from fespde.methods.sode.stepper import DenseStepper, batch_size
-from fespde.methods.sode.system import System
+from fespde.methods.geometry import Footprint, Geometry, Quadrature
+from fespde.methods.observers import Observer, of_finite_paths
+from fespde.methods.sode.coefficients import Coefficients
+from fespde.methods.sode.engine import SodeEngine, batch_size
 from fespde.parallel import Ranks
-from fespde.solvers.stepping import SODE_SCHEMES, Stepping, of_finite_paths
+from fespde.schemes.stepping import Stepping
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Euclidean:
 
     def discretise(self, equation: SODE, team: Ranks, noise_from: Any = None) -> "Components":
         """Rank-local."""
-        return Components(System(equation))
+        return Components(Coefficients(equation))
 
     def describe(self) -> dict[str, Any]:
         return {"method": "sode"}
@@ -54,7 +54,8 @@ class Euclidean:
 class Components:
     """An SODE whose coefficients are the components of its state."""
 
-    system: System
+    system: Coefficients
+    has_auxiliary_fields, noises = False, 1
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -72,16 +73,13 @@ class Components:
     def initial(self, seed: int, paths: range) -> Floats:
         return self.system.equation.x0(seed, paths)
 
-    def stepper(self, stepping: Stepping) -> DenseStepper:
-        stepping.require_scheme(SODE_SCHEMES)
-        if stepping.scheme.implicit:
-            stepping.require_unique_solution(self.system.one_sided_lipschitz(stepping.t_end))
-        return DenseStepper(self.system, stepping, compile_kernel(self.system, stepping.scheme))
+    def engine(self, stepping: Stepping) -> SodeEngine:
+        return SodeEngine(self.system, stepping)
 
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+    def observable(self, name: str, source: Any) -> Observer:
         observed = self.system.equation.observable_map(name, source)
         return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))
 
@@ -96,6 +94,6 @@ class Components:
         return Quadrature(
             self.geometry.points,
             np.ones(self.system.size),
-            self.nodal,
-            lambda coefficients: np.empty((*coefficients.shape, 0)),
+            lambda coefficients: coefficients[:, None],
+            lambda coefficients: np.empty((*coefficients[:, None].shape, 0)),
         )

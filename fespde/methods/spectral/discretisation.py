@@ -1,97 +1,97 @@
-"""An SPDE projected onto a span of eigenfunctions. All of it is rank-local."""
+"""An equation projected onto a span of eigenfunctions. All of it is rank-local."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.equations.geometry import Geometry, Quadrature
-from fespde.equations.spde import SPDE
-from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.source import require_dimension
-from fespde.expressions.symbols import COORDINATES, GRADIENT, t, u
+from fespde.equations.fields import FieldEquation
+from fespde.equations.initial import InitialField
+from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
+from fespde.methods.geometry import Geometry, Quadrature
+from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.methods.spectral import scope
+from fespde.methods.spectral.engine import SpectralEngine
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for, grid_for_function
-from fespde.methods.spectral.loads import noise_load
+from fespde.methods.spectral.pointwise import GridFunction, values_of
 from fespde.methods.spectral.rules import rule_for
-from fespde.methods.spectral.stepper import SpectralStepper
 from fespde.methods.spectral.transforms import Along, Waves
 from fespde.noise.basis import NoiseBasis
+from fespde.noise.box_domain import BoxDomain
 from fespde.noise.box_modes import Axis
-from fespde.noise.choice import basis_on_box
-from fespde.solvers.stepping import Stepping, of_finite_paths
-from fespde.theory.solvability import require_solvable
+from fespde.schemes.stepping import Stepping
+from fespde.theory.growth import growth_rate
 
 
 class Galerkin:
-    """The coefficients are those of the orthonormal eigenfunctions, in the order of `Span`."""
+    """Each field's coefficients are those of the orthonormal eigenfunctions, as `Span` has them."""
 
     def __init__(
-        self, equation: SPDE, nodes: Box, shape: tuple[int, ...], noise_from: "Galerkin | None"
+        self,
+        equation: FieldEquation,
+        nodes: Box,
+        shape: tuple[int, ...],
+        noise_from: "Galerkin | None",
     ) -> None:
-        equation.require_dimension(nodes.dimension)
-        kind = scope.boundary_kind(equation, nodes.dimension)
-        self._equation, self._nodes = equation, nodes
-        self._u0 = scope.initial_field(equation)
+        self._equation, self._nodes, self._terms = equation, nodes, equation.terms(nodes.dimension)
+        kind, self._bounds = (
+            scope.boundary_kind(equation, nodes.dimension),
+            np.array(nodes.bounds, float),
+        )
+        scope.require_in_scope(equation, self._terms)
         self.span = Span(tuple(Axis(low, high - low, kind) for low, high in nodes.bounds), shape)
-        self._decay = self.span.eigenvalues(scope.diffusivities(equation, nodes.dimension))
-        self.basis: NoiseBasis | None = None
-        if noise_from is not None:
-            self.basis = noise_from.basis
-        elif equation.noise is not None:
-            self.basis = basis_on_box(equation.noise, nodes.bounds, kind)
+        self.modes, self.noises = equation.modes, equation.noises
+        self.has_auxiliary_fields = any(each.auxiliary for each in equation.unknowns)
+        self.bases: tuple[NoiseBasis, ...] = () if noise_from is None else noise_from.bases
+        """Of each independent noise."""
+        if noise_from is None and equation.noise is not None:
+            self.bases = (equation.noise.basis(BoxDomain(self._bounds, kind)),) * equation.noises
+        self._projections = [self._projection(each.initial) for each in equation.unknowns]
 
     @cached_property
     def geometry(self) -> Geometry:
         mesh = self._nodes.triangulation()
-        return Geometry(mesh.points, mesh.cells)
-
-    @property
-    def modes(self) -> int:
-        return 0 if self.basis is None else len(self.basis.eigenvalues)
+        return Geometry(
+            mesh.points, mesh.cells, fields=tuple(each.name for each in self._equation.symbols)
+        )
 
     @property
     def dropped_trace(self) -> float | None:
-        return None if self.basis is None else self.basis.dropped_trace
+        return self.bases[0].dropped_trace if self.bases else None
 
     def initial(self, seed: int, paths: range) -> Floats:
-        if not self._u0.random:
-            return np.tile(self._fixed_initial, (len(paths), 1))
-        return np.concatenate([self._projected_initial(seed, path) for path in paths])
+        return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
 
-    def stepper(self, stepping: Stepping) -> SpectralStepper:
-        equation, noise = self._equation, None
-        bounds = np.array(self._nodes.bounds)
-        require_solvable(equation, stepping, bounds, lambda: float(self._decay.min()))
-        if self.basis is not None and equation.sigma != 0:
-            noise = noise_load(self.span, equation.sigma, self.basis, stepping.t_end)
-        return SpectralStepper(self.span, self._decay, equation.b, noise, stepping)
+    def engine(self, stepping: Stepping) -> SpectralEngine:
+        rate = cache(partial(growth_rate, self._equation, self._bounds, stepping.t_end))
+        return SpectralEngine(self.span, self._equation, self._terms, self.bases, stepping, rate)
 
     def nodal(self, coefficients: Floats) -> Floats:
-        return self.span.expand(coefficients, self._to_nodes).reshape(-1, self._nodes.node_count)
+        return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
-        integrand, dimension = self._equation.observable(name, source), self._nodes.dimension
-        require_dimension(integrand, dimension, f"observables.{name}")
-        directions = [i for i in range(dimension) if GRADIENT[i] in integrand.free_symbols]
-        symbols = (u, t, *COORDINATES[:dimension], *(GRADIENT[i] for i in directions))
-        evaluate = to_numpy(integrand, symbols)
+    def observable(self, name: str, source: Any) -> Observer:
+        integrand, fields = (
+            self._equation.integrand(name, source, self._nodes.dimension),
+            self._equation.symbols,
+        )
         moving = t in integrand.free_symbols and integrand.free_symbols & set(COORDINATES)
 
         @cache
-        def grid_up_to(time: float) -> Grid:
-            return grid_for(self.span, integrand, time)
+        def up_to(time: float) -> tuple[Grid, GridFunction]:
+            grid = grid_for(self.span, [(integrand, None)], fields, time)
+            return grid, GridFunction(grid, integrand, fields)
 
         def observe(coefficients: Floats, time: float) -> Floats:
             # An integrand in x and t may sharpen, so its grid is chosen anew as time doubles.
-            grid = grid_up_to(2.0 ** np.frexp(time)[1] if moving else 1.0)
-            slopes = [grid.slopes(coefficients, i) for i in directions]
-            values = evaluate(grid.values(coefficients), time, *grid.coordinates, *slopes)
-            return grid.integrate(values)
+            grid, function = up_to(2.0 ** np.frexp(time)[1] if moving else 1.0)
+            values = values_of(
+                grid, coefficients.reshape(len(coefficients), len(fields), -1), fields
+            )
+            return grid.integrate(function(values, len(coefficients), time))
 
         return of_finite_paths(observe)
 
@@ -105,7 +105,7 @@ class Galerkin:
             gap[:, shared] -= others
             return np.stack([np.vecdot(gap, gap), np.vecdot(gap, laplacian * gap)])
 
-        return distances
+        return summed_over_fields(distances, self._equation)
 
     def quadrature(self) -> Quadrature:
         reaches = [3 * own + 16 for own in self.span.half_waves]
@@ -114,10 +114,13 @@ class Galerkin:
 
         def gradients(coefficients: Floats) -> Floats:
             slopes = [grid.slopes(coefficients, i) for i in range(dimension)]
-            return np.stack(slopes, axis=-1).reshape(-1, count, dimension)
+            return np.stack(slopes, axis=-1).reshape(len(coefficients), -1, count, dimension)
 
         return Quadrature(
-            grid.points(), grid.weights, lambda own: grid.values(own).reshape(-1, count), gradients
+            grid.points(),
+            grid.weights,
+            lambda own: grid.values(own).reshape(len(own), -1, count),
+            gradients,
         )
 
     @cached_property
@@ -125,16 +128,17 @@ class Galerkin:
         parts = zip(self.span.axes, self.span.shape, self._nodes.cells, strict=True)
         return [Waves(axis, count).on_nodes(cells) for axis, count, cells in parts]
 
-    @cached_property
-    def _initial_grid(self) -> Grid:
+    def _projection(self, data: InitialField | None) -> Callable[[int, range], Floats]:
+        """From a seed and paths to one field's coefficients; zeros for an auxiliary field."""
+        if data is None:
+            return lambda _, paths: np.zeros((len(paths), self.span.size))
         # One grid for all paths and seeds, so that none of them depends on which others are run.
-        u0 = self._u0
-        return grid_for_function(self.span, lambda points: u0(points, 0, 0), once=not u0.random)
+        grid = grid_for_function(self.span, lambda points: data(points, 0, 0), once=not data.random)
 
-    @cached_property
-    def _fixed_initial(self) -> Floats:
-        return self._projected_initial(0, 0)
+        def project(seed: int, path: int) -> Floats:
+            return grid.project(data(grid.points(), seed, path).reshape(1, *grid.shape))
 
-    def _projected_initial(self, seed: int, path: int) -> Floats:
-        grid = self._initial_grid
-        return grid.project(self._u0(grid.points(), seed, path).reshape(1, *grid.shape))
+        if data.random:
+            return lambda seed, paths: np.concatenate([project(seed, path) for path in paths])
+        fixed = project(0, 0)
+        return lambda _, paths: np.tile(fixed, (len(paths), 1))

@@ -1,16 +1,13 @@
 """The span of the first eigenfunctions on a box, and tensor grids to integrate over it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
-import sympy
 
 from fespde.arrays import Floats
-from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, t, u
 from fespde.methods.spectral.rules import Rule
 from fespde.methods.spectral.transforms import Along, Transform, transform
 from fespde.noise.box_modes import Axis
@@ -88,19 +85,15 @@ class Grid:
         maps[direction] = self._slope_transforms[direction].values
         return self.span.expand(coefficients, maps)
 
-    def project(self, values: Floats) -> Floats:
-        """The coefficients (paths, size) of the L² projection onto the span."""
-        for position, each in enumerate(self._transforms, 1):
-            values = each.project(values, position)
+    def project(self, values: Floats, direction: int | None = None) -> Floats:
+        """The integrals (paths, size) against each eigenfunction, or its derivative along an axis."""
+        for axis, each in enumerate(self._transforms):
+            chosen = self._slope_transforms[axis] if axis == direction else each
+            values = chosen.project(values, axis + 1)
         return values.reshape(-1, self.span.size)
 
     def integrate(self, values: Floats) -> Floats:
         return np.vecdot(values.reshape(-1, len(self.weights)), self.weights)
-
-    def function(self, expression: sympy.Expr) -> Callable[[Floats, float], Floats]:
-        """An expression as a map from the values of u and the time to new values."""
-        evaluate = to_numpy(expression, (u, t, *COORDINATES[: len(self.rules)]))
-        return lambda values, time: evaluate(values, time, *self.coordinates)
 
     @cached_property
     def _transforms(self) -> list[Transform]:

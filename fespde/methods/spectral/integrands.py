@@ -8,18 +8,14 @@ import scipy.fft
 import sympy
 
 from fespde.arrays import Floats
-from fespde.equations.boundary import Kind
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, GRADIENT, t, u
+from fespde.expressions.primitives import BY_HEAD
+from fespde.expressions.symbols import COORDINATES, gradient_of, t, with_gradients
+from fespde.mesh.sides import Kind
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.rules import rule_for
 from fespde.noise.basis import NoiseBasis
-
-_STATE = (u, *GRADIENT)
-_ODD = (sympy.sin, sympy.tan, sympy.asin, sympy.atan, sympy.sinh, sympy.tanh, sympy.asinh)
-_ODD_FUNCTIONS = (*_ODD, sympy.atanh, sympy.erf, sympy.sign)
-_EVEN_FUNCTIONS = (sympy.cos, sympy.cosh, sympy.Abs)
 
 # What is no polynomial in u is integrated like one of this degree, with these half waves to spare.
 _NOMINAL_DEGREE, _SPARE_HALF_WAVES = 5, 16
@@ -29,42 +25,49 @@ _MOST_FOR_INITIAL_DATA = (32768, 1024, 128)
 _PROBE_LINES = 24
 
 
-def degree(expression: sympy.Expr) -> int:
-    """The degree in u and its gradient, or the one that stands in for it."""
-    degrees = [polynomial_degree(term, _STATE) for term in sympy.Add.make_args(expression)]
+def degree(expression: sympy.Expr, fields: Sequence[sympy.Symbol]) -> int:
+    """The degree in the fields and their gradients, or the one that stands in for it."""
+    state = with_gradients(fields)
+    degrees = [polynomial_degree(term, state) for term in sympy.Add.make_args(expression)]
     return max(_NOMINAL_DEGREE if each is None else each for each in degrees)
 
 
 def grid_for(
     span: Span,
-    expression: sympy.Expr,
+    integrands: Sequence[tuple[sympy.Expr, int | None]],
+    fields: Sequence[sympy.Symbol],
     t_end: float,
     factors: Sequence[Span] = (),
     noise: NoiseBasis | None = None,
 ) -> Grid:
-    """A grid that integrates an expression in u times one member of each of `factors`.
+    """A grid that integrates each expression in the fields times one member of each of `factors`.
 
-    With `noise`, a field in that basis is one more factor.
+    The first factor is differentiated along the axis that comes with the expression. With `noise`,
+    a field in that basis is one more factor.
     """
-    spare = _SPARE_HALF_WAVES if polynomial_degree(expression, _STATE) is None else 0
-    rules = []
+    rules, state = [], with_gradients(fields)
     for i, axis in enumerate(span.axes):
-        reach = degree(expression) * span.half_waves[i] + spare
+        slopes = {gradient_of(field)[i] for field in fields}
+        odd = {Kind.DIRICHLET: set(state) - slopes, Kind.NEUMANN: slopes, Kind.PERIODIC: set()}[
+            axis.kind
+        ]
+        reach, mirrored = 0, noise is None
+        for expression, differentiated in integrands:
+            own = degree(expression, fields) * span.half_waves[i]
+            own += _SPARE_HALF_WAVES if polynomial_degree(expression, state) is None else 0
+            if varies := COORDINATES[i] in expression.free_symbols:
+                most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * span.half_waves[i])
+                own += _half_waves(_sampler(expression, state, t_end), span, i, most, _PROBE_LINES)
+            others = (-1 if axis.kind is Kind.DIRICHLET else 1) ** len(factors)
+            others *= -1 if differentiated == i and axis.kind is not Kind.PERIODIC else 1
+            reach = max(reach, own)
+            mirrored = mirrored and not varies and _parity(expression, odd) == others
         reach += sum(factor.half_waves[i] for factor in factors)
         if noise is not None:
             reach += _noise_half_waves(noise, span, i)
-        if varies := COORDINATES[i] in expression.free_symbols:
-            most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * span.half_waves[i])
-            reach += _half_waves(_sampler(expression, t_end), span, i, most, _PROBE_LINES)
-        odd = {
-            Kind.DIRICHLET: set(_STATE) - {GRADIENT[i]},
-            Kind.NEUMANN: {GRADIENT[i]},
-            Kind.PERIODIC: set(),
-        }[axis.kind]
-        even = _parity(expression, odd) == (-1 if u in odd else 1) ** len(factors)
         # An FFT also needs room for each factor by itself.
         reach = max(reach, *(2 * each.half_waves[i] for each in (span, *factors)))
-        rules.append(rule_for(reach, mirrored=even and not varies and noise is None))
+        rules.append(rule_for(reach, mirrored=mirrored))
     return Grid(span, tuple(rules))
 
 
@@ -89,20 +92,21 @@ def _parity(node: sympy.Basic, odd: Collection[sympy.Symbol]) -> int:
         return parts[0] if len(set(parts)) == 1 else 0
     if node.is_Pow and node.exp.is_Integer:
         return parts[0] ** abs(int(node.exp))
-    if node.func in _ODD_FUNCTIONS:
-        return parts[0]
-    return abs(parts[0]) if node.func in _EVEN_FUNCTIONS else 0
+    parity = BY_HEAD[node.func].parity if node.func in BY_HEAD else 0
+    return parts[0] if parity < 0 else parity * abs(parts[0])
 
 
-def _sampler(expression: sympy.Expr, t_end: float) -> Callable[[Floats], Floats]:
+def _sampler(
+    expression: sympy.Expr, state: Sequence[sympy.Symbol], t_end: float
+) -> Callable[[Floats], Floats]:
     """The expression on the probe lines, each at its own time and constant state."""
     times = np.linspace(0, t_end, _PROBE_LINES)[:, None]
     states = np.resize([0.7, -0.4, 1.3, 0.0], (_PROBE_LINES, 1))
 
     def sample(points: Floats) -> Floats:
         coordinates = points.T.reshape(points.shape[1], _PROBE_LINES, -1)
-        evaluate = to_numpy(expression, (*_STATE, t, *COORDINATES[: len(coordinates)]))
-        return evaluate(*[states] * len(_STATE), times, *coordinates)
+        evaluate = to_numpy(expression, (*state, t, *COORDINATES[: len(coordinates)]))
+        return evaluate(*(states * (1 + k / 7) for k in range(len(state))), times, *coordinates)
 
     return sample
 

@@ -1,73 +1,72 @@
-"""The projected terms of the equation, P b(u) and P σ(u) ΔW, for batches of coefficients."""
+"""The projected noise terms P σ(u) ΔW, with all of the noise's modes, also those beyond the span."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy
 
 from fespde.arrays import Floats
-from fespde.expressions.calculus import derivative, rounding_scale
+from fespde.equations.terms import Term
+from fespde.expressions.calculus import derivative
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import t, u
+from fespde.expressions.symbols import increment, t
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for
-from fespde.methods.spectral.pointwise import compiled
+from fespde.methods.spectral.pointwise import GridFunction, values_of
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_modes import BoxModes
 
 type NoiseLoad = Callable[[Floats, float, Floats], Floats]
-"""From coefficients, the time and Δβ of shape (modes, paths) to coefficients."""
+"""From a state, the time and Δβ of shape (modes, paths) to one field's coefficients."""
 
 _TABLE_ENTRIES_AT_ONCE = 2**20
 
 
-class Drift:
-    """τ P b(u), and what Newton's method needs of it."""
+def noise_loads(
+    span: Span,
+    terms: Sequence[Term],
+    fields: Sequence[sympy.Symbol],
+    bases: Sequence[NoiseBasis],
+    t_end: float,
+) -> list[tuple[int, NoiseLoad]]:
+    """A load for each term and each noise in it, with the field that it acts on."""
 
-    def __init__(self, span: Span, b: sympy.Expr, step_size: float, t_end: float) -> None:
-        self.grid = grid = grid_for(span, b, t_end, [span])
-        self.autonomous = t not in b.free_symbols
-        # NumPy evaluates a function of one coordinate once for a whole line of the grid.
-        uniform = b.free_symbols <= {u, t}
-        self._function = compiled(b, step_size) if uniform else grid.function(step_size * b)
-        self._slope = grid.function(step_size * derivative(b, u))
-        self._rounding = grid.function(step_size * rounding_scale(b))
+    def of_noise(number: int, load: NoiseLoad) -> NoiseLoad:
+        modes = len(bases[number].eigenvalues)
+        return lambda u, time, dW: load(u, time, dW[number * modes : (number + 1) * modes])
 
-    def __call__(self, coefficients: Floats, time: float) -> Floats:
-        return self.grid.project(self._function(self.grid.values(coefficients), time))
-
-    def linearised(self, coefficients: Floats, time: float) -> tuple[Floats, Floats]:
-        """τ ∂b/∂u on the grid, and for each path the norm that the rounding errors scale with."""
-        values = self.grid.values(coefficients)
-        slopes = _finite_part(self._slope(values, time))
-        # A transform's rounding errors are as large at a zero of u as anywhere else.
-        largest = np.abs(values).max(axis=tuple(range(1, values.ndim)), keepdims=True)
-        scale = _finite_part(self._rounding(values, time)) + np.abs(slopes) * largest
-        return slopes, _finite_part(np.sqrt(self.grid.integrate(scale**2)))
+    return [
+        (term.field, of_noise(number, _load(span, sigma, term.axis, fields, basis, t_end)))
+        for term in terms
+        for number, basis in enumerate(bases)
+        if (sigma := derivative(term.integrand, increment(number))) != 0
+    ]
 
 
-def _finite_part(values: Floats) -> Floats:
-    return np.where(np.isfinite(values), values, 0.0)
-
-
-def noise_load(span: Span, sigma: sympy.Expr, basis: NoiseBasis, t_end: float) -> NoiseLoad:
-    """P σ(u) ΔW, with all of the noise's modes, also those beyond the span."""
+def _load(
+    span: Span,
+    sigma: sympy.Expr,
+    axis: int | None,
+    fields: Sequence[sympy.Symbol],
+    basis: NoiseBasis,
+    t_end: float,
+) -> NoiseLoad:
     if isinstance(basis, BoxModes) and basis.axes == span.axes:
-        if sigma.free_symbols <= {t}:
+        if sigma.free_symbols <= {t} and axis is None:
             return _diagonal_load(span, sigma, basis)
         own = Span(span.axes, tuple(int(last) + 1 for last in basis.numbers.max(axis=0)))
-        grid = grid_for(span, sigma, t_end, [span, own])
+        grid = grid_for(span, [(sigma, axis)], fields, t_end, [span, own])
         field = _transformed_field(Grid(own, grid.rules), basis)
     else:
-        grid = grid_for(span, sigma, t_end, [span], basis)
+        grid = grid_for(span, [(sigma, axis)], fields, t_end, [span], basis)
         field = _tabulated_field(grid, basis)
-    function = grid.function(sigma)
+    function = GridFunction(grid, sigma, fields)
 
-    def load(coefficients: Floats, time: float, increments: Floats) -> Floats:
-        values = function(grid.values(coefficients), time)
+    def load(u: Floats, time: float, increments: Floats) -> Floats:
+        values = function(values_of(grid, u, fields), len(u), time)
         values *= field(increments)
-        return grid.project(values)
+        return grid.project(values, axis)
 
     return load
 
@@ -78,8 +77,8 @@ def _diagonal_load(span: Span, sigma: sympy.Expr, basis: BoxModes) -> NoiseLoad:
     places = np.ravel_multi_index(tuple(basis.numbers[inside].T), span.shape)
     roots, strength = np.sqrt(basis.eigenvalues[inside]), to_numpy(sigma, [t])
 
-    def load(coefficients: Floats, time: float, increments: Floats) -> Floats:
-        result = np.zeros_like(coefficients)
+    def load(u: Floats, time: float, increments: Floats) -> Floats:
+        result = np.zeros((len(u), span.size))
         result[:, places] = increments[inside].T * (strength(time) * roots)
         return result
 

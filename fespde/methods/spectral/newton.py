@@ -1,162 +1,205 @@
-"""Solve D c − τ P b(c) = r for each path of a batch, with D diagonal and no matrix formed.
+"""Solve mass(w) − a·drift(w) = known for each path of a batch, with no matrix formed.
 
 An easy step needs no more than the preconditioner: each path first iterates with that alone, for as
-long as its residual falls fast. The paths that are left go on with Newton's method, conjugate
-gradients and a line search.
+long as its residual falls fast. The paths that are left go on with Newton's method.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from fespde.arrays import Bools, Floats, Ints
-from fespde.errors import StepFailure
-from fespde.methods.spectral.krylov import conjugate_gradients
-from fespde.methods.spectral.loads import Drift
-from fespde.solvers.newton_rule import NOT_FINITE, ROUND_OFF, out_of_iterations
-from fespde.solvers.stepping import Effort, Newton
+from fespde.methods.spectral.drift import SpectralDrift
+from fespde.methods.spectral.krylov import conjugate_gradients, least_residuals
+from fespde.solvers.failures import Effort, Failure, Status
+from fespde.solvers.progress import Count, Line, Progress
+from fespde.solvers.stopping import ROUND_OFF, SQUARES_UNDERFLOW, Measure, Newton
 
 _FAST_CONTRACTION = 0.25
-_MOST_HALVINGS = 100
 
 
-def _norms(rows: Floats) -> Floats:
-    return np.sqrt(np.vecdot(rows, rows))
+def _norms(states: Floats) -> Floats:
+    """Shape (fields, paths)."""
+    return np.sqrt(np.vecdot(states, states)).T
 
 
-@dataclass(eq=False)
-class Iterate:
-    """Some paths' coefficients, with τ P b and the residual there."""
+class SpectralSolver:
+    """States have the shape (paths, fields, modes). `masses` is 0 for an auxiliary field."""
 
-    state: Floats
-    load: Floats
-    residual: Floats
-    norm: Floats
+    def __init__(self, drift: SpectralDrift, masses: Floats, paths: int, newton: Newton) -> None:
+        self._drift, self._masses, self._a, self._t = drift, masses, np.nan, np.nan
+        self.progress = Progress(paths, len(masses), newton, has_energy=drift.symmetric)
+        shape = (paths, len(masses), drift.span.size)
+        self._evaluated, self._load = np.full((2, *shape), np.nan)
+        """The last root, and the drift's terms on the grid there."""
 
-    def accept(self, rows: Ints, trial: "Iterate", chosen: Bools) -> None:
-        """Take over the chosen rows of `trial`, which holds the paths in `rows`."""
-        if len(rows) == len(self.norm) and chosen.all():
-            vars(self).update(vars(trial))
-            return
-        for name, array in vars(self).items():
-            array[rows[chosen]] = getattr(trial, name)[chosen]
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        progress, drift = self.progress, self._drift
+        if a != self._a:
+            self._use(a)
+        if not (np.array_equal(guess, self._evaluated) and (drift.autonomous or t == self._t)):
+            self._load = drift.on_grid(guess, t)
+        self._known, self._guess, self._t = known * self._masses[:, None], guess, t
+        line = Line(guess.copy(), np.empty_like(guess), np.zeros_like(guess))
+        progress.begin()
+        self._measure(line, slice(None))
+        relaxing = np.full(len(guess), drift.symmetric and not drift.has_varying_fluxes)
+        self._shift = np.zeros((len(guess), 1, 1))
+        while progress.judge():
+            # These count as iterations, but may not use up what Newton's method could need.
+            relaxing &= progress.counts[Count.ITERATIONS] < progress.settings.limit // 4
+            relaxing &= (progress.status == Status.GOING) & (progress.forcing > 0)
+            self._correct(line, relaxing)
+            progress.search_line(self, line, lambda: self._evaluate(line))
+            if relaxing.any():
+                self._note_contraction(line, relaxing)
+        self._evaluated = line.state.copy()
+        line.state[progress.status == Status.NOT_FINITE] = np.nan
+        return line.state, progress.conclude(len(guess), effort)
 
+    def take_correction(self, line: Line) -> None:
+        rows = self._rows(self.progress.status == Status.GOING)
+        self.progress.measures[Measure.CORRECTION][:, rows] = _norms(line.correction[rows])
+        self._start = line.state.copy()
 
-class ImplicitStep:
-    """One step of one batch. `drift` is τ P b, and `load` its value at `state`."""
+    def move(self, line: Line) -> None:
+        rows = self._rows(self.progress.counts[Count.SEARCHING] > 0)
+        length = self.progress.length[rows, None, None]
+        line.state[rows] = self._start[rows] - length * line.correction[rows]
 
-    def __init__(
-        self,
-        drift: Drift,
-        diagonal: Floats,
-        rule: Newton,
-        time: float,
-        state: Floats,
-        load: Floats,
-        target: Floats,
-    ) -> None:
-        self._drift, self._diagonal, self._rule = drift, diagonal, rule
-        self._time, self._target = time, target
-        residual = diagonal * state - load - target
-        self._now = Iterate(state.copy(), load.copy(), residual, _norms(residual))
-        self._first = self._now.norm.copy()
-        self._floor = ROUND_OFF * _norms(target)
-        self._iterations = np.zeros(len(state), int)
-
-    def solve(self, effort: Effort) -> Iterate:
-        """Raises StepFailure for a path that cannot be solved."""
-        everyone = np.arange(len(self._first))
-        self._require(everyone, np.isfinite(self._first), NOT_FINITE)
-        self._relax(self._unsolved(everyone))
-        effort.linear_iterations += self._newton(self._unsolved(everyone))
-        effort.newton_iterations += int(self._iterations.sum())
-        most = int(self._iterations.max())
-        effort.most_newton_iterations = max(effort.most_newton_iterations, most)
-        return self._now
-
-    def _relax(self, rows: Ints) -> None:
-        now, shift = self._now, np.zeros((len(rows), 1))
-        # These count as iterations, but may not use up what Newton's method could need.
-        for _ in range(self._rule.max_iterations // 4):
-            if not len(rows):
-                return
-            own = self._view(rows)
-            change = now.residual[own] / (shift - self._diagonal)
-            trial = self._evaluate(rows, now.state[own] + change)
-            fast = trial.norm <= _FAST_CONTRACTION * now.norm[own]
-            now.accept(rows, trial, fast)
-            self._iterations[own] += fast
-            # The shift becomes the mean of τ ∂b/∂u along the last change, by the secant rule.
-            shift -= (np.vecdot(trial.residual, change) / np.vecdot(change, change))[:, None]
-            going = fast & (trial.norm > self._goals(rows))
-            rows, shift = rows[going], shift[going]
-
-    def _newton(self, rows: Ints) -> int:
-        now, linear_iterations = self._now, 0
-        forcing, least = np.full(len(now.norm), 0.03), now.norm.copy()
-        while len(rows):
-            slopes, scale = self._drift.linearised(now.state[rows], self._time)
-            scale += _norms(self._target[rows]) + _norms(self._diagonal * now.state[rows])
-            self._floor[rows] = ROUND_OFF * scale
-            goals = self._goals(rows)
-            going = now.norm[rows] > goals
-            rows, slopes, goals = rows[going], slopes[going], goals[going]
-            if not len(rows):
-                break
-            allowed = self._iterations[rows] < self._rule.max_iterations
-            cause = out_of_iterations(self._rule.max_iterations)
-            self._require(rows, allowed, f"{cause}. Use more steps, or raise max_iterations.")
-            before = now.norm[rows]
-            goals = np.maximum(forcing[rows] * before, 0.3 * goals)
-            direction, count = conjugate_gradients(
-                self._drift.grid, self._diagonal, slopes, -now.residual[rows], goals
+    def examine(self, line: Line) -> None:
+        drift, grid, progress = self._drift, self._drift.grid, self.progress
+        rows = np.flatnonzero(progress.counts[Count.SEARCHING] & progress.counts[Count.EXAMINED])
+        start, fields = self._start[rows], range(len(self._masses))
+        values = [grid.values(start[:, field]) for field in fields]
+        # A transform's rounding errors are as large at a zero of u as anywhere else.
+        sizes = np.abs(self._matrix)[None] + np.abs(
+            self._weights[:, :, None]
+            * drift.averaged(
+                {place: np.abs(each) for place, each in drift.slopes(start, self._t).items()},
+                len(rows),
             )
-            linear_iterations += count
-            self._search(rows, direction, least)
-            self._iterations[rows] += 1
-            # Eisenstat and Walker's second choice: solve more exactly as convergence sets in.
-            forcing[rows] = np.minimum((now.norm[rows] / before) ** 2, 0.03)
-            least = np.minimum(least, now.norm)
-            self._floor[rows] = ROUND_OFF * _norms(self._target[rows])
-            rows = self._unsolved(rows)
-        return linear_iterations
+        )
+        products = np.sqrt(
+            np.square(sizes * np.abs(start).max(axis=2)[:, None, :, None]).sum(axis=3)
+        )
+        for field in fields:
+            rounding = drift.reactions.rounding(field, values, self._t, grid.coordinates)
+            noise = self._weights[field, 0] * np.sqrt(grid.integrate(np.square(rounding)))
+            noise += _norms(self._known[rows])[field] + np.delete(products[:, field], field, 1).sum(
+                1
+            )
+            progress.measures[Measure.NOISE, field, rows] = ROUND_OFF * noise
+            progress.measures[Measure.FLOOR, field, rows] = ROUND_OFF * (
+                noise + products[:, field, field]
+            )
+        progress.slope[rows] = np.einsum("pfm,pfm->p", line.residual[rows], line.correction[rows])
 
-    def _search(self, rows: Ints, direction: Floats, least: Floats) -> None:
-        """Halve each path's step until it is sure to make progress.
+    def _use(self, a: float) -> None:
+        self._a, self._weights = a, np.where(self._masses > 0, a, 1.0)[:, None]
+        self._matrix = (
+            np.diag(self._masses)[:, :, None] - self._weights[:, :, None] * self._drift.diagonal
+        )
+        """Mode by mode, shape (fields, fields, modes)."""
+        self.progress.settings.condition = float(np.abs(np.einsum("ffm->fm", self._matrix)).max())
 
-        The residual is the gradient of an energy, which is convex if the step has one solution. So
-        a step that still points downhill at its end has lowered the energy. One that overshoots
-        must halve the least residual so far, which cannot go on for ever without convergence.
-        """
-        for _ in range(_MOST_HALVINGS):
-            trial = self._evaluate(rows, self._now.state[rows] + direction)
-            downhill = np.vecdot(trial.residual, direction) <= 0
-            good = np.isfinite(trial.norm) & (downhill | (trial.norm <= 0.5 * least[rows]))
-            self._now.accept(rows, trial, good)
-            if good.all():
-                return
-            rows, direction = rows[~good], 0.5 * direction[~good]
-        self._require(rows, np.zeros(len(rows), bool), "the line search failed. Use more steps.")
-
-    def _evaluate(self, rows: Ints, state: Floats) -> Iterate:
-        load = self._drift(state, self._time)
-        residual = self._diagonal * state
-        residual -= load
-        residual -= self._target[self._view(rows)]
-        return Iterate(state, load, residual, _norms(residual))
-
-    def _goals(self, rows: Ints) -> Floats:
-        own = self._view(rows)
-        reference = np.minimum(self._first[own], _norms(self._now.state[own]))
-        return np.maximum(self._rule.tolerance * reference, self._floor[own])
-
-    def _unsolved(self, rows: Ints) -> Ints:
-        return rows[self._now.norm[rows] > self._goals(rows)]
-
-    def _view(self, rows: Ints) -> Ints | slice:
+    def _rows(self, chosen: Bools) -> Ints | slice:
         """An index that copies nothing while all paths are still at work."""
-        return slice(None) if len(rows) == len(self._first) else rows
+        return slice(None) if chosen.all() else np.flatnonzero(chosen)
 
-    def _require(self, rows: Ints, holds: Bools, reason: str) -> None:
-        if not holds.all():
-            raise StepFailure(int(rows[np.argmin(holds)]), reason)
+    def _evaluate(self, line: Line) -> None:
+        if (searching := self.progress.counts[Count.SEARCHING] > 0).any():
+            rows = self._rows(searching)
+            self._load[rows] = self._drift.on_grid(line.state[rows], self._t)
+            self._measure(line, rows)
+
+    def _measure(self, line: Line, rows: Ints | slice) -> None:
+        state, measures = line.state[rows], self.progress.measures
+        residual = self._constant_part(state)
+        residual -= self._weights * self._load[rows]
+        residual -= self._known[rows]
+        line.residual[rows] = residual
+        norms = [_norms(each) for each in (residual, state, state - self._guess[rows])]
+        for measure, norm in zip(
+            (Measure.RESIDUAL, Measure.SIZE, Measure.CHANGE), norms, strict=True
+        ):
+            measures[measure][:, rows] = norm
+        self.progress.plain[rows] = np.hypot.reduce(norms[0], axis=0) + 0 * norms[1].sum(axis=0)
+
+    def _constant_part(self, states: Floats) -> Floats:
+        if len(self._masses) == 1:
+            return self._matrix[0] * states
+        return np.einsum("fgm,pgm->pfm", self._matrix, states)
+
+    def _positive(self, diagonal: Floats) -> Floats:
+        """A symmetric Jacobian's diagonal, made fit to be a preconditioner."""
+        return np.maximum(diagonal, 0.01 * np.maximum(self._matrix[0], 1))
+
+    def _correct(self, line: Line, relaxing: Bools) -> None:
+        if relaxing.any():
+            rows = self._rows(relaxing)
+            line.correction[rows] = line.residual[rows] / self._positive(
+                self._matrix[0] - self._shift[rows]
+            )
+        if len(paths := np.flatnonzero((self.progress.status == Status.GOING) & ~relaxing)):
+            line.correction[paths] = self._newton(paths, line.state[paths], line.residual[paths])
+
+    def _note_contraction(self, line: Line, relaxing: Bools) -> None:
+        """The shift becomes the mean of a ∂b/∂u along the last change, by the secant rule."""
+        measures, rows = self.progress.measures[:, 0], self._rows(relaxing)
+        correction = line.correction[rows]
+        self._shift[rows, 0] += np.vecdot(line.residual[rows], correction) / np.vecdot(
+            correction, correction
+        )
+        relaxing &= measures[Measure.RESIDUAL] <= _FAST_CONTRACTION * measures[Measure.PREVIOUS]
+        relaxing &= self.progress.length == 1
+
+    def _newton(self, paths: Ints, state: Floats, residual: Floats) -> Floats:
+        drift, progress, shape = self._drift, self.progress, state.shape[1:]
+        slopes = drift.slopes(state, self._t)
+        averaged = self._matrix - self._weights[:, :, None] * drift.averaged(slopes, len(paths))
+
+        def multiply(rows: Ints, flat: Floats) -> Floats:
+            own = (
+                slopes if len(rows) == len(paths) else {k: each[rows] for k, each in slopes.items()}
+            )
+            vectors = flat.reshape(-1, *shape)
+            return (
+                self._constant_part(vectors) - self._weights * drift.linearised(own, vectors)
+            ).reshape(flat.shape)
+
+        scales, right = (
+            progress.measures[Measure.RESIDUAL][:, paths],
+            residual.reshape(len(paths), -1),
+        )
+        if drift.symmetric:
+            inverse = 1 / self._positive(averaged[:, 0])[:, 0]
+            goals = np.maximum(progress.forcing[paths] * scales[0], 0.5 * progress.target[0, paths])
+            found, counts, reached, indefinite = conjugate_gradients(
+                multiply, lambda rows, flat: inverse[rows] * flat, right, goals
+            )
+            progress.status[paths[indefinite]] = Status.INDEFINITE
+        else:
+            inverse = np.linalg.pinv(np.nan_to_num(averaged).transpose(0, 3, 1, 2), rcond=0)
+
+            def precondition(rows: Ints, flat: Floats) -> Floats:
+                return np.einsum("pmfg,pgm->pfm", inverse[rows], flat.reshape(-1, *shape)).reshape(
+                    flat.shape
+                )
+
+            if len(self._masses) > 1:  # a field with no residual yet goes by what is done to it
+                first = precondition(everyone := np.arange(len(paths)), right)
+                moved = (
+                    _norms(each.reshape(state.shape)) for each in (first, multiply(everyone, first))
+                )
+                scales = np.maximum.reduce([scales, *moved])
+            goals = np.maximum(
+                np.maximum(progress.forcing[paths], 1e-14) * scales, 0.5 * progress.target[:, paths]
+            )
+            weights = np.repeat(
+                1 / np.where(scales > 0, goals, 1 / SQUARES_UNDERFLOW).T, shape[1], axis=1
+            )
+            found, counts, reached = least_residuals(multiply, precondition, right, weights)
+        progress.counts[Count.LINEAR_ITERATIONS, paths] += counts
+        progress.counts[Count.PRECISE, paths] &= reached
+        return found.reshape(state.shape)

@@ -1,6 +1,7 @@
-"""The drift on a grid in one compiled pass, where NumPy would take one for each operation."""
+"""Expressions in the fields, at the points of a grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,16 +9,48 @@ import sympy
 
 from fespde.arrays import Floats
 from fespde.expressions.c_code import to_c
-from fespde.expressions.symbols import t, u
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, t, with_gradients
+from fespde.methods.spectral.grid import Grid
 from fespde.native import library
 
+type Values = Callable[[sympy.Symbol], Floats]
+"""From a field or one of its derivatives to its values on a grid."""
 
-def compiled(b: sympy.Expr, factor: float) -> Callable[[Floats, float], Floats]:
-    """From the values of u, which it may overwrite, and the time to factor·b(u, t)."""
+
+def values_of(grid: Grid, coefficients: Floats, fields: Sequence[sympy.Symbol]) -> Values:
+    """For coefficients (paths, fields, modes). Each transform is made when it is first needed."""
+    state = with_gradients(fields)
+
+    @cache
+    def values(symbol: sympy.Symbol) -> Floats:
+        field, order = divmod(state.index(symbol), 4)
+        own = coefficients[:, field]
+        return grid.slopes(own, order - 1) if order else grid.values(own)
+
+    return values
+
+
+class GridFunction:
+    """An expression in some fields, their derivatives, x and t."""
+
+    def __init__(self, grid: Grid, expression: sympy.Expr, fields: Sequence[sympy.Symbol]) -> None:
+        self._grid, self._used = (
+            grid,
+            [each for each in with_gradients(fields) if expression.has(each)],
+        )
+        self._evaluate = to_numpy(expression, (*self._used, t, *COORDINATES[: len(grid.rules)]))
+
+    def __call__(self, values: Values, paths: int, time: float) -> Floats:
+        """Shape (paths, *grid)."""
+        found = self._evaluate(*map(values, self._used), time, *self._grid.coordinates)
+        return found if self._used else np.repeat(found[None], paths, axis=0)
+
+
+def compiled(b: sympy.Expr, u: sympy.Symbol) -> Callable[[Floats, float], Floats]:
+    """From the values of u, which it may overwrite, and the time to b(u, t), in one pass."""
     function = f"INLINE vec b(vec u, double t) {{ return {to_c(b, {u: 'u', t: 't'})}; }}"
-    apply = library.compile_library(function, Path(__file__).with_suffix(".c")).bind(
-        "apply", factor
-    )
+    apply = library.compile_library(function, Path(__file__).with_suffix(".c")).bind("apply")
 
     def evaluate(values: Floats, time: float) -> Floats:
         values = np.ascontiguousarray(values)

@@ -1,59 +1,70 @@
 """What the eigenfunctions of a box can solve. Everything else is for the finite elements."""
 
-import sympy
-
-from fespde.equations.boundary import REST, Kind
-from fespde.equations.initial import InitialField
-from fespde.equations.spde import SPDE
+from fespde.equations.boundary import REST
+from fespde.equations.fields import Field, FieldEquation
+from fespde.equations.terms import Terms
 from fespde.errors import InputError
-from fespde.expressions.algebra import constant_value
 from fespde.expressions.source import shown
+from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, gradient_of, increment
 from fespde.mesh.box import SIDES
+from fespde.mesh.sides import Kind
 
 _INSTEAD = "or use fs.FiniteElements (method = 'fem' in a case file)."
 
 
-def boundary_kind(equation: SPDE, dimension: int) -> Kind:
-    """The one homogeneous condition on all sides."""
+def boundary_kind(equation: FieldEquation, dimension: int) -> Kind:
+    """The one homogeneous condition that all fields have on all sides."""
+    first, *others = (_kind(field, dimension) for field in equation.unknowns)
+    if any(kind is not first for kind in others):
+        raise InputError(
+            "boundary differs from field to field, but Spectral has one basis for all. "
+            f"Give them the same condition, {_INSTEAD}",
+            "boundary",
+        )
+    return first
+
+
+def _kind(field: Field, dimension: int) -> Kind:
     sides = [side for pair in SIDES[:dimension] for side in pair]
-    parts = {condition.part for condition in equation.conditions}
-    given = f"boundary = {shown(equation.boundary)}"
+    parts = {condition.part for condition in field.conditions}
+    given = f"boundary = {shown(field.describe_boundary())}"
     if unknown := sorted(parts - {*sides, REST}):
         message = f"{given} names {unknown[0]!r}, which is no side of this box."
         raise InputError(f"{message} Choose from: {', '.join([*sides, REST])}.", "boundary")
-    if equation.boundary_kind is None or not (REST in parts or parts == set(sides)):
+    if field.boundary_kind is None or not (REST in parts or parts == set(sides)):
         raise InputError(
             f"{given} is not one condition on all sides, which Spectral needs. "
             f"Give 'dirichlet', 'neumann' or 'periodic', {_INSTEAD}",
             "boundary",
         )
-    if any(condition.value != 0 for condition in equation.conditions):
+    if any(condition.value != 0 for condition in field.conditions):
         raise InputError(
             f"{given} is not zero, but the sines of Spectral are zero there. "
             f"Solve for u minus a function with these boundary values, {_INSTEAD}",
             "boundary",
         )
-    return equation.boundary_kind
+    return field.boundary_kind
 
 
-def diffusivities(equation: SPDE, dimension: int) -> list[float]:
-    """The constant diffusivity along each axis."""
-    matrix = equation.nu if equation.nu.is_Matrix else equation.nu * sympy.eye(dimension)
-    if matrix.free_symbols or not matrix.is_diagonal():
-        fault = "varies in space" if matrix.free_symbols else "is not diagonal"
-        raise InputError(
-            f"diffusivity = {shown(equation.diffusivity)} {fault}, which Spectral cannot treat. "
-            f"Give a number or a diagonal matrix of numbers, {_INSTEAD}",
-            "diffusivity",
-        )
-    return [constant_value(entry) for entry in matrix.diagonal()]
-
-
-def initial_field(equation: SPDE) -> InitialField:
-    if equation.u0 is None:
+def require_in_scope(equation: FieldEquation, terms: Terms) -> None:
+    """Refuse by name what has no meaning without a mesh."""
+    slopes = [
+        slope for number in range(equation.noises) for slope in gradient_of(increment(number))
+    ]
+    for key, own in (("drift", terms.drift), ("diffusion", terms.noise)):
+        for term in own:
+            faults = {
+                "an integral over the boundary (ds)": term.part is not None,
+                "a cell's size": term.integrand.has(CELL_DIAMETER, CELL_VOLUME),
+                "the gradient of dW": term.integrand.has(*slopes),
+            }
+            for fault in filter(faults.__getitem__, faults):
+                raise InputError(
+                    f"{key} has {fault}, which Spectral cannot treat. Remove it, {_INSTEAD}", key
+                )
+    if any(field.function is not None for field in equation.unknowns):
         raise InputError(
             "initial is a DOLFINx Function, which Spectral cannot project. "
             f"Give an expression or a Python function, {_INSTEAD}",
             "initial",
         )
-    return equation.u0

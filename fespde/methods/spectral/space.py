@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fespde.equations.geometry import Footprint
-from fespde.equations.spde import SPDE
+from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.mesh.box import Box, checked_bounds
+from fespde.methods.geometry import Footprint
 from fespde.parallel import Ranks
 from fespde.validation import whole_number
 
@@ -73,13 +73,16 @@ class Spectral:
     def for_job(self, paths: int, ranks: int) -> "Spectral":
         return self
 
-    def footprint(self, equation: SPDE) -> Footprint:
+    def footprint(self, equation: FieldEquation) -> Footprint:
         from fespde.methods.spectral.footprint import working_bytes
 
         working = working_bytes(equation, self._nodes, self._shape)
-        return Footprint(self._nodes.node_count, math.ceil(working), "modes or the noise's modes")
+        values = len(equation.symbols) * self._nodes.node_count
+        return Footprint(values, math.ceil(working), "modes or the noise's modes")
 
-    def discretise(self, equation: SPDE, team: Ranks, noise_from: Any = None) -> "Galerkin":
+    def discretise(
+        self, equation: FieldEquation, team: Ranks, noise_from: Any = None
+    ) -> "Galerkin":
         """Rank-local."""
         from fespde.methods.spectral.discretisation import Galerkin
 

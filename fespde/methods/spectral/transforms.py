@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from fespde.arrays import Floats
-from fespde.equations.boundary import Kind
+from fespde.mesh.sides import Kind
 from fespde.methods.spectral.rules import MOST_DENSE_MODES, Rule
 from fespde.noise.box_modes import Axis
 

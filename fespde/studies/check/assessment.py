@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from fespde.driver.arguments import checked_space
-from fespde.driver.contract import Space
+from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE
-from fespde.solvers.stepping import Scheme, Stepping
+from fespde.equations.spde import SPDE
+from fespde.methods.contract import Space
+from fespde.schemes.catalogue import DEFAULT
+from fespde.schemes.stepping import Stepping
 from fespde.studies.check import coefficients, data, noise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Assessment, Finding
@@ -14,7 +17,9 @@ from fespde.theory.assumptions import Constants
 from fespde.theory.bounds import Basis
 
 
-def check(equation: Any, space: Space | None = None, *, t_end: float, steps: int) -> Assessment:
+def check(
+    equation: Equation, space: Space | None = None, *, t_end: float, steps: int
+) -> Assessment:
     """Which assumptions of the convergence theorems hold for backward Euler with these steps.
 
     Each answer says whether it is proved, estimated by sampling or unknown. The orders are
@@ -22,26 +27,40 @@ def check(equation: Any, space: Space | None = None, *, t_end: float, steps: int
     since nothing is discretised.
     """
     given: Any = checked_space(equation, space)
-    stepping = Stepping.checked(t_end, steps, Scheme.BACKWARD_EULER, None)
-    if isinstance(equation, SODE):
-        constants = coefficients.of_sode(equation, stepping.t_end)
-        required = [
-            *coefficients.findings(constants, 0),
-            data.autonomous(equation),
-            *coefficients.step_findings(constants.one_sided, stepping, 0),
-        ]
-        return _concluded(required, [data.moments(equation)], [], None, 4)
+    stepping = Stepping.checked(equation, t_end, steps, DEFAULT, None)
+    if sode := equation.ordinary:
+        return _of_sode(sode, stepping)
     probe = Probe.of(given.domain)
     equation.require_dimension(len(probe.limits))
-    constants = Constants.of(equation, probe.limits, stepping.t_end)
+    if spde := equation.semilinear:
+        return _of_spde(spde, probe, stepping)
+    detail = "the theorems are for one field, with no derivative in b or σ and no u or t in ν"
+    form = Finding("form", "du = (div(ν∇u) + b(u)) dt + σ(u) dW", False, Basis.PROVED, detail)
+    return _concluded([form], [], [], None, 4)
+
+
+def _of_sode(equation: SODE, stepping: Stepping) -> Assessment:
+    constants = coefficients.of_sode(equation, stepping.t_end)
+    required = [
+        *coefficients.findings(constants, 0),
+        data.autonomous_sode(equation),
+        *coefficients.step_findings(constants.one_sided, stepping, 0),
+    ]
+    return _concluded(
+        required, [data.moments(getattr(equation.x0, "expressions", None))], [], None, 4
+    )
+
+
+def _of_spde(equation: SPDE, probe: Probe, stepping: Stepping) -> Assessment:
+    constants = Constants.of_spde(equation, probe.limits, stepping.t_end)
     required = [
         *coefficients.findings(constants, probe.dimension),
-        data.autonomous(equation),
+        data.autonomous_spde(equation),
         data.operator(equation, probe),
         *coefficients.step_findings(constants.one_sided, stepping, data.damping(equation, probe)),
         *noise.truncated(equation, constants.lipschitz, probe),
     ]
-    initial = [data.regularity(equation, probe), data.moments(equation)]
+    initial = [data.regularity(equation, probe), data.field_moments(equation)]
     series = noise.full_series(equation, probe)
     return _concluded(required, initial, series, 1.0, max(4, constants.degree.value + 1))
 

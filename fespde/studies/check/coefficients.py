@@ -11,7 +11,7 @@ from fespde.arrays import Floats
 from fespde.equations.coefficients import Coefficient
 from fespde.equations.sode import SODE
 from fespde.equations.state_function import probes
-from fespde.solvers.stepping import Stepping
+from fespde.schemes.stepping import Stepping
 from fespde.studies.check.report import Finding
 from fespde.theory import bounds
 from fespde.theory.assumptions import UNKNOWN, Constants
@@ -23,7 +23,7 @@ _MOST_ENTRIES = 10_000  # of a Jacobian that is differenced at thousands of stat
 
 def of_sode(equation: SODE, t_end: float) -> Constants:
     """The constants, by differences for functions that have no formulas."""
-    constants, size = Constants.of(equation, np.empty((0, 2)), t_end), len(equation.symbols)
+    constants, size = Constants.of_sode(equation, t_end), len(equation.symbols)
     drift, diffusion = equation.drift_map, equation.diffusion_map
     if equation.b is None and size**2 <= _MOST_ENTRIES:
         jacobian = partial(_differenced, drift)

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import sympy
 
-from fespde.equations.boundary import Kind
 from fespde.equations.coefficients import Coefficient
 from fespde.equations.initial import draws
 from fespde.equations.sode import SODE
@@ -15,22 +14,26 @@ from fespde.equations.state_function import probes
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import COORDINATES, t
+from fespde.mesh.sides import Kind
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
 from fespde.studies.check.vanishing import is_in_h1_0
 from fespde.theory.bounds import Basis
 
 
-def autonomous(equation: SPDE | SODE) -> Finding:
+def autonomous_spde(equation: SPDE) -> Finding:
+    used = (equation.b.free_symbols | equation.sigma.free_symbols) & {*COORDINATES, t}
+    return _autonomous(used, Basis.PROVED)
+
+
+def autonomous_sode(equation: SODE) -> Finding:
+    maps = (equation.drift_map, equation.diffusion_map)
+    basis = Basis.SAMPLED if any(each.expressions is None for each in maps) else Basis.PROVED
+    return _autonomous({t} if any(map(_depends_on_time, maps)) else set(), basis)
+
+
+def _autonomous(used: set[sympy.Symbol], basis: Basis) -> Finding:
     """The theorems have b(u) and σ(u), with no t and no x."""
-    basis = Basis.PROVED
-    if isinstance(equation, SPDE):
-        used = (equation.b.free_symbols | equation.sigma.free_symbols) & {*COORDINATES, t}
-    else:
-        maps = (equation.drift_map, equation.diffusion_map)
-        used = {t} if any(map(_depends_on_time, maps)) else set()
-        if any(each.expressions is None for each in maps):
-            basis = Basis.SAMPLED
     detail = f"the coefficients depend on {', '.join(sorted(map(str, used)))}" if used else ""
     return Finding("autonomous", "b and σ depend on the state alone", not used, basis, detail)
 
@@ -94,15 +97,14 @@ def regularity(equation: SPDE, probe: Probe) -> Finding:
     return finding(True, Basis.SAMPLED, "")
 
 
-def moments(equation: SPDE | SODE) -> Finding:
+def field_moments(equation: SPDE) -> Finding:
+    if equation.u0 is None or not equation.u0.random:
+        return moments(())
+    return moments(None if equation.u0.expression is None else (equation.u0.expression,))
+
+
+def moments(expressions: tuple[sympy.Expr, ...] | None) -> Finding:
     """The theorems need high moments of the initial data, and a polynomial in draws has all."""
-    expressions: tuple[sympy.Expr, ...] | None
-    if isinstance(equation, SODE):
-        expressions = getattr(equation.x0, "expressions", None)
-    elif equation.u0 is None or not equation.u0.random:
-        expressions = ()
-    else:
-        expressions = None if equation.u0.expression is None else (equation.u0.expression,)
     finding = partial(Finding, "moments", "the initial data have all moments")
     if expressions is None or any(polynomial_degree(e, draws(e)) is None for e in expressions):
         return finding(None, Basis.UNKNOWN, "they are not polynomials in normal(k) and uniform(k)")

@@ -13,9 +13,9 @@ from fespde.arrays import Floats
 from fespde.equations.spde import SPDE
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t, u
+from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
-from fespde.noise.series import SeriesNoise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
 from fespde.theory.bounds import Basis, Bound
@@ -43,7 +43,9 @@ def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:
             else "L_σ could not be found"
         )
         return [trace, *(each(holds, lipschitz.basis, cause) for each in (_lipschitz, _smooth))]
-    basis = Basis.SAMPLED if isinstance(noise, SeriesNoise) else lipschitz.basis
+    basis = (
+        Basis.SAMPLED if not isinstance(noise, LaplacianNoise | KernelNoise) else lipschitz.basis
+    )
     smooth = _truncated_smoothness(equation, probe)
     return [
         trace,
@@ -56,7 +58,7 @@ def _truncated_smoothness(equation: SPDE, probe: Probe) -> Finding:
     noise = equation.noise
     if isinstance(noise, LaplacianNoise):
         return _smooth(True, Basis.PROVED, "the modes are the Laplacian's")
-    assert isinstance(noise, KernelNoise | SeriesNoise)
+    assert noise is not None
     sigma = to_numpy(equation.sigma, (u, t, *COORDINATES[: len(probe.limits)]))
     amplitude = partial(_amplitude, noise)
     if probe.largest_on_boundary(
@@ -65,7 +67,7 @@ def _truncated_smoothness(equation: SPDE, probe: Probe) -> Finding:
     ):
         cause = "σ(0)·dW does not vanish on the boundary, so the noise leaves H¹₀"
         return _smooth(False, Basis.SAMPLED, cause)
-    if isinstance(noise, SeriesNoise):
+    if not isinstance(noise, KernelNoise):
         if probe.has_square_integrable_gradient(partial(_mixture, noise)):
             return _smooth(True, Basis.SAMPLED, "σ(0)·dW vanishes on the boundary")
         return _smooth(False, Basis.SAMPLED, "an eigenfunction of the noise is not in H¹")
@@ -75,18 +77,21 @@ def _truncated_smoothness(equation: SPDE, probe: Probe) -> Finding:
     return _smooth(True, Basis.SAMPLED, "σ(0)·dW vanishes on the boundary")
 
 
-def _amplitude(noise: KernelNoise | SeriesNoise, points: Floats) -> Floats:
+def _amplitude(noise: Covariance, points: Floats) -> Floats:
     """The standard deviation of W(1) at points."""
     if isinstance(noise, KernelNoise):
         return np.sqrt(np.abs(noise.covariance(points, points)))
-    return np.sqrt(noise.evaluate(points) ** 2 @ noise.eigenvalues)
+    eigenvalues, values = noise.checked_pairs(points)
+    return np.sqrt(values**2 @ eigenvalues)
 
 
-def _mixture(noise: SeriesNoise, points: Floats) -> Floats:
+def _mixture(noise: Covariance, points: Floats) -> Floats:
     """One sample of W(1), which is as rough as its roughest term."""
-    weights = np.sqrt(noise.eigenvalues) * np.random.default_rng(0).uniform(1, 2, noise.modes)
+    weights = np.sqrt(noise.checked_pairs(points[:1])[0]) * np.random.default_rng(0).uniform(
+        1, 2, noise.modes
+    )
     blocks = np.array_split(points, 1 + len(points) * noise.modes // 10**7)
-    return np.concatenate([noise.evaluate(block) @ weights for block in blocks])
+    return np.concatenate([noise.checked_pairs(block)[1] @ weights for block in blocks])
 
 
 def full_series(equation: SPDE, probe: Probe) -> list[Finding]:

@@ -8,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from fespde.driver import arguments
-from fespde.driver.contract import Space
 from fespde.driver.sampling import start_job, stopping_together
-from fespde.equations.spde import SPDE
+from fespde.equations.equation import Equation
 from fespde.errors import InputError, warn
 from fespde.io.directory import result_directory
 from fespde.io.storage import is_read_only
 from fespde.io.stored_mesh import numbered_as_stored
+from fespde.methods.contract import Space
 from fespde.noise.brownian import MAX_PATHS
 from fespde.parallel import collective
-from fespde.solvers.stepping import Newton, Stepping
+from fespde.schemes.catalogue import DEFAULT
+from fespde.schemes.scheme import Scheme
+from fespde.schemes.stepping import Stepping
+from fespde.solvers.stopping import Newton
 from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Sampler
 from fespde.studies.multilevel.hierarchy import Hierarchy
 from fespde.studies.multilevel.report import summarised
@@ -33,7 +36,7 @@ class Method(StrEnum):
 
 @collective
 def estimate(
-    equation: Any,
+    equation: Equation,
     space: Space | None = None,
     *,
     t_end: float,
@@ -45,7 +48,7 @@ def estimate(
     max_levels: int = 12,
     max_seconds: float | None = None,
     pilot_paths: int | None = None,
-    scheme: str = "backward_euler",
+    scheme: str | Scheme = DEFAULT.label,
     solver: Newton | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -66,10 +69,10 @@ def estimate(
     """
     started = time.monotonic()
     space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
-    stepping = Stepping.checked(t_end, steps, scheme, solver)
+    stepping = Stepping.checked(equation, t_end, steps, scheme, solver)
     seed, chosen = arguments.checked_seed(seed), choice(method, "method", Method)
     if pilot_paths is None:
-        pilot_paths = 128 if isinstance(equation, SPDE) else 1024
+        pilot_paths = 128 if equation.spatial else 1024
     levels = whole_number(max_levels, "max_levels", 3, 24)
     goal = Goal(
         positive_number(tolerance, "tolerance"),
@@ -113,7 +116,7 @@ def estimate(
     return result
 
 
-def _formula(equation: Any, observable: Any) -> str:
+def _formula(equation: Equation, observable: Any) -> str:
     try:
         return str(equation.observable("observable", observable))
     except InputError as error:

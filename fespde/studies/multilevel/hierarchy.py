@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.driver.contract import Batch, Space
 from fespde.driver.march import Experiment, Level
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import Job
 from fespde.driver.tally import Moments, Tally
-from fespde.equations.spde import SPDE
-from fespde.solvers.stepping import Stepping
+from fespde.equations.equation import Equation
+from fespde.methods.contract import Space
+from fespde.methods.stepper import Batch
+from fespde.schemes.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
 
 CORRECTION, FINE, NOT_FINITE = range(3)
@@ -58,7 +59,7 @@ class Hierarchy:
 
     def __init__(
         self,
-        equation: Any,
+        equation: Equation,
         space: Space,
         stepping: Stepping,
         observable: Any,
@@ -68,7 +69,7 @@ class Hierarchy:
     ) -> None:
         self._equation, self._space, self._stepping = equation, space, stepping
         self._observable, self._seed, self.job = observable, seed, job
-        self.spatial = isinstance(equation, SPDE)
+        self.spatial = equation.spatial
         self.time_factor = 4 if self.spatial else 2
         self.require_memory(first_levels - 1)
         # The last level is not known yet, so a computed noise basis comes from the finest one

@@ -1,6 +1,7 @@
-/* Threshold incomplete Cholesky: K is nearly (I + U)^T D (I + U). */
+/* A threshold incomplete factorisation: K is nearly (I + L) D (I + U), where L has the pattern of
+ * U's transpose. For a symmetric K it is Cholesky's, and one array serves both L and U. */
 
-typedef struct { int32_t *start, *column; double *value; } rows;
+typedef struct { int32_t *start, *column; double *value, *mirrored; } rows;
 
 /* Earlier rows wait in a list at the column of their next entry (Jones and Plassmann, 1995). */
 typedef struct { int32_t *first, *next, *entry; } waiting;
@@ -10,40 +11,48 @@ static void enlist(waiting w, rows u, int32_t row, int32_t entry) {
   if (entry < u.start[row + 1]) w.next[row] = w.first[u.column[entry]], w.first[u.column[entry]] = row;
 }
 
-/* K has a unit diagonal and is given by its rows; D starts as ones, `sum` as zeros and the five
- * arrays of `integers` as -1. An entry under `drop` is left out, and `caution` times its size is
- * added to both its pivots: with 1 none can turn negative (Ajiz and Jennings, 1984).
- * Returns whether all pivots are positive. */
-int64_t factorise(int64_t n, int32_t *start, int32_t *column, double *value, double drop,
-                  double caution, int64_t longest, int32_t *u_start, int32_t *u_column,
-                  double *u_value, double *d, double *sum, int32_t *integers) {
-  rows u = {u_start, u_column, u_value};
+/* K is scaled to entries near 1, and given by its rows, with its transpose's entries `mirrored`.
+ * D starts as its diagonal, the two rows of `sum` as zeros and the five of `integers` as -1.
+ * An entry under `drop` is left out, and `caution` times its size is added to both its pivots:
+ * with 1, none of a positive definite K can turn negative (Ajiz and Jennings, 1984).
+ * Returns whether the pivots are usable: positive if K is symmetric, and otherwise finite. */
+int64_t factorise(int64_t n, const rows *given, double drop, double caution, int64_t longest,
+                  const rows *factor, double *d, double *sum, int32_t *integers) {
+  const rows k_rows = *given, u = *factor;
+  const int symmetric = u.value == u.mirrored;
   waiting w = {integers, integers + n, integers + 2 * n};
   int32_t *seen_in = integers + 3 * n, *seen = integers + 4 * n, end = u.start[0] = 0;
+  double *other = symmetric ? sum : sum + n;
   for (int32_t k = 0; k < n; k++) {
     int32_t count = 0;
-#define ADD(j, amount) (seen_in[j] != k ? seen_in[seen[count++] = j] = k : 0, sum[j] += (amount))
-    for (int32_t e = start[k]; e < start[k + 1]; e++)
-      if (column[e] > k) ADD(column[e], value[e]);
+#define ADD(j, upper, lower) \
+  (seen_in[j] != k ? seen_in[seen[count++] = j] = k : 0, sum[j] += (upper), symmetric ? 0 : (other[j] += (lower)))
+    for (int32_t e = k_rows.start[k]; e < k_rows.start[k + 1]; e++)
+      if (k_rows.column[e] > k) ADD(k_rows.column[e], k_rows.value[e], k_rows.mirrored[e]);
     for (int32_t i = w.first[k], next; i >= 0; i = next) {
       int32_t at = w.entry[i];
-      double multiple = u.value[at] * d[i];
-      d[k] -= multiple * u.value[at];
-      for (int32_t e = at + 1; e < u.start[i + 1]; e++) ADD(u.column[e], -multiple * u.value[e]);
+      double left = u.mirrored[at] * d[i], above = u.value[at] * d[i];
+      d[k] -= left * u.value[at];
+      for (int32_t e = at + 1; e < u.start[i + 1]; e++) ADD(u.column[e], -left * u.value[e], -above * u.mirrored[e]);
       next = w.next[i], enlist(w, u, i, at + 1);
     }
     while (count--) {
       int32_t j = seen[count];
-      if (fabs(sum[j]) < drop || end - u.start[k] == longest) {
-        d[k] += caution * fabs(sum[j]), d[j] += caution * fabs(sum[j]), sum[j] = 0;
+      double size = fmax(fabs(sum[j]), fabs(other[j]));
+      if (size < drop || end - u.start[k] == longest) {
+        d[k] += caution * size, d[j] += caution * size, sum[j] = other[j] = 0;
       } else { /* insert it in order */
         int32_t e = end++;
         for (; e > u.start[k] && u.column[e - 1] > j; e--) u.column[e] = u.column[e - 1];
         u.column[e] = j;
       }
     }
-    if (!(d[k] > 0)) return 0;
-    for (int32_t e = u.start[k]; e < end; e++) u.value[e] = sum[u.column[e]] / d[k], sum[u.column[e]] = 0;
+    if (symmetric ? !(d[k] > 0) : !isfinite(d[k])) return 0;
+    if (!symmetric && fabs(d[k]) < 1e-14) d[k] = 1e-8;
+    for (int32_t e = u.start[k]; e < end; e++) {
+      int32_t j = u.column[e];
+      u.value[e] = sum[j] / d[k], u.mirrored[e] = other[j] / d[k], sum[j] = other[j] = 0;
+    }
     u.start[k + 1] = end, enlist(w, u, k, u.start[k]);
   }
   return 1;

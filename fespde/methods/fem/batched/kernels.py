@@ -1,105 +1,121 @@
-"""Compiling the batched engine's C for one equation."""
+"""The batched engine's C: the algebra that all equations share, and a kernel for each form."""
 
-import math
-from dataclasses import dataclass
+import ctypes
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
 
-from fespde.expressions.calculus import polynomial_degree, rounding_scale
-from fespde.expressions.symbols import u
-from fespde.methods.fem.cell_code import cell_header, function_code, rule_code
-from fespde.methods.fem.step_equation import StepEquation
-from fespde.native.library import Library, compile_library
-from fespde.solvers.newton_rule import NEGLIGIBLE, ROUND_OFF
+from fespde.expressions.calculus import derivative
+from fespde.expressions.primitives import PRIMITIVES
+from fespde.expressions.symbols import gradient_of
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.batched.cell_kernels import Setting, Summand, region_code
+from fespde.methods.fem.batched.polynomials import HIGHEST_DEGREE
+from fespde.methods.fem.cell_code import cell_header
+from fespde.methods.fem.forms import TEST, TRIAL, Forms
+from fespde.native.library import Library, compile_library, has_vector_function
+from fespde.solvers.stopping import PROGRESS_HEADER, SQUARES_UNDERFLOW, rule_code
 
 _HERE = Path(__file__).parent
-_HIGHEST_DEGREE = 9
-# How much multiplying out may magnify rounding errors, relative to the state.
-_MAGNIFICATION = 1e3
+
+type Real = type[np.floating]
 
 
-@dataclass(frozen=True)
-class Kernels:
-    """The algebra, which all equations share, and one equation's cell integrals."""
+def _header(real: Real) -> tuple[str, Path]:
+    return f"#define REAL {'float' if real is np.float32 else 'double'}", _HERE / "layout.h"
 
-    algebra: Library
-    integrals: Library
-    real: type[np.floating]
-    """Of Jacobians and linear solves."""
+
+@cache
+def algebra(fields: int, lanes: int | None, real: Real = np.float64) -> Library:
+    """Products with matrices, and a solve's residual, linear solvers and line search."""
+    sources = (_HERE / name for name in ("products.c", "step.c", "linear.c", "gmres.c"))
+    rule = (*rule_code(SQUARES_UNDERFLOW), PROGRESS_HEADER)
+    return compile_library(f"#define FIELDS {fields}", *_header(real), *rule, *sources, lanes=lanes)
+
+
+@dataclass(frozen=True, eq=False)
+class FormKernel:
+    """The integrals of some forms, one for each field or block, on blocks of paths."""
+
+    summands: Mapping[str | None, list[Summand]]
+    """By region: None for the cells, or a part of the boundary."""
+    setting: Setting
+    mesh: Triangulation
+    symmetric: bool = False
+    _compiled: dict[tuple[int | None, Real], Library] = field(default_factory=dict, init=False)
 
     @staticmethod
-    def of(step: StepEquation, lanes: int | None, real: type[np.floating]) -> "Kernels":
-        header = (f"#define REAL {'float' if real is np.float32 else 'double'}", _HERE / "system.h")
-        floors = f"#define ROUND_OFF {float(ROUND_OFF)!r}\n#define NEGLIGIBLE {NEGLIGIBLE!r}"
-        return Kernels(
-            compile_library(*header, floors, _HERE / "linear.c", _HERE / "newton.c", lanes=lanes),
-            compile_library(*header, *_generated(step), _HERE / "integrate.c", lanes=lanes),
-            real,
+    def of(
+        forms: Forms,
+        given: Mapping[Any, Any],
+        setting: Setting,
+        mesh: Triangulation,
+        symmetric: bool = False,
+    ) -> "FormKernel":
+        """From linear forms by field, or bilinear ones by block."""
+        summands: dict[str | None, list[Summand]] = {}
+        for place, form in given.items():
+            row, column = place if isinstance(place, tuple) else (place, None)
+            for integrand, part, degree in forms.integrands(form):
+                for axis, tested in _factors(integrand, TEST, setting.axes):
+                    found = (
+                        [(None, tested)]
+                        if column is None
+                        else _factors(tested, TRIAL, setting.axes)
+                    )
+                    for other, factor in found:
+                        trial = None if column is None else (column, other)
+                        summands.setdefault(part, []).append(
+                            Summand(factor, degree, (row, axis), trial)
+                        )
+        return FormKernel(summands, setting, mesh, symmetric)
+
+    def address(self, lanes: int | None, real: Real = np.float64) -> int | None:
+        """Of the C function, which is compiled on first use; None if there is nothing to add."""
+        if not self.summands:
+            return None
+        if (lanes, real) not in self._compiled:
+            self._compiled[lanes, real] = compile_library(*self._source(real), lanes=lanes)
+        return ctypes.cast(self._compiled[lanes, real].handle.integrate, ctypes.c_void_p).value
+
+    def _source(self, real: Real) -> Iterator[str | Path]:
+        vertices = self.mesh.dimension + 1
+        entries = vertices * (vertices + 1) // 2 if self.symmetric else vertices**2
+        sizes = {"FIELDS": len(self.setting.fields), "SYMMETRIC": int(self.symmetric)}
+        sizes |= {"ENTRIES": entries, "MOST_MOMENTS": HIGHEST_DEGREE + 1}
+        yield from ("INTERLEAVE", *(f"#define {name} {size}" for name, size in sizes.items()))
+        yield from _header(real)
+        if real is np.float32:
+            yield from _single_precision()
+        yield from (cell_header(self.mesh), _HERE / "moments.h")
+        for number, (part, summands) in enumerate(self.summands.items()):
+            yield region_code(f"region{number}", summands, self.setting, facets=part is not None)
+        calls = (
+            f"region{k}(regions + {k}, u, w, t, weight, out);" for k in range(len(self.summands))
+        )
+        yield (
+            "void integrate(const region *regions, const void *u, const void *w, double t, "
+            f"const double *weight, void *out) {{ {' '.join(calls)} }}"
         )
 
 
-def _generated(step: StepEquation) -> list[str]:
-    at_points = step.noise is not None and step.noise.rule is not None
-    drift = _coefficients(step.implicit, step.stepping.step_size)
-    sigma = [] if at_points else _coefficients(step.sigma, 1.0)
-    monomials = sum((sympy.Float(c) * u**n for n, c in enumerate(drift)), sympy.S.Zero)
-    switches = {
-        "HAS_IMPLICIT": step.implicit != 0,
-        "HAS_EXPLICIT": step.explicit != 0,
-        "HAS_NOISE": step.noise is not None,
-        "NOISE_AT_POINTS": at_points,
-        "MOST_MOMENTS": _HIGHEST_DEGREE + 1,
-    }
-    return [
-        "INTERLEAVE",
-        *(f"#define {name} {int(value)}" for name, value in switches.items()),
-        cell_header(step.mesh),
-        rule_code("DRIFT", step.drift_rule),
-        rule_code("NOISE", step.noise_rule),
-        _moments_code("IMPLICIT", drift, step.mesh.dimension, 1),
-        _moments_code("SIGMA", sigma, step.mesh.dimension, 2),
-        function_code("implicit", step.implicit),
-        function_code("slope", step.slope),
-        function_code("rounding", rounding_scale(monomials if drift else step.implicit)),
-        function_code("explicit_drift", step.explicit),
-        function_code("sigma", step.sigma),
-    ]
+def _single_precision() -> Iterator[str | Path]:
+    rows = [each for each in PRIMITIVES if has_vector_function(each.name)]
+    rows = [each for each in rows if each.name not in ("sin", "cos", "abs")]
+    wrappers = (f"OF_{'ONE' if each.arguments == 1 else 'TWO'}({each.name})" for each in rows)
+    yield from (f"#define SINGLE_FUNCTIONS {' '.join(wrappers)}", _HERE / "single.h")
+    yield from (f"#define v_{each.name} single_{each.name}" for each in rows)
 
 
-def _coefficients(expression: sympy.Expr, weight: float) -> list[float]:
-    """Those of 1, u, u², …, if `expression` is a polynomial in u that is safe to multiply out."""
-    degree = polynomial_degree(expression, (u,))
-    if degree is None or degree > _HIGHEST_DEGREE or expression.free_symbols - {u}:
-        return []
-    variable = np.polynomial.Polynomial([0, 1])
-    with np.errstate(all="ignore"):
-        found = (0 * variable + _multiplied_out(expression, variable)).trim().coef
-        powers = np.arange(len(found))
-        roots = np.abs(found[:-1] / found[-1]) ** (1 / powers[:0:-1])  # their size, within 2
-        spread = weight * np.abs(found[2:]) @ roots.max(initial=0) ** powers[1:-1]
-    safe = np.isfinite(found).all() and spread < _MAGNIFICATION
-    return [*found.tolist(), 0.0][: max(len(found), 2)] if safe else []
-
-
-def _multiplied_out(node: sympy.Expr, variable: np.polynomial.Polynomial) -> Any:
-    if not node.free_symbols:
-        return float(node)
-    if node.is_Symbol:
-        return variable
-    if node.is_Pow:
-        return _multiplied_out(node.base, variable) ** int(node.exp)
-    parts = [_multiplied_out(argument, variable) for argument in node.args]
-    return sum(parts) if node.is_Add else math.prod(parts)
-
-
-def _moments_code(name: str, coefficients: list[float], dimension: int, factors: int) -> str:
-    """The constants of integrate.c's moments, for a product with so many basis functions."""
-    constants = [
-        c * math.factorial(dimension) * math.factorial(n) / math.factorial(n + dimension + factors)
-        for n, c in enumerate(coefficients)
-    ]
-    table = f"static const double {name}[] = {{{repr(constants or [0])[1:-1]}}};"
-    return f"#define {name}_DEGREE {len(constants) - 1}\n{table}\n"
+def _factors(
+    integrand: sympy.Expr, basis: sympy.Symbol, axes: int
+) -> list[tuple[int | None, sympy.Expr]]:
+    """What multiplies a basis function, and each of its derivatives."""
+    symbols = {None: basis, **dict(enumerate(gradient_of(basis)[:axes]))}
+    factors = ((axis, derivative(integrand, symbol)) for axis, symbol in symbols.items())
+    return [(axis, factor) for axis, factor in factors if factor != 0]

@@ -1,15 +1,15 @@
 /* Solving J d = r in every lane at once. A lane's result depends on that lane alone. */
 
-typedef real pack __attribute__((vector_size(sizeof(real) * LANES * PACK), aligned(4), may_alias));
 typedef __typeof__(_Generic((real)0, float: (int32_t)0, double: (int64_t)0)) flag;
 typedef flag flags __attribute__((vector_size(sizeof(pack))));
 #define ZERO ((pack){0})
+#define EACH_ROW(i) for (int64_t i = 0, end = p->layout->free; i < end; i++)
 
 INLINE pack choose(flags condition, pack yes, pack no) {
   return (pack)((condition & (flags)yes) | (~condition & (flags)no));
 }
 
-INLINE pack size(pack a) { return choose(a < 0, -a, a); }
+INLINE pack magnitude(pack a) { return choose(a < 0, -a, a); }
 
 INLINE int some(flags condition) {
   int found = 0;
@@ -17,91 +17,144 @@ INLINE int some(flags condition) {
   return found;
 }
 
-/* Thomas's algorithm. Edge i joins nodes i and i + 1, and comes i-th among the edges' slots. */
-INLINE void solve_tridiagonal(const step_system *s, const pack *jacobian, const pack *r, pack *d,
-                              pack *ratio) {
-  const pack *edge = jacobian + s->nodes;
-  pack pivot = jacobian[0], y = r[0];
-  for (int64_t i = 0; i + 1 < s->free; i++) {
-    pack e = edge[i], inverse = 1 / pivot, q = e * inverse;
-    ratio[i] = q, d[i] = y * inverse;
-    pivot = jacobian[i + 1] - e * e * inverse, y = r[i + 1] - q * y;
-  }
-  pack next = d[s->free - 1] = y / pivot;
-  for (int64_t i = s->free - 2; i >= 0; i--) d[i] = next = d[i] - ratio[i] * next;
-}
-
-/* z = D^-1 L^-1 r, leaving out D^-1; returns r . K^-1 r. */
-INLINE pack forward(const step_system *s, const pack *r, pack *z) {
+/* out = J x, where x is 0 at the constrained degrees of freedom; returns x . out. */
+INLINE pack multiply(const step *p, const pack *jacobian, const pack *x, pack *out) {
+  const matrix constant = *p->constant;
   pack product = {0};
   int64_t k = 0;
-  EACH_FREE(i) {
-    pack y = r[i];
-    for (int64_t stop = s->lower_start[i + 1]; k < stop; k++) y -= s->lower[k] * z[s->lower_column[k]];
-    z[i] = y, product += s->inverse_diagonal[i] * y * y;
-  }
-  return product;
-}
-
-/* z = L^-T D^-1 z and p = keep z + turn p. */
-INLINE void backward(const step_system *s, pack *z, pack keep, pack turn, pack *p) {
-  int64_t k = s->upper_start[s->free] - 1;
-  for (int64_t i = s->free - 1; i >= 0; i--) {
-    pack y = s->inverse_diagonal[i] * z[i];
-    for (int64_t stop = s->upper_start[i]; k >= stop; k--) y -= s->upper[k] * z[s->upper_column[k]];
-    z[i] = y, p[i] = keep * y + turn * p[i];
-  }
-}
-
-/* Turn p towards the preconditioned r; returns their product. All paths share the factor of K,
- * but for the `stiff` ones, where the drift outweighs K: those use their Jacobian's diagonal. */
-INLINE pack next_direction(const step_system *s, const pack *jacobian, flags active, flags stiff,
-                           pack last, const pack *r, pack *z, pack *p) {
-  pack product = choose(stiff, ZERO, forward(s, r, z));
-  if (some(stiff)) EACH_FREE(i) product += choose(stiff, r[i] * r[i] / size(jacobian[i]), ZERO);
-  pack turn = choose(active, product / last, ZERO);
-  backward(s, z, choose(stiff, ZERO, ZERO + 1), turn, p);
-  if (some(stiff)) EACH_FREE(i) p[i] += choose(stiff, r[i] / size(jacobian[i]), ZERO);
-  return product;
-}
-
-/* q = J p; returns p . q. */
-INLINE pack multiply(const step_system *s, const pack *jacobian, const pack *p, pack *q) {
-  pack product = {0};
-  int64_t k = 0;
-  EACH_FREE(i) {
+  EACH_ROW(i) {
     pack sum = {0};
-    for (int64_t stop = s->row_start[i + 1]; k < stop; k++) sum += jacobian[s->slot[k]] * p[s->column[k]];
-    q[i] = sum, product += sum * p[i];
+    if (!SINGLE) *(vec *)&sum = row_times(&constant, i, (const vec *)x);
+    for (int64_t stop = p->row_start[i + 1]; k < stop; k++) sum += jacobian[p->slot[k]] * x[p->column[k]];
+    out[i] = sum, product += sum * x[i];
   }
+  return product;
+}
+
+/* z = (I + L)^-1 r; returns z . D^-1 z. */
+INLINE pack forward(const step *p, const pack *r, pack *z) {
+  pack product = {0};
+  int64_t k = 0;
+  EACH_ROW(i) {
+    pack y = r[i];
+    for (int64_t stop = p->lower_start[i + 1]; k < stop; k++) y -= p->lower[k] * z[p->lower_column[k]];
+    z[i] = y, product += p->inverse_diagonal[i] * y * y;
+  }
+  return product;
+}
+
+/* z = (I + U)^-1 D^-1 z; and, given a direction, direction = keep z + turn direction. */
+INLINE void backward(const step *p, pack *z, pack keep, pack turn, pack *direction) {
+  int64_t k = p->upper_start[p->layout->free] - 1;
+  for (int64_t i = p->layout->free - 1; i >= 0; i--) {
+    pack y = p->inverse_diagonal[i] * z[i];
+    for (int64_t stop = p->upper_start[i]; k >= stop; k--) y -= p->upper[k] * z[p->upper_column[k]];
+    z[i] = y;
+    if (direction) direction[i] = keep * y + turn * direction[i];
+  }
+}
+
+INLINE pack diagonal(const step *p, const pack *jacobian, int64_t i) {
+  return jacobian[i] + (real)(SINGLE ? 0 : p->slot_constant[i]);
+}
+
+/* Turn the direction towards the preconditioned r; returns their product. All paths share one
+ * factor, but for the `stiff` ones, where the drift outweighs it: those use their own diagonal. */
+INLINE pack next_direction(const step *p, const pack *jacobian, flags active, flags stiff, pack last,
+                           const pack *r, pack *z, pack *direction) {
+  pack product = choose(stiff, ZERO, forward(p, r, z));
+  if (some(stiff)) EACH_ROW(i) product += choose(stiff, r[i] * r[i] / magnitude(diagonal(p, jacobian, i)), ZERO);
+  pack turn = choose(active, product / last, ZERO);
+  backward(p, z, choose(stiff, ZERO, ZERO + 1), turn, direction);
+  if (some(stiff)) EACH_ROW(i) direction[i] += choose(stiff, r[i] / magnitude(diagonal(p, jacobian, i)), ZERO);
   return product;
 }
 
 /* Conjugate gradients in the `active` lanes, until each residual's norm is below its `goal`.
- * Overwrites r; p must be zero at the constrained nodes. Returns the iterations. */
-INLINE flags solve_iteratively(const step_system *s, const pack *jacobian, flags active, pack goal,
-                               pack *r, pack *d, pack *p, pack *z) {
-  flags stiff = {0}, count = {0};
-  if (!some(active)) return count;
-  EACH_FREE(i) {
-    stiff |= jacobian[i] > (real)(4 * s->scale * s->slot_constant[i]);
-    d[i] = p[i] = ZERO;
-  }
-  stiff &= active;
+ * Overwrites r. Returns the iterations, and leaves `active` set where they did not suffice. */
+INLINE flags conjugate_gradients(const step *p, const pack *jacobian, flags *active, flags *indefinite,
+                                 pack goal, pack *r, pack *d, pack *direction, pack *z) {
+  flags stiff = {0}, count = {0}, going = *active;
+  EACH_ROW(i) stiff |= diagonal(p, jacobian, i) > 4 * p->factored_diagonal[i], d[i] = ZERO;
+  memset(direction, 0, p->layout->dofs * sizeof(pack)), stiff &= going;
   pack product = ZERO + INFINITY;
-  for (int64_t iteration = 0; some(active) && iteration < 100 + 2 * s->free; iteration++) {
-    product = next_direction(s, jacobian, active, stiff, product, r, z, p);
-    pack curvature = multiply(s, jacobian, p, z); /* z now holds J p */
-    /* Outside the theory J may be indefinite. The first direction still leads downhill. */
+  for (int64_t iteration = 0; some(going) && iteration < 100 + 2 * p->layout->free; iteration++) {
+    product = next_direction(p, jacobian, going, stiff, product, r, z, direction);
+    pack curvature = multiply(p, jacobian, direction, z), squares = {0}; /* z now holds J direction */
     flags convex = curvature > 0;
-    pack along = choose(convex, product / curvature, ZERO + (real)!iteration);
-    pack length = choose(active, along, ZERO), squares = {0};
-    EACH_FREE(i) {
+    pack length = choose(going & convex, product / curvature, ZERO);
+    EACH_ROW(i) {
       pack left = r[i] - length * z[i];
-      d[i] += length * p[i], r[i] = left, squares += left * left;
+      d[i] += length * direction[i], r[i] = left, squares += p->norm_weight[i] * left * left;
     }
-    count -= active;
-    active &= convex & (squares > goal * goal);
+    count -= going, *indefinite |= going & (curvature < 0);
+    going &= convex & (squares > goal * goal);
   }
+  *active = going;
   return count;
+}
+
+/* The symmetric solves of the pack that starts at block `first`, on residuals scaled to size 1. */
+APART void solve_symmetric(const step *given, int64_t first, const vec *residuals, vec *corrections) {
+  const step copy = *given, *p = &copy; /* which no store can change */
+  const layout *s = p->layout;
+  pack *r = p->work, *d = r + s->dofs, *z = d + s->dofs, *direction = z + s->dofs, goal = {0};
+  flags active = {0}, indefinite = {0};
+  double unit = sqrt(s->mass[0] * p->norm_weight[0]); /* the weights are unit^2 / mass */
+  EACH_OF_PACK(first) {
+    mask going = COUNTS(STATUS) == GOING;
+    EACH_LANE active[block % PACK * LANES + lane] = going[lane];
+    vec norm = BY_FIELD(KIND(residual), 0), inverse = where(going, 1 / (unit * norm), V(0.0));
+    /* The offset keeps the tails of a local residual from the slow subnormal floats. */
+    EACH_FREE(i) ((rvec *)(r + i))[block % PACK] = NARROW(inverse * OF_BLOCK(residuals)[i] + (SINGLE ? 1e-14 : 0));
+    ((rvec *)&goal)[block % PACK] = NARROW(larger(larger(NUMBERS(FORCING), V(SINGLE ? 1e-10 : 1e-30)), 0.5 * BY_FIELD(TARGET, 0) / norm));
+  }
+  flags count = conjugate_gradients(p, p->jacobian + first / PACK * p->slots, &active, &indefinite, goal, r, d, direction, z);
+  EACH_OF_PACK(first) {
+    mask going = COUNTS(STATUS) == GOING;
+    vec size = p->scale * unit * BY_FIELD(KIND(residual), 0);
+    EACH_FREE(i) OF_BLOCK(corrections)[i] = (vec)((mask)(size * WIDEN(((rvec *)(d + i))[block % PACK])) & going);
+    EACH_LANE {
+      int place = block % PACK * LANES + lane;
+      COUNTS(LINEAR_ITERATIONS)[lane] += count[place];
+      if (active[place]) COUNTS(PRECISE)[lane] = 0;
+      if (indefinite[place]) COUNTS(STATUS)[lane] = INDEFINITE;
+    }
+  }
+}
+
+/* Thomas's algorithm, for `width` blocks at once since each is one chain of divisions. Pivots are
+ * made from the rows' sums, as Grassmann, Taksar and Heyman do, so that no stiff flux cancels. */
+INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec *residuals, vec *corrections) {
+  const layout *s = p->layout;
+  const int32_t *slot = p->slot;
+  const double *constant = p->slot_constant, *free_sums = p->free_sums;
+  const int64_t n = s->free, dofs = s->dofs, slots = p->slots;
+  const vec *jacobian = (const vec *)p->jacobian + first * slots, *r = residuals + first * dofs;
+  vec *d = corrections + first * dofs, *ratio = (vec *)p->work, kept[2] = {{0}}, y[2] = {{0}}, least[2];
+  for (int k = 0; k < width; k++) least[k] = V(INFINITY);
+  for (int64_t i = 0; i < n; i++) {
+    int32_t before = i ? slot[3 * i - 1] : slots - 1, after = i + 1 < n ? slot[3 * i + 1] : slots - 1;
+    for (int k = 0; k < width; k++) {
+      const vec *own = jacobian + k * slots;
+      vec low = {0}, high = {0};
+      if (i) low = own[before];
+      if (i + 1 < n) high = own[after];
+      /* A huge slope at one point would leave a pivot of round-off's size, and of any sign. */
+      vec sum = free_sums[i] + own[i] + low + high + 1e-13 * v_abs(own[i]);
+      low += constant[before], high += constant[after];
+      vec pivot = (sum - high) - low * kept[k], inverse = 1 / pivot;
+      kept[k] = (sum - low * kept[k]) * inverse, ratio[2 * i + k] = high * inverse;
+      d[k * dofs + i] = y[k] = (r[k * dofs + i] - low * y[k]) * inverse;
+      least[k] = where(pivot < least[k], pivot, least[k]);
+    }
+  }
+  for (int64_t i = n - 2; i >= 0; i--)
+    for (int k = 0; k < width; k++) d[k * dofs + i] = y[k] = d[k * dofs + i] - ratio[2 * i + k] * y[k];
+  for (int64_t block = first; block < first + width; block++) {
+    mask going = COUNTS(STATUS) == GOING;
+    COUNTS(LINEAR_ITERATIONS) -= going;
+    EACH_LANE if (going[lane] && least[block - first][lane] <= 0) COUNTS(STATUS)[lane] = INDEFINITE;
+    if (any(~going)) EACH_FREE(i) OF_BLOCK(corrections)[i] = (vec)((mask)OF_BLOCK(corrections)[i] & going);
+  }
 }

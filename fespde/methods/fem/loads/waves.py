@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.equations.boundary import Kind
+from fespde.mesh.sides import Kind
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.cell_code import cell_header
 from fespde.methods.fem.rules import Rule

@@ -1,0 +1,64 @@
+"""What the driver and the studies know of any equation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import sympy
+
+from fespde.expressions.source import Source
+
+if TYPE_CHECKING:
+    from fespde.equations.sode import SODE
+    from fespde.equations.spde import SPDE
+
+
+class Equation(ABC):
+    """An SODE, or an equation for fields on a domain. It is frozen, and holds no seed or step."""
+
+    spatial: ClassVar[bool]
+    """Whether its unknowns are fields, so that it needs a space."""
+    parameters: Mapping[str, float]
+    symbols: tuple[sympy.Symbol, ...]
+    """Its variables or its fields."""
+
+    @property
+    @abstractmethod
+    def modes(self) -> int:
+        """How many Brownian motions drive it."""
+
+    @property
+    def noises(self) -> int:
+        """Into how many equal, independent noises the Brownian motions fall."""
+        return 1
+
+    @property
+    @abstractmethod
+    def noisy(self) -> bool:
+        """Whether the Brownian motions have any effect."""
+
+    @property
+    def ordinary(self) -> "SODE | None":
+        """Itself, if it has the form of the theorems on SODEs."""
+        return None
+
+    @property
+    def semilinear(self) -> "SPDE | None":
+        """Itself, if it is du = (div(ν(x) grad u) + b(t, x, u)) dt + σ(t, x, u) dW."""
+        return None
+
+    @abstractmethod
+    def observable(self, name: str, source: Source) -> sympy.Expr | str:
+        """Its formula, or for a Python function that has none, text that identifies it."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """JSON-ready data that is equal for equal equations, however they were spelt."""
+
+    def require_dimension(self, dimension: int) -> None:  # noqa: B027 (an SODE has none)
+        """Refuse an equation that does not fit a domain with this many coordinates."""
+
+    def _set(self, **parsed: Any) -> None:
+        """For `__post_init__`, to fill in a frozen dataclass."""
+        for name, value in parsed.items():
+            object.__setattr__(self, name, value)

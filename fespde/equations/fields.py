@@ -1,0 +1,219 @@
+"""What `SPDE`, `System` and `WeakForm` have in common: fields, a noise, and a weak form."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import sympy
+
+from fespde.equations.boundary import REST, Condition
+from fespde.equations.equation import Equation
+from fespde.equations.initial import InitialField, initial_field
+from fespde.equations.terms import Terms
+from fespde.errors import InputError, suggestion, warn
+from fespde.equations.function_digest import function_digest
+from fespde.expressions.description import formula
+from fespde.expressions.source import (
+    Source,
+    checked_name,
+    refusals_about,
+    require_dimension,
+    shown,
+    to_expression,
+)
+from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
+from fespde.expressions.vector_calculus import Vector, pointwise, source_and_flux
+from fespde.mesh.sides import Kind
+from fespde.noise.covariance import Covariance
+
+
+@dataclass(frozen=True)
+class Field:
+    """One unknown, with its initial data and its boundary conditions."""
+
+    symbol: sympy.Symbol
+    conditions: tuple[Condition, ...]
+    initial: InitialField | None = None
+    function: Any = None
+    """A DOLFINx Function in place of `initial`. An auxiliary field has neither."""
+
+    @staticmethod
+    def all_of(
+        symbols: Sequence[sympy.Symbol],
+        conditions: Sequence[tuple[Condition, ...]],
+        initial: Mapping[str, Any],
+        parameters: Mapping[str, float],
+    ) -> tuple["Field", ...]:
+        """Those that `initial` does not name are auxiliary."""
+
+        def made(number: int, symbol: sympy.Symbol, own: tuple[Condition, ...]) -> Field:
+            if symbol.name not in initial:
+                return Field(symbol, own)
+            if hasattr(source := initial[symbol.name], "function_space"):
+                return Field(symbol, own, function=source)
+            key = "initial" if len(symbols) == 1 else f"initial.{symbol}"
+            return Field(symbol, own, initial_field(source, parameters, key, number))
+
+        return tuple(map(made, range(len(symbols)), symbols, conditions))
+
+    @property
+    def auxiliary(self) -> bool:
+        return self.initial is None and self.function is None
+
+    @property
+    def boundary_kind(self) -> Kind | None:
+        """The kind that all its conditions share, or None when they are mixed."""
+        kinds = {condition.kind for condition in self.conditions}
+        return kinds.pop() if len(kinds) == 1 else None
+
+    def describe_initial(self) -> str:
+        return function_digest(self.function) if self.initial is None else self.initial.describe()
+
+    def describe_boundary(self) -> dict[str, Any]:
+        return {
+            each.part: each.kind.value if each.value == 0 else {"dirichlet": formula(each.value)}
+            for each in sorted(self.conditions, key=lambda each: each.part == REST)
+        }
+
+
+class FieldEquation(Equation):
+    """An equation for fields on a domain. A subclass is a dataclass of the user's arguments."""
+
+    spatial: ClassVar[bool] = True
+    noise: Covariance | None
+    unknowns: tuple[Field, ...]
+    noisy_fields: tuple[int, ...]
+    """For each independent copy of the noise, the field whose boundary conditions it has."""
+
+    @property
+    def noises(self) -> int:
+        return len(self.noisy_fields)
+
+    @property
+    def modes(self) -> int:
+        return 0 if self.noise is None else self.noises * self.noise.modes
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.noisy_fields)
+
+    def terms(self, dimension: int) -> Terms:
+        """Its weak form on a domain with so many coordinates. Raises InputError if it has none."""
+        terms = self._terms(dimension)
+        for field in self.unknowns:
+            if field.initial is not None:
+                field.initial.require_dimension(dimension)
+            for condition in field.conditions:
+                require_dimension(condition.value, dimension, condition.key)
+        return terms
+
+    def require_dimension(self, dimension: int) -> None:
+        self.terms(dimension)
+
+    def observable(self, name: str, source: Source) -> sympy.Expr:
+        """An integrand in the fields, their derivatives, x, y, z, t and the parameters."""
+        return self._parsed(source, f"observables.{name}")
+
+    def integrand(self, name: str, source: Source, dimension: int) -> sympy.Expr:
+        """An observable with its gradients written out."""
+        return self._pointwise(self.observable(name, source), f"observables.{name}", dimension)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Parse again: SymPy would rewrite the expressions as it unpickles them.
+        own: Any = self
+        given = {
+            each.name: getattr(self, each.name) for each in dataclasses.fields(own) if each.init
+        }
+        return _rebuilt, (type(self), given)
+
+    @abstractmethod
+    def _terms(self, dimension: int) -> Terms: ...
+
+    def _parsed(self, source: Source, key: str) -> sympy.Expr:
+        variables = variables_of(self.symbols)
+        return to_expression(source, key=key, variables=variables, parameters=self.parameters)
+
+    def _pointwise(
+        self, expression: sympy.Expr, key: str, dimension: int, on_domain: bool = True
+    ) -> sympy.Expr:
+        """Unless it is `on_domain`, `dimension` is a guess that serves to check the syntax."""
+        require_dimension(expression, dimension if on_domain else 3, key, self.symbols)
+        with refusals_about(key, formula(expression)):
+            return pointwise(expression, self.symbols, dimension)
+
+    def _source_and_flux(
+        self, expression: sympy.Expr, key: str, dimension: int, on_domain: bool = True
+    ) -> tuple[sympy.Expr, Vector]:
+        require_dimension(expression, dimension if on_domain else 3, key, self.symbols)
+        with refusals_about(key, formula(expression)):
+            return source_and_flux(expression, self.symbols, dimension)
+
+    def _describe_fields(self) -> dict[str, Any]:
+        named = {each.symbol.name: each for each in self.unknowns}
+        return {
+            "fields": list(named),
+            "initial": {
+                n: each.describe_initial() for n, each in named.items() if not each.auxiliary
+            },
+            "noise": None if self.noise is None else self.noise.describe(),
+            "boundary": {name: each.describe_boundary() for name, each in named.items()},
+            "parameters": dict(sorted(self.parameters.items())),
+        }
+
+
+def _rebuilt(kind: Any, arguments: dict[str, Any]) -> Any:
+    return kind(**arguments)
+
+
+def variables_of(fields: Iterable[sympy.Symbol]) -> dict[str, sympy.Symbol]:
+    """What an expression in these fields may use."""
+    return by_name(*with_gradients(fields), *COORDINATES, t)
+
+
+def field_symbols(names: Iterable[object], key: str) -> tuple[sympy.Symbol, ...]:
+    """Raises InputError for a name that is taken, by a coordinate or a derivative for example."""
+    symbols: list[sympy.Symbol] = []
+    for name in names:
+        checked = checked_name(name, key, [*variables_of(symbols), "rng", REST])
+        symbols.append(sympy.Symbol(checked, real=True))
+        for slope in with_gradients(symbols[-1:])[1:]:
+            checked_name(slope.name, key, [each.name for each in symbols])
+    return tuple(symbols)
+
+
+def by_field(
+    given: Mapping[str, Any],
+    key: str,
+    evolving: Sequence[str],
+    auxiliary: Collection[str],
+    default: Any = None,
+) -> dict[str, Any]:
+    """An entry for each field that evolves. Without a `default`, all must be given."""
+    for name in given:
+        if name in auxiliary:
+            message = f"{key} names {name!r}, which is auxiliary and follows from the other fields."
+            raise InputError(f"{message} Remove it from {key}.", key)
+        if name not in evolving:
+            advice = suggestion(str(name), evolving)
+            raise InputError(f"{key} names the unknown field {name!r}. {advice}", key)
+    for name in evolving:
+        if name not in given and default is None:
+            raise InputError(f'{key} lacks the field {name!r}. Add "{name}": 0, say.', key)
+    return {name: given.get(name, default) for name in evolving}
+
+
+def checked_noise(noise: object, diffusion: Collection[object]) -> None:
+    """`diffusion` holds the terms that would act if there were a noise."""
+    example = "LaplacianNoise(modes=64, decay=2)"
+    if not isinstance(noise, Covariance | None):
+        message = f"noise = {shown(noise)} is not a noise. Give one such as {example}, or None."
+        raise InputError(message, "noise")
+    if noise is not None:
+        noise.require_modes()
+    elif any(each != 0 for each in diffusion):
+        warn(
+            "diffusion is not 0, but there is no noise, so the equation is deterministic. "
+            f"Give noise=fs.{example}, say, or leave the diffusion at 0."
+        )

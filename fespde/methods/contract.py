@@ -1,0 +1,132 @@
+"""What the driver, the schemes and the studies ask of a numerical method.
+
+A Space is the user's choice; with an equation it gives a Discretisation; with a time grid that
+gives an Engine, on which a scheme runs. States cross these borders as *coefficients*, shape
+(paths, size), field after field, in an order that does not depend on the number of ranks.
+
+A *team* is the ranks that share one path. It is one rank unless a mesh is split. Every method is
+collective on the team, takes and returns whole arrays, and fails on all of the team or on none.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from fespde.arrays import Floats
+from fespde.equations.equation import Equation
+from fespde.methods.geometry import Footprint, Geometry, Quadrature
+from fespde.methods.observers import Observer
+from fespde.methods.parts import Part
+from fespde.parallel import Ranks
+from fespde.schemes.stepping import Stepping
+from fespde.solvers.failures import Effort, Failure
+
+
+class Solver(Protocol):
+    """Newton's method for one batch and one part of the drift."""
+
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        """The w with mass(w) − a·drift(w, t) = known, and the paths on which it was not found.
+
+        A path that is not finite from the start comes back as NaN.
+        """
+
+
+class Engine(Protocol):
+    """The terms of a discretised equation, on *states*: arrays in a layout of its own."""
+
+    @property
+    def batch_size(self) -> int:
+        """How many paths it steps fastest."""
+
+    def state(self, coefficients: Floats) -> Floats: ...
+
+    def coefficients(self, state: Floats, paths: int) -> Floats:
+        """A new array."""
+
+    def mass(self, u: Floats) -> Floats: ...
+
+    def noise(self, u: Floats, t: float, dW: Floats) -> Floats: ...
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        """A function of a state and the time. It is made on the first call, and kept."""
+
+    def prepare(self, part: Part, a: float) -> None:
+        """Do the work that all solves of this kind share."""
+
+    def solver(self, part: Part, paths: int) -> Solver: ...
+
+    def growth_rate(self) -> float:
+        """An L for which aL < 1 gives every solve one root; infinite if none is known."""
+
+    def describe(self) -> dict[str, Any]:
+        """The choices that it made, for the summary."""
+
+
+class Discretisation(Protocol):
+    """An equation in a finite-dimensional space, with time still continuous."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+
+    @property
+    def modes(self) -> int:
+        """How many Brownian motions drive it."""
+
+    @property
+    def noises(self) -> int:
+        """Into how many equal, independent noises they fall."""
+
+    @property
+    def dropped_trace(self) -> float | None:
+        """The share of Σλ_k that the truncation leaves out; None where that means nothing."""
+
+    @property
+    def has_auxiliary_fields(self) -> bool:
+        """If so, `initial` leaves them at 0."""
+
+    def initial(self, seed: int, paths: range) -> Floats:
+        """The coefficients of the projected initial data."""
+
+    def engine(self, stepping: Stepping) -> Engine: ...
+
+    def nodal(self, coefficients: Floats) -> Floats:
+        """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
+
+    def observable(self, name: str, source: Any) -> Observer: ...
+
+    def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
+        """A map from `coarse`'s coefficients and this one's to the squares of their distances.
+
+        Shape (norms, paths): the L² norm and the H¹ seminorm, or for an SODE the Euclidean norm.
+        They are summed over the fields that evolve.
+        `coarse` is this discretisation itself, or one of the same space at a lower resolution.
+        """
+
+    def quadrature(self) -> Quadrature:
+        """For comparing states with functions that are not in the space."""
+
+
+class Space[Solved: Equation](Protocol):
+    """A method and its resolution. Cheap to make: the work starts in `discretise`."""
+
+    @property
+    def resolution(self) -> int:
+        """Proportional to 1/h: a box's cells along x, modes per axis, or 1 for a given mesh."""
+
+    def with_resolution(self, resolution: int) -> "Space[Solved]": ...
+
+    def team_size(self, paths: int, ranks: int) -> int:
+        """How many ranks should share each path. It divides `ranks`."""
+
+    def for_job(self, paths: int, ranks: int) -> "Space[Solved]":
+        """The same space, with whatever suits so many paths and ranks. It keeps `team_size`."""
+
+    def footprint(self, equation: Solved) -> Footprint: ...
+
+    def discretise(self, equation: Solved, team: Ranks, noise_from: Any = None) -> Discretisation:
+        """With `noise_from`, a discretisation at another resolution, share its noise basis."""
+
+    def describe(self) -> dict[str, Any]:
+        """All that decides the result, ready for JSON."""

@@ -1,0 +1,170 @@
+"""The assembled engine: a problem's terms and solves on states (paths, owned nodes, fields)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fespde.methods.sound_roots import SoundRoots
+from fespde.arrays import Floats
+from fespde.methods.fem.assembled.equations import PathEquations
+from fespde.methods.fem.assembled.jacobians import ConjugateGradients, ExactJacobian, LaggedFactor
+from fespde.methods.fem.assembled.matrices import (
+    ANY_UNITS,
+    Matrices,
+    lasting_communicator,
+    preconditioner_options,
+)
+from fespde.methods.fem.assembled.terms import AssembledDrift, Assembler, increment_setter
+from fespde.methods.fem.petsc_options import PetscOptions
+from fespde.methods.fem.problem import Problem
+from fespde.methods.fem.snes import StepSolver
+from fespde.methods.fem.split_space import SplitSpace
+from fespde.methods.parts import Part
+from fespde.schemes.stepping import Stepping
+from fespde.solvers.failures import Effort, Failure, Status
+
+
+class AssembledEngine:
+    """Paths take turns in DOLFINx's assembly and in one SNES. All is collective on the team."""
+
+    batch_size = 1
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepping: Stepping,
+        growth_rate: Callable[[], float],
+        split: SplitSpace,
+    ) -> None:
+        self._problem, self._stepping, self.growth_rate, self._split = (
+            problem,
+            stepping,
+            growth_rate,
+            split,
+        )
+        self._assembler = assembler = Assembler(problem, split)
+        self._comm = lasting_communicator(split.team)
+        self._mass = assembler.plain.combined(problem.masses, problem.masses)
+        self._noise = assembler.compiled(lambda: assembler.forms.linear_forms(problem.noise))
+        with split.team.together():  # one rank may meet a NaN in a mode
+            functions = zip(problem.noises, assembler.forms.increments, strict=True)
+            self._setters = [increment_setter(noise, split, each.x) for noise, each in functions]
+        self._drifts: dict[Part, AssembledDrift] = {}
+        self._functions: dict[Part, Callable[[Floats, float], Floats]] = {}
+        self._solvers: dict[Part, AssembledSolver] = {}
+
+    def state(self, coefficients: Floats) -> Floats:
+        by_field = coefficients.reshape(len(coefficients), len(self._problem.fields), -1)
+        return np.ascontiguousarray(by_field[:, :, self._split.nodes].transpose(0, 2, 1))
+
+    def coefficients(self, state: Floats, paths: int) -> Floats:
+        rows = state.transpose(0, 2, 1).reshape(paths * state.shape[2], state.shape[1])
+        return self._split.whole(rows).reshape(paths, -1)
+
+    def mass(self, u: Floats) -> Floats:
+        return np.array([self._assembler.product(self._mass, values) for values in u])
+
+    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+        out = np.zeros_like(u)
+        for path, values in enumerate(u if self._setters else ()):
+            for setter, own in zip(
+                self._setters, np.split(dW[:, [path]], len(self._setters)), strict=True
+            ):
+                setter(own)
+            self._assembler.set_state(values, t)
+            self._assembler.add(self._noise, self._problem.masses, out[path])
+        return out
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        if part not in self._functions:
+            drift, masses = self._drift(part), self._problem.masses
+            blocks = drift.matrices.combined(0 * masses, -masses)
+            self._functions[part] = lambda u, t: np.array(
+                [drift.image(blocks, -masses, each, t) for each in u]
+            )
+        return self._functions[part]
+
+    def prepare(self, part: Part, a: float) -> None:
+        self._solver(part).for_weight(a)
+
+    def solver(self, part: Part, paths: int) -> SoundRoots:
+        def nodal(state: Floats) -> Floats:
+            return self.coefficients(state, paths).reshape(paths, state.shape[2], -1)
+
+        growth = self._drift(part).drift.local_growth
+        return SoundRoots(self._solver(part), self, growth, paths, nodal)
+
+    def _solver(self, part: Part) -> "AssembledSolver":
+        if part not in self._solvers:
+            self._solvers[part] = AssembledSolver(self._drift(part), self._stepping, self._comm)
+        return self._solvers[part]
+
+    def describe(self) -> dict[str, Any]:
+        methods = (each.linear_solver for each in self._solvers.values())
+        return {
+            "engine": "assembled",
+            "linear_solver": next(methods, "none"),
+            "ranks_per_path": self._split.team.size,
+        }
+
+    def _drift(self, part: Part) -> AssembledDrift:
+        if part not in self._drifts:
+            self._drifts[part] = AssembledDrift(self._problem.part(part), self._assembler)
+        return self._drifts[part]
+
+
+class AssembledSolver:
+    """A SNES for the first a that is asked for, and one for the last of any others."""
+
+    def __init__(self, part: AssembledDrift, stepping: Stepping, comm: Any) -> None:
+        self._part, self._stepping, self._comm = part, stepping, comm
+        self._options = PetscOptions.of(part.drift.problem.petsc_options)
+        self._made: dict[float, tuple[PathEquations, StepSolver, Any]] = {}
+        self.linear_solver = "none"
+        nodes, constraints = part.assembler.split.nodes, part.drift.problem.constraints
+        self._boundary = [
+            (each, np.searchsorted(each.nodes, nodes[fixed]), fixed)
+            for each, fixed in zip(constraints, part.assembler.fixed.T, strict=True)
+        ]
+
+    def for_weight(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
+        if a not in self._made:
+            self._made = dict([*self._made.items()][:1]) | {a: self._new(a)}
+        return self._made[a]
+
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        equations, solver, solution = self.for_weight(a)
+        roots, failures = guess.copy(), []
+        for field, (constraints, places, fixed) in enumerate(self._boundary):
+            roots[:, fixed, field] = constraints.values(t)[places]
+        for path, root in enumerate(roots):
+            equations.pose(known[path], guess[path], t)
+            solution.array_w[:] = root.ravel()
+            remark = solver.solve()
+            effort.book(0, solver.snes.getLinearSolveIterations(), 0)
+            root[:] = solution.array_r.reshape(root.shape)
+            for failure in equations.progress.conclude(1, effort, remark):
+                failures.append(Failure(path, failure.status, failure.reason))
+                root[:] = np.nan if failure.status is Status.NOT_FINITE else root
+        return roots, failures
+
+    def _new(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
+        equations, options = PathEquations(self._part, a, self._stepping.newton), self._options
+        matrices, _ = Matrices(equations, self._comm), self._part.jacobian_forms
+        jacobian = ExactJacobian(equations, matrices, "ksp_rtol" not in options.values)
+        if not options.choose_linear_solver:
+            jacobian = (ConjugateGradients if self._part.drift.symmetric else LaggedFactor)(
+                equations, matrices
+            )
+        defaults = ANY_UNITS | preconditioner_options(equations, self._stepping.steps)
+        vectors = matrices.vector(), matrices.vector()
+        solver = StepSolver(equations, jacobian.connect, vectors, options, defaults)
+        ksp = solver.snes.ksp
+        if not options.choose_linear_solver:
+            ksp.setUp()  # now, so that it counts as set-up
+        if not self._made:
+            self.linear_solver = f"{ksp.getType()} + {ksp.pc.getType()}"
+        return equations, solver, vectors[0]

@@ -1,0 +1,128 @@
+"""One batch's side of a SNES solve: the `step` of step.c, and the calls on it."""
+
+import ctypes
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.methods.fem.batched.factor import Factor
+from fespde.methods.fem.batched.kernels import Real, algebra
+from fespde.methods.fem.batched.systems import BatchedDrift, LinearSystem
+from fespde.native.library import address_of, aligned_zeros, filled, point_at, structure
+from fespde.solvers.progress import Line, Progress
+from fespde.solvers.stopping import ROUND_OFF, Measure, Newton
+
+_Step = structure(
+    "blocks slots tridiagonal symmetric",
+    "t scale",
+    "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight volume "
+    "row_start column slot slot_constant free_sums jacobian lower_start lower_column upper_start "
+    "upper_column lower upper inverse_diagonal factored_diagonal norm_weight known guess evaluated "
+    "image start current work progress",
+)
+_CALLS = ("residual", "jacobian", "solve", "take_correction", "move", "examine", "jacobian_times")
+
+
+class BatchEquations:
+    """States have the shape (blocks, degrees of freedom, lanes)."""
+
+    system: LinearSystem
+    real: Real
+
+    def __init__(self, part: BatchedDrift, blocks: int, lanes: int, newton: Newton) -> None:
+        self.part, self.shape, layout = part, (blocks, part.layout.dofs, lanes), part.layout
+        self.progress = Progress(
+            blocks * lanes, layout.fields, newton, has_energy=part.drift.symmetric
+        )
+        self._evaluated, self._image, self._start = aligned_zeros((3, *self.shape))
+        self._known = self._start
+        self._current = np.zeros(blocks, np.int32)
+        volume = layout.mesh.measures.sum()
+        self._volumes = np.where(part.drift.conserved, volume, 0.0)
+
+    def use(self, system: LinearSystem, real: Real, factor: Factor) -> None:
+        """Go on with these. The Jacobian is then blank until it is built again."""
+        part, layout, slots, (blocks, dofs, lanes) = (
+            self.part,
+            self.part.layout,
+            self.part.slots,
+            self.shape,
+        )
+        width = 1 if lanes == 1 else None
+        library = algebra(layout.fields, width, real)
+        pack = library.call("pack_size")
+        self.system, self.real, self._current[:] = system, real, 0
+        self.scale = 1 / factor.diagonal.max() if real is np.float32 else 1.0
+        self.jacobians = aligned_zeros((-(-blocks // pack), slots.count, pack * lanes), real)
+        vectors = library.call("work_vectors", int(part.drift.symmetric or part.tridiagonal))
+        free_masses = layout.mass[: max(layout.free, 1)]
+        self.struct = filled(
+            _Step,
+            *(blocks, slots.count, part.tridiagonal, part.drift.symmetric, 0.0, self.scale),
+            layout=layout.struct,
+            constant=system.struct,
+            integrate=part.kernel.address(width),
+            differentiate=part.jacobian.address(width, real),
+            regions=part.regions,
+            jacobian_regions=part.jacobian_regions,
+            weight=-system.weights,
+            jacobian_weight=-self.scale * system.weights,
+            volume=self._volumes,
+            row_start=slots.starts,
+            column=slots.columns,
+            slot=slots.slots,
+            slot_constant=system.slot_constant,
+            free_sums=system.free_sums,
+            jacobian=self.jacobians,
+            norm_weight=(free_masses.mean() / free_masses).astype(real),
+            evaluated=self._evaluated,
+            image=self._image,
+            start=self._start,
+            current=self._current,
+            work=aligned_zeros((vectors, dofs, pack * lanes), real),
+            progress=self.progress.settings,
+            **factor.arrays(real, self.scale),
+        )
+        self.calls = {name: library.bind(name, self.struct) for name in _CALLS}
+        self.progress.settings.condition = system.condition
+
+    def precondition_with(self, factor: Factor) -> None:
+        """In place of the factor that `use` was given. The Jacobian stays."""
+        point_at(self.struct, **factor.arrays(self.real, self.scale))
+
+    def pose(self, known: Floats, guess: Floats, t: float) -> None:
+        """The arrays must outlive the solve."""
+        struct = self.struct
+        if t != struct.t and not self.part.drift.autonomous:
+            self._current[:] = 0
+        self._known = known
+        struct.known, struct.guess, struct.t = known.ctypes.data, guess.ctypes.data, t
+
+    def residual(self, state: Floats, out: Floats) -> None:
+        self.calls["residual"](address_of(state), address_of(out))
+
+    def build_jacobians(self, state: Floats, every_path: bool) -> None:
+        self.calls["jacobian"](ctypes.c_int64(every_path), address_of(state))
+
+    def take_correction(self, line: Line) -> None:
+        self.calls["take_correction"](*map(address_of, line))
+
+    def move(self, line: Line) -> None:
+        self.calls["move"](address_of(line.state), address_of(line.correction))
+
+    def examine(self, line: Line) -> None:
+        layout, (blocks, _, lanes) = self.part.layout, self.shape
+        own, others = np.zeros((2, *self.shape))
+        self.calls["examine"](*map(address_of, (line.residual, line.correction, own, others)))
+        others += abs(self._known)
+        values, x = self._start[:, layout.position].swapaxes(0, 1), layout.mesh.points.T[:, :, None]
+        for field, dofs in enumerate(layout.position):
+            rounding = self.part.drift.reactions.rounding(field, values, self.struct.t, x)
+            masses, free = layout.mass[dofs, None], dofs < layout.free
+            noise = others[:, dofs] + self.system.weights[field] * masses * rounding
+            for measure, size in ((Measure.NOISE, noise), (Measure.FLOOR, noise + own[:, dofs])):
+                norms = np.sqrt((size**2 / masses)[:, free].sum(axis=1)).reshape(blocks * lanes)
+                self.progress.measures[measure, field] = ROUND_OFF * norms
+
+    def anywhere(self, holds: bool) -> bool:
+        return holds

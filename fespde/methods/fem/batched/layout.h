@@ -1,0 +1,45 @@
+/* What the kernels share. layout.py and solver.py mirror these structs member by member.
+ *
+ * A state is an array of `vec`, one for each degree of freedom with the free ones first, and holds
+ * a block of LANES paths. A Jacobian is an array of slots, whose first ones are its diagonal.
+ *
+ * States and residuals are doubles. Jacobians and linear solves are `real`, which may be float:
+ * that changes how fast Newton's method gets to its tolerance, and not where it gets. */
+
+typedef REAL real;
+typedef real rvec __attribute__((vector_size(sizeof(real) * LANES), aligned(4), may_alias));
+#define NARROW(a) __builtin_convertvector(a, rvec)
+#define WIDEN(a) __builtin_convertvector(a, vec)
+#define SINGLE (sizeof(real) == 4)
+
+/* Where a block's floats would fill half of a narrow register, two blocks make a pack. They share
+ * one linear solve, so their Jacobians alternate slot by slot. */
+#define PACK (SINGLE && (LANES == 2 || LANES == 4) ? 2 : 1)
+typedef real pack __attribute__((vector_size(sizeof(real) * LANES * PACK), aligned(4), may_alias));
+
+/* The cells, or the cells along a part of the boundary with the corner off it last. */
+typedef struct {
+  int64_t count;
+  const int32_t *nodes, *dofs, *slots;
+  const double *measures, *slopes, *sizes, *places;
+} region;
+
+/* out += the weighted integrals of a form. `increments` holds each noise at the nodes or points. */
+typedef void form(const region *regions, const void *u, const vec *const *increments, double t,
+                  const double *weight, void *out);
+
+/* A constant matrix, by segments: those of row i and field f are numbered i FIELDS + f. */
+typedef struct {
+  const int32_t *start, *column, *anchor;
+  const double *value, *sum;
+} matrix;
+
+typedef struct {
+  int64_t dofs, free;
+  const int32_t *field;
+  const double *mass, *inverse_mass; /* lumped */
+} layout;
+
+#define EACH_FREE(i) for (int64_t i = 0, end = s->free; i < end; i++)
+#define EACH_OF_FIELDS(f) for (int f = 0; f < FIELDS; f++)
+#define FIELD(i) (FIELDS > 1 ? s->field[i] : 0)

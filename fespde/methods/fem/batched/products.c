@@ -1,0 +1,74 @@
+/* Constant matrices, forms and the noise's matrix, applied to blocks of paths. */
+
+#define TILE 6
+
+int64_t pack_size(void) { return PACK; }
+
+/* In differences from the row's own node, so that a flux leaves a constant exactly alone. */
+INLINE vec row_times(const matrix *m, int64_t i, const vec *x) {
+  vec sum = {0};
+  EACH_OF_FIELDS(f) {
+    int64_t segment = i * FIELDS + f;
+    vec own = x[FIELDS > 1 ? m->anchor[segment] : i];
+    sum += m->sum[segment] * own;
+    for (int64_t k = m->start[segment], stop = m->start[segment + 1]; k < stop; k++)
+      sum += m->value[k] * (x[m->column[k]] - own);
+  }
+  return sum;
+}
+
+/* out = the matrix times u, if there is one, plus the form, if there is one. */
+INLINE void apply_block(const layout *s, const matrix *given, form *integrate, const region *regions,
+                        const vec *u, const vec *const *increments, double t, const double *weight,
+                        vec *out) {
+  if (given) {
+    const matrix m = *given; /* which no store can change */
+    EACH_FREE(i) out[i] = row_times(&m, i, u);
+  } else
+    memset(out, 0, s->free * sizeof(vec));
+  if (integrate) integrate(regions, u, increments, t, weight, out);
+  memset(out + s->free, 0, (s->dofs - s->free) * sizeof(vec));
+}
+
+/* `fields` holds each noise's ΔW for all blocks in turn, `rows` vectors to a block. */
+void apply(const layout *s, const matrix *m, form *integrate, const region *regions,
+           const double *weight, int64_t noises, int64_t rows, int64_t blocks, const vec *u,
+           const vec *fields, double t, vec *out) {
+  const vec *increments[noises + 1];
+  for (int64_t block = 0; block < blocks; block++) {
+    for (int64_t k = 0; k < noises; k++) increments[k] = fields + (k * blocks + block) * rows;
+    apply_block(s, m, integrate, regions, u + block * s->dofs, increments, t, weight, out + block * s->dofs);
+  }
+}
+
+/* From [row][count] to [block][row], with the last path again in the spare lanes. */
+void spread(int64_t rows, int64_t stride, int64_t count, const double *values, vec *out) {
+  for (int64_t first = 0; first < count; first += LANES, out += stride)
+    for (int64_t row = 0; row < rows; row++) {
+      if (first + LANES <= count) out[row] = *(const vec *)(values + row * count + first);
+      else EACH_LANE out[row][lane] = values[row * count + (first + lane < count ? first + lane : count - 1)];
+    }
+}
+
+INLINE void synthesise_tile(int width, int64_t modes, int64_t rows, const double *entry,
+                            const vec *increments, vec *out) {
+  vec sum[TILE][2] = {{{0}}};
+  for (int64_t mode = 0; mode < modes; mode++, entry += TILE) {
+    __builtin_prefetch(entry + TILE * modes, 0, 2); /* the next tile */
+    for (int i = 0; i < TILE; i++)
+      for (int k = 0; k < width; k++) sum[i][k] += entry[i] * increments[k * modes + mode];
+  }
+  for (int i = 0; i < TILE; i++)
+    for (int k = 0; k < width; k++) out[k * rows + i] = sum[i][k];
+}
+
+/* ΔW = the matrix [tile][mode][TILE] times each block's increments. Two blocks share each entry. */
+void synthesise(int64_t rows, int64_t modes, const double *tiles, int64_t blocks,
+                const vec *increments, vec *out) {
+  for (int64_t row = 0; row < rows; row += TILE)
+    for (int64_t block = 0; block < blocks; block += 2) {
+      const vec *own = increments + block * modes;
+      if (block + 1 < blocks) synthesise_tile(2, modes, rows, tiles + row * modes, own, out + block * rows + row);
+      else synthesise_tile(1, modes, rows, tiles + row * modes, own, out + block * rows + row);
+    }
+}

@@ -1,0 +1,140 @@
+/* One solve's residual, Jacobian and line search, block by block. */
+
+typedef struct {
+  int64_t blocks, slots, tridiagonal, symmetric;
+  double t, scale; /* a float Jacobian is multiplied by `scale`, to be near 1 in any units */
+  const layout *layout;
+  const matrix *constant; /* K = M - a (the linear terms) */
+  form *integrate, *differentiate;
+  const region *regions, *jacobian_regions;
+  const double *weight, *jacobian_weight, *volume; /* volume: 0 unless the field is conserved */
+  /* The pattern of the Jacobian by rows, each entry's slot, and K's entry in each slot. In single
+   * precision the slots hold all of the Jacobian; in double, only what the form adds to K. */
+  const int32_t *row_start, *column, *slot;
+  const double *slot_constant, *free_sums;
+  pack *jacobian;
+  /* A matrix near the Jacobian, nearly (I + L) D (I + U). */
+  const int32_t *lower_start, *lower_column, *upper_start, *upper_column;
+  const real *lower, *upper, *inverse_diagonal, *factored_diagonal, *norm_weight;
+  const vec *known, *guess;
+  vec *evaluated, *image, *start; /* image = mass(evaluated) - a drift(evaluated), if `current` */
+  int32_t *current;
+  pack *work;
+  progress *progress;
+} step;
+
+#define APART static __attribute__((noinline)) /* so that a profile shows it */
+#define EACH_BLOCK for (int64_t block = 0; block < p->blocks; block++)
+#define OF_BLOCK(array) ((array) + block * s->dofs)
+#define LANES_OF(type, array, row) (((type *)p->progress->array)[(row) * p->blocks + block])
+#define BY_FIELD(kind, f) LANES_OF(vec, by_field, (kind) * FIELDS + (f))
+#define NUMBERS(kind) LANES_OF(vec, numbers, kind)
+#define COUNTS(kind) LANES_OF(mask, counts, kind)
+
+/* A block whose state has not changed keeps its image, as it does from one step to the next. */
+APART void find_image(const step *p, int64_t block, const vec *u) {
+  const layout *s = p->layout;
+  vec *evaluated = OF_BLOCK(p->evaluated);
+  if (p->current[block] && !memcmp(evaluated, u, s->dofs * sizeof(vec))) return;
+  memcpy(evaluated, u, s->dofs * sizeof(vec)), p->current[block] = 1;
+  apply_block(s, p->constant, p->integrate, p->regions, u, 0, p->t, p->weight, OF_BLOCK(p->image));
+}
+
+/* A path that was not finite at the start of the solve takes no part in it. */
+void residual(const step *p, const vec *state, vec *residuals) {
+  const layout copy = *p->layout, *s = &copy;
+  EACH_BLOCK {
+    const vec *u = OF_BLOCK(state), *image = OF_BLOCK(p->image);
+    const vec *known = OF_BLOCK(p->known), *guess = OF_BLOCK(p->guess);
+    vec *out = OF_BLOCK(residuals), plain = {0}, left[FIELDS] = {{0}}, size[FIELDS] = {{0}}, change[FIELDS] = {{0}};
+    mask alive = COUNTS(STATUS) != NOT_FINITE;
+    find_image(p, block, u);
+    EACH_FREE(i) {
+      vec r = (vec)((mask)(image[i] - known[i]) & alive), square = r * r, moved = u[i] - guess[i];
+      out[i] = r, plain += square, left[FIELD(i)] += s->inverse_mass[i] * square;
+      size[FIELD(i)] += s->mass[i] * u[i] * u[i], change[FIELD(i)] += s->mass[i] * moved * moved;
+    }
+    for (int64_t i = s->free; i < s->dofs; i++) out[i] = V(0.0), size[FIELD(i)] += s->mass[i] * u[i] * u[i];
+    EACH_OF_FIELDS(f) {
+      BY_FIELD(KIND(residual), f) = v_sqrt(left[f]), BY_FIELD(KIND(size), f) = v_sqrt(size[f]);
+      BY_FIELD(KIND(change), f) = v_sqrt(change[f]);
+      plain = where(v_finite(left[f] + size[f]) | ~alive, plain, V(NAN));
+    }
+    NUMBERS(PLAIN) = v_sqrt(plain);
+  }
+}
+
+#define EACH_OF_PACK(first) for (int64_t block = first; block < first + PACK && block < p->blocks; block++)
+
+/* Of the packs that have a path to solve, or with `all` of every one. */
+void jacobian(const step *p, int64_t all, const vec *state) {
+  const layout *s = p->layout;
+  for (int64_t first = 0; first < p->blocks; first += PACK) {
+    int wanted = all;
+    EACH_OF_PACK(first) wanted |= any(COUNTS(STATUS) == GOING);
+    if (!wanted) continue;
+    pack *slots = p->jacobian + first / PACK * p->slots;
+    if (!SINGLE) memset(slots, 0, p->slots * sizeof(pack));
+    else for (int64_t k = 0, count = p->slots; k < count; k++) slots[k] = (real)(p->scale * p->slot_constant[k]) - (pack){0};
+    if (!p->differentiate) continue;
+    const void *u = state + first * s->dofs;
+    if (SINGLE) {
+      EACH_OF_PACK(first) for (int64_t i = 0, count = s->dofs; i < count; i++)
+        ((rvec *)(p->work + i))[block % PACK] = NARROW(OF_BLOCK(state)[i]);
+      u = p->work;
+    }
+    p->differentiate(p->jacobian_regions, u, 0, p->t, p->jacobian_weight, slots);
+  }
+}
+
+/* A conserved field's correction is shifted, so that its integral comes out exactly right. */
+void take_correction(const step *p, const vec *state, const vec *residuals, vec *corrections) {
+  const layout copy = *p->layout, *s = &copy;
+  int conserved = 0;
+  EACH_OF_FIELDS(f) conserved |= p->volume[f] > 0;
+  EACH_BLOCK {
+    mask going = COUNTS(STATUS) == GOING;
+    if (!any(going)) continue;
+    const vec *u = OF_BLOCK(state), *r = OF_BLOCK(residuals);
+    vec *d = OF_BLOCK(corrections), *start = OF_BLOCK(p->start), shift[FIELDS] = {{0}}, squares[FIELDS] = {{0}};
+    if (conserved) {
+      EACH_FREE(i) shift[FIELD(i)] += r[i] - s->mass[i] * d[i];
+      EACH_OF_FIELDS(f) shift[f] = p->volume[f] > 0 ? shift[f] / p->volume[f] : V(0.0);
+      EACH_FREE(i) d[i] += shift[FIELD(i)];
+    }
+    EACH_FREE(i) start[i] = u[i], squares[FIELD(i)] += s->mass[i] * d[i] * d[i];
+    EACH_OF_FIELDS(f) BY_FIELD(KIND(correction), f) = where(going, v_sqrt(squares[f]), BY_FIELD(KIND(correction), f));
+  }
+}
+
+void move(const step *p, vec *state, const vec *corrections) {
+  const layout *s = p->layout;
+  EACH_BLOCK if (any(COUNTS(SEARCHING) != 0)) {
+    const vec *d = OF_BLOCK(corrections), *start = OF_BLOCK(p->start), length = NUMBERS(LENGTH);
+    vec *u = OF_BLOCK(state);
+    mask moves = length > 0;
+    EACH_FREE(i) u[i] = start[i] - (vec)((mask)(length * d[i]) & moves);
+  }
+}
+
+/* |J| |start| in two parts, from a row's own field and from the others; and residual . correction. */
+void examine(const step *p, const vec *residuals, const vec *corrections, vec *owns, vec *others) {
+  const layout *s = p->layout;
+  const matrix *m = p->constant;
+  EACH_BLOCK if (any(COUNTS(SEARCHING) != 0)) {
+    const vec *u = OF_BLOCK(p->start);
+    const rvec *slots = (const rvec *)(p->jacobian + block / PACK * p->slots) + block % PACK;
+    vec slope = {0};
+    EACH_FREE(i) {
+      vec sums[2] = {{0}};
+      EACH_OF_FIELDS(f) for (int64_t k = m->start[i * FIELDS + f]; k < m->start[i * FIELDS + f + 1]; k++)
+        sums[f != FIELD(i)] += fabs(m->value[k]) * (v_abs(u[m->column[k]]) + v_abs(u[m->anchor[i * FIELDS + f]]));
+      EACH_OF_FIELDS(f) sums[f != FIELD(i)] += fabs(m->sum[i * FIELDS + f]) * v_abs(u[m->anchor[i * FIELDS + f]]);
+      for (int64_t k = p->row_start[i]; k < p->row_start[i + 1]; k++)
+        sums[FIELD(p->column[k]) != FIELD(i)] += v_finite_or_zero(v_abs(WIDEN(slots[PACK * p->slot[k]]) * u[p->column[k]])) / p->scale;
+      OF_BLOCK(owns)[i] = sums[0], OF_BLOCK(others)[i] = sums[1];
+      slope += OF_BLOCK(residuals)[i] * OF_BLOCK(corrections)[i];
+    }
+    NUMBERS(SLOPE) = slope;
+  }
+}

@@ -1,0 +1,53 @@
+"""Where a discrete state's values lie, and how to integrate them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fespde.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The nodes of a field, or the components of an SODE."""
+
+    points: Floats
+    """Shape (nodes, d); for an SODE (components, 0)."""
+    cells: Ints
+    """Simplices, shape (cells, vertices); for an SODE (0, 0)."""
+    components: tuple[str, ...] = ()
+    """An SODE's variables."""
+    fields: tuple[str, ...] = ()
+    """An SPDE's."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one path's values at one time. A lone field has no axis of its own."""
+        return (len(self.fields), len(self.points))[len(self.fields) < 2 :]
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """A rule that integrates the square of a discrete state exactly, and smooth functions well.
+
+    For an SODE there is one point of weight 1 for each component, and no gradient.
+    """
+
+    points: Floats
+    """Shape (points, d)."""
+    weights: Floats
+    values: Callable[[Floats], Floats]
+    """From coefficients (paths, size) to values (paths, fields, points)."""
+    gradients: Callable[[Floats], Floats]
+    """From coefficients to gradients (paths, fields, points, d)."""
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a discretisation will take, estimated before it is built."""
+
+    nodes: int
+    """Times the number of fields."""
+    working_bytes: int
+    """On each rank: operators, noise and one batch."""
+    advice: str
+    """What to lower, such as "cells or the noise's modes"."""

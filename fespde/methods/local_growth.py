@@ -1,0 +1,80 @@
+"""A quick test of whether a drift can amplify some wave too fast for an implicit step.
+
+The coefficients are frozen at the nodes where they are most extreme, and plane waves are
+tried there.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats
+from fespde.equations.fields import Field
+from fespde.equations.terms import Term
+from fespde.expressions.calculus import derivative, replaced
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, gradient_of, t
+from fespde.solvers.definiteness import is_positive
+
+_WAVENUMBERS = 40
+
+
+class LocalGrowth:
+    """Along axis i, the wave of number k sees the matrix sources + k²·fluxes[i]."""
+
+    def __init__(self, terms: Sequence[Term], fields: Sequence[Field], points: Floats) -> None:
+        symbols, dimension = [each.symbol for each in fields], points.shape[1]
+        self._evolves = np.array([not each.auxiliary for each in fields])
+        self._x, variables = points.T, (*symbols, t, *COORDINATES[:dimension])
+        slopes: dict[tuple[int, int, int], sympy.Expr] = {}
+        for term in (each for each in terms if each.part is None):
+            for column, symbol in enumerate(symbols):
+                by = symbol if term.axis is None else gradient_of(symbol)[term.axis]
+                slope = derivative(term.integrand, by)
+                others = dict.fromkeys(slope.free_symbols.difference(variables), sympy.S.Zero)
+                place = (0 if term.axis is None else 1 + term.axis, term.field, column)
+                slopes[place] = slopes.get(place, 0) + replaced(slope, others)
+        slopes = {place: each for place, each in slopes.items() if each.is_finite is not False}
+        self._slopes = {place: to_numpy(each, variables) for place, each in slopes.items()}
+        growing = [p for p, each in slopes.items() if each != 0 and (not p[0] or p[1] != p[2])]
+        self.impossible = not growing
+        """Whether each field only diffuses or is carried along."""
+        self._watched = [place for place in growing if slopes[place].free_symbols]
+        self._safe: tuple[float, Floats] | None = None
+        longest = float(np.ptp(points, axis=0).max())
+        squares = np.geomspace(1, (2 * len(points)) ** 2, _WAVENUMBERS) * (math.pi / longest) ** 2
+        self._squares = np.append(0, squares)[:, None, None]
+
+    def is_slow(self, values: Floats, a: float, time: float) -> bool:
+        """For the fields at the nodes, shape (paths, fields, nodes). False is only a suspicion."""
+        places, ranges = [0], np.zeros((len(self._watched), 2))
+        for row, place in enumerate(self._watched):
+            slope = self._slopes[place](*values.swapaxes(0, 1), time, *self._x)
+            slope = np.broadcast_to(slope, (len(values), values.shape[2])).ravel()
+            if not np.isfinite(slope[ends := [slope.argmin(), slope.argmax()]]).all():
+                slope = np.nan_to_num(slope, posinf=0, neginf=0)
+                ends = [slope.argmin(), slope.argmax()]
+            places, ranges[row] = [*places, *ends], slope[ends] * (-1, 1)
+        if self._safe and self._safe[0] == a and (ranges <= self._safe[1]).all():
+            return True
+        paths, nodes = np.divmod(places, values.shape[2])
+        if slow := self._waves_are_slow(values[paths, :, nodes].T, a, time, self._x[:, nodes]):
+            seen = self._safe[1] if self._safe and self._safe[0] == a else ranges
+            self._safe = a, np.maximum(ranges, seen)
+        return slow
+
+    def _waves_are_slow(self, values: Floats, a: float, time: float, x: Floats) -> bool:
+        own, size = self._evolves, len(values)
+        frozen = np.zeros((1 + len(x), values.shape[1], 1, size, size))
+        for (kind, row, column), slope in self._slopes.items():
+            frozen[kind, :, 0, row, column] = slope(*values, time, *x)
+        frozen = np.nan_to_num(frozen, posinf=0, neginf=0)
+        rates = (frozen[0] + self._squares * frozen[1:]).reshape(-1, size, size)
+        first, second = rates[:, own], rates[:, ~own]
+        rates = first[:, :, own]
+        if not own.all():
+            rates = rates - first[:, :, ~own] @ np.linalg.pinv(second[:, :, ~own]) @ second[..., own]
+        matrices = np.eye(own.sum()) - a * rates
+        return bool(np.isfinite(matrices).all() and is_positive(matrices).all())

@@ -1,0 +1,114 @@
+/* F(y) = y - a b(t, y) - known = 0 by plain Newton, one path to a lane.
+ *
+ * The generated code has drift, scales, denominators and jacobian; the counts POLES and UNTESTED;
+ * and ORDER, STARTS, DIAGONALS and COLUMNS, the pattern of the LU factors. */
+
+/* Overwrite f with the solution d of (I - a J) d = f, where `lu` holds J in the factors' pattern.
+ * Returns where all pivots and diagonal entries were positive.
+ *
+ * No pivoting: when a L_b < 1 the matrix has a positive definite symmetric part, and so has every
+ * Schur complement. Any other path is solved again with pivoting, and with its eigenvalues. */
+INLINE mask eliminate(vec *restrict lu, double a, vec *restrict f) {
+  vec row[N];
+  mask positive = ~(mask){0};
+  EACH(k, N) {
+    int i = ORDER[k];
+    RANGE(e, STARTS[k], STARTS[k + 1]) row[COLUMNS[e]] = -a * lu[e];
+    row[k] += 1;
+    if (k) positive &= row[k] > 0;
+    RANGE(e, STARTS[k], DIAGONALS[k]) {
+      int p = COLUMNS[e];
+      vec multiple = row[p];
+      RANGE(u, DIAGONALS[p] + 1, STARTS[p + 1]) row[COLUMNS[u]] -= multiple * lu[u];
+      f[i] -= multiple * f[ORDER[p]];
+    }
+    vec inverse = 1 / row[k];
+    RANGE(e, DIAGONALS[k] + 1, STARTS[k + 1]) lu[e] = inverse * row[COLUMNS[e]];
+    f[i] *= inverse, positive &= inverse > 0;
+  }
+  EACH(back, N) {
+    int k = N - 1 - back;
+    RANGE(e, DIAGONALS[k] + 1, STARTS[k + 1]) f[ORDER[k]] -= lu[e] * f[ORDER[COLUMNS[e]]];
+  }
+  return positive;
+}
+
+typedef struct {
+  vec guess[N], known[N], y[N], f[N], sides[POLES + 1];
+  measures m[N];
+  mask sound; /* where no Jacobian was doubtful, and no pole has been crossed */
+  double t, a;
+} iterate;
+
+INLINE void residual(iterate *it) {
+  vec b[N], sides[POLES + 1];
+  drift(it->t, it->y, 0, b), denominators(it->t, it->y, 0, sides);
+  EACH(i, N) it->f[i] = it->y[i] - it->known[i] - it->a * b[i];
+  EACH(i, POLES) it->sound &= ~(sides[i] * it->sides[i] < 0);
+}
+
+INLINE void newton(iterate *it, vec *restrict matrix, mask going) {
+  jacobian(it->t, it->y, 0, matrix);
+  EACH(i, N) it->m[i].previous = v_abs(it->f[i]), it->m[i].earlier = it->m[i].correction;
+  it->sound &= eliminate(matrix, it->a, it->f) | ~going;
+  EACH(i, N) {
+    it->m[i].correction = v_abs(it->f[i]);
+    it->y[i] = where(going, it->y[i] - it->f[i], it->y[i]);
+  }
+  residual(it);
+}
+
+/* Only `with_rounding` can a residual count as being at round-off. */
+INLINE mask converged(iterate *it, double tolerance, int with_rounding) {
+  vec scale[N];
+  if (with_rounding) scales(it->t, it->y, 0, scale);
+  EACH(i, N) {
+    measures *m = it->m + i;
+    m->residual = v_abs(it->f[i]), m->size = v_abs(it->y[i]), m->change = v_abs(it->y[i] - it->guess[i]);
+    m->noise = with_rounding ? ROUND_OFF * (m->size + v_abs(it->known[i]) + it->a * scale[i]) : V(0.0);
+    m->floor = m->noise;
+  }
+  return it->sound & solved(it->m, N, (mask){0} - with_rounding, tolerance);
+}
+
+/* Returns how many paths it leaves unsolved, listed in `hard`. effort = {all iterations, the most
+ * on one path}; `matrix` has room for the LU factors.
+ *
+ * The first UNTESTED iterations solve most paths, and cost less than their tests would. After them
+ * a path is given up as soon as none of its residuals falls. */
+int64_t solve(int64_t paths, double tolerance, int64_t limit, int64_t *hard, int64_t *effort,
+              vec *restrict matrix, double a, double t, const double *known, const double *guess,
+              double *root) {
+  int64_t count = 0, untested = limit < UNTESTED ? limit : UNTESTED, most = untested;
+  mask further = {0}, lane_number;
+  EACH_LANE lane_number[lane] = lane;
+  vec local[SMALL ? N * N : 1];
+  if (SMALL) matrix = local;
+  iterate it;
+  it.t = t, it.a = a;
+  for (int64_t first = 0; first < paths; first += LANES) {
+    load(it.guess, guess, N, first, paths), load(it.known, known, N, first, paths);
+    denominators(t, it.guess, 0, it.sides), it.sound = ~(mask){0};
+    EACH(i, N) it.y[i] = it.guess[i], it.m[i].correction = V(INFINITY);
+    residual(&it), newton(&it, matrix, ~(mask){0});
+    if (untested > 1 && UNTESTED > 1) newton(&it, matrix, ~(mask){0});
+    mask left = ~converged(&it, tolerance, 0);
+    if (__builtin_expect(any(left), 0)) {
+      mask going = left &= lane_number < paths - first;
+      for (int64_t iteration = untested;; iteration++) {
+        left &= ~(going & converged(&it, tolerance, 1));
+        mask falls = {0};
+        EACH(i, N) falls |= it.m[i].residual < it.m[i].previous * (iteration == 1 ? INFINITY : 1);
+        going &= left & falls & it.sound;
+        most = iteration > most ? iteration : most;
+        if (iteration == limit || !any(going)) break;
+        newton(&it, matrix, going), further -= going;
+      }
+      if (any(left)) EACH_LANE if (left[lane]) hard[count++] = first + lane;
+    }
+    store(root, it.y, first, paths);
+  }
+  effort[0] = untested * paths, effort[1] = most;
+  EACH_LANE effort[0] += further[lane];
+  return count;
+}

@@ -1,0 +1,25 @@
+/* The drift and the noise term of many paths. M is the number of Brownian motions. */
+
+/* b / (1 + taming |b|) */
+void drifts(const double *state, int64_t paths, double t, double taming, double *out) {
+  for (int64_t first = 0; first < paths; first += LANES) {
+    vec x[N], b[N];
+    load(x, state, N, first, paths), drift(t, x, 0, b);
+    if (taming) {
+      vec unit = largest(b) + UNDERFLOW, squares = V(0.0); /* the unit keeps |b|^2 in range */
+      if (N > 1) EACH(i, N) squares += (b[i] / unit) * (b[i] / unit);
+      if (N > 1) unit *= v_sqrt(squares);
+      vec factor = 1 / (1 + taming * unit);
+      EACH(i, N) b[i] *= factor;
+    }
+    store(out, b, first, paths);
+  }
+}
+
+void noises(const double *state, int64_t paths, double t, const double *increments, double *out) {
+  for (int64_t first = 0; first < paths; first += LANES) {
+    vec x[N], w[M], kick[N];
+    load(x, state, N, first, paths), load(w, increments, M, first, paths);
+    noise(t, x, w, kick), store(out, kick, first, paths);
+  }
+}

@@ -1,0 +1,106 @@
+"""An equation's terms and solves on coefficients of shape (paths, fields, modes)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fespde.methods.sound_roots import SoundRoots
+from fespde.methods.contract import Solver
+from fespde.methods.local_growth import LocalGrowth
+from fespde.arrays import Floats
+from fespde.equations.fields import FieldEquation
+from fespde.equations.terms import Terms
+from fespde.methods.parts import Part
+from fespde.methods.spectral.drift import SpectralDrift
+from fespde.methods.spectral.grid import Span
+from fespde.methods.spectral.loads import noise_loads
+from fespde.methods.spectral.newton import SpectralSolver
+from fespde.noise.basis import NoiseBasis
+from fespde.schemes.stepping import Stepping
+
+_POINTS_PER_BATCH = 2**16
+
+
+def paths_per_batch(points: int, dimension: int) -> int:
+    """Enough to hide Python's overhead, and few enough for the grids to stay in the cache."""
+    # In 1D a transform is a matrix product only if there are several paths.
+    return min(max(_POINTS_PER_BATCH // points, 8 if dimension == 1 else 1), 1024)
+
+
+class SpectralEngine:
+    """The basis is orthonormal, so the mass matrix is the identity."""
+
+    def __init__(
+        self,
+        span: Span,
+        equation: FieldEquation,
+        terms: Terms,
+        bases: Sequence[NoiseBasis],
+        stepping: Stepping,
+        growth_rate: Callable[[], float],
+    ) -> None:
+        self._span, self._equation, self._terms = span, equation, terms
+        self._stepping, self.growth_rate = stepping, growth_rate
+        self._masses = np.array([not each.auxiliary for each in equation.unknowns], float)
+        self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.t_end)
+        self._drifts: dict[Part, SpectralDrift] = {}
+
+    @property
+    def batch_size(self) -> int:
+        return paths_per_batch(
+            len(self._masses) * math.prod(self._grid_shape), len(self._span.axes)
+        )
+
+    def state(self, coefficients: Floats) -> Floats:
+        return np.array(coefficients, float).reshape(len(coefficients), len(self._masses), -1)
+
+    def coefficients(self, state: Floats, paths: int) -> Floats:
+        return state.reshape(paths, -1).copy()
+
+    def mass(self, u: Floats) -> Floats:
+        return u * self._masses[:, None]
+
+    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+        out = np.zeros_like(u)
+        for field, load in self._loads:
+            out[:, field] += load(u, t, dW)
+        return out
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        drift = self._drift(part)
+        return lambda u, t: self._masses[:, None] * drift(u, t)
+
+    def prepare(self, part: Part, a: float) -> None:
+        self._drift(part)
+
+    def solver(self, part: Part, paths: int) -> Solver:
+        drift, fields = self._drift(part), self._equation.unknowns
+        solver = SpectralSolver(drift, self._masses, paths, self._stepping.newton)
+        if drift.symmetric:
+            return solver  # its conjugate gradients meet any negative curvature
+        points = np.column_stack([x.ravel() for x in np.broadcast_arrays(*drift.grid.coordinates)])
+        growth = LocalGrowth(part.of(self._terms.drift, fields), fields, points)
+
+        def nodal(state: Floats) -> Floats:
+            return drift.grid.values(state.reshape(-1, state.shape[2])).reshape(*state.shape[:2], -1)
+
+        return SoundRoots(solver, self, growth, paths, nodal)
+
+    def describe(self) -> dict[str, Any]:
+        return {"engine": "spectral", "quadrature_points": list(self._grid_shape)}
+
+    @property
+    def _grid_shape(self) -> tuple[int, ...]:
+        shapes = (each.grid.shape for each in self._drifts.values())
+        return max(shapes, key=math.prod, default=self._span.shape)
+
+    def _drift(self, part: Part) -> SpectralDrift:
+        if part not in self._drifts:
+            equation = self._equation
+            terms = part.of(self._terms.drift, equation.unknowns)
+            self._drifts[part] = SpectralDrift(
+                self._span, terms, equation.symbols, self._stepping.t_end
+            )
+        return self._drifts[part]

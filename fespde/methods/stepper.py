@@ -1,0 +1,84 @@
+"""A scheme on a time grid and an engine, and the batches of paths that it steps."""
+
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.errors import InputError
+from fespde.methods.contract import Discretisation
+from fespde.methods.operator import BatchOperator, Preparation
+from fespde.schemes.stepping import Stepping
+
+
+class Stepper:
+    """It may have several batches alive at once. All is collective on the team."""
+
+    def __init__(self, discretisation: Discretisation, stepping: Stepping) -> None:
+        self.stepping, self.engine = stepping, discretisation.engine(stepping)
+        self._auxiliary = discretisation.has_auxiliary_fields
+        # Now, so that bad input is refused early and no compile is timed as stepping.
+        state = self.engine.state(discretisation.initial(0, range(1)))
+        operator, increments = (
+            Preparation(self.engine, 1, state),
+            np.zeros((discretisation.modes, 1)),
+        )
+        with np.errstate(all="ignore"):
+            result = stepping.scheme.step(operator, state, 0.0, stepping.step_size, increments)
+        if np.shape(result) != state.shape:
+            raise InputError(
+                f"scheme = {stepping.scheme.label} returns no state from its step. Return the new "
+                "u, as in return op.solve(known, tau, t + tau, guess=u).",
+                "scheme",
+            )
+
+    @property
+    def batch_size(self) -> int:
+        """How many paths it steps fastest. Any other number works too."""
+        return self.engine.batch_size
+
+    def start(self, coefficients: Floats, *, initial: bool = False) -> "Batch":
+        """From any state; from `initial` data, the auxiliary fields are worked out first."""
+        batch = Batch(self, coefficients)
+        if initial and self._auxiliary:
+            batch.complete()
+        return batch
+
+    def describe(self) -> dict[str, Any]:
+        """The engine's choices, for the summary."""
+        return self.engine.describe()
+
+
+class Batch:
+    """Paths that advance together. To the solver's tolerance, none depends on the others."""
+
+    def __init__(self, stepper: Stepper, coefficients: Floats) -> None:
+        self._engine, self._stepping, self._paths = (
+            stepper.engine,
+            stepper.stepping,
+            len(coefficients),
+        )
+        self._state = self._engine.state(coefficients)
+        self.operator = BatchOperator(self._engine, self._stepping, self._paths)
+
+    def complete(self) -> None:
+        """Give the auxiliary fields their values at time 0, and leave the others as they are."""
+        operator, state = self.operator, self._state
+        with np.errstate(all="ignore"):
+            self._state = operator.solve_fluxes(operator.mass(state), 0.0, 0.0, state)
+
+    def step(self, index: int, increments: Floats) -> None:
+        """Go from time `index` to `index + 1` with Δβ of shape (modes, paths).
+
+        Raises StepFailure, unless the scheme lets a path blow up: it then turns NaN and stays so.
+        """
+        stepping, shared = self._stepping, increments.view()
+        shared.flags.writeable = False  # the other levels of a study get the same array
+        with np.errstate(all="ignore"):
+            self._state = stepping.scheme.step(
+                self.operator, self._state, stepping.time(index), stepping.step_size, shared
+            )
+
+    def coefficients(self) -> Floats:
+        """A copy of the state, from which `Stepper.start` can carry on."""
+        return self._engine.coefficients(self._state, self._paths)

@@ -1,0 +1,23 @@
+"""A box, as a noise sees it."""
+
+from dataclasses import dataclass
+
+from fespde.arrays import Floats
+from fespde.mesh.sides import Kind
+from fespde.noise.box_modes import BoxModes
+from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class BoxDomain:
+    """With one kind of condition on all sides. It gives every mesh and method the same basis."""
+
+    bounds: Floats
+    kind: Kind
+
+    def sample(self, count: int) -> Sample:
+        return Sample.of_box(self.bounds, count)
+
+    def laplacian_modes(self, noise: LaplacianNoise) -> BoxModes:
+        return BoxModes.on(noise, self.bounds, self.kind)

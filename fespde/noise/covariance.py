@@ -1,0 +1,118 @@
+"""The contract of a noise: its covariance's eigenpairs on a domain."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fespde.arrays import Floats
+from fespde.errors import InputError
+from fespde.expressions.description import fingerprint
+from fespde.noise.basis import CLOSED_FORM, NoiseBasis
+from fespde.noise.sample import Sample
+from fespde.validation import whole_number
+
+
+class Domain(Protocol):
+    """What a method tells a noise of the place where it acts."""
+
+    def sample(self, count: int) -> Sample:
+        """About so many points, which do not depend on the mesh."""
+
+    def laplacian_modes(self, noise: Any) -> NoiseBasis:
+        """A `LaplacianNoise`'s basis, under the field's boundary conditions."""
+
+
+class Covariance:
+    """The base of every noise W = Σ √λ_k g_k β_k. Your own needs `modes` and `eigenpairs`.
+
+    It then works with every method, under MPI, and in studies:
+
+        @dataclass(frozen=True)
+        class Bridge(fs.Covariance):
+            modes: int
+
+            def eigenpairs(self, points):
+                k = np.pi * np.arange(1, self.modes + 1)
+                return 1 / k**2, np.sqrt(2) * np.sin(points[:, :1] * k)
+    """
+
+    modes: int
+    """The number of Brownian motions."""
+
+    def eigenpairs(self, points: Floats) -> tuple[ArrayLike, ArrayLike]:
+        """The λ_k, shape (modes,), and the g_k at `points` (n, d), shape (n, modes)."""
+        raise InputError(
+            f"noise = {type(self).__name__} has no eigenpairs. Give it a method "
+            "eigenpairs(self, points) that returns the λ_k and the g_k at the points.",
+            "noise",
+        )
+
+    def basis(self, domain: Domain) -> NoiseBasis:
+        """The same for every mesh of the domain and every method. Rank-local."""
+        sample = domain.sample(4096)
+        eigenvalues = self.checked_pairs(sample.points[:2])[0]
+        return GivenModes.on(sample, eigenvalues, lambda points: self.checked_pairs(points)[1])
+
+    def describe(self) -> dict[str, Any]:
+        """JSON-ready data that tells it from other noises: its code, and what that returns."""
+        digest = hashlib.sha256()
+        for dimension in (1, 2, 3):
+            try:
+                pairs = self.checked_pairs(np.random.default_rng(0).random((3, dimension)))
+            except InputError:  # it may be written for another number of coordinates
+                continue
+            digest.update(" ".join(f"{v:.8g}" for each in pairs for v in each.flat).encode())
+        code, values = fingerprint(self.eigenpairs), digest.hexdigest()[:16]
+        return {"kind": type(self).__name__, "modes": self.modes, "code": code, "values": values}
+
+    def require_modes(self) -> None:
+        """Raise InputError unless it says how many it has."""
+        whole_number(getattr(self, "modes", None), "modes", maximum=10**7)
+
+    def checked_pairs(self, points: Floats) -> tuple[Floats, Floats]:
+        start = f"noise = {type(self).__name__}: eigenpairs"
+        try:
+            eigenvalues, values = (
+                np.asarray(each, float) for each in self.eigenpairs(points.copy())
+            )
+        except InputError:
+            raise
+        except Exception as error:
+            reason = f"raised {type(error).__name__} for points of shape {points.shape}: {error}"
+            raise InputError(f"{start} {reason}", "noise") from error
+        wanted = (self.modes,), (len(points), self.modes)
+        if (eigenvalues.shape, values.shape) != wanted:
+            found = f"the shapes {eigenvalues.shape} and {values.shape}"
+            raise InputError(
+                f"{start} returned {found}. Return {wanted[0]} and {wanted[1]}.", "noise"
+            )
+        if not (np.isfinite(values).all() and np.all((eigenvalues >= 0) & (eigenvalues < np.inf))):
+            reason = (
+                "returned a negative λ_k, or a value that is not finite. The λ_k are variances."
+            )
+            raise InputError(f"{start} {reason}", "noise")
+        return eigenvalues, values
+
+
+@dataclass(frozen=True, eq=False)
+class GivenModes:
+    """The basis of a series that is whole as it is given."""
+
+    eigenvalues: Floats
+    function: Callable[[Floats], Floats]
+    wavenumber: float
+    dropped_trace = 0.0
+    accuracy = CLOSED_FORM
+
+    @staticmethod
+    def on(
+        sample: Sample, eigenvalues: Floats, function: Callable[[Floats], Floats]
+    ) -> "GivenModes":
+        return GivenModes(eigenvalues, function, sample.wavenumber(function))
+
+    def evaluate(self, points: Floats) -> Floats:
+        return self.function(points)

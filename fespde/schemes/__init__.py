@@ -1,0 +1,1 @@
+"""Time-stepping schemes: one short file each, written against `Operator` alone."""

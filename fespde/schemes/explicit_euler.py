@@ -1,0 +1,18 @@
+"""The Euler–Maruyama scheme."""
+
+from dataclasses import dataclass
+
+from fespde.arrays import Floats
+from fespde.schemes.operator import Operator
+from fespde.schemes.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class ExplicitEuler(Scheme):
+    """The drift and the noise at the start of a step."""
+
+    label = "explicit_euler"
+    spatial = False
+
+    def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
+        return u + tau * op.drift(u, t) + op.noise(u, t, dW)

@@ -1,0 +1,44 @@
+"""The contract of a scheme."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from fespde.arrays import Floats
+from fespde.schemes.operator import Operator
+
+
+class Scheme(ABC):
+    """A rule for one time step, which runs unchanged on SODEs, finite elements and sines.
+
+    Subclass it as a frozen dataclass, write `step`, and pass an instance as `scheme=`:
+
+        @dataclass(frozen=True)
+        class Theta(fs.Scheme):
+            theta: float = 0.5
+
+            def step(self, op, u, t, tau, dW):
+                known = op.mass(u) + (1 - self.theta) * tau * op.drift(u, t) + op.noise(u, t, dW)
+                return op.solve(known, self.theta * tau, t + tau, guess=u)
+    """
+
+    spatial: ClassVar[bool | None] = None
+    """True if it is for SPDEs alone, and False if for SODEs alone."""
+    may_blow_up: ClassVar[bool] = True
+    """Whether a path that leaves the finite numbers is a result, and not an error."""
+    has_theorems: ClassVar[bool] = False
+    """Whether the orders that `check` guarantees are this scheme's."""
+
+    @abstractmethod
+    def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
+        """The state at t + tau, from the state `u` at t and the Brownian increments `dW`.
+
+        It must depend on nothing else. It is also called once beforehand, to see what to compile.
+        """
+
+    @property
+    def label(self) -> str:
+        """What results and tables call it."""
+        own = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else vars(self)
+        settings = ", ".join(f"{name}={value}" for name, value in own.items())
+        return f"{type(self).__name__}({settings})".replace("/", "÷")

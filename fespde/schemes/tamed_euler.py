@@ -1,0 +1,18 @@
+"""The tamed Euler scheme of Hutzenthaler, Jentzen and Kloeden."""
+
+from dataclasses import dataclass
+
+from fespde.arrays import Floats
+from fespde.schemes.operator import Operator
+from fespde.schemes.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class TamedEuler(Scheme):
+    """Explicit Euler with the drift b / (1 + τ|b|), which cannot overshoot by much."""
+
+    label = "tamed_euler"
+    spatial = False
+
+    def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
+        return u + tau * op.reaction(u, t, taming=tau) + op.noise(u, t, dW)

@@ -1,0 +1,15 @@
+/* The record of a Newton solve for several paths. progress.py mirrors the struct and the enums. */
+
+enum { MEASURES = sizeof(measures) / sizeof(vec), TARGET = MEASURES };
+enum { PLAIN, SLOPE, LENGTH, FORCING, LEAST };
+enum { STATUS, ITERATIONS, LINEAR_ITERATIONS, SEARCHING, EXAMINED, PRECISE, STALLS };
+enum { GOING, SOLVED, NOT_FINITE, OUT_OF_ITERATIONS, STALLED, IMPRECISE, INDEFINITE };
+
+typedef struct {
+  int64_t paths, fields, limit, has_energy, direct;
+  double tolerance, absolute, condition;
+  double *by_field /* [kind][field][path] */, *numbers /* [kind][path] */;
+  int64_t *counts /* [kind][path] */;
+} progress;
+
+#define KIND(name) (__builtin_offsetof(measures, name) / sizeof(vec))
