@@ -6,6 +6,7 @@ The names below, with the members that docs/api.md lists, are the public interfa
 from fespde import command_signals  # noqa: F401  (before the slow imports)
 from fespde.ensemble import solve
 from fespde.equations.boundary import Dirichlet
+from fespde.equations.nodal import Nodal
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.equations.system import System
@@ -45,6 +46,7 @@ __all__ = [
     "KernelNoise",
     "LaplacianNoise",
     "Newton",
+    "Nodal",
     "Scheme",
     "SeriesNoise",
     "Solution",

@@ -57,7 +57,7 @@ def checked_observables(observables: object) -> Mapping[str, Any]:
 
 
 def scheme_code(schemes: Iterable[Scheme]) -> dict[str, list[str]]:
-    """The entry that tells the user's own schemes from others of the same names, if there are any."""
+    """The entry that tells a user's own schemes from others of the same names, if any."""
     codes = [code for each in schemes if (code := code_of(each))]
     return {"scheme_code": codes} if codes else {}
 

@@ -133,7 +133,8 @@ class March:
         self._seconds[number] += perf_counter() - started
 
     def _error(self, failure: StepFailure, level: Level, step: int) -> SolverError:
-        reason = f"on {level.name}, {failure.reason}" if level.name else failure.reason
+        reason = level.discretisation.explained(failure.reason)
+        reason = f"on {level.name}, {reason}" if level.name else reason
         kind = StepTooLong if failure.too_long else SolverError
         return kind(self.paths[failure.position], step, level.stepping.time(step), reason)
 

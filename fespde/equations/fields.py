@@ -6,14 +6,16 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import sympy
 
 from fespde.equations.boundary import REST, Condition
 from fespde.equations.equation import Equation
+from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
+from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Terms
 from fespde.errors import InputError, suggestion, warn
-from fespde.equations.function_digest import function_digest
 from fespde.expressions.description import formula
 from fespde.expressions.source import (
     Source,
@@ -38,6 +40,8 @@ class Field:
     initial: InitialField | None = None
     function: Any = None
     """A DOLFINx Function in place of `initial`. An auxiliary field has neither."""
+    nodal: bool = False
+    """Whether `initial` is taken at the nodes, and not projected."""
 
     @staticmethod
     def all_of(
@@ -51,10 +55,19 @@ class Field:
         def made(number: int, symbol: sympy.Symbol, own: tuple[Condition, ...]) -> Field:
             if symbol.name not in initial:
                 return Field(symbol, own)
-            if hasattr(source := initial[symbol.name], "function_space"):
+            key, source = (
+                "initial" if len(symbols) == 1 else f"initial.{symbol}",
+                initial[symbol.name],
+            )
+            source = source.values if (nodal := isinstance(source, Nodal)) else source
+            if hasattr(source, "function_space"):
+                if nodal:
+                    message = f"{key} is Nodal of a DOLFINx Function. Give the Function itself,"
+                    raise InputError(f"{message} which on its own mesh stays as it is.", key)
                 return Field(symbol, own, function=source)
-            key = "initial" if len(symbols) == 1 else f"initial.{symbol}"
-            return Field(symbol, own, initial_field(source, parameters, key, number))
+            if nodal and isinstance(source, np.ndarray | list | tuple):
+                return Field(symbol, own, ArrayField.of(source, key), nodal=True)
+            return Field(symbol, own, initial_field(source, parameters, key, number), nodal=nodal)
 
         return tuple(map(made, range(len(symbols)), symbols, conditions))
 
@@ -69,7 +82,9 @@ class Field:
         return kinds.pop() if len(kinds) == 1 else None
 
     def describe_initial(self) -> str:
-        return function_digest(self.function) if self.initial is None else self.initial.describe()
+        if self.initial is None:
+            return function_digest(self.function)
+        return f"nodal({self.initial.describe()})" if self.nodal else self.initial.describe()
 
     def describe_boundary(self) -> dict[str, Any]:
         return {

@@ -11,6 +11,7 @@ import sympy
 
 from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
+from fespde.expressions.calculus import replaced
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.source import Source, is_function, require_dimension, shown, to_expression
@@ -60,6 +61,15 @@ def sample_draws(symbols: Sequence[sympy.Symbol], seed: int, paths: Ints) -> Flo
         normal, uniform = path_numbers(seed, np.asarray(paths), drawn[1])
         row[:] = normal if drawn[0] == "normal" else uniform
     return values
+
+
+def formula_on_path(field: InitialField, seed: int, path: int) -> sympy.Expr | None:
+    """With that path's numbers for the draws."""
+    if field.expression is None:
+        return None
+    symbols = draws(field.expression)
+    numbers = map(sympy.Float, sample_draws(symbols, seed, np.array([path]))[:, 0])
+    return replaced(field.expression, dict(zip(symbols, numbers, strict=True)))
 
 
 def path_generator(seed: int, path: int, field: int = 0) -> np.random.Generator:
@@ -134,7 +144,8 @@ class FunctionField:
 
     def _run(self, coordinates: Floats, seed: int, path: int) -> Any:
         given = {**self.parameters, **dict(zip("xyz", coordinates.copy(), strict=False))}
-        given["rng"] = path_generator(seed, path, self.field)
+        if self.random:
+            given["rng"] = path_generator(seed, path, self.field)
         with np.errstate(all="ignore"):
             return self.function(**{name: given[known] for name, known in self.arguments.items()})
 

@@ -88,7 +88,7 @@ def is_symmetric(terms: Iterable[Term], fields: Sequence[sympy.Symbol]) -> bool:
     """Whether there is one field, and the terms are the gradient of an energy in it."""
     if len(fields) > 1:
         return False
-    state = {None: fields[0], **dict(enumerate(gradient_of(fields[0])))}
+    state = dict(zip((None, 0, 1, 2), (fields[0], *gradient_of(fields[0])), strict=True))
     slopes: dict[tuple[Any, ...], sympy.Expr] = {}
     for term in terms:
         for axis, symbol in state.items():

@@ -86,6 +86,10 @@ class Discretisation(Protocol):
     def has_auxiliary_fields(self) -> bool:
         """If so, `initial` leaves them at 0."""
 
+    @property
+    def explained(self) -> Callable[[str], str]:
+        """Adds to the reason for a failed step any likely cause that lies in the data."""
+
     def initial(self, seed: int, paths: range) -> Floats:
         """The coefficients of the projected initial data."""
 

@@ -56,7 +56,7 @@ class LocalGrowth:
             if not np.isfinite(slope[ends := [slope.argmin(), slope.argmax()]]).all():
                 slope = np.nan_to_num(slope, posinf=0, neginf=0)
                 ends = [slope.argmin(), slope.argmax()]
-            places, ranges[row] = [*places, *ends], slope[ends] * (-1, 1)
+            places, ranges[row] = [*places, *map(int, ends)], slope[ends] * (-1, 1)
         if self._safe and self._safe[0] == a and (ranges <= self._safe[1]).all():
             return True
         paths, nodes = np.divmod(places, values.shape[2])
@@ -75,6 +75,8 @@ class LocalGrowth:
         first, second = rates[:, own], rates[:, ~own]
         rates = first[:, :, own]
         if not own.all():
-            rates = rates - first[:, :, ~own] @ np.linalg.pinv(second[:, :, ~own]) @ second[..., own]
+            rates = (
+                rates - first[:, :, ~own] @ np.linalg.pinv(second[:, :, ~own]) @ second[..., own]
+            )
         matrices = np.eye(own.sum()) - a * rates
         return bool(np.isfinite(matrices).all() and is_positive(matrices).all())

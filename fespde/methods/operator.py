@@ -132,8 +132,8 @@ class Preparation:
     def _like(self, u: Any, name: str) -> Floats:
         if np.shape(u) != self._state.shape:
             raise InputError(
-                f"the scheme gives op.{name} an array of shape {np.shape(u)}, where u has the shape "
-                f"{self._state.shape}. Combine whole states and results of op.",
+                f"the scheme gives op.{name} an array of shape {np.shape(u)}, where u has the "
+                f"shape {self._state.shape}. Combine whole states and results of op.",
                 "scheme",
             )
         return self._state.copy()

@@ -12,6 +12,8 @@ from fespde.expressions.calculus import derivative, rounding_scale
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t
 
+type Rows = Sequence[Floats] | Floats
+
 
 class Reactions:
     """Derivatives of the fields count as 0 here, and so does whatever is not finite."""
@@ -22,15 +24,11 @@ class Reactions:
             if term.is_reaction:
                 self._sources[term.field] += term.integrand
 
-    def rounding(
-        self, field: int, values: Sequence[Floats], time: float, x: Sequence[Floats]
-    ) -> Floats:
+    def rounding(self, field: int, values: Rows, time: float, x: Rows) -> Floats:
         """A magnitude such that the field's source errs by a few eps times it."""
         return self._at(rounding_scale(self._sources[field]), values, time, x)
 
-    def slope(
-        self, field: int, other: int, values: Sequence[Floats], time: float, x: Sequence[Floats]
-    ) -> Floats:
+    def slope(self, field: int, other: int, values: Rows, time: float, x: Rows) -> Floats:
         """Of one field's source, in another field."""
         return self._at(self._slopes[field][other], values, time, x)
 
@@ -38,9 +36,7 @@ class Reactions:
     def _slopes(self) -> list[list[sympy.Expr]]:
         return [[derivative(source, field) for field in self._fields] for source in self._sources]
 
-    def _at(
-        self, expression: sympy.Expr, values: Sequence[Floats], time: float, x: Sequence[Floats]
-    ) -> Floats:
+    def _at(self, expression: sympy.Expr, values: Rows, time: float, x: Rows) -> Floats:
         known = (*self._fields, t, *COORDINATES[: len(x)])
         others = sorted(expression.free_symbols.difference(known), key=str)
         found = to_numpy(expression, (*known, *others))(*values, time, *x, *[0.0] * len(others))

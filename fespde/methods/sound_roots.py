@@ -51,10 +51,9 @@ class SoundRoots:
     ) -> Bools:
         """It starts from the step's own change: a wave that is not in that does no harm."""
         engine, paths = self._engine, self._paths
-        old, new = (engine.coefficients(x, paths).reshape(paths, fields, -1) for x in (guess, root))
-        sizes = np.maximum(abs(old), abs(new)).max(axis=2, keepdims=True)
-        units = np.broadcast_to(np.where(sizes > 0, sizes, 1), new.shape).reshape(paths, -1)
-        old, new = old.reshape(paths, -1), new.reshape(paths, -1)
+        old, new = (engine.coefficients(each, paths) for each in (guess, root))
+        sizes = np.maximum(abs(old), abs(new)).reshape(paths, fields, -1).max(axis=2)
+        units = np.repeat(np.where(sizes > 0, sizes, 1), new.shape[1] // fields, axis=1)
 
         def response(vectors: Floats) -> Floats:
             nudged = known + engine.mass(engine.state(_NUDGE * units * vectors))

@@ -3,6 +3,7 @@
 
 #define FIRST_FORCING 5e-4
 #define LOOSEST_FORCING 1e-2
+#define MOST_DAMPED 12 /* shortened steps, before a field may count as having died out */
 #define STAGNATION 0.1 /* a residual that falls by less is looked into */
 
 #define EACH_FIELD(f) for (int f = 0; f < p->fields; f++)
@@ -67,11 +68,14 @@ int64_t judge(progress *p, int64_t reopen) {
       OF_FIELD(TARGET, f) = allowed_error(m + f, p->tolerance)[0] / factor;
       stalls |= corrections_stall(m + f)[0] != 0;
     }
+    int over = COUNT(DAMPED) > MOST_DAMPED;
+    EACH_FIELD(f) over &= died_out(m + f, V(OF_FIELD(PEAK, f)), p->tolerance)[0] || m[f].residual[0] <= OF_FIELD(TARGET, f);
     COUNT(STALLS) = level && precise[0] && stalls ? COUNT(STALLS) + 1 : 0;
     COUNT(STATUS) = !isfinite(NUMBER(PLAIN)) ? NOT_FINITE
-      : NUMBER(PLAIN) <= p->absolute || solved(m, p->fields, precise, p->tolerance)[0] ? SOLVED
+      : NUMBER(PLAIN) <= p->absolute || over || solved(m, p->fields, precise, p->tolerance)[0] ? SOLVED
       : COUNT(STALLS) > 16 ? IMPRECISE
       : COUNT(ITERATIONS) >= p->limit ? OUT_OF_ITERATIONS : GOING;
+    if (COUNT(STATUS) == SOLVED) EACH_FIELD(f) OF_FIELD(PEAK, f) = fmax(OF_FIELD(PEAK, f), m[f].size[0]);
     if (COUNT(STATUS) != GOING) continue;
     /* Solve no further than Newton's quadratic convergence can use (Eisenstat and Walker). */
     double last = COUNT(ITERATIONS) ? gain(p, m) : 0;
@@ -124,7 +128,7 @@ int64_t shorten(progress *p) {
   EACH_PATH(COUNT(SEARCHING)) {
     gather(p, path, m);
     if (NUMBER(LENGTH) == 0 || acceptable(p, path, m)) {
-      COUNT(SEARCHING) = 0;
+      COUNT(SEARCHING) = 0, COUNT(DAMPED) += NUMBER(LENGTH) < 1;
       continue;
     }
     NUMBER(LENGTH) *= isfinite(NUMBER(PLAIN)) ? 0.5 : 0.1, found = 1;

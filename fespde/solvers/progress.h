@@ -1,8 +1,8 @@
 /* The record of a Newton solve for several paths. progress.py mirrors the struct and the enums. */
 
-enum { MEASURES = sizeof(measures) / sizeof(vec), TARGET = MEASURES };
+enum { MEASURES = sizeof(measures) / sizeof(vec), TARGET = MEASURES, PEAK };
 enum { PLAIN, SLOPE, LENGTH, FORCING, LEAST };
-enum { STATUS, ITERATIONS, LINEAR_ITERATIONS, SEARCHING, EXAMINED, PRECISE, STALLS };
+enum { STATUS, ITERATIONS, LINEAR_ITERATIONS, SEARCHING, EXAMINED, PRECISE, DAMPED, STALLS };
 enum { GOING, SOLVED, NOT_FINITE, OUT_OF_ITERATIONS, STALLED, IMPRECISE, INDEFINITE };
 
 typedef struct {

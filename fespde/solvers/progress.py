@@ -35,11 +35,14 @@ class Progress:
     Norms of a field are mass-weighted, ‖w‖² = Σ m w², and those of a residual are Σ r²/m.
     """
 
-    def __init__(self, paths: int, fields: int, newton: Newton, *, has_energy: bool) -> None:
-        self.by_field = np.zeros((len(Measure) + 1, fields, paths))
-        self.measures, self.target = self.by_field[:-1], self.by_field[-1]
+    def __init__(self, paths: int, sizes: Floats, newton: Newton, *, has_energy: bool) -> None:
+        """`sizes` are the norms of the initial data, one for each field."""
+        fields = len(sizes)
+        self.by_field = np.zeros((len(Measure) + 2, fields, paths))
+        self.by_field[-1] = sizes[:, None]
+        self.measures, self.target = self.by_field[:-2], self.by_field[-2]
         """The residual that each field of each path must reach."""
-        self.numbers, self.counts = np.zeros((5, paths)), np.zeros((7, paths), np.int64)
+        self.numbers, self.counts = np.zeros((5, paths)), np.zeros((8, paths), np.int64)
         self.plain, self.slope, self.length, self.forcing, _ = self.numbers
         """The residual's Euclidean norm, and its product with the correction; the share of the
         correction to take; and the share of the residual that the linear solve may leave."""

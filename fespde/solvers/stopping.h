@@ -53,3 +53,9 @@ INLINE mask solved(const measures *m, int fields, mask precise, double tolerance
   }
   return all;
 }
+
+/* A field that dies out under a drift such as -sqrt(u) gets ever stiffer, with a kink at each zero.
+ * It is let go once it and its residual are negligible beside the largest size that it has had. */
+INLINE mask died_out(const measures *m, vec peak, double tolerance) {
+  return (m->size <= tolerance * peak) & (m->residual <= tolerance * peak);
+}

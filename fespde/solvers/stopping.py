@@ -1,4 +1,4 @@
-"""The user's tolerance, and the stopping rule of stopping.h for solvers that are written in NumPy."""
+"""The user's tolerance, and the stopping rule of stopping.h for solvers written in NumPy."""
 
 from dataclasses import dataclass
 from enum import IntEnum

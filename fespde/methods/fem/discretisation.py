@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,18 +13,27 @@ from fespde.equations.terms import Term
 from fespde.errors import InputError
 from fespde.expressions.symbols import gradient_of, increment
 from fespde.methods.contract import Engine
+from fespde.methods.data.initial import draws_at_each_point
+from fespde.methods.data.overshoot import reviewed
 from fespde.methods.fem import norms
 from fespde.methods.fem.assembled.engine import AssembledEngine
 from fespde.methods.fem.batched.engine import BatchedEngine
 from fespde.methods.fem.boundary import Constraints, boundary_cells
 from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise, sampled_noise
-from fespde.methods.fem.dolfinx_mesh import LocalSpace, gathered_function
+from fespde.methods.fem.dolfinx_mesh import LocalSpace
+from fespde.methods.fem.initial_values import InitialValues
 from fespde.methods.fem.integrals import integral
 from fespde.methods.fem.noise_basis import MeshDomain
 from fespde.methods.fem.operators import Operators, require_elliptic
-from fespde.methods.fem.options import EngineChoice, NoiseAt
+from fespde.methods.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.methods.fem.problem import Problem, with_rule
 from fespde.methods.fem.rules import integrand_degree, rule
+from fespde.methods.fem.sources import (
+    Source,
+    WithSources,
+    warn_of_narrow_coefficients,
+    without_narrow_sources,
+)
 from fespde.methods.fem.split_space import SplitSpace
 from fespde.methods.geometry import Geometry, Quadrature
 from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
@@ -36,8 +44,6 @@ from fespde.theory.growth import growth_rate
 
 if TYPE_CHECKING:
     from fespde.methods.fem.space import FiniteElements
-
-_INITIAL_DEGREE = {1: 15, 2: 8, 3: 6}
 
 
 class P1:
@@ -63,8 +69,17 @@ class P1:
         )
         self.modes, self.noises = equation.modes, equation.noises
         self.has_auxiliary_fields = any(each.auxiliary for each in fields)
-        # Now, because gathering a Function is collective, and bad data should be refused early.
-        self._first = [self._initial(number, 0, 0) for number in range(len(fields))]
+        self._lumped, self._advises = space.mass is Mass.LUMPED, noise_from is None
+        """Of the levels of a study, only the first warns of what its mesh misses."""
+        self._initial = [
+            InitialValues(field, own, self.operators, self._lumped, team, lambda: self._split)
+            for field, own in zip(fields, self.constraints, strict=True)
+        ]
+        self._first = np.array([each.first for each in self._initial])
+        found = [each for k, values in enumerate(self._initial) for each in values.overshoots(k)]
+        self.explained = reviewed(found, self._terms, equation.symbols, self._first.mean(axis=1))
+        if noise_from is not None and noise_from.mesh.cells.shape != mesh.cells.shape:
+            _require_any_mesh(fields, mesh.points[0])
         self.bases: tuple[NoiseBasis, ...] = () if noise_from is None else noise_from.bases
         """Of each independent noise."""
         if noise_from is None and (noise := equation.noise) is not None:
@@ -80,17 +95,24 @@ class P1:
         return self.bases[0].dropped_trace if self.bases else None
 
     def initial(self, seed: int, paths: range) -> Floats:
-        values = np.tile(np.array(self._first), (len(paths), 1, 1))
-        for number, field in enumerate(self.equation.unknowns):
-            if field.initial is not None and field.initial.random:
-                values[:, number] = [self._initial(number, seed, path) for path in paths]
+        values = np.tile(self._first, (len(paths), 1, 1))
+        for number, own in enumerate(self._initial):
+            if own.random:
+                values[:, number] = [own(seed, path) for path in paths]
         return values.reshape(len(paths), -1)
 
     def engine(self, stepping: Stepping) -> Engine:
         rate = cache(partial(growth_rate, self.equation, self.mesh.bounds, stepping.t_end))
+        problem, sources = self._resolved
+        if self._advises:
+            self._advises = False
+            warn_of_narrow_coefficients(problem, stepping.t_end)
+        engine: Engine
         if self.team.size > 1 or self.space.engine is EngineChoice.ASSEMBLED:
-            return AssembledEngine(self._problem, stepping, rate, self._split)
-        return BatchedEngine(self._problem, stepping, rate)
+            engine = AssembledEngine(problem, stepping, rate, self._split)
+        else:
+            engine = BatchedEngine(problem, stepping, rate)
+        return WithSources(engine, sources) if sources else engine
 
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients
@@ -115,8 +137,12 @@ class P1:
         return SplitSpace(local, self.team)
 
     @cached_property
+    def _resolved(self) -> tuple[Problem, list[Source]]:
+        return without_narrow_sources(self._problem)
+
+    @cached_property
     def _problem(self) -> Problem:
-        equation, lumped = self.equation, False
+        equation, lumped = self.equation, self._lumped
         linear = (*equation.symbols, *map(increment, range(equation.noises)))
         drift, noise = (
             tuple(with_rule(term, self.mesh, linear, lumped) for term in terms)
@@ -126,11 +152,9 @@ class P1:
         if noise and self.space.noise_at is NoiseAt.QUADRATURE:
             _require_values_alone(noise, equation.noises)
             degree = max(integrand_degree(each.integrand, equation.symbols, 1) for each in noise)
-            made = {id(each): sampled_noise(each, self.mesh, degree) for each in self.bases}
-            finest = max(
-                (each.rule for each in made.values() if each.rule), key=lambda own: own.degree
-            )
-            made = {key: replace(each, rule=finest) for key, each in made.items()}
+            sampled = {id(each): sampled_noise(each, self.mesh, degree) for each in self.bases}
+            finest = max((each.rule for each in sampled.values()), key=lambda own: own.degree)
+            made = {key: replace(each, rule=finest) for key, each in sampled.items()}
             noise = tuple(replace(term, degree=finest.degree) for term in noise)
         elif noise:
             made = {id(each): ProjectedNoise(each, self.operators) for each in self.bases}
@@ -143,31 +167,20 @@ class P1:
             drift,
             noise,
             noises,
+            np.sqrt(np.square(self._first) @ self.operators.mass.sum(axis=1)),
             lumped,
             options,
         )
 
-    def _initial(self, number: int, seed: int, path: int) -> Floats:
-        field: Field = self.equation.unknowns[number]
-        if field.auxiliary:
-            return np.zeros(len(self.mesh.points))
-        if field.initial is None:
-            return self._project(gathered_function(field.function), self.constraints[number])
-        return self._project(partial(field.initial, seed=seed, path=path), self.constraints[number])
 
-    def _project(self, function: Callable[[Floats], Floats], constraints: Constraints) -> Floats:
-        """The L² projection onto the P1 functions that take the boundary values of t = 0."""
-        mesh, fixed = self.mesh, constraints.nodes
-        accurate = rule(mesh.dimension, _INITIAL_DEGREE[mesh.dimension])
-        load, lift = np.zeros((2, len(mesh.points), 1))
-        with self.team.together():
-            for cells in islice(accurate.pieces(mesh), self.team.rank, None, self.team.size):
-                values = function(accurate.points(mesh, cells))
-                accurate.add_load(load, mesh, cells, values[:, None])
-        lift[fixed, 0] = constraints.values(0.0)
-        if self.team.size > 1:
-            return self._split.projection(load[:, 0], lift[:, 0], fixed)
-        return (lift + self.operators.solve_mass(load - self.operators.mass @ lift, fixed))[:, 0]
+def _require_any_mesh(fields: tuple[Field, ...], point: Floats) -> None:
+    for data in (each.initial for each in fields if each.nodal and each.initial is not None):
+        if draws_at_each_point(data, point):
+            raise InputError(
+                f"{data.key} draws a number at each node, so two meshes share no initial data. "
+                "Refine in time alone, or draw the coefficients of a smooth function.",
+                data.key,
+            )
 
 
 def _require_values_alone(noise: tuple[Term, ...], count: int) -> None:

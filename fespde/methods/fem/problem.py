@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.methods.local_growth import LocalGrowth
 from fespde.arrays import Floats
 from fespde.equations.fields import Field
 from fespde.equations.terms import VERTEX_RULE, Term, is_symmetric, linear_and_other
@@ -18,6 +17,7 @@ from fespde.methods.fem.boundary import Constraints
 from fespde.methods.fem.discrete_noise import DiscreteNoise
 from fespde.methods.fem.operators import Operators
 from fespde.methods.fem.rules import integrand_degree, rule
+from fespde.methods.local_growth import LocalGrowth
 from fespde.methods.parts import Part
 from fespde.methods.reactions import Reactions
 
@@ -36,6 +36,7 @@ class Problem:
     noise: tuple[Term, ...]
     noises: tuple[DiscreteNoise, ...]
     """ΔW of each independent noise. There are none if no term has one."""
+    initial_sizes: Floats
     lumped: bool
     petsc_options: Mapping[str, Any]
 

@@ -15,7 +15,7 @@ from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.methods.fem.footprint import LARGEST_FACTORISED, Layout
-from fespde.methods.fem.options import EngineChoice, NoiseAt
+from fespde.methods.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.methods.geometry import Footprint
 from fespde.parallel import Ranks
 from fespde.validation import choice, whole_number
@@ -41,6 +41,8 @@ class FiniteElements:
         petsc_options: Options for each step's SNES, such as `{"snes_monitor": None}`.
         noise_at: "projection" takes the L² projection of ΔW onto P1; "quadrature" evaluates
             its series under the integral.
+        mass: "consistent", or "lumped": a diagonal mass matrix, with b and σ taken at the nodes.
+            With `Nodal` data on a mesh without obtuse angles, that keeps a solution in its range.
         ranks_per_path: How many ranks share the mesh of one path. By default paths are shared
             out, and a large mesh is split only if there are fewer paths than ranks.
     """
@@ -49,6 +51,7 @@ class FiniteElements:
     engine: str = "auto"
     petsc_options: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     noise_at: str = field(default="projection", kw_only=True)
+    mass: str = field(default="consistent", kw_only=True)
     ranks_per_path: int | None = field(default=None, kw_only=True)
     _domain: "Box | _Subdivided" = field(init=False, repr=False)
 
@@ -56,6 +59,7 @@ class FiniteElements:
         checked: dict[str, Any] = {
             "engine": choice(self.engine, "engine", EngineChoice),
             "noise_at": choice(self.noise_at, "noise_at", NoiseAt),
+            "mass": choice(self.mass, "mass", Mass),
             "petsc_options": _checked_options(self.petsc_options),
         }
         if self.ranks_per_path is not None:
@@ -66,6 +70,12 @@ class FiniteElements:
                     'engine does not do. Use engine = "auto" or "assembled".',
                     "ranks_per_path",
                 )
+        if checked["mass"] is Mass.LUMPED and checked["noise_at"] is NoiseAt.QUADRATURE:
+            raise InputError(
+                'mass = "lumped" takes the noise term at the nodes, and noise_at = "quadrature" '
+                "between them. Leave one of the two out.",
+                "noise_at",
+            )
         for name, value in (checked | {"_domain": _domain(self.mesh)}).items():
             object.__setattr__(self, name, value)
 
@@ -150,6 +160,7 @@ class FiniteElements:
         else:
             mesh = {"mesh": domain.coarsest.fingerprint, "subdivision": domain.factor}
         options = {name: str(value) for name, value in self.petsc_options.items()}
+        mesh |= {"mass": str(self.mass)} if self.mass is Mass.LUMPED else {}
         return {"method": "fem", **mesh, "noise_at": str(self.noise_at), "petsc_options": options}
 
 

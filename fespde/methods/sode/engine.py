@@ -34,7 +34,9 @@ class SodeEngine:
         self.system, self.stepping = system, stepping
         self.batch_size = batch_size(max(system.size, system.equation.modes))
         library = compile_terms(system)
-        self._drift, self._noise = (library and library.bind(name) for name in ("drifts", "noises"))
+        self._drift, self._noise = (
+            library.bind(name) if library else None for name in ("drifts", "noises")
+        )
         self._chords: dict[float, Floats | None] = {}
         self._solves = False
 

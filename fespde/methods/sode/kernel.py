@@ -64,7 +64,13 @@ def compile_solve(system: Coefficients) -> Kernel | None:
     tables = {"ORDER": pattern.order, "STARTS": pattern.starts}
     tables |= {"DIAGONALS": pattern.diagonals, "COLUMNS": pattern.columns}
     lines = (f"static const int {name}[] = {_braces(row)};" for name, row in tables.items())
-    parts = (code, *lines, *rule_code(UNDERFLOW), _HERE / "lanes.h", _HERE / "solve.c")
+    parts: tuple[str | Path, ...] = (
+        code,
+        *lines,
+        *rule_code(UNDERFLOW),
+        _HERE / "lanes.h",
+        _HERE / "solve.c",
+    )
     return Kernel(compile_library(*parts), len(pattern.slots))
 
 

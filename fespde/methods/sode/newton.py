@@ -129,13 +129,18 @@ class _Iterates:
         end than the last double is. Returns the paths on which there is no such component.
         """
         states, residual = self.states[:, paths], self.residual[:, paths]
-        reach = _EDGE * abs(states) + EPSILON * abs(self.start[:, paths]) + UNDERFLOW
+        data = abs(self.start[:, paths]) + abs(self.step.known[:, paths])
+        reach = _EDGE * abs(states) + EPSILON * data + UNDERFLOW
         beyond = self.step.of(paths).residual(states - np.sign(residual) * reach)[0]
         short = self.measures[Measure.CORRECTION][:, paths] <= reach
-        held = np.where(np.isinf(beyond), short, np.sign(beyond) == -np.sign(residual)) & (residual != 0)
+        held = np.where(np.isinf(beyond), short, np.sign(beyond) == -np.sign(residual)) & (
+            residual != 0
+        )
         self.step.held[:, paths] |= held
         self.residual[:, paths] *= ~held
-        self.merit[paths] = _merit(self.residual[:, paths], self.noise[:, paths], self.units[:, paths])
+        self.merit[paths] = _merit(
+            self.residual[:, paths], self.noise[:, paths], self.units[:, paths]
+        )
         return paths[~held.any(axis=0)]
 
 

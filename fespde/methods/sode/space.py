@@ -57,6 +57,9 @@ class Components:
     system: Coefficients
     has_auxiliary_fields, noises = False, 1
 
+    def explained(self, reason: str) -> str:
+        return reason
+
     @cached_property
     def geometry(self) -> Geometry:
         names = tuple(symbol.name for symbol in self.system.equation.symbols)

@@ -1,19 +1,24 @@
 """An equation projected onto a span of eigenfunctions. All of it is rank-local."""
 
 from collections.abc import Callable
-from functools import cache, cache, cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
-from fespde.equations.initial import InitialField
+from fespde.equations.initial import InitialField, formula_on_path
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
+from fespde.methods.data.adaptive import Profile
+from fespde.methods.data.coefficients import is_rough
+from fespde.methods.data.initial import warn_of_draws_at_each_point
+from fespde.methods.data.overshoot import Overshoot, reviewed
 from fespde.methods.geometry import Geometry, Quadrature
 from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.methods.spectral import scope
+from fespde.methods.spectral.data import warn_if_missed, warn_of_narrow_coefficients
 from fespde.methods.spectral.engine import SpectralEngine
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for, grid_for_function
@@ -50,7 +55,20 @@ class Galerkin:
         """Of each independent noise."""
         if noise_from is None and equation.noise is not None:
             self.bases = (equation.noise.basis(BoxDomain(self._bounds, kind)),) * equation.noises
-        self._projections = [self._projection(each.initial) for each in equation.unknowns]
+        self._ranges: dict[int, Floats] = {}
+        self._projections = [
+            self._projection(k, each.initial) for k, each in enumerate(equation.unknowns)
+        ]
+        self._advises = noise_from is None
+        """Of the levels of a study, only the first warns of what its grid misses."""
+        first = self.nodal(self.initial(0, range(1))).reshape(len(equation.symbols), -1)
+        points = self.geometry.points
+        found = [
+            each
+            for number, data in self._ranges.items()
+            for each in Overshoot.all_of(number, data, first[number], points)
+        ]
+        self.explained = reviewed(found, self._terms, equation.symbols, first.mean(axis=1))
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -68,7 +86,14 @@ class Galerkin:
 
     def engine(self, stepping: Stepping) -> SpectralEngine:
         rate = cache(partial(growth_rate, self._equation, self._bounds, stepping.t_end))
-        return SpectralEngine(self.span, self._equation, self._terms, self.bases, stepping, rate)
+        if self._advises:
+            self._advises = False
+            for key, terms in (("drift", self._terms.drift), ("diffusion", self._terms.noise)):
+                warn_of_narrow_coefficients(self.span, self._equation, key, terms, stepping.t_end)
+        first = self.initial(0, range(1))
+        return SpectralEngine(
+            self.span, self._equation, self._terms, self.bases, first, stepping, rate
+        )
 
     def nodal(self, coefficients: Floats) -> Floats:
         return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
@@ -128,17 +153,24 @@ class Galerkin:
         parts = zip(self.span.axes, self.span.shape, self._nodes.cells, strict=True)
         return [Waves(axis, count).on_nodes(cells) for axis, count, cells in parts]
 
-    def _projection(self, data: InitialField | None) -> Callable[[int, range], Floats]:
+    def _projection(self, number: int, data: InitialField | None) -> Callable[[int, range], Floats]:
         """From a seed and paths to one field's coefficients; zeros for an auxiliary field."""
         if data is None:
             return lambda _, paths: np.zeros((len(paths), self.span.size))
         # One grid for all paths and seeds, so that none of them depends on which others are run.
         grid = grid_for_function(self.span, lambda points: data(points, 0, 0), once=not data.random)
+        sampled, points = partial(data, seed=0, path=0), grid.points()
+        values = sampled(points)
+        self._ranges[number] = np.array([values.min(), values.max()])
+        if data.expression is None and warn_of_draws_at_each_point(data, points[0]):
+            del self._ranges[number]
+        elif data.expression is None or is_rough(data.expression):
+            warn_if_missed(Profile(sampled, formula_on_path(data, 0, 0)), grid, data.key)
 
         def project(seed: int, path: int) -> Floats:
             return grid.project(data(grid.points(), seed, path).reshape(1, *grid.shape))
 
         if data.random:
             return lambda seed, paths: np.concatenate([project(seed, path) for path in paths])
-        fixed = project(0, 0)
+        fixed = grid.project(values.reshape(1, *grid.shape))
         return lambda _, paths: np.tile(fixed, (len(paths), 1))

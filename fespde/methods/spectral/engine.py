@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fespde.methods.sound_roots import SoundRoots
-from fespde.methods.contract import Solver
-from fespde.methods.local_growth import LocalGrowth
 from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Terms
+from fespde.methods.contract import Solver
+from fespde.methods.local_growth import LocalGrowth
 from fespde.methods.parts import Part
+from fespde.methods.sound_roots import SoundRoots
 from fespde.methods.spectral.drift import SpectralDrift
 from fespde.methods.spectral.grid import Span
 from fespde.methods.spectral.loads import noise_loads
@@ -38,12 +38,14 @@ class SpectralEngine:
         equation: FieldEquation,
         terms: Terms,
         bases: Sequence[NoiseBasis],
+        initial: Floats,
         stepping: Stepping,
         growth_rate: Callable[[], float],
     ) -> None:
         self._span, self._equation, self._terms = span, equation, terms
         self._stepping, self.growth_rate = stepping, growth_rate
         self._masses = np.array([not each.auxiliary for each in equation.unknowns], float)
+        self._sizes = np.linalg.norm(self.state(initial)[0], axis=1)
         self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.t_end)
         self._drifts: dict[Part, SpectralDrift] = {}
 
@@ -77,14 +79,15 @@ class SpectralEngine:
 
     def solver(self, part: Part, paths: int) -> Solver:
         drift, fields = self._drift(part), self._equation.unknowns
-        solver = SpectralSolver(drift, self._masses, paths, self._stepping.newton)
+        solver = SpectralSolver(drift, self._masses, self._sizes, paths, self._stepping.newton)
         if drift.symmetric:
             return solver  # its conjugate gradients meet any negative curvature
-        points = np.column_stack([x.ravel() for x in np.broadcast_arrays(*drift.grid.coordinates)])
-        growth = LocalGrowth(part.of(self._terms.drift, fields), fields, points)
+        growth = LocalGrowth(part.of(self._terms.drift, fields), fields, drift.grid.points())
 
         def nodal(state: Floats) -> Floats:
-            return drift.grid.values(state.reshape(-1, state.shape[2])).reshape(*state.shape[:2], -1)
+            return drift.grid.values(state.reshape(-1, state.shape[2])).reshape(
+                *state.shape[:2], -1
+            )
 
         return SoundRoots(solver, self, growth, paths, nodal)
 

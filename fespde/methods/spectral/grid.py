@@ -86,7 +86,7 @@ class Grid:
         return self.span.expand(coefficients, maps)
 
     def project(self, values: Floats, direction: int | None = None) -> Floats:
-        """The integrals (paths, size) against each eigenfunction, or its derivative along an axis."""
+        """The integrals (paths, size) against each eigenfunction, or its slope along an axis."""
         for axis, each in enumerate(self._transforms):
             chosen = self._slope_transforms[axis] if axis == direction else each
             values = chosen.project(values, axis + 1)

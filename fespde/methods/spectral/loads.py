@@ -1,4 +1,4 @@
-"""The projected noise terms P σ(u) ΔW, with all of the noise's modes, also those beyond the span."""
+"""The projected noise terms P σ(u) ΔW, with all the noise's modes, even those beyond the span."""
 
 import math
 from collections.abc import Callable, Sequence

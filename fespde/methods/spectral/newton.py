@@ -24,9 +24,11 @@ def _norms(states: Floats) -> Floats:
 class SpectralSolver:
     """States have the shape (paths, fields, modes). `masses` is 0 for an auxiliary field."""
 
-    def __init__(self, drift: SpectralDrift, masses: Floats, paths: int, newton: Newton) -> None:
+    def __init__(
+        self, drift: SpectralDrift, masses: Floats, sizes: Floats, paths: int, newton: Newton
+    ) -> None:
         self._drift, self._masses, self._a, self._t = drift, masses, np.nan, np.nan
-        self.progress = Progress(paths, len(masses), newton, has_energy=drift.symmetric)
+        self.progress = Progress(paths, sizes, newton, has_energy=drift.symmetric)
         shape = (paths, len(masses), drift.span.size)
         self._evaluated, self._load = np.full((2, *shape), np.nan)
         """The last root, and the drift's terms on the grid there."""

@@ -68,3 +68,8 @@ def require_in_scope(equation: FieldEquation, terms: Terms) -> None:
             f"Give an expression or a Python function, {_INSTEAD}",
             "initial",
         )
+    if any(field.nodal for field in equation.unknowns):
+        raise InputError(
+            f"initial is Nodal, but Spectral has no nodes. Give the data itself, {_INSTEAD}",
+            "initial",
+        )

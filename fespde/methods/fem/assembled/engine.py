@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fespde.methods.sound_roots import SoundRoots
 from fespde.arrays import Floats
 from fespde.methods.fem.assembled.equations import PathEquations
 from fespde.methods.fem.assembled.jacobians import ConjugateGradients, ExactJacobian, LaggedFactor
@@ -21,6 +20,7 @@ from fespde.methods.fem.problem import Problem
 from fespde.methods.fem.snes import StepSolver
 from fespde.methods.fem.split_space import SplitSpace
 from fespde.methods.parts import Part
+from fespde.methods.sound_roots import SoundRoots
 from fespde.schemes.stepping import Stepping
 from fespde.solvers.failures import Effort, Failure, Status
 

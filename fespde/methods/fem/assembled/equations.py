@@ -1,4 +1,4 @@
-"""One path's side of a SNES solve. Values have the shape (owned nodes, fields); all is collective."""
+"""One path's side of a SNES solve, on values of shape (owned nodes, fields). All is collective."""
 
 import numpy as np
 
@@ -21,10 +21,9 @@ class PathEquations:
         self.varying: dict[Block, Floats] = {}
         """What the other terms added to it in the last Jacobian that was assembled."""
         self.condition = self.split.largest(part.matrices.condition(self.constant))
-        self.progress = Progress(1, len(problem.fields), newton, has_energy=part.drift.symmetric)
+        self.progress = Progress(1, problem.initial_sizes, newton, has_energy=part.drift.symmetric)
         self.progress.settings.condition = self.condition
         self.masses, self._free = part.matrices.node_masses[:, None], ~assembler.fixed
-        self._weights = self.masses + 0.0 * self._free
         self.points = problem.mesh.points[self.split.nodes].T.copy()
         self._volume = problem.mesh.measures.sum()
         self.shape, self.t = self._free.shape, np.nan
@@ -44,7 +43,10 @@ class PathEquations:
             self._image = self.part.image(self.constant, self.weights, values, self.t)
         np.subtract(self._image, self._known, out=residual)
         norms = self._norms(
-            residual / self.masses, values, (values - self._guess) * self._free, residual / self.masses**0.5
+            residual / self.masses,
+            values,
+            (values - self._guess) * self._free,
+            residual / self.masses**0.5,
         )
         self.progress.measures[[Measure.RESIDUAL, Measure.SIZE, Measure.CHANGE], :, 0] = norms[:3]
         self.progress.plain[0] = (
@@ -52,11 +54,16 @@ class PathEquations:
         )
 
     def take_correction(self, line: Line) -> None:
-        """A conserved field's correction is shifted, so that its integral comes out exactly right."""
+        """A conserved field's correction is shifted, to make its integral exactly right."""
         if self.progress.status[0] != Status.GOING:
             return
         state, residual, correction = (each.reshape(self.shape) for each in line)
         correction[~self._free] = 0
+        if (
+            self.part.drift.symmetric
+            and self.split.total(np.array([np.vdot(residual, correction)], float)) < 0
+        ):
+            self.progress.status[0] = Status.INDEFINITE  # PETSc's CG sees only a change of sign
         if any(conserved := self.part.drift.conserved):
             lack = self.split.total((residual - self.masses * correction).sum(axis=0))
             correction += np.where(conserved, lack / self._volume, 0)
@@ -92,7 +99,5 @@ class PathEquations:
 
     def _norms(self, *arrays: Floats) -> Floats:
         """Of each field of each array, weighted by the mass, over the nodes of all ranks."""
-        weights = self._weights
-        return np.sqrt(
-            self.split.total(np.array([np.einsum("nf,nf,nf->f", weights, a, a) for a in arrays]))
-        )
+        squares = [self.masses[:, 0] @ np.square(each) for each in arrays]
+        return np.sqrt(self.split.total(np.array(squares)))

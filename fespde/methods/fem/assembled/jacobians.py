@@ -22,7 +22,7 @@ _FEW_ITERATIONS = 10
 
 
 class ExactJacobian:
-    """Assembled in each iteration, with the preconditioner made from it: for a user's own solver."""
+    """Assembled in each iteration, with the preconditioner made from it: for a user's solver."""
 
     def __init__(
         self, equations: PathEquations, matrices: Matrices, own_tolerance: bool = True

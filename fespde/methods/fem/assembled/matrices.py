@@ -113,7 +113,7 @@ class Matrices:
         return PETSc.Mat().createAIJ((self._size, self._size), csr=entries, comm=self._comm)
 
     def fill(self, matrix: Any, varying: Mapping[Block, Floats], shift: float = 0.0) -> None:
-        """Collective. With K and the `varying` entries, its diagonal larger by the share `shift`."""
+        """Collective. With K and the `varying` entries, and the diagonal times 1 + `shift`."""
         matrix.setValuesCSR(*self._rows, self._entries(varying, shift))
         matrix.assemble()
 

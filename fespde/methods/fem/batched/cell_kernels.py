@@ -51,13 +51,15 @@ def region_code(name: str, summands: Sequence[Summand], setting: Setting, facets
     writer = _Writer(name, setting, facets, blocks_of(summands))
     body = list(writer.integrals(summands))
     used = sympy.Tuple(*(each.factor for each in summands)).free_symbols
+    weights = ", ".join(f"weights[{k}]" for k in range(len(setting.fields)))
     return "\n".join(
         [
             *writer.tables,
             f"static void {name}(const region *given, const vec *u, const vec *const *increments,",
             "double time, const double *weights, vec *out) {",
-            "const region r = *given; const scalar t = time; const place *places = (const place *)r.places;",
-            f"double weight[] = {{{', '.join(f'weights[{k}]' for k in range(len(setting.fields)))}}};",
+            "const region r = *given; const scalar t = time;",
+            "const place *places = (const place *)r.places;",
+            f"double weight[] = {{{weights}}};",
             "for (int64_t c = 0; c < r.count; c++) {",
             *writer.gather(used, sorted({each.test[0] for each in summands})),
             *body,
@@ -93,14 +95,16 @@ class _Writer:
         yield "const double (*slope)[AXES] = (const void *)(r.slopes + c * VERTICES * AXES);"
         for k in range(count):
             yield f"int32_t dof{k}[VERTICES]; vec u{k}[VERTICES];"
-            yield f"EACH_VERTEX(a) u{k}[a] = u[dof{k}[a] = r.dofs[(c * {count} + {k}) * VERTICES + a]];"
+            yield f"EACH_VERTEX(a) dof{k}[a] = r.dofs[(c * {count} + {k}) * VERTICES + a];"
+            yield f"EACH_VERTEX(a) u{k}[a] = u[dof{k}[a]];"
         for k in range(0 if setting.noise_at_points else len(setting.increments)):
             yield f"vec w{k}[VERTICES]; EACH_VERTEX(a) w{k}[a] = increments[{k}][cell[a]];"
         for symbol, name in self._functions.items():
             for axis in (axis for axis in range(setting.axes) if gradient_of(symbol)[axis] in used):
                 yield f"vec {name}_{axis} = slope_at(slope, {axis}, {name});"
         for f, g in self._blocks:
-            yield f"vec m{f}_{g}[VERTICES][VERTICES]; EACH_ENTRY(a, b) m{f}_{g}[a][b] = V((scalar)-0.0);"
+            yield f"vec m{f}_{g}[VERTICES][VERTICES];"
+            yield f"EACH_ENTRY(a, b) m{f}_{g}[a][b] = V((scalar)-0.0);"
         for f in () if self._blocks else rows:
             yield f"vec r{f}[VERTICES]; EACH_VERTEX(a) r{f}[a] = V((scalar)-0.0);"
 
@@ -131,7 +135,8 @@ class _Writer:
         # A derivative of a basis function is constant, and joins its sum after the loop.
         sums = [(k, each) for k, each in enumerate(group) if _differentiated(each)]
         yield from (f"vec sum{k}[VERTICES] = {{{{0}}}};" for k, _ in sums)
-        yield f"EACH_POINT(q, {table}) {{ const point *p = &{table}[q]; place x = place_at(p, places, cell);"
+        yield f"EACH_POINT(q, {table}) {{ const point *p = &{table}[q];"
+        yield "place x = place_at(p, places, cell);"
         for name in self._functions.values():
             sampled = name.startswith("w") and self._setting.noise_at_points
             at_point = f"increments[{name[1:]}][c * {table}_POINTS + q]"
@@ -173,10 +178,12 @@ class _Writer:
             f"pair_moment(m, {degree}, {corner}, a, b)",
         )
         if summand.trial:
-            return f"{start} EACH_ENTRY(a, b) m{f}_{summand.trial[0]}[a][b] += (scalar)(1 + (a == b)) * {pair};"
+            entry = f"m{f}_{summand.trial[0]}[a][b]"
+            return f"{start} EACH_ENTRY(a, b) {entry} += (scalar)(1 + (a == b)) * {pair};"
         if noises:
             w = self._functions[noises[0]]
-            return f"{start} EACH_PAIR(a, b) {{ vec f = {pair}; r{f}[a] += f * {w}[b], r{f}[b] += f * {w}[a]; }}"
+            both = f"r{f}[a] += f * {w}[b], r{f}[b] += f * {w}[a];"
+            return f"{start} EACH_PAIR(a, b) {{ vec f = {pair}; {both} }}"
         return f"{start} EACH_VERTEX(a) r{f}[a] += moment(m, {degree}, {corner}, a);"
 
 

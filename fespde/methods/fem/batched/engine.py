@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fespde.methods.sound_roots import SoundRoots
-from fespde.methods.contract import Solver
 from fespde.arrays import Floats
 from fespde.expressions.symbols import increment
+from fespde.methods.contract import Solver
 from fespde.methods.fem.batched.cell_kernels import Setting
 from fespde.methods.fem.batched.increments import Increments
-from fespde.methods.fem.batched.kernels import FormKernel, algebra
+from fespde.methods.fem.batched.kernels import FormKernel, Real, algebra
 from fespde.methods.fem.batched.layout import Layout
 from fespde.methods.fem.batched.solver import BatchedSolver
 from fespde.methods.fem.batched.systems import BatchedDrift
@@ -23,6 +22,7 @@ from fespde.methods.fem.forms import Forms
 from fespde.methods.fem.petsc_options import PetscOptions
 from fespde.methods.fem.problem import Problem
 from fespde.methods.parts import Part
+from fespde.methods.sound_roots import SoundRoots
 from fespde.native.library import address_of, aligned_empty
 from fespde.schemes.stepping import Stepping
 
@@ -87,7 +87,7 @@ class BatchedEngine:
     def prepare(self, part: Part, a: float) -> None:
         self._solved = drift = self._drift(part)
         system = drift.system(a)
-        real = np.float64 if self._options.choose_linear_solver else system.real
+        real: Real = np.float64 if self._options.choose_linear_solver else system.real
         _ = algebra(self._layout.fields, None, real), system.factor, drift.jacobian_regions
         _ = drift.kernel.address(None), drift.jacobian.address(None, real)
 
@@ -147,7 +147,7 @@ class _Sum:
         sizes = (increments.count, increments.rows) if increments else (0, 0)
 
         def bound(lanes: int | None) -> Callable[..., int]:
-            function = ctypes.c_void_p(kernel and kernel.address(lanes))
+            function = ctypes.c_void_p(kernel.address(lanes) if kernel else None)
             apply = algebra(layout.fields, lanes).bind("apply", layout.struct, matrix)
             return partial(
                 apply, function, regions, address_of(weights), *map(ctypes.c_int64, sizes)

@@ -15,10 +15,10 @@ from fespde.solvers.stopping import ROUND_OFF, Measure, Newton
 _Step = structure(
     "blocks slots tridiagonal symmetric",
     "t scale",
-    "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight volume "
-    "row_start column slot slot_constant free_sums jacobian lower_start lower_column upper_start "
-    "upper_column lower upper inverse_diagonal factored_diagonal norm_weight known guess evaluated "
-    "image start current work progress",
+    "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight "
+    "volume row_start column slot slot_constant free_sums jacobian lower_start lower_column "
+    "upper_start upper_column lower upper inverse_diagonal factored_diagonal norm_weight known "
+    "guess evaluated image start current work progress",
 )
 _CALLS = ("residual", "jacobian", "solve", "take_correction", "move", "examine", "jacobian_times")
 
@@ -32,7 +32,10 @@ class BatchEquations:
     def __init__(self, part: BatchedDrift, blocks: int, lanes: int, newton: Newton) -> None:
         self.part, self.shape, layout = part, (blocks, part.layout.dofs, lanes), part.layout
         self.progress = Progress(
-            blocks * lanes, layout.fields, newton, has_energy=part.drift.symmetric
+            blocks * lanes,
+            part.drift.problem.initial_sizes,
+            newton,
+            has_energy=part.drift.symmetric,
         )
         self._evaluated, self._image, self._start = aligned_zeros((3, *self.shape))
         self._known = self._start

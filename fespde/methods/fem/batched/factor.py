@@ -86,7 +86,7 @@ class Factor:
             "inverse_diagonal": 1 / (scale * self.pivots),
             "factored_diagonal": scale * self.diagonal,
         }
-        indices = {}
+        indices: dict[str, np.ndarray] = {}
         for name, rows in (("lower", self.lower), ("upper", self.upper)):
             rows.sort_indices()
             arrays[name] = rows.data
@@ -95,7 +95,7 @@ class Factor:
 
 
 def _scales(matrix: csr_array, fields: Ints) -> tuple[Floats, Floats]:
-    """Of the rows and the columns: for a unit diagonal, and couplings that no field's units skew."""
+    """Of rows and columns: for a unit diagonal, and couplings that no field's units skew."""
     diagonal = abs(matrix.diagonal())
     roots = np.sqrt(np.where(diagonal > 0, diagonal, abs(matrix).sum(axis=1)))
     if not fields.any():

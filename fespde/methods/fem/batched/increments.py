@@ -7,14 +7,14 @@ import numpy as np
 from fespde.arrays import Floats, Ints
 from fespde.methods.fem.batched.kernels import algebra
 from fespde.methods.fem.batched.layout import Layout
-from fespde.methods.fem.discrete_noise import DiscreteNoise
+from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise
 from fespde.native.library import aligned_empty
 
 TILE = 6
 
 
 class Increments:
-    """A row is a node, or with noise at the quadrature points one of those, in the kernels' order."""
+    """A row is a node or a quadrature point, in the kernels' order."""
 
     def __init__(self, noises: Sequence[DiscreteNoise], layout: Layout) -> None:
         self._noises, self._fields, self.count = noises, layout.fields, len(noises)
@@ -34,7 +34,7 @@ class Increments:
         fields = aligned_empty((self.count, blocks, self.rows, lanes))
         for number, (noise, out) in enumerate(zip(self._noises, fields, strict=True)):
             own = increments[number * modes : (number + 1) * modes]
-            if noise.streamed:
+            if isinstance(noise, ProjectedNoise) and noise.streamed:
                 values = noise.field(own)[self._order]
                 library.call("spread", len(values), self.rows, paths, values, out)
             else:

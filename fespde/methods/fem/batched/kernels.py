@@ -23,7 +23,8 @@ from fespde.solvers.stopping import PROGRESS_HEADER, SQUARES_UNDERFLOW, rule_cod
 
 _HERE = Path(__file__).parent
 
-type Real = type[np.floating]
+type Real = Any
+"""np.float32 or np.float64."""
 
 
 def _header(real: Real) -> tuple[str, Path]:
@@ -116,6 +117,6 @@ def _factors(
     integrand: sympy.Expr, basis: sympy.Symbol, axes: int
 ) -> list[tuple[int | None, sympy.Expr]]:
     """What multiplies a basis function, and each of its derivatives."""
-    symbols = {None: basis, **dict(enumerate(gradient_of(basis)[:axes]))}
+    symbols = dict(zip((None, *range(axes)), (basis, *gradient_of(basis)), strict=False))
     factors = ((axis, derivative(integrand, symbol)) for axis, symbol in symbols.items())
     return [(axis, factor) for axis, factor in factors if factor != 0]

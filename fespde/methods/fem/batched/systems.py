@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array
 from fespde.arrays import Floats
 from fespde.methods.fem.batched.cell_kernels import Setting, blocks_of
 from fespde.methods.fem.batched.factor import Factor
-from fespde.methods.fem.batched.kernels import FormKernel
+from fespde.methods.fem.batched.kernels import FormKernel, Real
 from fespde.methods.fem.batched.layout import Layout, Slots
 from fespde.methods.fem.constant_matrices import ConstantMatrices, constant_forms
 from fespde.methods.fem.forms import Forms
@@ -87,7 +87,7 @@ class LinearSystem:
         self.free_sums = self._sums - whole[:free, free:].sum(axis=1)
         simple = part.drift.symmetric and part.drift.only_reactions_vary and not part.tridiagonal
         single = simple and self.condition < 2 * _SINGLE_CONDITION and free < _SINGLE_DOFS
-        self.real: type[np.floating] = np.float32 if single else np.float64
+        self.real: Real = np.float32 if single else np.float64
         """The precision that its linear solves need."""
 
     @cached_property

@@ -1,0 +1,143 @@
+"""The integrals of a function against each cell's linear basis, by bisecting cells where needed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats, Ints
+from fespde.expressions.enclosure import enclosure
+from fespde.expressions.evaluation import at_points
+from fespde.expressions.symbols import COORDINATES
+from fespde.mesh.box import Box
+from fespde.mesh.triangulation import Triangulation
+
+# A piece is done when its error is below this share of the function's whole variation.
+_SHARE_OF_A_PIECE = 1e-6
+_FEWEST_FOR_SAMPLING, _MOST_AT_ONCE, _MOST_PIECES, _MOST_ROUNDS = 4096, 2**14, 200_000, 120
+_FINE_MESH, _TRIAL_CELLS = 20_000, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A function of points (n, d), with its formula in the coordinates if it has one."""
+
+    values: Callable[[Floats], Floats]
+    formula: sympy.Expr | None = None
+
+    @staticmethod
+    def of(formula: sympy.Expr) -> "Profile":
+        return Profile(lambda points: at_points(formula, points), formula)
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """Values that are not finite count as 0."""
+
+    loads: Floats
+    """Shape (cells, vertices)."""
+    magnitude: float
+    """∫|f|."""
+    variation: float
+    """∫|f − its mean|."""
+    error: float
+    """An estimate of what is still missed."""
+    finest: Floats
+    """The middle of the smallest piece that matters."""
+    shortest: float
+    """The size of that piece."""
+
+
+def is_resolved(profile: Profile, mesh: Triangulation) -> bool:
+    """A cheap test for a fine mesh: whether the function is smooth on much larger cells."""
+    if len(mesh.cells) < _FINE_MESH or mesh.dimension < mesh.ambient_dimension:
+        return False
+    if profile.formula is None:  # which may not be asked for values outside the domain
+        return False
+    trial = Box(tuple(map(tuple, mesh.bounds.tolist())), (_TRIAL_CELLS,) * mesh.dimension)
+    return integrate(profile, trial.triangulation()).shortest > mesh.cell_size / 2
+
+
+def integrate(profile: Profile, mesh: Triangulation) -> Integrals:
+    """Without a formula, a feature can hide between some 50,000 sample points."""
+    vertices, volume = mesh.dimension + 1, float(mesh.measures.sum())
+    cells, share = np.arange(len(mesh.cells)), 1.0
+    pieces: Floats = np.broadcast_to(np.eye(vertices), (len(cells), vertices, vertices))
+    while profile.formula is None and len(cells) < _FEWEST_FOR_SAMPLING:
+        cells, pieces, share = *_bisected(mesh, cells, pieces), share / 2
+    loads, done, budget = np.zeros(mesh.cells.shape), list[Floats](), _MOST_PIECES
+    for rounds_left in range(_MOST_ROUNDS, -1, -1):
+        parts = [
+            _assessed(profile, pieces[own] @ mesh.points[mesh.cells[cells[own]]])
+            for own in np.array_split(np.arange(len(cells)), -(-len(cells) // _MOST_AT_ONCE))
+        ]
+        means, errors = (np.concatenate(each) for each in zip(*parts, strict=True))
+        measures = share * mesh.measures[cells]
+        table = np.stack([measures, means.sum(axis=1), measures * errors])
+        weights, values, _ = np.concatenate([*done, table], axis=1)
+        variation = float(weights @ abs(values - weights @ values / volume))
+        magnitude = float(weights @ abs(values))
+        # Where only bounds say that there is something, all pieces go on until it is found.
+        going = table[2] > _SHARE_OF_A_PIECE * variation + 1e-14 * magnitude
+        if not rounds_left or 2 * going.sum() > budget:
+            going[:] = False
+        own = measures[:, None] * np.einsum("pb,pba->pa", means, pieces)
+        np.add.at(loads, cells[~going], own[~going])
+        done.append(table[:, ~going])
+        if not going.any():
+            break
+        cells, pieces, share = *_bisected(mesh, cells[going], pieces[going]), share / 2
+        budget -= len(cells)
+    worst = int(table[2].argmax())
+    corners = pieces[worst] @ mesh.points[mesh.cells[cells[worst]]]
+    error, size = sum(float(each[2].sum()) for each in done), float(np.ptp(corners, axis=0).max())
+    return Integrals(loads, magnitude, variation, error, corners.mean(axis=0), size)
+
+
+def _assessed(profile: Profile, corners: Floats) -> tuple[Floats, Floats]:
+    """The means of the function times each piece's own basis, and the error in their sum."""
+    count, vertices, axes = corners.shape
+    (points, weights), (fewer, rougher) = _gauss(vertices - 1, 3), _gauss(vertices - 1, 2)
+    inner = np.eye(vertices) * (1 - 1e-9) + 1e-9 / vertices  # a jump may lie along an edge
+    places = np.concatenate([points, fewer, inner]) @ corners
+    values = profile.values(places.reshape(-1, axes)).reshape(count, -1)
+    values = np.where(np.isfinite(values), values, 0.0)
+    fine, rough = values[:, : len(points)], values[:, len(points) : -vertices]
+    low, high = values.min(axis=1), values.max(axis=1)
+    if profile.formula is not None:
+        ends = places[:, -vertices:].min(axis=1).T, places[:, -vertices:].max(axis=1).T
+        boxes = dict(zip(COORDINATES, zip(*ends, strict=True), strict=False))
+        low, high = (
+            np.where(np.isfinite(bound), bound, seen)
+            for bound, seen in zip(enclosure(profile.formula, boxes), (low, high), strict=True)
+        )
+    hidden = np.maximum(high - low - 8 * np.ptp(fine, axis=1), 0)
+    return fine @ (weights[:, None] * points), abs(fine @ weights - rough @ rougher) + hidden / 8
+
+
+def _bisected(mesh: Triangulation, cells: Ints, pieces: Floats) -> tuple[Ints, Floats]:
+    """Along the longest edge. A piece has its corners in its cell's barycentric coordinates."""
+    corners = pieces @ mesh.points[mesh.cells[cells]]
+    edges = np.array([*combinations(range(pieces.shape[1]), 2)])
+    lengths = np.square(corners[:, edges[:, 0]] - corners[:, edges[:, 1]]).sum(axis=2)
+    rows, ends = np.arange(len(cells)), edges[lengths.argmax(axis=1)].T
+    halves = np.array([pieces, pieces])
+    halves[0, rows, ends[0]] = halves[1, rows, ends[1]] = pieces[rows, ends].mean(axis=0)
+    return np.tile(cells, 2), halves.reshape(-1, *pieces.shape[1:])
+
+
+@cache
+def _gauss(dimension: int, count: int) -> tuple[Floats, Floats]:
+    """Barycentric points and weights of Stroud's conical product rule. Basix may be absent."""
+    from scipy.special import roots_jacobi
+
+    points, weights = np.ones((1, 1)), np.ones(1)
+    for power in range(dimension):
+        roots, own = roots_jacobi(count, power, 0)
+        height = np.repeat((1 + roots) / 2, len(points))[:, None]
+        points = np.hstack([np.tile(points, (count, 1)) * (1 - height), height])
+        weights = np.outer(own / own.sum(), weights).ravel()
+    return points, weights

@@ -1,0 +1,140 @@
+"""Sources and coefficients that are too narrow for the cells' quadrature rules.
+
+A source g(t) s(x) is then integrated adaptively, once. Of anything else the user is warned.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from fespde.arrays import Floats
+from fespde.equations.terms import VERTEX_RULE, Term
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, t
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.contract import Engine, Solver
+from fespde.methods.data import coefficients
+from fespde.methods.data.adaptive import Profile, integrate, is_resolved
+from fespde.methods.fem.problem import Problem
+from fespde.methods.fem.rules import Rule, rule
+from fespde.methods.parts import Part
+from fespde.solvers.failures import Effort, Failure
+
+ACCURACY = 5e-3
+"""Of a function's variation. A rule that does as well is kept."""
+_FIX = "Refine the mesh there, or widen it."
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`factor(t)` times a constant load, which has the shape of one path's coefficients."""
+
+    factor: Callable[[float], Floats]
+    load: Floats
+
+
+def better_load(
+    profile: Profile, mesh: Triangulation, usual: Rule, name: str, accuracy: float = ACCURACY
+) -> Floats | None:
+    """(f, φ_i) for each node, if the `usual` rule misses that by more than `accuracy`."""
+    if is_resolved(profile, mesh):
+        return None
+    found = integrate(profile, mesh)
+    floor = found.variation + 1e-9 * found.magnitude
+    if found.error > coefficients.MISSED * floor:
+        coefficients.warn_of_missed(name, found.error / floor, found.finest, _FIX)
+    if not abs(found.loads - _by_rule(profile, mesh, usual)).sum() > accuracy * floor:
+        return None
+    return np.bincount(mesh.cells.ravel(), found.loads.ravel(), len(mesh.points))
+
+
+def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
+    """The problem less the sources that need better loads, and those."""
+    mesh, terms, sources = problem.mesh, list[Term](), list[Source]()
+    for term in problem.drift:
+        kept = list(sympy.Add.make_args(term.integrand))
+        plain = term.is_reaction and problem.masses[term.field] and term.degree != VERTEX_RULE
+        for summand in [each for each in kept if plain and each.has(*COORDINATES)]:
+            factor, shape = summand.as_independent(*COORDINATES, as_Add=False)
+            separable = factor.free_symbols <= {t} and shape.free_symbols <= {*COORDINATES}
+            if not (separable and coefficients.is_rough(shape)):
+                continue
+            usual, name = rule(mesh.dimension, term.degree), coefficients.named("drift", shape)
+            if (own := better_load(Profile.of(shape), mesh, usual, name)) is not None:
+                load = np.zeros((len(problem.fields), len(mesh.points)))
+                load[term.field], load[term.field, problem.constraints[term.field].nodes] = own, 0
+                sources.append(Source(to_numpy(factor, [t]), load.reshape(1, -1)))
+                kept.remove(summand)
+        changed = len(kept) < len(sympy.Add.make_args(term.integrand))
+        terms += [replace(term, integrand=sympy.Add(*kept)) if changed else term] * bool(kept)
+    return replace(problem, drift=tuple(terms)), sources
+
+
+def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
+    """Of the first, since a finer mesh is the fix for all."""
+    mesh, seen = problem.mesh, set[sympy.Expr]()
+    for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
+        for term in (each for each in terms if each.part is None):
+            for written, tested in coefficients.coefficients_of(term, t_end):
+                if tested in seen or is_resolved(profile := Profile.of(tested), mesh):
+                    continue
+                seen.add(tested)
+                found = integrate(profile, mesh)
+                gaps = _by_rule(profile, mesh, rule(mesh.dimension, term.degree)) - found.loads
+                gaps = gaps.sum(axis=1)
+                missed = abs(gaps.sum()) if term.degree == VERTEX_RULE else abs(gaps).sum()
+                if missed > coefficients.MISSED * found.magnitude > 0:
+                    place = mesh.points[mesh.cells[abs(gaps).argmax()]].mean(axis=0)
+                    name = coefficients.named(key, written)
+                    coefficients.warn_of_missed(name, missed / found.magnitude, place, _FIX)
+                    return
+
+
+def _by_rule(profile: Profile, mesh: Triangulation, usual: Rule) -> Floats:
+    loads = np.empty(mesh.cells.shape)
+    for cells in usual.pieces(mesh):
+        values = profile.values(usual.points(mesh, cells)).reshape(-1, len(usual.weights))
+        loads[cells] = values @ (usual.weights[:, None] * usual.barycentric)
+    return loads * mesh.measures[:, None]
+
+
+class WithSources:
+    """An engine whose reaction has some more sources. They are bounded, and so never tamed."""
+
+    def __init__(self, engine: Engine, sources: Sequence[Source]) -> None:
+        self._engine, self.batch_size = engine, engine.batch_size
+        self._sources = [(each.factor, engine.state(each.load)) for each in sources]
+        self.state, self.coefficients, self.mass = engine.state, engine.coefficients, engine.mass
+        self.noise, self.prepare, self.growth_rate = (
+            engine.noise,
+            engine.prepare,
+            engine.growth_rate,
+        )
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        own = self._engine.drift(part)
+        return (lambda u, time: own(u, time) + self._load(time)) if part.reaction else own
+
+    def solver(self, part: Part, paths: int) -> Solver:
+        own = self._engine.solver(part, paths)
+        return _SolverWithLoad(own, self._load) if part.reaction else own
+
+    def describe(self) -> dict[str, Any]:
+        return self._engine.describe()
+
+    def _load(self, time: float) -> Floats:
+        return np.sum([factor(time) * load for factor, load in self._sources], axis=0)
+
+
+@dataclass(frozen=True)
+class _SolverWithLoad:
+    solver: Solver
+    load: Callable[[float], Floats]
+
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        return self.solver.solve(known + a * self.load(t), a, t, guess, effort)
