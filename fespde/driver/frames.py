@@ -29,8 +29,6 @@ class Ensemble:
     """The simplices between the points, shape (cells, vertices)."""
     components: tuple[str, ...]
     """An SODE's variables; empty for an SPDE."""
-    fields: tuple[str, ...]
-    """The names of an SPDE's fields; empty for an SODE."""
     mean: Floats
     """Over all paths, kept or not; shape (times, nodes or components)."""
     variance: Floats
@@ -42,6 +40,8 @@ class Ensemble:
     paths: int
     summary: Mapping[str, Any]
     """The case, the solver's statistics and the observables' final values, ready for JSON."""
+    fields: tuple[str, ...] = ()
+    """The names of an SPDE's fields; empty for an SODE."""
 
     @property
     def standard_error(self) -> Floats:

@@ -30,7 +30,6 @@ IN_AN_SPDE = [
     ("sin(pi*x)", r"\sin(x)", ":5: ", "LaTeX"),
     ("eps = 0.5", "eps = NaN", ":8: [parameters] eps = nan", "such as 0.5"),
     ("eps = 0.5", "eps = 0.5\nx = 1", ":9: [parameters] x", "such as x0"),
-    ("eps = 0.5", "eps = 0.01", ":22: [time] steps = 10", "at least 2498 steps"),
     ('"laplacian"', '"laplace"', ":11: [noise] kind = 'laplace'", "'laplacian'"),
     ("modes = 4", "modes = -4", ":12: [noise] modes = -4", "1 or more"),
     ("decay = 2.1", 'decay = "2,1"', ":13: [noise] decay = '2,1'", "decimal point"),

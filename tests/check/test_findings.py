@@ -143,7 +143,7 @@ def test_a_failed_assumption_is_named_and_ends_the_guarantee(changes, names):
         {"initial": "tanh(50*sin(2*pi*x))"},
         {"initial": "normal(0)*sin(pi*x)"},
         {"diffusion": 1},
-        {"noise": None, "diffusion": "u**2"},
+        {"noise": None, "diffusion": 0},
         {"noise": fs.SeriesNoise(1, 1)},
         {"noise": fs.SeriesNoise("1/k**4", "sin(k*pi*x)", 16), "diffusion": 1},
         {"noise": fs.KernelNoise("matern", 4, smoothness=1.5)},

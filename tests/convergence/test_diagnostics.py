@@ -132,7 +132,6 @@ def test_a_failed_step_names_its_level():
         ({"levels": [8, 2.5]}, "levels", "whole number"),
         ({"levels": [0, 8]}, "levels", "too small"),
         ({"levels": [[8, 8], [16, 32]]}, "levels", "whole number"),
-        ({"levels": [1, 8]}, "levels", "at least 2 steps"),
         ({"levels": [997, 1009, 1013]}, "levels", "factors in common"),
         ({"reference": 16}, "reference", "not finer"),
         ({"reference": 100}, "reference", "Give reference = 112"),

@@ -120,8 +120,8 @@ def test_overwrite_resumes_its_own_case_and_spares_a_result_if_the_new_case_is_b
         jobs.ensemble(out=tmp_path, overwrite=True)
     assert jobs.work(taken) == 12 * 40 - 2 * 30
     before = contents(tmp_path)
-    with pytest.raises(fs.InputError, match="too few"):
-        jobs.ensemble(out=tmp_path, overwrite=True, t_end=100)
+    with pytest.raises(fs.InputError, match="frames"):
+        jobs.ensemble(out=tmp_path, overwrite=True, t_end=100, frames=-1)
     assert contents(tmp_path) == before
 
 
@@ -182,8 +182,8 @@ def test_load_refuses_what_is_no_result_of_this_release(tmp_path):
         fs.load(tmp_path)
     jobs.ensemble(out=tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    (tmp_path / "summary.json").write_text(json.dumps(summary | {"format_version": 2}))
-    with pytest.raises(fs.InputError, match=r"format version 2.*Upgrade"):
+    (tmp_path / "summary.json").write_text(json.dumps(summary | {"format_version": 99}))
+    with pytest.raises(fs.InputError, match=r"format version 99.*Upgrade"):
         fs.load(tmp_path)
 
 

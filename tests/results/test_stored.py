@@ -1,11 +1,13 @@
 """Directories that earlier releases wrote. If one of these fails, mend the code and not them."""
 
 import json
+import runpy
 import shutil
 import socket
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import jobs
 
@@ -13,6 +15,7 @@ import fespde as fs
 from fespde.io.summary import FORMAT_VERSION
 
 STORED = Path(__file__).with_name("stored")
+RELEASED = runpy.run_path(str(STORED / "programs.py"))
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -71,3 +74,8 @@ def test_a_result_says_nothing_of_the_machine(tmp_path):
     private = [str(tmp_path), str(mesh.parents[1]), sys.prefix, f'"{socket.gethostname()}"']
     for file in [*tmp_path.iterdir(), *STORED.glob("version-*/**/*.*")]:
         assert not [text for text in private if text.encode() in file.read_bytes()], file
+
+
+@pytest.mark.parametrize("name", RELEASED["PROGRAMS"])
+def test_a_seed_gives_the_paths_that_it_gave_in_version_1(name):
+    np.testing.assert_allclose(RELEASED["final"](name), np.load(RELEASED["FILE"])[name], 0, 2e-7)

@@ -187,7 +187,7 @@ def test_observables_distances_and_quadrature(kind, size):
         assert_close(discretisation.observable("o", source)(state[None], 2.0), value, 1e-9)
     rule = discretisation.quadrature()
     assert_close(rule.values(state[None]) ** 2 @ rule.weights, state @ state)
-    assert_close((rule.gradients(state[None]) ** 2).sum(axis=2) @ rule.weights, energy)
+    assert_close((rule.gradients(state[None]) ** 2).sum(axis=3) @ rule.weights, energy)
 
     lower = tuple(max(count - 2, 1) for count in reference.modes)
     shared = state.reshape(reference.modes)[tuple(map(slice, lower))]

@@ -24,7 +24,7 @@ def warn_if_missed(profile: Profile, grid: Grid, name: str) -> bool:
     total, scale = found.loads.sum(), found.variation + 1e-9 * found.magnitude
     variation = grid.weights @ abs(values - total / grid.weights.sum())
     missed = max(abs(grid.weights @ values - total), 0.7 * found.variation - variation)
-    if too_much := bool(missed > coefficients.MISSED / 2 * scale > 0):
+    if too_much := bool(missed > coefficients.MISSED / 4 * scale > 0):
         coefficients.warn_of_missed(name, missed / scale, found.finest, _FIX)
     return too_much
 
