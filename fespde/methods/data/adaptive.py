@@ -64,7 +64,8 @@ def is_resolved(profile: Profile, mesh: Triangulation) -> bool:
 def integrate(profile: Profile, mesh: Triangulation) -> Integrals:
     """Without a formula, a feature can hide between some 50,000 sample points."""
     vertices, volume = mesh.dimension + 1, float(mesh.measures.sum())
-    cells, share = np.arange(len(mesh.cells)), 1.0
+    cells: Ints = np.arange(len(mesh.cells))
+    share = 1.0
     pieces: Floats = np.broadcast_to(np.eye(vertices), (len(cells), vertices, vertices))
     while profile.formula is None and len(cells) < _FEWEST_FOR_SAMPLING:
         cells, pieces, share = *_bisected(mesh, cells, pieces), share / 2

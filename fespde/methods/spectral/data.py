@@ -7,6 +7,8 @@ import sympy
 
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Term
+from fespde.expressions.calculus import replaced
+from fespde.expressions.symbols import increment
 from fespde.mesh.box import Box
 from fespde.methods.data import coefficients
 from fespde.methods.data.adaptive import Profile, integrate
@@ -25,7 +27,7 @@ def warn_if_missed(profile: Profile, grid: Grid, name: str) -> bool:
     variation = grid.weights @ abs(values - total / grid.weights.sum())
     missed = max(abs(grid.weights @ values - total), 0.7 * found.variation - variation)
     if too_much := bool(missed > coefficients.MISSED / 4 * scale > 0):
-        coefficients.warn_of_missed(name, missed / scale, found.finest, _FIX)
+        coefficients.warn_of_missed(name, float(missed / scale), found.finest, _FIX)
     return too_much
 
 
@@ -33,12 +35,12 @@ def warn_of_narrow_coefficients(
     span: Span, equation: FieldEquation, key: str, terms: Sequence[Term], t_end: float
 ) -> None:
     seen: set[sympy.Expr] = set()
+    increments = dict.fromkeys(map(increment, range(equation.noises)), sympy.S.One)
     for term in terms:
+        integrand = replaced(term.integrand, increments)
         for written, tested in coefficients.coefficients_of(term, t_end):
             if tested not in seen:
                 seen.add(tested)
-                grid = grid_for(
-                    span, [(term.integrand, term.axis)], equation.symbols, t_end, [span]
-                )
+                grid = grid_for(span, [(integrand, term.axis)], equation.symbols, t_end, [span])
                 if warn_if_missed(Profile.of(tested), grid, coefficients.named(key, written)):
                     return
