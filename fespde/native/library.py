@@ -35,7 +35,9 @@ class Library:
 
     def call(self, name: str, *arguments: Argument) -> int:
         """Call `name`. A Python int goes as int64_t and a float as double, so do not mix them."""
-        return self.bind(name, *arguments)()
+        function = getattr(self.handle, name)
+        function.restype = ctypes.c_int64
+        return int(function(*[_for_one_call(each) for each in arguments]))
 
     def bind(self, name: str, *arguments: Argument) -> Callable[..., int]:
         """`name` with its first arguments converted once. Convert the others with `to_c`."""
@@ -60,6 +62,12 @@ def to_c(argument: Argument) -> Any:
     if isinstance(argument, ctypes.Structure):
         return ctypes.byref(argument)
     return None if argument is None else ctypes.c_int64(argument)
+
+
+def _for_one_call(argument: Argument) -> Any:
+    if isinstance(argument, np.ndarray) and argument.flags.c_contiguous:
+        return address_of(argument)
+    return ctypes.c_int64(argument) if type(argument) is int else to_c(argument)
 
 
 def structure(integers: str, doubles: str, pointers: str) -> Any:
@@ -92,7 +100,8 @@ def point_at(struct: Any, **targets: Any) -> None:
 
 def address_of(array: np.ndarray) -> ctypes.c_void_p:
     """As `to_c`, but quicker: it checks nothing, and does not keep the array alive."""
-    return ctypes.c_void_p(array.__array_interface__["data"][0])
+    # NumPy's ABI puts the data pointer first after the header that every Python object has.
+    return ctypes.c_void_p(ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -108,8 +117,7 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
 def _aligned(make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = make(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -(address_of(raw).value or 0) % 64)
 
 
 def compile_library(*parts: str | Path, lanes: int | None = None) -> Library:

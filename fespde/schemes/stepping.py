@@ -45,8 +45,8 @@ class Stepping:
 
     def on_grid(self, time: float) -> float:
         """The grid time that `time` misses by rounding alone, as t + τ may; otherwise `time`."""
-        nearest = self.time(round(time / self.step_size))
-        return nearest if abs(time - nearest) <= 4 * math.ulp(nearest) else float(time)
+        nearest = self.t_end * (round(time / self.t_end * self.steps) / self.steps)
+        return nearest if abs(time - nearest) <= 1e-15 * nearest else float(time)
 
     def steps_for(self, rate: float) -> int:
         """The fewest steps with τ·rate < 1."""

@@ -4,7 +4,7 @@
 #define FIRST_FORCING 5e-4
 #define LOOSEST_FORCING 1e-2
 #define MOST_DAMPED 12 /* shortened steps, before a field may count as having died out */
-#define STAGNATION 0.1 /* a residual that falls by less is looked into */
+#define STAGNATION(iteration) ((iteration) > 2 ? 0.1 : 0.6) /* a residual that falls by less is looked into */
 
 #define EACH_FIELD(f) for (int f = 0; f < p->fields; f++)
 #define EACH_PATH(condition) for (int64_t path = 0; path < p->paths; path++) if (condition)
@@ -44,6 +44,15 @@ static double gain(const progress *p, const measures *m) {
     now = hypot(now, m[f].residual[0] / unit), before = hypot(before, m[f].previous[0] / unit);
   }
   return now / before;
+}
+
+/* Of the first paths: all Newton and linear iterations, the most on one, and the unsolved. */
+void tally(const progress *p, int64_t paths, int64_t *out) {
+  out[0] = out[1] = out[2] = out[3] = 0;
+  EACH_PATH(path < paths) {
+    out[0] += COUNT(ITERATIONS), out[1] += COUNT(LINEAR_ITERATIONS), out[3] += COUNT(STATUS) != SOLVED;
+    if (COUNT(ITERATIONS) > out[2]) out[2] = COUNT(ITERATIONS);
+  }
 }
 
 void begin(progress *p) {
@@ -102,7 +111,10 @@ int64_t stagnant(progress *p) {
   measures m[p->fields];
   EACH_PATH(COUNT(SEARCHING)) {
     gather(p, path, m);
-    if (!(gain(p, m) <= STAGNATION) || COUNT(ITERATIONS) > 8) COUNT(EXAMINED) = 1;
+    double ratio = gain(p, m);
+    int near = ratio < 1; /* the linear solve went no further than the target asked */
+    EACH_FIELD(f) near &= m[f].residual[0] <= 4 * OF_FIELD(TARGET, f);
+    if (!(near || ratio <= STAGNATION(COUNT(ITERATIONS))) || COUNT(ITERATIONS) > 8) COUNT(EXAMINED) = 1;
     found |= COUNT(EXAMINED);
   }
   return found;

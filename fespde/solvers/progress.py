@@ -1,6 +1,7 @@
 """Newton's method for fields, path by path: the verdicts, and the line search."""
 
 from collections.abc import Callable
+from ctypes import c_int64
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -52,9 +53,9 @@ class Progress:
             paths, fields, newton.max_iterations, has_energy, False, newton.tolerance, 0, 1, *arrays
         )
         library = rule_library(SQUARES_UNDERFLOW)
-        self.begin, self._judge, self.depart, self.stagnant, self._shorten = (
+        self.begin, self._judge, self.depart, self.stagnant, self._shorten, self._tally = (
             library.bind(name, self.settings)
-            for name in ("begin", "judge", "depart", "stagnant", "shorten")
+            for name in ("begin", "judge", "depart", "stagnant", "shorten", "tally")
         )
         self._flags = to_c(0), to_c(1)
 
@@ -81,11 +82,15 @@ class Progress:
 
     def conclude(self, paths: int, effort: Effort, remark: str = "") -> list[Failure]:
         """Book the work on the first `paths`, and list those of them that are not solved."""
-        status, iterations, linear = self.counts[:3, :paths]
-        effort.book(int(iterations.sum()), int(linear.sum()), int(iterations.max()))
-        if (status == Status.SOLVED).all():
+        self._tally(c_int64(paths), totals := (c_int64 * 4)())
+        newton, linear, most, unsolved = totals
+        effort.book(newton, linear, most)
+        if not unsolved:
             return []
-        return [self._failure(int(k), remark) for k in np.flatnonzero(status != Status.SOLVED)]
+        return [
+            self._failure(int(k), remark)
+            for k in np.flatnonzero(self.status[:paths] != Status.SOLVED)
+        ]
 
     def _failure(self, path: int, remark: str) -> Failure:
         status = Status(self.status[path]) or Status.STALLED

@@ -7,10 +7,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-_petsc = ctypes.CDLL(PETSc.__file__)  # which also finds the symbols of the library that it uses
+petsc = ctypes.CDLL(PETSc.__file__)  # which also finds the symbols of the library that it uses
 _Apply = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p)
-_petsc.SNESLineSearchShellSetApply.argtypes = [c_void_p, _Apply, c_void_p]
-_petsc.SNESLineSearchSetNorms.argtypes = [c_void_p, c_double, c_double, c_double]
+petsc.SNESLineSearchSetNorms.argtypes = [c_void_p, c_double, c_double, c_double]
 
 
 class ShellLineSearch:
@@ -23,11 +22,11 @@ class ShellLineSearch:
 
         def apply(handle: int, _context: int) -> int:
             try:
-                return int(_petsc.SNESLineSearchSetNorms(handle, *search()))
+                return int(petsc.SNESLineSearchSetNorms(handle, *search()))
             except BaseException as error:
                 raised.append(error)
                 return 0
 
         self._callback, line_search = _Apply(apply), snes.getLineSearch()
         line_search.setType("shell")
-        _petsc.SNESLineSearchShellSetApply(line_search.handle, self._callback, None)
+        petsc.SNESLineSearchShellSetApply(c_void_p(line_search.handle), self._callback, None)

@@ -75,6 +75,11 @@ class StepSolver:
         callbacks.moves_itself = self._line_search is not None
         settings.tolerance, settings.absolute, _, settings.limit = snes.getTolerances()
 
+    @property
+    def raised(self) -> list[BaseException]:
+        """For callbacks that C calls: what is put here is raised when the solve has ended."""
+        return self._callbacks.raised
+
     def solve(self, left_out: Bools | None = None) -> str:
         """From the solution vector's values. Returns PETSc's word on a failure, for a message."""
         callbacks, progress = self._callbacks, self._callbacks.progress

@@ -9,18 +9,27 @@ from fespde.methods.fem.batched.factor import Factor
 from fespde.methods.fem.batched.kernels import Real, algebra
 from fespde.methods.fem.batched.systems import BatchedDrift, LinearSystem
 from fespde.native.library import address_of, aligned_zeros, filled, point_at, structure
-from fespde.solvers.progress import Line, Progress
+from fespde.solvers.progress import Count, Line, Progress
 from fespde.solvers.stopping import ROUND_OFF, Measure, Newton
 
 _Step = structure(
-    "blocks slots tridiagonal symmetric",
+    "blocks slots tridiagonal symmetric sole_mover",
     "t scale",
     "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight "
     "volume row_start column slot slot_constant free_sums jacobian lower_start lower_column "
     "upper_start upper_column lower upper inverse_diagonal factored_diagonal norm_weight known "
-    "guess evaluated image start current work progress",
+    "guess image start current work progress",
 )
-_CALLS = ("residual", "jacobian", "solve", "take_correction", "move", "examine", "jacobian_times")
+_CALLS = (
+    "start_from",
+    "residual",
+    "jacobian",
+    "solve",
+    "take_correction",
+    "move",
+    "examine",
+    "jacobian_times",
+)
 
 
 class BatchEquations:
@@ -37,7 +46,7 @@ class BatchEquations:
             newton,
             has_energy=part.drift.symmetric,
         )
-        self._evaluated, self._image, self._start = aligned_zeros((3, *self.shape))
+        self._image, self._start = aligned_zeros((2, *self.shape))
         self._known = self._start
         self._current = np.zeros(blocks, np.int32)
         volume = layout.mesh.measures.sum()
@@ -52,7 +61,7 @@ class BatchEquations:
             self.shape,
         )
         width = 1 if lanes == 1 else None
-        library = algebra(layout.fields, width, real)
+        self.library = library = algebra(layout.fields, width, real)
         pack = library.call("pack_size")
         self.system, self.real, self._current[:] = system, real, 0
         self.scale = 1 / factor.diagonal.max() if real is np.float32 else 1.0
@@ -61,7 +70,7 @@ class BatchEquations:
         free_masses = layout.mass[: max(layout.free, 1)]
         self.struct = filled(
             _Step,
-            *(blocks, slots.count, part.tridiagonal, part.drift.symmetric, 0.0, self.scale),
+            *(blocks, slots.count, part.tridiagonal, part.drift.symmetric, False, 0.0, self.scale),
             layout=layout.struct,
             constant=system.struct,
             integrate=part.kernel.address(width),
@@ -78,7 +87,6 @@ class BatchEquations:
             free_sums=system.free_sums,
             jacobian=self.jacobians,
             norm_weight=(free_masses.mean() / free_masses).astype(real),
-            evaluated=self._evaluated,
             image=self._image,
             start=self._start,
             current=self._current,
@@ -99,7 +107,10 @@ class BatchEquations:
         if t != struct.t and not self.part.drift.autonomous:
             self._current[:] = 0
         self._known = known
-        struct.known, struct.guess, struct.t = known.ctypes.data, guess.ctypes.data, t
+        struct.known, struct.guess, struct.t = address_of(known), address_of(guess), t
+
+    def start_from(self, guess: Floats, state: Floats) -> None:
+        self.calls["start_from"](address_of(guess), address_of(state))
 
     def residual(self, state: Floats, out: Floats) -> None:
         self.calls["residual"](address_of(state), address_of(out))
@@ -117,15 +128,23 @@ class BatchEquations:
         layout, (blocks, _, lanes) = self.part.layout, self.shape
         own, others = np.zeros((2, *self.shape))
         self.calls["examine"](*map(address_of, (line.residual, line.correction, own, others)))
-        others += abs(self._known)
-        values, x = self._start[:, layout.position].swapaxes(0, 1), layout.mesh.points.T[:, :, None]
+        counts = self.progress.counts
+        wanted = (counts[Count.SEARCHING] & counts[Count.EXAMINED]).reshape(blocks, lanes)
+        paths, place = (
+            np.flatnonzero(wanted),
+            (wanted.nonzero()[0], slice(None), wanted.nonzero()[1]),
+        )
+        own, others = own[place], others[place] + abs(self._known[place])
+        values = self._start[place][:, layout.position].swapaxes(0, 1)
         for field, dofs in enumerate(layout.position):
-            rounding = self.part.drift.reactions.rounding(field, values, self.struct.t, x)
-            masses, free = layout.mass[dofs, None], dofs < layout.free
+            rounding = self.part.drift.reactions.rounding(
+                field, values, self.struct.t, layout.mesh.points.T
+            )
+            masses = layout.mass[dofs]
             noise = others[:, dofs] + self.system.weights[field] * masses * rounding
             for measure, size in ((Measure.NOISE, noise), (Measure.FLOOR, noise + own[:, dofs])):
-                norms = np.sqrt((size**2 / masses)[:, free].sum(axis=1)).reshape(blocks * lanes)
-                self.progress.measures[measure, field] = ROUND_OFF * norms
+                norms = np.sqrt((size**2 / masses)[:, dofs < layout.free].sum(axis=1))
+                self.progress.measures[measure, field, paths] = ROUND_OFF * norms
 
     def anywhere(self, holds: bool) -> bool:
         return holds

@@ -77,10 +77,10 @@ void solve(const step *p, const vec *residuals, vec *corrections) {
   const layout *s = p->layout;
   for (int64_t first = 0, width; first < p->blocks; first += width) {
     int wanted = 0;
-    width = p->tridiagonal && first + 1 < p->blocks ? 2 : PACK;
+    width = p->tridiagonal && first + CHAINS <= p->blocks ? CHAINS : PACK;
     for (int64_t block = first; block < first + width && block < p->blocks; block++) wanted |= any(COUNTS(STATUS) == GOING);
     if (!wanted) continue;
-    if (FIELDS == 1 && !SINGLE && p->tridiagonal && width == 2) solve_tridiagonal(p, first, 2, residuals, corrections);
+    if (FIELDS == 1 && !SINGLE && p->tridiagonal && width == CHAINS) solve_tridiagonal(p, first, CHAINS, residuals, corrections);
     else if (FIELDS == 1 && !SINGLE && p->tridiagonal) solve_tridiagonal(p, first, 1, residuals, corrections);
     else if (FIELDS == 1 && p->symmetric) solve_symmetric(p, first, residuals, corrections);
     else if (!SINGLE) solve_general(p, first, residuals + first * s->dofs, corrections + first * s->dofs);

@@ -34,7 +34,7 @@ def _header(real: Real) -> tuple[str, Path]:
 @cache
 def algebra(fields: int, lanes: int | None, real: Real = np.float64) -> Library:
     """Products with matrices, and a solve's residual, linear solvers and line search."""
-    sources = (_HERE / name for name in ("products.c", "step.c", "linear.c", "gmres.c"))
+    sources = (_HERE / f"{name}.c" for name in ("products", "step", "linear", "gmres", "callbacks"))
     rule = (*rule_code(SQUARES_UNDERFLOW), PROGRESS_HEADER)
     return compile_library(f"#define FIELDS {fields}", *_header(real), *rule, *sources, lanes=lanes)
 

@@ -123,6 +123,8 @@ APART void solve_symmetric(const step *given, int64_t first, const vec *residual
   }
 }
 
+#define CHAINS 3
+
 /* Thomas's algorithm, for `width` blocks at once since each is one chain of divisions. Pivots are
  * made from the rows' sums, as Grassmann, Taksar and Heyman do, so that no stiff flux cancels. */
 INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec *residuals, vec *corrections) {
@@ -131,7 +133,7 @@ INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec
   const double *constant = p->slot_constant, *free_sums = p->free_sums;
   const int64_t n = s->free, dofs = s->dofs, slots = p->slots;
   const vec *jacobian = (const vec *)p->jacobian + first * slots, *r = residuals + first * dofs;
-  vec *d = corrections + first * dofs, *ratio = (vec *)p->work, kept[2] = {{0}}, y[2] = {{0}}, least[2];
+  vec *d = corrections + first * dofs, *ratio = (vec *)p->work, kept[CHAINS] = {{0}}, y[CHAINS] = {{0}}, least[CHAINS];
   for (int k = 0; k < width; k++) least[k] = V(INFINITY);
   for (int64_t i = 0; i < n; i++) {
     int32_t before = i ? slot[3 * i - 1] : slots - 1, after = i + 1 < n ? slot[3 * i + 1] : slots - 1;
@@ -144,13 +146,13 @@ INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec
       vec sum = free_sums[i] + own[i] + low + high + 1e-13 * v_abs(own[i]);
       low += constant[before], high += constant[after];
       vec pivot = (sum - high) - low * kept[k], inverse = 1 / pivot;
-      kept[k] = (sum - low * kept[k]) * inverse, ratio[2 * i + k] = high * inverse;
+      kept[k] = (sum - low * kept[k]) * inverse, ratio[width * i + k] = high * inverse;
       d[k * dofs + i] = y[k] = (r[k * dofs + i] - low * y[k]) * inverse;
       least[k] = where(pivot < least[k], pivot, least[k]);
     }
   }
   for (int64_t i = n - 2; i >= 0; i--)
-    for (int k = 0; k < width; k++) d[k * dofs + i] = y[k] = d[k * dofs + i] - ratio[2 * i + k] * y[k];
+    for (int k = 0; k < width; k++) d[k * dofs + i] = y[k] = d[k * dofs + i] - ratio[width * i + k] * y[k];
   for (int64_t block = first; block < first + width; block++) {
     mask going = COUNTS(STATUS) == GOING;
     COUNTS(LINEAR_ITERATIONS) -= going;

@@ -50,25 +50,43 @@ void spread(int64_t rows, int64_t stride, int64_t count, const double *values, v
     }
 }
 
-INLINE void synthesise_tile(int width, int64_t modes, int64_t rows, const double *entry,
-                            const vec *increments, vec *out) {
+/* A noise's matrix as [tile][mode][TILE], with the `even` modes first. Each row gives ΔW at `place`,
+ * and with the other modes' signs changed at `mirror`. */
+typedef struct {
+  int64_t count, modes, even;
+  const double *entries;
+  const int32_t *place, *mirror;
+} tiles;
+
+INLINE void add_modes(int width, int64_t first, int64_t last, int64_t modes, const double *entry,
+                      const vec *increments, vec (*out)[2]) {
   vec sum[TILE][2] = {{{0}}};
-  for (int64_t mode = 0; mode < modes; mode++, entry += TILE) {
-    __builtin_prefetch(entry + TILE * modes, 0, 2); /* the next tile */
+  for (int64_t mode = first; mode < last; mode++) {
+    __builtin_prefetch(entry + TILE * (mode + modes), 0, 2); /* the next tile */
     for (int i = 0; i < TILE; i++)
-      for (int k = 0; k < width; k++) sum[i][k] += entry[i] * increments[k * modes + mode];
+      for (int k = 0; k < width; k++) sum[i][k] += entry[TILE * mode + i] * increments[k * modes + mode];
   }
   for (int i = 0; i < TILE; i++)
-    for (int k = 0; k < width; k++) out[k * rows + i] = sum[i][k];
+    for (int k = 0; k < width; k++) out[i][k] = sum[i][k];
 }
 
-/* ΔW = the matrix [tile][mode][TILE] times each block's increments. Two blocks share each entry. */
-void synthesise(int64_t rows, int64_t modes, const double *tiles, int64_t blocks,
-                const vec *increments, vec *out) {
-  for (int64_t row = 0; row < rows; row += TILE)
+INLINE void synthesise_tile(int width, const tiles *m, int64_t row, int64_t rows, const vec *increments, vec *out) {
+  vec even[TILE][2], odd[TILE][2];
+  add_modes(width, 0, m->even, m->modes, m->entries + row * m->modes, increments, even);
+  add_modes(width, m->even, m->modes, m->modes, m->entries + row * m->modes, increments, odd);
+  for (int i = 0; i < TILE; i++)
+    for (int k = 0; k < width; k++) {
+      out[k * rows + m->mirror[row + i]] = even[i][k] - odd[i][k];
+      out[k * rows + m->place[row + i]] = even[i][k] + odd[i][k];
+    }
+}
+
+/* ΔW = the matrix times each block's increments. Two blocks share each entry. */
+void synthesise(const tiles *given, int64_t rows, int64_t blocks, const vec *increments, vec *out) {
+  const tiles m = *given;
+  for (int64_t row = 0; row < m.count; row += TILE)
     for (int64_t block = 0; block < blocks; block += 2) {
-      const vec *own = increments + block * modes;
-      if (block + 1 < blocks) synthesise_tile(2, modes, rows, tiles + row * modes, own, out + block * rows + row);
-      else synthesise_tile(1, modes, rows, tiles + row * modes, own, out + block * rows + row);
+      if (block + 1 < blocks) synthesise_tile(2, &m, row, rows, increments + block * m.modes, out + block * rows);
+      else synthesise_tile(1, &m, row, rows, increments + block * m.modes, out + block * rows);
     }
 }

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fespde.arrays import Floats
+from fespde.methods.fem.batched.callbacks import CompiledCallbacks
 from fespde.methods.fem.batched.equations import BatchEquations
 from fespde.methods.fem.batched.linear_solvers import AssembledJacobian, LaneSolver
 from fespde.methods.fem.batched.systems import BatchedDrift
@@ -41,8 +42,15 @@ class BatchedSolver:
         ]
         self._solution = vectors[0]
         self._snes = StepSolver(equations, linear.connect, (vectors[0], vectors[1]), options, {})
+        self._compiled = None
+        if not options.values:
+            self._compiled = CompiledCallbacks(
+                self._snes.snes, vectors[0], equations, self._snes.raised
+            )
         self._limit = equations.progress.settings.limit
         constraints = part.drift.problem.constraints
+        self._free = part.layout.free
+        self._fixed = np.full((part.layout.dofs - self._free, 1), np.nan)
         self._boundary = [
             (each, dofs[each.nodes])
             for each, dofs in zip(constraints, part.layout.position, strict=True)
@@ -56,6 +64,8 @@ class BatchedSolver:
         if a != self._a:
             system, self._a = self._part.system(a), a
             equations.use(system, system.real if self._single else np.float64, system.factor)
+            if self._compiled:
+                self._compiled.install()
         single = equations.real is np.float32
         progress.settings.limit = min(self._limit, _SINGLE_ITERATIONS) if single else self._limit
         remark = self._attempt(known, t, guess)
@@ -81,10 +91,18 @@ class BatchedSolver:
         return remark
 
     def _start(self, guess: Floats, t: float) -> None:
-        self._state[:] = guess
-        for constraints, dofs in self._boundary:
-            self._state[:, dofs] = constraints.values(t)[:, None]
+        if self._boundary and not (guess[:, self._free :] == (values := self._values(t))).all():
+            guess = guess.copy()
+            guess[:, self._free :] = values
+        self._equations.start_from(guess, self._state)
         self._solution.stateIncrease()
+
+    def _values(self, t: float) -> Floats:
+        """Of the constrained degrees of freedom."""
+        for constraints, dofs in self._boundary:
+            if constraints.moving or np.isnan(self._fixed[dofs[0] - self._free, 0]):
+                self._fixed[dofs - self._free, 0] = constraints.values(t)
+        return self._fixed
 
     def _lost(self) -> np.ndarray:
         blocks, _, lanes = self._equations.shape

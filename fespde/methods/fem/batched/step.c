@@ -2,6 +2,7 @@
 
 typedef struct {
   int64_t blocks, slots, tridiagonal, symmetric;
+  int64_t sole_mover; /* whether nothing but this file moves the state in a solve */
   double t, scale; /* a float Jacobian is multiplied by `scale`, to be near 1 in any units */
   const layout *layout;
   const matrix *constant; /* K = M - a (the linear terms) */
@@ -17,7 +18,7 @@ typedef struct {
   const int32_t *lower_start, *lower_column, *upper_start, *upper_column;
   const real *lower, *upper, *inverse_diagonal, *factored_diagonal, *norm_weight;
   const vec *known, *guess;
-  vec *evaluated, *image, *start; /* image = mass(evaluated) - a drift(evaluated), if `current` */
+  vec *image, *start; /* image = mass(state) - a drift(state), in the blocks that are `current` */
   int32_t *current;
   pack *work;
   progress *progress;
@@ -31,13 +32,17 @@ typedef struct {
 #define NUMBERS(kind) LANES_OF(vec, numbers, kind)
 #define COUNTS(kind) LANES_OF(mask, counts, kind)
 
-/* A block whose state has not changed keeps its image, as it does from one step to the next. */
+/* A block that starts where it ended keeps its image, as it does from one step to the next. */
+void start_from(const step *p, const vec *guess, vec *state) {
+  const layout *s = p->layout;
+  EACH_BLOCK if (!p->current[block] || memcmp(OF_BLOCK(state), OF_BLOCK(guess), s->dofs * sizeof(vec)))
+    memcpy(OF_BLOCK(state), OF_BLOCK(guess), s->dofs * sizeof(vec)), p->current[block] = 0;
+}
+
 APART void find_image(const step *p, int64_t block, const vec *u) {
   const layout *s = p->layout;
-  vec *evaluated = OF_BLOCK(p->evaluated);
-  if (p->current[block] && !memcmp(evaluated, u, s->dofs * sizeof(vec))) return;
-  memcpy(evaluated, u, s->dofs * sizeof(vec)), p->current[block] = 1;
   apply_block(s, p->constant, p->integrate, p->regions, u, 0, p->t, p->weight, OF_BLOCK(p->image));
+  p->current[block] = p->sole_mover;
 }
 
 /* A path that was not finite at the start of the solve takes no part in it. */
@@ -48,7 +53,8 @@ void residual(const step *p, const vec *state, vec *residuals) {
     const vec *known = OF_BLOCK(p->known), *guess = OF_BLOCK(p->guess);
     vec *out = OF_BLOCK(residuals), plain = {0}, left[FIELDS] = {{0}}, size[FIELDS] = {{0}}, change[FIELDS] = {{0}};
     mask alive = COUNTS(STATUS) != NOT_FINITE;
-    find_image(p, block, u);
+    if (!p->current[block]) find_image(p, block, u);
+    else if (any(COUNTS(ITERATIONS) != 0)) continue; /* its residual stands */
     EACH_FREE(i) {
       vec r = (vec)((mask)(image[i] - known[i]) & alive), square = r * r, moved = u[i] - guess[i];
       out[i] = r, plain += square, left[FIELD(i)] += s->inverse_mass[i] * square;
@@ -88,23 +94,31 @@ void jacobian(const step *p, int64_t all, const vec *state) {
 }
 
 /* A conserved field's correction is shifted, so that its integral comes out exactly right. */
-void take_correction(const step *p, const vec *state, const vec *residuals, vec *corrections) {
+APART void measure_correction(const step *p, vec *state, const vec *residuals, vec *corrections, int apply) {
   const layout copy = *p->layout, *s = &copy;
   int conserved = 0;
   EACH_OF_FIELDS(f) conserved |= p->volume[f] > 0;
   EACH_BLOCK {
     mask going = COUNTS(STATUS) == GOING;
     if (!any(going)) continue;
-    const vec *u = OF_BLOCK(state), *r = OF_BLOCK(residuals);
-    vec *d = OF_BLOCK(corrections), *start = OF_BLOCK(p->start), shift[FIELDS] = {{0}}, squares[FIELDS] = {{0}};
+    const vec *r = OF_BLOCK(residuals);
+    vec *u = OF_BLOCK(state), *d = OF_BLOCK(corrections), *start = OF_BLOCK(p->start), shift[FIELDS] = {{0}}, squares[FIELDS] = {{0}};
     if (conserved) {
       EACH_FREE(i) shift[FIELD(i)] += r[i] - s->mass[i] * d[i];
       EACH_OF_FIELDS(f) shift[f] = p->volume[f] > 0 ? shift[f] / p->volume[f] : V(0.0);
       EACH_FREE(i) d[i] += shift[FIELD(i)];
     }
-    EACH_FREE(i) start[i] = u[i], squares[FIELD(i)] += s->mass[i] * d[i] * d[i];
+    EACH_FREE(i) {
+      start[i] = u[i], squares[FIELD(i)] += s->mass[i] * d[i] * d[i];
+      if (apply) u[i] -= (vec)((mask)d[i] & going);
+    }
+    p->current[block] = 0;
     EACH_OF_FIELDS(f) BY_FIELD(KIND(correction), f) = where(going, v_sqrt(squares[f]), BY_FIELD(KIND(correction), f));
   }
+}
+
+void take_correction(const step *p, vec *state, const vec *residuals, vec *corrections) {
+  measure_correction(p, state, residuals, corrections, 0);
 }
 
 void move(const step *p, vec *state, const vec *corrections) {
@@ -113,6 +127,7 @@ void move(const step *p, vec *state, const vec *corrections) {
     const vec *d = OF_BLOCK(corrections), *start = OF_BLOCK(p->start), length = NUMBERS(LENGTH);
     vec *u = OF_BLOCK(state);
     mask moves = length > 0;
+    p->current[block] = 0;
     EACH_FREE(i) u[i] = start[i] - (vec)((mask)(length * d[i]) & moves);
   }
 }
@@ -121,7 +136,7 @@ void move(const step *p, vec *state, const vec *corrections) {
 void examine(const step *p, const vec *residuals, const vec *corrections, vec *owns, vec *others) {
   const layout *s = p->layout;
   const matrix *m = p->constant;
-  EACH_BLOCK if (any(COUNTS(SEARCHING) != 0)) {
+  EACH_BLOCK if (any((COUNTS(SEARCHING) & COUNTS(EXAMINED)) != 0)) {
     const vec *u = OF_BLOCK(p->start);
     const rvec *slots = (const rvec *)(p->jacobian + block / PACK * p->slots) + block % PACK;
     vec slope = {0};
