@@ -23,7 +23,7 @@ MU = (np.pi * np.arange(1, 9)) ** 2
 @dataclass(frozen=True)
 class Problem:
     name: str
-    equation: Any
+    equation: fs.SODE | fs.SPDE
     t_end: float
     steps: int
     observable: str

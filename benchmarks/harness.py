@@ -18,6 +18,7 @@ from fespde.arrays import Floats
 from fespde.parallel import is_first_process
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+ROUNDS = 5
 
 
 def quick(description: str | None) -> bool:
@@ -37,6 +38,11 @@ def header(*titles: str) -> None:
 
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def spread(values: Sequence[float], style: str = ",.0f") -> str:
+    """The median, and the range in brackets."""
+    return f"{np.median(values):{style}} ({min(values):{style}}–{max(values):{style}})"
 
 
 def require_agreement(name: str, found: Floats, expected: Floats, tolerance: float) -> float:

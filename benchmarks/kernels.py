@@ -15,11 +15,10 @@ from benchmarks.workloads import WORKLOADS, Workload
 PARTS = {
     "Random numbers": ("draw", "descend", "increments"),
     "ΔW at the nodes": ("synthesise",),
-    "Load": ("begin", "add_load"),
-    "Drift and Jacobian": ("add_drift",),
-    "Rest of the residual": ("evaluate_block",),
-    "Linear solve": ("solve_linear",),
-    "Line search": ("search_line", "correct"),
+    "Integrals over cells": ("region0", "integrate"),
+    "Constant matrices": ("apply", "find_image", "jacobian"),
+    "Norms and line search": ("residual", "measure_correction", "move", "judge", "gather"),
+    "Linear solve": ("solve", "solve_symmetric", "solve_general"),
 }
 PART_OF = {symbol: part for part, symbols in PARTS.items() for symbol in symbols}
 OTHER = "SNES and Python"

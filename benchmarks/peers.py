@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 import fespde as fs
-from benchmarks.harness import header, isolated, quick, require_agreement, row
+from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreement, row
 from benchmarks.workloads import SQUARE, Workload, measure
 from fespde.arrays import Floats
 from fespde.noise.brownian import BrownianPaths
@@ -25,11 +25,11 @@ from fespde.parallel import Ranks
 def semi_implicit(workload: Workload) -> tuple[float, Floats]:
     """The cost, and the final states. The matrices and the random numbers are not timed."""
     given = workload.space().discretise(workload.equation(), Ranks())
-    free, tau, paths = given.constraints.free, workload.step_size, range(workload.paths)
-    assert given.basis is not None
-    mass, stiffness = (m[free][:, free] for m in (given.operators.mass, given.operators.stiffness))
+    free, tau, paths = given.constraints[0].free, workload.step_size, range(workload.paths)
+    [basis] = given.bases
+    mass, stiffness = (m[free][:, free] for m in (given.operators.mass, given.operators.laplacian))
     factor = splu((mass + tau * stiffness).tocsc(), permc_spec="MMD_AT_PLUS_A")
-    modes = given.basis.evaluate(given.mesh.points[free]) * np.sqrt(given.basis.eigenvalues)
+    modes = basis.evaluate(given.mesh.points[free]) * np.sqrt(basis.eigenvalues)
     stream = BrownianPaths(1, workload.modes, tau).stream(paths)
     increments = [next(stream).copy() for _ in range(workload.steps)]
     states = given.initial(1, paths)
@@ -64,9 +64,9 @@ def with_py_pde(workload: Workload) -> tuple[float, float]:
 def main() -> None:
     small = quick(__doc__)
     workload = SQUARE.small() if small else SQUARE
-    ours = isolated(measure, workload)
-    runs = [isolated(semi_implicit, workload) for _ in range(1 if small else 3)]
-    cost, states = min(runs, key=lambda run: run[0])
+    ours = isolated(measure, workload, "auto", 1 if small else ROUNDS)
+    runs = [isolated(semi_implicit, workload) for _ in range(1 if small else ROUNDS)]
+    cost, states = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
     gap = require_agreement("SciPy", states[: len(ours.final)], ours.final, 0.05)
 
     explicit, mass = isolated(with_py_pde, workload)

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import fespde as fs
 from benchmarks.harness import header, quick, row
+from fespde.methods.stepper import Stepper
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
 from fespde.schemes.stepping import Stepping
@@ -52,7 +53,7 @@ def measure(workload: Workload, modes: int, steps: int) -> tuple[float, float, f
         noise=fs.LaplacianNoise(workload.noise_modes, decay=dimension / 2 + 1.1),
     )
     discretisation = fs.Spectral([(0, 1)] * dimension, modes).discretise(equation, Ranks.of(None))
-    stepper = discretisation.stepper(Stepping(steps * STEP_SIZE, steps))
+    stepper = Stepper(discretisation, Stepping(steps * STEP_SIZE, steps))
     paths = range(stepper.batch_size)
     initial = discretisation.initial(1, paths)
     noise = BrownianPaths(1, workload.noise_modes, STEP_SIZE)
@@ -62,7 +63,7 @@ def measure(workload: Workload, modes: int, steps: int) -> tuple[float, float, f
         batch.step(index, increments)
     path_steps = len(paths) * steps
     cost = 1e9 * (process_time() - ready) / (path_steps * modes**dimension)
-    return cost, batch.effort.newton_iterations / path_steps, ready - started
+    return cost, batch.operator.effort.newton_iterations / path_steps, ready - started
 
 
 def main() -> None:

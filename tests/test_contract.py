@@ -26,7 +26,7 @@ PATHS = 11
 class Method:
     """Its equation has the drift 4(u − u³), the diffusion u and random initial data."""
 
-    equation: Any
+    equation: fs.SODE | fs.SPDE
     space: Any
     engine: str | None
     cheap_scheme: fs.Scheme

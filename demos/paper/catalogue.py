@@ -13,7 +13,7 @@ class Study:
     title: str
     expected: float
     """The order that theory or experience suggests. The guarantee may be lower."""
-    equation: Any
+    equation: fs.SODE | fs.SPDE
     space: Any
     arguments: dict[str, Any]
     small: dict[str, Any]
