@@ -48,7 +48,7 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.kernels), 3])
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_the_engines_agree(name, dimension):
     batched, assembled = (

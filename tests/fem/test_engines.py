@@ -60,6 +60,7 @@ def test_they_agree_on_the_same_increments(dimension, drift, diffusion, boundary
         ("-sign(u)*sqrt(abs(u))", "1", "x - 0.5"),  # its slope is infinite at 0
     ],
 )
+@pytest.mark.kernels
 def test_they_agree_on_other_drifts(drift, diffusion, initial):
     equation = fs.SPDE(drift, diffusion, initial, fs.LaplacianNoise(4, 2), 0.1, "neumann")
     solver = fs.Newton(tolerance=1e-11)
@@ -72,6 +73,7 @@ def test_they_agree_on_other_drifts(drift, diffusion, initial):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(("amplitude", "tau"), [(1000, 2**-10), (1000, 0.036), (0.01, 0.036)])
+@pytest.mark.kernels
 def test_both_solve_hard_steps(dimension, amplitude, tau):
     """τ = 0.036 makes τL_b = 0.9, and the diffusivity is too small to help."""
     noise = fs.LaplacianNoise(10, dimension / 2 + 1.1)
@@ -85,6 +87,7 @@ def test_a_state_beyond_single_precision_is_solved():
     np.testing.assert_allclose(value + value**7, 1e8, rtol=1e-7)
 
 
+@pytest.mark.kernels
 def test_an_ill_conditioned_step_is_solved():
     equation = fs.SPDE("1 - u", 0, "cos(pi*x)", diffusivity=1e5, boundary="neumann")
     value = final(equation, 2, "batched", cells=30, t_end=1, steps=1)
