@@ -82,9 +82,8 @@ def check(options: Namespace, ranks: Ranks) -> None:
     case = read_case(options.case, options.set, ranks)
     stepping = _stepping(case)
     with case.document.blame(*_TABLES), ranks.together():
-        print(fs.check(case.equation, case.space, t_end=stepping.t_end, steps=stepping.steps))
-    if not stepping.scheme.has_theorems:
-        print(f"That is for backward Euler. The theorems say nothing of {stepping.scheme.label}.")
+        grid: dict[str, Any] = {"t_end": stepping.t_end, "steps": stepping.steps}
+        print(fs.check(case.equation, case.space, **grid, scheme=stepping.scheme))
 
 
 def _stepping(case: Case) -> Stepping:

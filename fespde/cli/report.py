@@ -45,7 +45,8 @@ def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
     size = f"{len(solution.points)} {'components' if solution.components else 'nodes'}"
     engine = f", {solver['engine']} engine" if "engine" in solver else ""
     yield "scheme", f"{time['scheme']}, {time['steps']} steps, {size}{engine}"
-    yield "noise", f"{_noise(**summary['noise'])}; seed {summary['seed']}"
+    calculus = "; Stratonovich" * (summary.get("calculus") == "stratonovich")
+    yield "noise", f"{_noise(**summary['noise'])}{calculus}; seed {summary['seed']}"
     yield "blow-ups", f"{summary['blown_up']} of {solution.paths} paths"
     yield (
         "solver",

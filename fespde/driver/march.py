@@ -1,7 +1,7 @@
 """The time loop. Ensembles, convergence studies and multilevel estimates all run through it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Protocol
 
@@ -71,6 +71,8 @@ class Snapshot:
     step: int
     coefficients: Sequence[Floats]
     tally: Tally
+    histories: Mapping[int, Sequence[Floats]] = field(default_factory=dict)
+    """Of the levels whose scheme has one, by their numbers."""
 
 
 class March:
@@ -85,9 +87,10 @@ class March:
         self.experiment = experiment
         self.paths, self.step, self.tally = start.paths, start.step, start.tally
         self._batches: list[Batch] = []
-        for level, coefficients in zip(levels, start.coefficients, strict=True):
+        for number, (level, state) in enumerate(zip(levels, start.coefficients, strict=True)):
+            history = start.histories.get(number, ())
             try:
-                self._batches.append(level.stepper.start(coefficients, initial=fresh))
+                self._batches.append(level.stepper.start(state, initial=fresh, history=history))
             except StepFailure as failure:
                 raise self._error(failure, level, 0) from None
         self._seconds = [0.0] * len(levels)
@@ -116,7 +119,8 @@ class March:
         """The present state. It shares the tally, so store it before taking another step."""
         self._book_effort()
         coefficients = [batch.coefficients() for batch in self._batches]
-        return Snapshot(self.paths, self.step, coefficients, self.tally)
+        histories = {k: own for k, batch in enumerate(self._batches) if (own := batch.history())}
+        return Snapshot(self.paths, self.step, coefficients, self.tally, histories)
 
     def _advance(self, number: int, index: int, increments: Floats) -> None:
         level = self.experiment.levels[number]

@@ -1,6 +1,6 @@
 """An SODE's drift, diffusion or Jacobian: an array that depends on the state and the time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,8 @@ class Coefficient:
     shape: tuple[int, ...]
     parts: tuple[sympy.Expr | StateFunction, ...]
     symbols: tuple[sympy.Symbol, ...]
+    added: "Coefficient | None" = None
+    """Formulas that are added to Python functions."""
 
     @property
     def expressions(self) -> NDArray[np.object_] | None:
@@ -41,7 +43,7 @@ class Coefficient:
 
     @property
     def depends_on_time(self) -> bool:
-        return any(
+        return bool(self.added and self.added.depends_on_time) or any(
             "t" in part.arguments.values() if isinstance(part, StateFunction) else part.has(t)
             for part in self.parts
         )
@@ -49,8 +51,17 @@ class Coefficient:
     def reshaped(self, *shape: int) -> "Coefficient":
         return replace(self, shape=shape)
 
+    def plus(self, entries: Sequence[sympy.Expr]) -> "Coefficient":
+        if self.expressions is None:
+            return replace(self, added=Coefficient(self.shape, tuple(entries), self.symbols))
+        return replace(self, parts=tuple(a + b for a, b in zip(self.parts, entries, strict=True)))
+
     def __call__(self, states: Floats, time: float) -> Floats:
         """The values (*shape, paths) at states (n, paths)."""
+        own = self._values(states, time)
+        return own if self.added is None else own + self.added(states, time)
+
+    def _values(self, states: Floats, time: float) -> Floats:
         paths = states.shape[1]
         if len(self.parts) == 1 and isinstance(self.parts[0], StateFunction):
             return self.parts[0](states, time).reshape(*self.shape, paths)

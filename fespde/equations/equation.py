@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import sympy
 
+from fespde.equations.corrections import Calculus
 from fespde.expressions.source import Source
+from fespde.validation import choice
 
 if TYPE_CHECKING:
     from fespde.equations.sode import SODE
@@ -19,6 +21,7 @@ class Equation(ABC):
     spatial: ClassVar[bool]
     """Whether its unknowns are fields, so that it needs a space."""
     parameters: Mapping[str, float]
+    calculus: str
     symbols: tuple[sympy.Symbol, ...]
     """Its variables or its fields."""
 
@@ -36,6 +39,16 @@ class Equation(ABC):
     @abstractmethod
     def noisy(self) -> bool:
         """Whether the Brownian motions have any effect."""
+
+    @property
+    def auxiliary_symbols(self) -> list[sympy.Symbol]:
+        """The fields that follow from the others."""
+        return []
+
+    @property
+    def convention(self) -> Calculus:
+        """`calculus`, in any spelling. Raises InputError for one that is not known."""
+        return choice(str(self.calculus).lower().replace("ô", "o"), "calculus", Calculus)
 
     @property
     def ordinary(self) -> "SODE | None":

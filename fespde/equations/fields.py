@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from fespde.equations.boundary import REST, Condition
+from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
 from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
@@ -114,9 +115,16 @@ class FieldEquation(Equation):
     def noisy(self) -> bool:
         return bool(self.noisy_fields)
 
+    @property
+    def auxiliary_symbols(self) -> list[sympy.Symbol]:
+        return [each.symbol for each in self.unknowns if each.auxiliary]
+
     def terms(self, dimension: int) -> Terms:
-        """Its weak form on a domain with so many coordinates. Raises InputError if it has none."""
+        """Its weak Itô form on a domain with so many coordinates. Raises InputError for none."""
         terms = self._terms(dimension)
+        if self.convention is Calculus.STRATONOVICH:
+            gained = ito_drift(terms.noise, self.symbols, self.auxiliary_symbols)
+            terms = Terms((*terms.drift, *gained), terms.noise)
         for field in self.unknowns:
             if field.initial is not None:
                 field.initial.require_dimension(dimension)
@@ -175,6 +183,7 @@ class FieldEquation(Equation):
             "noise": None if self.noise is None else self.noise.describe(),
             "boundary": {name: each.describe_boundary() for name, each in named.items()},
             "parameters": dict(sorted(self.parameters.items())),
+            **self.convention.describe(),
         }
 
 

@@ -4,13 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
 import sympy
 
 from fespde.equations.coefficients import Coefficient, Reader
+from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
 from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
+from fespde.equations.moments import with_moments
+from fespde.equations.terms import UNTRACED, Term, Terms
 from fespde.errors import InputError
+from fespde.expressions.calculus import derivative
 from fespde.expressions.source import Source, checked_name, checked_parameters, is_function, shown
+from fespde.expressions.symbols import increment
 
 _RESERVED = ("t", "rng")
 _MOST_VARIABLES = 5000
@@ -18,7 +24,7 @@ _MOST_VARIABLES = 5000
 
 @dataclass(frozen=True)
 class SODE(Equation):
-    """The Itô equation dX = drift dt + diffusion dW, with X in Rⁿ and W in Rᵐ.
+    """The equation dX = drift dt + diffusion dW, with X in Rⁿ and W in Rᵐ.
 
     Entries are strings, numbers or Python functions in the `variables`, `t` and the `parameters`.
     `drift` and `initial` have one for each variable. `diffusion` is an n×m list of lists, or a
@@ -27,7 +33,8 @@ class SODE(Equation):
     One Python function may also return the whole drift or diffusion. It takes the variables by
     name, or the state vector as one argument. With a single name such as "x" and n initial values,
     the variables are x_0, x_1, ... `jacobian` returns the n×n derivative of a drift that cannot
-    be turned into formulas; without it such a drift is differenced.
+    be turned into formulas; without it such a drift is differenced. `calculus` is "ito" or
+    "stratonovich".
     """
 
     spatial: ClassVar[bool] = False
@@ -38,11 +45,13 @@ class SODE(Equation):
     variables: Sequence[str] = ("x",)
     parameters: Mapping[str, float] = field(default_factory=dict)
     jacobian: Callable[..., Any] | None = field(default=None, kw_only=True)
+    calculus: str = field(default="ito", kw_only=True)
 
     symbols: tuple[sympy.Symbol, ...] = field(init=False, repr=False, compare=False)
     x0: ExpressionState | FunctionState = field(init=False, repr=False, compare=False)
     drift_map: Coefficient = field(init=False, repr=False, compare=False)
-    """Of shape (n,)."""
+    """The Itô drift, of shape (n,)."""
+    _given_drift: Coefficient = field(init=False, repr=False, compare=False)
     diffusion_map: Coefficient = field(init=False, repr=False, compare=False)
     """Of shape (n, m), or (n,) for diagonal noise."""
     jacobian_map: Coefficient | None = field(init=False, repr=False, compare=False)
@@ -67,11 +76,15 @@ class SODE(Equation):
             parameters=parameters,
             symbols=symbols,
             x0=x0,
-            drift_map=_drift(read(self.drift, "drift")),
+            calculus=self.convention.value,
+            drift_map=(drift := _drift(read(self.drift, "drift"))),
+            _given_drift=drift,
             diffusion_map=_diffusion(read(self.diffusion, "diffusion")),
             jacobian_map=None if self.jacobian is None else _jacobian(self.jacobian, read),
             _read=read,
         )
+        if self.convention is Calculus.STRATONOVICH:
+            self._correct_drift()
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.describe() == other.describe()
@@ -111,12 +124,31 @@ class SODE(Equation):
 
     def describe(self) -> dict[str, Any]:
         return {
-            "drift": self.drift_map.describe(),
+            "drift": self._given_drift.describe(),
             "diffusion": self.diffusion_map.describe(),
             "initial": self.x0.describe(),
             "variables": [symbol.name for symbol in self.symbols],
             "parameters": dict(sorted(self.parameters.items())),
+            **self.convention.describe(),
         }
+
+    def terms(self) -> Terms:
+        """Its Itô form, with a noise term for each entry of σ."""
+        size, sigma = len(self.symbols), self.diffusion_map.expressions
+        drift = [Term(row, each) for row, each in enumerate(self.b or [UNTRACED] * size)]
+        if sigma is None:
+            return Terms.of(drift, [Term(0, UNTRACED)])
+        entries = ((at, each) for at, each in np.ndenumerate(sigma) if each != 0)
+        return Terms.of(drift, (Term(at[0], each * increment(at[-1])) for at, each in entries))
+
+    def _correct_drift(self) -> None:
+        gained = [sympy.S.Zero] * len(self.symbols)
+        for term in ito_drift(self.terms().noise, self.symbols):
+            gained[term.field] = with_moments(term.integrand, 1)
+        self._set(drift_map=self.drift_map.plus(gained))
+        if self.jacobian_map is not None and self.b is None:
+            slopes = [derivative(each, symbol) for each in gained for symbol in self.symbols]
+            self._set(jacobian_map=self.jacobian_map.plus(slopes))
 
 
 def _checked_variables(variables: object) -> list[str]:

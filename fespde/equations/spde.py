@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from fespde.equations.boundary import Boundary, Condition, parse_boundary
+from fespde.equations.corrections import Calculus
 from fespde.equations.fields import Field, FieldEquation, checked_noise, variables_of
 from fespde.equations.initial import InitialField
 from fespde.equations.terms import Term, Terms, divergence_form
@@ -29,7 +30,7 @@ from fespde.noise.covariance import Covariance
 
 @dataclass(frozen=True)
 class SPDE(FieldEquation):
-    """The Itô equation du = (div(diffusivity grad u) + drift) dt + diffusion dW.
+    """The equation du = (div(diffusivity grad u) + drift) dt + diffusion dW.
 
     `drift` and `diffusion` are expressions in u, its derivatives such as `u_x`, x, y, z and t:
     strings, numbers or Python functions whose arguments have those names. A string may use `grad`
@@ -38,7 +39,8 @@ class SPDE(FieldEquation):
     of them. All may use the `parameters`. Without `noise` the equation is deterministic.
 
     `boundary` is "dirichlet" (u = 0), "neumann" (no flux), "periodic", `Dirichlet(value)`, or a
-    mapping from the mesh's physical names or tags, and "rest", to conditions.
+    mapping from the mesh's physical names or tags, and "rest", to conditions. `calculus` is "ito"
+    or "stratonovich".
     """
 
     drift: Source
@@ -48,6 +50,7 @@ class SPDE(FieldEquation):
     diffusivity: Source | Sequence[Sequence[Source]] = 1
     boundary: Boundary = "dirichlet"
     parameters: Mapping[str, float] = field(default_factory=dict)
+    calculus: str = field(default="ito", kw_only=True)
 
     b: sympy.Expr = field(init=False, repr=False, compare=False)
     sigma: sympy.Expr = field(init=False, repr=False, compare=False)
@@ -55,7 +58,7 @@ class SPDE(FieldEquation):
 
     def __post_init__(self) -> None:
         parameters = checked_parameters(self.parameters, [*variables_of([u]), "rng"])
-        self._set(symbols=(u,), parameters=parameters)
+        self._set(symbols=(u,), parameters=parameters, calculus=self.convention.value)
         b, sigma = self._parsed(self.drift, "drift"), self._parsed(self.diffusion, "diffusion")
         conditions = parse_boundary(self.boundary, parameters)
         self._set(
@@ -90,6 +93,11 @@ class SPDE(FieldEquation):
         return bool(self.sigma != 0)
 
     @property
+    def corrected(self) -> bool:
+        """Whether its Itô drift has more than b."""
+        return self.convention is Calculus.STRATONOVICH and self.sigma.has(u, *GRADIENT)
+
+    @property
     def semilinear(self) -> "SPDE | None":
         derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
         return None if derivatives or self.nu.has(u, t) else self
@@ -108,6 +116,7 @@ class SPDE(FieldEquation):
             ),
             "boundary": described["boundary"]["u"],
             "parameters": described["parameters"],
+            **self.convention.describe(),
         }
 
     def _terms(self, dimension: int) -> Terms:

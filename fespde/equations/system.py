@@ -27,7 +27,7 @@ from fespde.noise.covariance import Covariance
 
 @dataclass(frozen=True)
 class System(FieldEquation):
-    """The Itô equations du = drift[u] dt + diffusion[u] dW_u, one for each field u.
+    """The equations du = drift[u] dt + diffusion[u] dW_u, one for each field u.
 
     Expressions may use every field, its derivatives such as `u_x`, x, y, z, t, the `parameters`,
     `grad` and `dot`. A drift or an auxiliary field may also use `div` and `laplace`, which are
@@ -42,6 +42,7 @@ class System(FieldEquation):
         boundary: One condition for all fields, as for an `SPDE`, or one for each field by name.
             "neumann" stops the whole flux under `div` and `laplace`.
         parameters: Numbers by name.
+        calculus: "ito" or "stratonovich".
 
     Raises:
         InputError: For an unknown field, or a derivative that P1 elements cannot hold.
@@ -55,12 +56,14 @@ class System(FieldEquation):
     noise: Covariance | None = None
     boundary: Boundary | Mapping[str, Boundary] = "dirichlet"
     parameters: Mapping[str, float] = field(default_factory=dict)
+    calculus: str = "ito"
 
     _right_sides: Mapping[str, sympy.Expr] = field(init=False, repr=False, compare=False)
     """Each field's drift or defining expression, by the key that messages give it."""
     _sigmas: Mapping[str, sympy.Expr] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        self._set(calculus=self.convention.value)
         for key in ("drift", "auxiliary", "diffusion", "initial"):
             if not isinstance(given := getattr(self, key), Mapping) or not (
                 given or key != "drift"

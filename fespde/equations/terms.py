@@ -17,6 +17,8 @@ from fespde.expressions.symbols import gradient_of, t
 WHOLE_BOUNDARY = ""
 VERTEX_RULE = -1
 """In place of a degree: the rule whose points are the nodes."""
+UNTRACED = sympy.Symbol("function()", real=True)
+"""In an SODE's terms, it stands for a Python function that has no formulas."""
 
 
 @dataclass(frozen=True)

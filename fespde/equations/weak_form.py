@@ -25,7 +25,7 @@ ARGUMENTS = ("u", "v", "t", "x", "n", "dx", "ds", "dW")
 
 @dataclass(frozen=True, eq=False)
 class WeakForm(FieldEquation):
-    """The Itô equation (du, v) = drift dt + diffusion, for all test functions v.
+    """The equation (du, v) = drift dt + diffusion, for all test functions v.
 
     `drift` and `diffusion` are Python functions that return UFL forms of rank 1. They take by name
     what they need of u, v, t, x, the outward normal n, dx, ds, dW and the parameters. `ds("hole")`
@@ -42,6 +42,7 @@ class WeakForm(FieldEquation):
         fields: The names of the fields, for observables and results.
         auxiliary: The fields whose part of the drift is 0 at every time, in place of (du, v).
         parameters: Numbers by name.
+        calculus: "ito" or "stratonovich".
 
     Raises:
         InputError: For a form of the wrong rank, or a derivative that P1 elements cannot hold.
@@ -56,11 +57,13 @@ class WeakForm(FieldEquation):
     fields: Sequence[str] = ("u",)
     auxiliary: Sequence[str] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
+    calculus: str = "ito"
 
     _read: Mapping[int, Terms | InputError] = field(init=False, repr=False)
     """By the number of coordinates. The functions are called now, since their data may change."""
 
     def __post_init__(self) -> None:
+        self._set(calculus=self.convention.value)
         auxiliary = listed(self.auxiliary)
         names = [*listed(self.fields), *(n for n in auxiliary if n not in listed(self.fields))]
         symbols = field_symbols(names, "fields")

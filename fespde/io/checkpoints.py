@@ -154,9 +154,12 @@ def _tally(tree: storage.Tree) -> Tally:
 
 def _snapshot_tree(snapshot: Snapshot) -> storage.Tree:
     coefficients = _numbered(snapshot.coefficients)
-    return {"step": snapshot.step, "levels": coefficients, "tally": tally_tree(snapshot.tally)}
+    tree = {"step": snapshot.step, "levels": coefficients, "tally": tally_tree(snapshot.tally)}
+    histories = {str(level): _numbered(own) for level, own in snapshot.histories.items()}
+    return tree | ({"histories": histories} if histories else {})
 
 
 def _snapshot(tree: storage.Tree) -> Snapshot:
     tally = _tally(tree["tally"])
-    return Snapshot(tally.spans[0], tree["step"], list(tree["levels"].values()), tally)
+    histories = {int(level): [*own.values()] for level, own in tree.get("histories", {}).items()}
+    return Snapshot(tally.spans[0], tree["step"], list(tree["levels"].values()), tally, histories)

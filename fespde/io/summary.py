@@ -28,6 +28,7 @@ def completed(kind: str, case: Mapping[str, Any], summary: Mapping[str, Any]) ->
     versions = _installed() | {name: version for name, version in imported.items() if version}
     seed = case.get("sampling", {}).get("seed")
     head = {"format_version": FORMAT_VERSION, "kind": kind, "case": case, "seed": seed}
+    head["calculus"] = case.get("equation", {}).get("calculus", "ito")
     return plain({**head, **summary, "versions": summary.get("versions", versions)})
 
 

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 from fespde.arrays import Floats
 from fespde.equations.equation import Equation
+from fespde.equations.terms import Terms
 from fespde.methods.geometry import Footprint, Geometry, Quadrature
 from fespde.methods.observers import Observer
 from fespde.methods.parts import Part
@@ -33,7 +34,16 @@ class Solver(Protocol):
         """
 
 
-class Engine(Protocol):
+class Evaluator(Protocol):
+    """The part of an Engine that evaluates terms."""
+
+    def noise(self, u: Floats, t: float, dW: Floats) -> Floats: ...
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        """A function of a state and the time. It is made on the first call, and kept."""
+
+
+class Engine(Evaluator, Protocol):
     """The terms of a discretised equation, on *states*: arrays in a layout of its own."""
 
     @property
@@ -46,11 +56,6 @@ class Engine(Protocol):
         """A new array."""
 
     def mass(self, u: Floats) -> Floats: ...
-
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats: ...
-
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
-        """A function of a state and the time. It is made on the first call, and kept."""
 
     def prepare(self, part: Part, a: float) -> None:
         """Do the work that all solves of this kind share."""
@@ -94,6 +99,19 @@ class Discretisation(Protocol):
         """The coefficients of the projected initial data."""
 
     def engine(self, stepping: Stepping) -> Engine: ...
+
+    @property
+    def equation(self) -> Equation: ...
+
+    @property
+    def terms(self) -> Terms:
+        """Of the equation's Itô form."""
+
+    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> Evaluator:
+        """Other terms, on the states of `engine`. Their noise's moments are over `duration`."""
+
+    def flux_rates(self) -> Floats | None:
+        """The fluxes' Jacobian if it is constant and diagonal, shaped to multiply a state."""
 
     def nodal(self, coefficients: Floats) -> Floats:
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""

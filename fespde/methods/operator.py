@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from fespde.arrays import Floats
-from fespde.errors import InputError, StepFailure
+from fespde.errors import StepFailure
 from fespde.methods.contract import Engine, Solver
+from fespde.methods.derived import Derived
+from fespde.methods.exponential import SHIFT, by_solves, mode_by_mode
+from fespde.methods.flow import integrated
 from fespde.methods.parts import FLUXES, WHOLE, Part
 from fespde.schemes.stepping import Stepping
 from fespde.solvers.continuation import follow_root
@@ -15,14 +18,19 @@ from fespde.solvers.failures import Effort, Failure, Status
 
 # With fewer, the user has asked for a quick end, and not for another attempt.
 _ITERATIONS_FOR_RETRY = 50
+# The error estimate of a flow's substep is that of its lower order, and has the solves' in it.
+_FLOW_TOLERANCES = 100
 
 
 class BatchOperator:
     """Raises StepFailure for a path whose step has no sound root."""
 
-    def __init__(self, engine: Engine, stepping: Stepping, paths: int) -> None:
-        self._engine, self._stepping, self._paths = engine, stepping, paths
-        self._solvers: dict[Part, Solver] = {}
+    def __init__(self, engine: Engine, derived: Derived, stepping: Stepping, paths: int) -> None:
+        self._engine, self._derived, self._stepping, self._paths = engine, derived, stepping, paths
+        self._solvers: dict[tuple[Part, bool], Solver] = {}
+        self.history: list[Floats] = []
+        """What the last step has left for the next."""
+        self.remembered: list[Floats] = []
         self.effort = Effort()
 
     def mass(self, u: Floats) -> Floats:
@@ -35,8 +43,37 @@ class BatchOperator:
         part = Part(fluxes=False, reaction=True, taming=float(taming))
         return self._engine.drift(part)(_array(u), self._stepping.on_grid(t))
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
-        return self._engine.noise(_array(u), self._stepping.on_grid(t), _array(dW))
+    def noise(self, u: Floats, t: float, dW: Floats, milstein: float = 0.0) -> Floats:
+        noise = self._derived.milstein(float(milstein)) if milstein else self._engine.noise
+        return noise(_array(u), self._stepping.on_grid(t), _array(dW))
+
+    def remember(self, value: Floats) -> Floats | None:
+        self.remembered.append(np.array(value, float))
+        return self.history.pop(0) if self.history else None
+
+    def flow(self, u: Floats, t: float, tau: float) -> Floats:
+        def moved(start: Floats, load: Floats) -> Floats:
+            return self.solve_fluxes(self.mass(start) + load, 0, t, start)
+
+        def sizes(state: Floats) -> Floats:
+            values = abs(self._engine.coefficients(state, self._paths))
+            return values.reshape(self._paths, self._derived.unknowns, -1).max(axis=2)
+
+        if change := self._derived.flow(float(tau)):
+            return moved(u, change(_array(u), t))
+        tolerance = _FLOW_TOLERANCES * self._stepping.newton.tolerance
+        return integrated(self.reaction, moved, sizes, u, (t, t + tau), tolerance)
+
+    def propagate(self, u: Floats, t: float, tau: float, source: Floats, noise: Floats) -> Floats:
+        if (rates := self._derived.flux_rates) is not None:
+            fluxes = self._engine.drift(FLUXES)(_array(u), t)
+            return mode_by_mode(tau * rates, u, tau * (fluxes + source), noise)
+        a, known = SHIFT * tau, self.mass(u) + SHIFT * (tau * source + noise)
+        first = self.solve_fluxes(known, a, t + tau, u)
+        # As a difference of two solves, it is free of the boundary data.
+        return by_solves(
+            u, first, lambda v: self.solve_fluxes(known + self.mass(v), a, t + tau, first) - first
+        )
 
     def solve(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
         return self._solve(WHOLE, _array(known), float(a), t, _array(guess))
@@ -45,10 +82,10 @@ class BatchOperator:
         return self._solve(FLUXES, _array(known), float(a), t, _array(guess))
 
     def _solve(self, part: Part, known: Floats, a: float, t: float, guess: Floats) -> Floats:
-        if part not in self._solvers:
-            self._solvers[part] = self._engine.solver(part, self._paths)
+        if (kind := (part, not a)) not in self._solvers:  # changing a solver's a is costly
+            self._solvers[kind] = self._engine.solver(part, self._paths)
         t = self._stepping.on_grid(t)
-        root, failures = self._solvers[part].solve(known, a, t, guess, self.effort)
+        root, failures = self._solvers[kind].solve(known, a, t, guess, self.effort)
         if self._stepping.scheme.may_blow_up:
             failures = [each for each in failures if each.status is not Status.NOT_FINITE]
         if not failures:
@@ -91,52 +128,6 @@ class BatchOperator:
             f"solution, or a wrong one. Use at least {steps} steps.",
             too_long=True,
         )
-
-
-class Preparation:
-    """An operator that computes nothing, but has the engine compile what a scheme asks for."""
-
-    def __init__(self, engine: Engine, paths: int, state: Floats) -> None:
-        self._engine, self._paths, self._state = engine, paths, state
-
-    def mass(self, u: Floats) -> Floats:
-        return self._like(u, "mass")
-
-    def drift(self, u: Floats, t: float) -> Floats:
-        self._engine.drift(WHOLE)
-        return self._like(u, "drift")
-
-    def reaction(self, u: Floats, t: float, taming: float = 0.0) -> Floats:
-        self._engine.drift(Part(fluxes=False, reaction=True, taming=float(taming)))
-        return self._like(u, "reaction")
-
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
-        return self._like(u, "noise")
-
-    def solve(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
-        return self._solve(WHOLE, known, a, guess)
-
-    def solve_fluxes(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
-        return self._solve(FLUXES, known, a, guess)
-
-    def _solve(self, part: Part, known: Floats, a: float, guess: Floats) -> Floats:
-        self._like(known, "solve")
-        if np.ndim(a) or not 0 <= a < math.inf:
-            message = (
-                f"the scheme gives op.solve a = {a}. Give one number of 0 or more, such as tau."
-            )
-            raise InputError(message, "scheme")
-        self._engine.prepare(part, float(a))
-        return self._like(guess, "solve")
-
-    def _like(self, u: Any, name: str) -> Floats:
-        if np.shape(u) != self._state.shape:
-            raise InputError(
-                f"the scheme gives op.{name} an array of shape {np.shape(u)}, where u has the "
-                f"shape {self._state.shape}. Combine whole states and results of op.",
-                "scheme",
-            )
-        return self._state.copy()
 
 
 def _array(values: Any) -> Floats:

@@ -29,9 +29,8 @@ class Part:
                 chosen += [term] * self.reaction
             else:
                 earlier = reactions.get(term.field, replace(term, integrand=sympy.S.Zero))
-                reactions[term.field] = replace(
-                    earlier, integrand=earlier.integrand + term.integrand
-                )
+                finer = max(earlier, term, key=lambda each: each.degree or 0)
+                reactions[term.field] = replace(finer, integrand=earlier.integrand + term.integrand)
         return chosen + [self._tamed(term) for term in reactions.values()]
 
     def _tamed(self, term: Term) -> Term:

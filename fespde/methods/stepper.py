@@ -1,5 +1,6 @@
 """A scheme on a time grid and an engine, and the batches of paths that it steps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.methods.contract import Discretisation
-from fespde.methods.operator import BatchOperator, Preparation
+from fespde.methods.derived import Derived
+from fespde.methods.operator import BatchOperator
+from fespde.methods.preparation import Preparation
 from fespde.schemes.stepping import Stepping
 
 
@@ -19,27 +22,34 @@ class Stepper:
         self._auxiliary = discretisation.has_auxiliary_fields
         # Now, so that bad input is refused early and no compile is timed as stepping.
         state = self.engine.state(discretisation.initial(0, range(1)))
-        operator, increments = (
-            Preparation(self.engine, 1, state),
+        self.derived, increments = (
+            Derived(discretisation, stepping, self.engine),
             np.zeros((discretisation.modes, 1)),
         )
-        with np.errstate(all="ignore"):
-            result = stepping.scheme.step(operator, state, 0.0, stepping.step_size, increments)
-        if np.shape(result) != state.shape:
-            raise InputError(
-                f"scheme = {stepping.scheme.label} returns no state from its step. Return the new "
-                "u, as in return op.solve(known, tau, t + tau, guess=u).",
-                "scheme",
-            )
+        for first in (False, True):  # an engine keeps for good what the usual step needs
+            operator = Preparation(self.engine, self.derived, state, first)
+            with np.errstate(all="ignore"):
+                result = stepping.scheme.step(operator, state, 0.0, stepping.step_size, increments)
+            if np.shape(result) != state.shape:
+                raise InputError(
+                    f"scheme = {stepping.scheme.label} returns no state from its step. Return the "
+                    "new u, as in return op.solve(known, tau, t + tau, guess=u).",
+                    "scheme",
+                )
+            if not operator.remembers:
+                break
 
     @property
     def batch_size(self) -> int:
         """How many paths it steps fastest. Any other number works too."""
         return self.engine.batch_size
 
-    def start(self, coefficients: Floats, *, initial: bool = False) -> "Batch":
+    def start(
+        self, coefficients: Floats, *, initial: bool = False, history: Sequence[Floats] = ()
+    ) -> "Batch":
         """From any state; from `initial` data, the auxiliary fields are worked out first."""
         batch = Batch(self, coefficients)
+        batch.operator.history = [self.engine.state(each) for each in history]
         if initial and self._auxiliary:
             batch.complete()
         return batch
@@ -59,7 +69,7 @@ class Batch:
             len(coefficients),
         )
         self._state = self._engine.state(coefficients)
-        self.operator = BatchOperator(self._engine, self._stepping, self._paths)
+        self.operator = BatchOperator(self._engine, stepper.derived, self._stepping, self._paths)
 
     def complete(self) -> None:
         """Give the auxiliary fields their values at time 0, and leave the others as they are."""
@@ -78,6 +88,11 @@ class Batch:
             self._state = stepping.scheme.step(
                 self.operator, self._state, stepping.time(index), stepping.step_size, shared
             )
+        self.operator.history, self.operator.remembered = self.operator.remembered, []
+
+    def history(self) -> list[Floats]:
+        """What a multistep scheme keeps besides the state, for `Stepper.start`."""
+        return [self._engine.coefficients(each, self._paths) for each in self.operator.history]
 
     def coefficients(self) -> Floats:
         """A copy of the state, from which `Stepper.start` can carry on."""

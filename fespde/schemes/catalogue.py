@@ -1,19 +1,32 @@
 """The schemes that have names."""
 
+import re
+from collections.abc import Collection
+
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, suggestion
 from fespde.expressions.description import fingerprint
 from fespde.expressions.source import shown
 from fespde.schemes.backward_euler import BackwardEuler
+from fespde.schemes.bdf2 import BDF2
 from fespde.schemes.explicit_euler import ExplicitEuler
+from fespde.schemes.exponential import Exponential
 from fespde.schemes.linearly_implicit_euler import LinearlyImplicitEuler
+from fespde.schemes.milstein import Milstein
 from fespde.schemes.scheme import Scheme
+from fespde.schemes.splitting import Splitting
 from fespde.schemes.tamed_euler import TamedEuler
 from fespde.schemes.tamed_linearly_implicit_euler import TamedLinearlyImplicitEuler
+from fespde.schemes.theta import Theta
 from fespde.validation import spelled
 
 _ALL = (
     BackwardEuler(),
+    Milstein(),
+    Theta(),
+    BDF2(),
+    Splitting(),
+    Exponential(),
     ExplicitEuler(),
     TamedEuler(),
     LinearlyImplicitEuler(),
@@ -21,6 +34,8 @@ _ALL = (
 )
 NAMED: dict[str, Scheme] = {each.label: each for each in _ALL}
 DEFAULT: Scheme = _ALL[0]
+_OF_HIGHER_ORDER = [each.label for each in (Milstein(), BDF2(), Theta())]
+_THETA = re.compile(r"theta_?\(_?(\d+\.?\d*|\.\d+)_?\)")
 
 
 def checked_scheme(scheme: object, equation: Equation) -> Scheme:
@@ -40,12 +55,17 @@ def label_of(scheme: object) -> str:
     """Of an object, or of a name in any spelling. Other text stays as it is."""
     if isinstance(scheme, Scheme):
         return scheme.label
-    return spelled(scheme) if spelled(scheme) in NAMED else str(scheme)
+    return found.label if (found := _named(scheme)) else str(scheme)
+
+
+def reference_of(labels: Collection[str]) -> Scheme:
+    """What a study of these schemes in time compares them with: one that none of them beats."""
+    return next((NAMED[each] for each in _OF_HIGHER_ORDER if each in labels), DEFAULT)
 
 
 def code_of(scheme: Scheme) -> str | None:
     """What tells a user's scheme from another with the same label."""
-    return None if NAMED.get(scheme.label) == scheme else fingerprint(scheme.step)
+    return None if _named(scheme.label) == scheme else fingerprint(scheme.step)
 
 
 def _scheme(scheme: object) -> Scheme:
@@ -59,6 +79,15 @@ def _scheme(scheme: object) -> Scheme:
             f"scheme = {shown(scheme)} is not an fs.Scheme. Make its class a subclass of that."
         )
         raise InputError(message, "scheme")
-    if (name := spelled(scheme)) not in NAMED:
-        raise InputError(f"scheme = {scheme!r} is not known. {suggestion(name, NAMED)}", "scheme")
-    return NAMED[name]
+    if found := _named(scheme):
+        return found
+    advice = suggestion(spelled(scheme), NAMED)
+    if spelled(scheme).startswith("theta"):
+        advice = 'Give a θ from 0 to 1, as in "theta(0.6)".'
+    raise InputError(f"scheme = {scheme!r} is not known. {advice}", "scheme")
+
+
+def _named(text: object) -> Scheme | None:
+    if (match := _THETA.fullmatch(spelled(text))) and float(match[1]) <= 1:
+        return Theta(float(match[1]))
+    return NAMED.get(spelled(text))

@@ -13,6 +13,7 @@ class ExplicitEuler(Scheme):
 
     label = "explicit_euler"
     spatial = False
+    known = "order 1/2 in time is expected for Lipschitz b and σ; with a cubic drift it can blow up"
 
     def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
         return u + tau * op.drift(u, t) + op.noise(u, t, dW)

@@ -13,6 +13,7 @@ class LinearlyImplicitEuler(Scheme):
 
     label = "linearly_implicit_euler"
     spatial = True
+    known = "order 1/2 in time is expected for Lipschitz b and σ; with a cubic drift it can blow up"
 
     def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
         known = op.mass(u) + tau * op.reaction(u, t) + op.noise(u, t, dW)

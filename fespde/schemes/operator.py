@@ -19,8 +19,11 @@ class Operator(Protocol):
     def drift(self, u: Floats, t: float) -> Floats:
         """The whole drift, the Laplacian included."""
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
-        """The noise term, for Brownian increments of shape (modes, paths)."""
+    def noise(self, u: Floats, t: float, dW: Floats, milstein: float = 0.0) -> Floats:
+        """The noise term, for Brownian increments of shape (modes, paths).
+
+        With `milstein` the time that they span, it includes ½ σ′σ (ΔW² − E ΔW²).
+        """
 
     def solve(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
         """The w with mass(w) − a·drift(w, t) = known, by Newton's method from `guess`."""
@@ -30,3 +33,12 @@ class Operator(Protocol):
 
     def solve_fluxes(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
         """As `solve`, with the drift's fluxes alone: what stands under div or laplace."""
+
+    def remember(self, value: Floats) -> Floats | None:
+        """Keep a state or a sum of terms. Returns what this call kept a step ago; at first None."""
+
+    def flow(self, u: Floats, t: float, tau: float) -> Floats:
+        """The state that the reaction alone makes of u between t and t + tau."""
+
+    def propagate(self, u: Floats, t: float, tau: float, source: Floats, noise: Floats) -> Floats:
+        """The state at t + tau under linear fluxes, a fixed reaction and this step's noise term."""

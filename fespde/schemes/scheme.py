@@ -28,12 +28,15 @@ class Scheme(ABC):
     """Whether a path that leaves the finite numbers is a result, and not an error."""
     has_theorems: ClassVar[bool] = False
     """Whether the orders that `check` guarantees are this scheme's."""
+    known: ClassVar[str] = ""
+    """What `check` says of it otherwise."""
 
     @abstractmethod
     def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
         """The state at t + tau, from the state `u` at t and the Brownian increments `dW`.
 
-        It must depend on nothing else. It is also called once beforehand, to see what to compile.
+        It must depend on nothing else but `op.remember`. It is also called beforehand, to see
+        what to compile.
         """
 
     @property

@@ -13,6 +13,7 @@ class TamedEuler(Scheme):
 
     label = "tamed_euler"
     spatial = False
+    known = "order 1/2 in time is expected; it stays finite from large data, but leaves them slowly"
 
     def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
         return u + tau * op.reaction(u, t, taming=tau) + op.noise(u, t, dW)

@@ -13,6 +13,7 @@ class TamedLinearlyImplicitEuler(Scheme):
 
     label = "tamed_linearly_implicit_euler"
     spatial = True
+    known = "order 1/2 in time is expected; it stays finite from large data, but leaves them slowly"
 
     def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:
         known = op.mass(u) + tau * op.reaction(u, t, taming=tau) + op.noise(u, t, dW)

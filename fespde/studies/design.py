@@ -12,7 +12,7 @@ from fespde.errors import InputError
 from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
-from fespde.schemes.catalogue import DEFAULT, checked_scheme
+from fespde.schemes.catalogue import DEFAULT, checked_scheme, reference_of
 from fespde.schemes.scheme import Scheme
 from fespde.schemes.stepping import Stepping
 from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
@@ -130,7 +130,7 @@ class Design:
                 self.labels, ExactField(self.exact, finest, cast(FieldEquation, self.equation))
             )
         if self.plan.refine in (Refine.TIME, Refine.BOTH):
-            return dict.fromkeys(self.labels, finer(DEFAULT))
+            return dict.fromkeys(self.labels, finer(reference_of(self.labels)))
         # With the steps fixed, the error in time cancels only against the same scheme.
         return {scheme.label: finer(scheme) for scheme in self.schemes}
 

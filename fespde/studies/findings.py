@@ -9,7 +9,7 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
-from fespde.schemes.catalogue import DEFAULT, NAMED, label_of
+from fespde.schemes.catalogue import NAMED, label_of, reference_of
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
@@ -149,7 +149,9 @@ class Findings:
 
     def _completed(self, rate: Rate, scheme: str, weak: bool) -> Rate:
         """With what the samples cannot show: the reference's error, and whether paths differ."""
-        shared = self.refine in (Refine.TIME, Refine.BOTH) and scheme != DEFAULT.label
+        shared = (
+            self.refine in (Refine.TIME, Refine.BOTH) and scheme != reference_of(self.schemes).label
+        )
         rate = covering(rate, refined_axes(self.summary), weak, same_scheme=not shared)
         return rate if self.summary["random"] else replace(rate, marked=False)
 

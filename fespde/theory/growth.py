@@ -9,6 +9,6 @@ from fespde.theory.bounds import one_sided_lipschitz
 
 def growth_rate(equation: FieldEquation, bounds: Floats, t_end: float) -> float:
     """L_b in the box `bounds`; infinite unless the equation has the form of the theorems."""
-    if (semilinear := equation.semilinear) is None:
+    if (semilinear := equation.semilinear) is None or semilinear.corrected:
         return math.inf
     return one_sided_lipschitz(semilinear.b, bounds, t_end).value

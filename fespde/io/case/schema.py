@@ -35,6 +35,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "initial": Key('"0"'),
         "diffusivity": Key("1"),
         "boundary": Key('"neumann"'),
+        "calculus": Key('"stratonovich"'),
         "variables": Key('["x", "y"]'),
     },
     PARAMETERS: {},

@@ -1,6 +1,6 @@
 """An equation for fields in the P1 space of one mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,8 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.equations.fields import Field, FieldEquation
-from fespde.equations.terms import Term
+from fespde.equations.moments import factors_in, moments_in
+from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.symbols import gradient_of, increment
 from fespde.methods.contract import Engine
@@ -23,6 +24,7 @@ from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise, sam
 from fespde.methods.fem.dolfinx_mesh import LocalSpace
 from fespde.methods.fem.initial_values import InitialValues
 from fespde.methods.fem.integrals import integral
+from fespde.methods.fem.moments import Moments
 from fespde.methods.fem.noise_basis import MeshDomain
 from fespde.methods.fem.operators import Operators, require_elliptic
 from fespde.methods.fem.options import EngineChoice, Mass, NoiseAt
@@ -107,12 +109,39 @@ class P1:
         if self._advises:
             self._advises = False
             warn_of_narrow_coefficients(problem, stepping.t_end)
-        engine: Engine
-        if self.team.size > 1 or self.space.engine is EngineChoice.ASSEMBLED:
-            engine = AssembledEngine(problem, stepping, rate, self._split)
-        else:
-            engine = BatchedEngine(problem, stepping, rate)
+        engine = self._engine(problem, stepping, rate)
         return WithSources(engine, sources) if sources else engine
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self._problem.drift, self._problem.noise)
+
+    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> Engine:
+        noises = self._problem.noises if terms.noise else ()
+        drift, noise = (self._with_rules(each, noises) for each in (terms.drift, terms.noise))
+        problem = replace(self._problem, drift=drift, noise=noise, noises=noises, duration=duration)
+        return self._engine(problem, stepping, lambda: np.inf)
+
+    def flux_rates(self) -> None:
+        return None
+
+    def _engine(self, problem: Problem, stepping: Stepping, rate: Callable[[], float]) -> Engine:
+        if self.team.size > 1 or self.space.engine is EngineChoice.ASSEMBLED:
+            return AssembledEngine(problem, stepping, rate, self._split)
+        return BatchedEngine(problem, stepping, rate)
+
+    def _with_rules(
+        self, terms: Iterable[Term], noises: Sequence[DiscreteNoise] = ()
+    ) -> tuple[Term, ...]:
+        """A term with a sampled noise in it, or with that noise's moments, has the noise's rule."""
+        linear = (*self.equation.symbols, *map(increment, range(self.equation.noises)))
+        sampled = noises[0].rule if noises else None
+        return tuple(
+            replace(term, degree=sampled.degree)
+            if sampled and (factors_in(term.integrand) or moments_in(term.integrand))
+            else with_rule(term, self.mesh, linear, self._lumped)
+            for term in terms
+        )
 
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients
@@ -143,11 +172,7 @@ class P1:
     @cached_property
     def _problem(self) -> Problem:
         equation, lumped = self.equation, self._lumped
-        linear = (*equation.symbols, *map(increment, range(equation.noises)))
-        drift, noise = (
-            tuple(with_rule(term, self.mesh, linear, lumped) for term in terms)
-            for terms in (self._terms.drift, self._terms.noise)
-        )
+        noise = self._terms.noise
         made: dict[int, DiscreteNoise] = {}
         if noise and self.space.noise_at is NoiseAt.QUADRATURE:
             _require_values_alone(noise, equation.noises)
@@ -155,7 +180,6 @@ class P1:
             sampled = {id(each): sampled_noise(each, self.mesh, degree) for each in self.bases}
             finest = max((each.rule for each in sampled.values()), key=lambda own: own.degree)
             made = {key: replace(each, rule=finest) for key, each in sampled.items()}
-            noise = tuple(replace(term, degree=finest.degree) for term in noise)
         elif noise:
             made = {id(each): ProjectedNoise(each, self.operators) for each in self.bases}
         noises = tuple(made[id(each)] for each in self.bases if made)
@@ -164,12 +188,13 @@ class P1:
             self.operators,
             equation.unknowns,
             self.constraints,
-            drift,
-            noise,
+            self._with_rules(self._terms.drift, noises),
+            self._with_rules(noise, noises),
             noises,
             np.sqrt(np.square(self._first) @ self.operators.mass.sum(axis=1)),
             lumped,
             options,
+            Moments(noises, self.mesh),
         )
 
 

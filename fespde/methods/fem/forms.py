@@ -1,5 +1,6 @@
 """An equation's terms as UFL forms, and their Jacobians. Both engines are made from these."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import sympy
 import ufl
 
+from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term
 from fespde.expressions import symbols
 from fespde.expressions.from_ufl import from_ufl
@@ -19,6 +21,7 @@ from fespde.methods.fem.boundary import boundary_cells
 from fespde.methods.fem.discrete_noise import SampledNoise
 from fespde.methods.fem.dolfinx_mesh import CELL_NAMES, LocalSpace
 from fespde.methods.fem.problem import Problem
+from fespde.methods.fem.rules import rule
 
 TEST, TRIAL = sympy.symbols("test() trial()", real=True)
 
@@ -32,6 +35,8 @@ class Forms:
 
     def __init__(self, problem: Problem, local: LocalSpace) -> None:
         space, self._domain = local.space, local.space.mesh
+        self._problem, self._cells = problem, local.cells
+        self._moments: dict[tuple[Moment, int], Any] = {}
         self.fields = [dolfinx.fem.Function(space) for _ in problem.fields]
         self.increments = [dolfinx.fem.Function(_space_of(each, space)) for each in problem.noises]
         self.time = dolfinx.fem.Constant(self._domain, 0.0)
@@ -96,7 +101,23 @@ class Forms:
         if term.part is not None:
             measure = self._ds(self._parts.index(term.part), **rule)
         test = self._test if term.axis is None else self._test.dx(term.axis)
-        return factor * to_ufl(term.integrand, self._values) * test * measure
+        moments = {e.symbol: self._moment(e, term.degree or 0) for e in moments_in(term.integrand)}
+        return factor * to_ufl(term.integrand, self._values | moments) * test * measure
+
+    def _moment(self, moment: Moment, degree: int) -> Any:
+        """Collective the first time. Its values at the points of a rule."""
+        if (moment, degree) not in self._moments:
+            dimension = self._problem.mesh.dimension
+            chosen = rule(dimension, degree)
+            element = basix.ufl.quadrature_element(
+                CELL_NAMES[dimension],
+                points=np.ascontiguousarray(chosen.barycentric[:, 1:]),
+                weights=chosen.weights / math.factorial(dimension),
+            )
+            function = dolfinx.fem.Function(dolfinx.fem.functionspace(self._domain, element))
+            function.x.array[:] = self._problem.moment(moment, degree)[self._cells].ravel()
+            self._moments[moment, degree], self._symbols[function] = function, moment.symbol
+        return self._moments[moment, degree]
 
     def _values_of_symbols(self, problem: Problem) -> dict[sympy.Symbol, Any]:
         domain, axes = self._domain, range(problem.mesh.ambient_dimension)

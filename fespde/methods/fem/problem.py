@@ -10,11 +10,14 @@ import sympy
 
 from fespde.arrays import Floats
 from fespde.equations.fields import Field
+from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term, is_symmetric, linear_and_other
+from fespde.expressions.calculus import replaced
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.boundary import Constraints
 from fespde.methods.fem.discrete_noise import DiscreteNoise
+from fespde.methods.fem.moments import Moments
 from fespde.methods.fem.operators import Operators
 from fespde.methods.fem.rules import integrand_degree, rule
 from fespde.methods.local_growth import LocalGrowth
@@ -39,6 +42,9 @@ class Problem:
     initial_sizes: Floats
     lumped: bool
     petsc_options: Mapping[str, Any]
+    moments: Moments
+    duration: float = 1.0
+    """The time over which the moments in its terms are taken."""
 
     @property
     def mesh(self) -> Triangulation:
@@ -52,6 +58,10 @@ class Problem:
     def masses(self) -> Floats:
         """For each field 1, or 0 if it is auxiliary."""
         return np.array([not each.auxiliary for each in self.fields], float)
+
+    def moment(self, moment: Moment, degree: int) -> Floats:
+        """At the points of a rule, shape (cells, points)."""
+        return self.duration * self.moments.at_points(moment, degree)
 
     def weights(self, a: float) -> Floats:
         """Each field's equation in a solve is m (w, v) − weight · drift = known."""
@@ -120,12 +130,15 @@ def with_rule(
 ) -> Term:
     """The term with the degree that its integrand needs. `linear` are the P1 functions in it."""
     degree = term.degree
+    products = {e.symbol: e.first.symbol * e.second.symbol for e in moments_in(term.integrand)}
+    # Each moment counts as its product, to a factor that keeps it from cancelling that.
+    integrand = replaced(term.integrand, {s: sympy.pi * each for s, each in products.items()})
     if degree is None and lumped and term.axis is None:
         degree = VERTEX_RULE
     elif degree is None and term.axis is None:
-        degree = integrand_degree(term.integrand, linear, 1)
+        degree = integrand_degree(integrand, linear, 1)
     elif degree is None:
-        degree = integrand_degree(term.integrand, linear, 0) if term.integrand.has(*linear) else 0
+        degree = integrand_degree(integrand, linear, 0) if integrand.has(*linear) else 0
         if term.integrand.has(*COORDINATES):
             degree = max(degree, _VARYING_FLUX_DEGREE)
     return replace(term, degree=rule(mesh.dimension - (term.part is not None), degree).degree)

@@ -9,6 +9,7 @@ import sympy
 from fespde.arrays import Floats
 from fespde.equations.coefficients import Coefficient
 from fespde.equations.sode import SODE
+from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative, rounding_scale
 from fespde.theory import bounds
@@ -26,6 +27,10 @@ class Coefficients:
     @property
     def size(self) -> int:
         return len(self.equation.symbols)
+
+    @cached_property
+    def terms(self) -> Terms:
+        return self.equation.terms()
 
     @cached_property
     def derivatives(self) -> dict[tuple[int, int], sympy.Expr]:

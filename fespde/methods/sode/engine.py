@@ -11,9 +11,9 @@ from fespde.arrays import Floats
 from fespde.methods.parts import Part
 from fespde.methods.sode.coefficients import Coefficients
 from fespde.methods.sode.implicit_step import ImplicitStep
-from fespde.methods.sode.kernel import Kernel, compile_solve, compile_terms
+from fespde.methods.sode.kernel import Kernel, compile_solve
 from fespde.methods.sode.newton import solve_step
-from fespde.native.library import address_of, aligned_zeros
+from fespde.native.library import Library, address_of, aligned_zeros
 from fespde.schemes.stepping import Stepping
 from fespde.solvers.definiteness import is_positive
 from fespde.solvers.failures import Effort, Failure
@@ -30,10 +30,10 @@ def batch_size(width: int) -> int:
 class SodeEngine:
     """A path that is not finite is kept away from the user's Python functions."""
 
-    def __init__(self, system: Coefficients, stepping: Stepping) -> None:
+    def __init__(self, system: Coefficients, stepping: Stepping, library: Library | None) -> None:
+        """`library` has the compiled terms, if there are formulas."""
         self.system, self.stepping = system, stepping
         self.batch_size = batch_size(max(system.size, system.equation.modes))
-        library = compile_terms(system)
         self._drift, self._noise = (
             library.bind(name) if library else None for name in ("drifts", "noises")
         )
@@ -60,7 +60,7 @@ class SodeEngine:
         return out
 
     def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
-        return partial(self._tamed_drift, part.taming)
+        return partial(self._tamed_drift, part.taming) if part.reaction else lambda u, t: 0 * u
 
     def prepare(self, part: Part, a: float) -> None:
         if part.reaction and not self.kernel:

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import sympy
 
+from fespde.equations.moments import with_moments
+from fespde.equations.terms import UNTRACED, Terms
 from fespde.expressions.c_code import to_c
-from fespde.expressions.symbols import t
+from fespde.expressions.symbols import increment, t
 from fespde.methods.sode.coefficients import Coefficients
 from fespde.methods.sode.sparsity import factor_pattern
 from fespde.native.library import Library, compile_library
@@ -31,17 +33,15 @@ class Kernel:
     matrix_entries: int
 
 
-def compile_terms(system: Coefficients) -> Library | None:
-    """The drift and the noise term; None for an equation that lacks formulas."""
-    drift, sigma = system.equation.b, system.equation.diffusion_map.expressions
-    if drift is None or sigma is None:
+def compile_terms(system: Coefficients, terms: Terms, duration: float = 1.0) -> Library | None:
+    """The drift and the noise term, with moments over `duration`; None if they lack formulas."""
+    if any(each.integrand == UNTRACED for each in (*terms.drift, *terms.noise)):
         return None
-    size, motions = system.size, [sympy.Dummy(real=True) for _ in range(system.equation.modes)]
-    if sigma.ndim == 1:
-        kicks = [(i, entry * motions[i]) for i, entry in enumerate(sigma)]
-    else:
-        kicks = [(i, entry * motions[j]) for i in range(size) for j, entry in enumerate(sigma[i])]
-    functions = {"drift": (size, list(enumerate(drift))), "noise": (size, kicks)}
+    motions = [increment(number) for number in range(system.equation.modes)]
+    functions = {
+        name: (system.size, [(each.field, with_moments(each.integrand, duration)) for each in own])
+        for name, own in (("drift", terms.drift), ("noise", terms.noise))
+    }
     code = _generated(system, {"M": len(motions), "UNDERFLOW": UNDERFLOW}, functions, motions)
     return compile_library(code, _HERE / "lanes.h", _HERE / "terms.c")
 

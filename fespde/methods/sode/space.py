@@ -9,11 +9,13 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.equations.sode import SODE
+from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.methods.geometry import Footprint, Geometry, Quadrature
 from fespde.methods.observers import Observer, of_finite_paths
 from fespde.methods.sode.coefficients import Coefficients
 from fespde.methods.sode.engine import SodeEngine, batch_size
+from fespde.methods.sode.kernel import compile_terms
 from fespde.parallel import Ranks
 from fespde.schemes.stepping import Stepping
 
@@ -77,7 +79,21 @@ class Components:
         return self.system.equation.x0(seed, paths)
 
     def engine(self, stepping: Stepping) -> SodeEngine:
-        return SodeEngine(self.system, stepping)
+        return self.derived(self.terms, stepping, 1.0)
+
+    @property
+    def equation(self) -> SODE:
+        return self.system.equation
+
+    @property
+    def terms(self) -> Terms:
+        return self.system.terms
+
+    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> SodeEngine:
+        return SodeEngine(self.system, stepping, compile_terms(self.system, terms, duration))
+
+    def flux_rates(self) -> Floats:
+        return np.zeros(1)
 
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients

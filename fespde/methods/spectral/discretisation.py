@@ -9,6 +9,7 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
+from fespde.equations.terms import Terms
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
 from fespde.methods.data.adaptive import Profile
@@ -17,8 +18,11 @@ from fespde.methods.data.initial import warn_of_draws_at_each_point
 from fespde.methods.data.overshoot import Overshoot, reviewed
 from fespde.methods.geometry import Geometry, Quadrature
 from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
+from fespde.methods.parts import FLUXES
 from fespde.methods.spectral import scope
 from fespde.methods.spectral.data import warn_if_missed, warn_of_narrow_coefficients
+from fespde.methods.spectral.derived import DerivedTerms
+from fespde.methods.spectral.drift import SpectralDrift
 from fespde.methods.spectral.engine import SpectralEngine
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for, grid_for_function
@@ -94,6 +98,25 @@ class Galerkin:
         return SpectralEngine(
             self.span, self._equation, self._terms, self.bases, first, stepping, rate
         )
+
+    @property
+    def equation(self) -> FieldEquation:
+        return self._equation
+
+    @property
+    def terms(self) -> Terms:
+        return self._terms
+
+    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> DerivedTerms:
+        fields = self._equation.symbols
+        return DerivedTerms(self.span, terms, fields, self.bases, stepping.t_end, duration)
+
+    def flux_rates(self) -> Floats | None:
+        terms = FLUXES.of(self._terms.drift, self._equation.unknowns)
+        drift = SpectralDrift(self.span, terms, self._equation.symbols, 1.0, self.bases)
+        rates = np.einsum("ffm->fm", drift.diagonal)
+        uncoupled = np.count_nonzero(rates) == np.count_nonzero(drift.diagonal)
+        return rates if drift.is_diagonal and uncoupled else None
 
     def nodal(self, coefficients: Floats) -> Floats:
         return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)

@@ -13,7 +13,8 @@ from fespde.expressions.symbols import t, with_gradients
 from fespde.methods.reactions import Reactions
 from fespde.methods.spectral.grid import Span
 from fespde.methods.spectral.integrands import grid_for
-from fespde.methods.spectral.pointwise import GridFunction, compiled, values_of
+from fespde.methods.spectral.pointwise import GridFunction, compiled, moments_on, values_of
+from fespde.noise.basis import NoiseBasis
 
 type Slopes = dict[tuple[int, int | None, int, int | None], Floats]
 """A Jacobian's coefficients on the grid, by the test's field and axis and the trial's."""
@@ -23,7 +24,12 @@ class SpectralDrift:
     """Constant coefficients of u or of its Laplacian act mode by mode, and the rest on a grid."""
 
     def __init__(
-        self, span: Span, terms: Sequence[Term], fields: Sequence[sympy.Symbol], t_end: float
+        self,
+        span: Span,
+        terms: Sequence[Term],
+        fields: Sequence[sympy.Symbol],
+        t_end: float,
+        bases: Sequence[NoiseBasis] = (),
     ) -> None:
         self.span, self._fields, dimension = span, fields, len(span.axes)
         self._state = with_gradients(fields, dimension)
@@ -47,11 +53,19 @@ class SpectralDrift:
             else:
                 self._terms.append(term)
         self.grid = grid_for(
-            span, [(each.integrand, each.axis) for each in self._terms], fields, t_end, [span]
+            span,
+            [(each.integrand, each.axis) for each in self._terms],
+            fields,
+            t_end,
+            [span],
+            bases=bases,
         )
         self.symmetric, self.reactions = is_symmetric(terms, fields), Reactions(terms, fields)
         self.autonomous = not any(each.integrand.has(t) for each in self._terms)
-        self._functions = [GridFunction(self.grid, each.integrand, fields) for each in self._terms]
+        self._moments = moments_on(self.grid, self._terms, bases)
+        self._functions = [
+            GridFunction(self.grid, each.integrand, fields, self._moments) for each in self._terms
+        ]
         self._in_one_pass: Callable[[Floats, float], Floats] | None = None
         # NumPy evaluates a function of one coordinate once for a whole line of the grid.
         if len(fields) == len(self._terms) == 1 and (only := self._terms[0]).axis is None:
@@ -116,7 +130,7 @@ class SpectralDrift:
                 key = (term.field, term.axis, *place)
                 sums[key] = sums.get(key, 0) + derivative(term.integrand, symbol)
         return {
-            key: GridFunction(self.grid, each, self._fields)
+            key: GridFunction(self.grid, each, self._fields, self._moments)
             for key, each in sums.items()
             if each != 0
         }

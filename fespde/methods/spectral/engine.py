@@ -47,6 +47,7 @@ class SpectralEngine:
         self._masses = np.array([not each.auxiliary for each in equation.unknowns], float)
         self._sizes = np.linalg.norm(self.state(initial)[0], axis=1)
         self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.t_end)
+        self._bases = bases
         self._drifts: dict[Part, SpectralDrift] = {}
 
     @property
@@ -104,6 +105,6 @@ class SpectralEngine:
             equation = self._equation
             terms = part.of(self._terms.drift, equation.unknowns)
             self._drifts[part] = SpectralDrift(
-                self._span, terms, equation.symbols, self._stepping.t_end
+                self._span, terms, equation.symbols, self._stepping.t_end, self._bases
             )
         return self._drifts[part]

@@ -8,7 +8,8 @@ import scipy.fft
 import sympy
 
 from fespde.arrays import Floats
-from fespde.expressions.calculus import polynomial_degree
+from fespde.equations.moments import factors_in, moments_in
+from fespde.expressions.calculus import polynomial_degree, replaced
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.primitives import BY_HEAD
 from fespde.expressions.symbols import COORDINATES, gradient_of, t, with_gradients
@@ -39,11 +40,13 @@ def grid_for(
     t_end: float,
     factors: Sequence[Span] = (),
     noise: NoiseBasis | None = None,
+    bases: Sequence[NoiseBasis] = (),
 ) -> Grid:
     """A grid that integrates each expression in the fields times one member of each of `factors`.
 
     The first factor is differentiated along the axis that comes with the expression. With `noise`,
-    a field in that basis is one more factor.
+    a field in that basis is one more factor. An expression may have products of two of the noises
+    in `bases`, or their moments.
     """
     rules, state = [], with_gradients(fields)
     for i, axis in enumerate(span.axes):
@@ -52,8 +55,10 @@ def grid_for(
             axis.kind
         ]
         reach, mirrored = 0, noise is None
-        for expression, differentiated in integrands:
+        for written, differentiated in integrands:
+            expression, noises = _without_noises(written)
             own = degree(expression, fields) * span.half_waves[i]
+            own += 2 * max((_noise_half_waves(bases[k], span, i) for k in noises), default=0)
             own += _SPARE_HALF_WAVES if polynomial_degree(expression, state) is None else 0
             if varies := COORDINATES[i] in expression.free_symbols:
                 most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * span.half_waves[i])
@@ -61,7 +66,7 @@ def grid_for(
             others = (-1 if axis.kind is Kind.DIRICHLET else 1) ** len(factors)
             others *= -1 if differentiated == i and axis.kind is not Kind.PERIODIC else 1
             reach = max(reach, own)
-            mirrored = mirrored and not varies and _parity(expression, odd) == others
+            mirrored = mirrored and not (varies or noises) and _parity(expression, odd) == others
         reach += sum(factor.half_waves[i] for factor in factors)
         if noise is not None:
             reach += _noise_half_waves(noise, span, i)
@@ -79,6 +84,14 @@ def grid_for_function(span: Span, function: Callable[[Floats], Floats], *, once:
         for i, own in enumerate(span.half_waves)
     ]
     return Grid(span, tuple(rule_for(reach, mirrored=False) for reach in reaches))
+
+
+def _without_noises(expression: sympy.Expr) -> tuple[sympy.Expr, set[int]]:
+    """With numbers in their place that do not cancel, and which noises they were."""
+    found = {each.symbol: each.first.noise for each in moments_in(expression)}
+    found |= {each.symbol: each.noise for each in factors_in(expression)}
+    numbers = {symbol: sympy.Float(math.sqrt(k + 1.1)) for k, symbol in enumerate(found)}
+    return replaced(expression, numbers), set(found.values())
 
 
 def _parity(node: sympy.Basic, odd: Collection[sympy.Symbol]) -> int:

@@ -55,13 +55,10 @@ def _load(
     if isinstance(basis, BoxModes) and basis.axes == span.axes:
         if sigma.free_symbols <= {t} and axis is None:
             return _diagonal_load(span, sigma, basis)
-        own = Span(span.axes, tuple(int(last) + 1 for last in basis.numbers.max(axis=0)))
-        grid = grid_for(span, [(sigma, axis)], fields, t_end, [span, own])
-        field = _transformed_field(Grid(own, grid.rules), basis)
+        grid = grid_for(span, [(sigma, axis)], fields, t_end, [span, _span_of(basis)])
     else:
         grid = grid_for(span, [(sigma, axis)], fields, t_end, [span], basis)
-        field = _tabulated_field(grid, basis)
-    function = GridFunction(grid, sigma, fields)
+    function, field = GridFunction(grid, sigma, fields), field_on(grid, basis)
 
     def load(u: Floats, time: float, increments: Floats) -> Floats:
         values = function(values_of(grid, u, fields), len(u), time)
@@ -83,6 +80,17 @@ def _diagonal_load(span: Span, sigma: sympy.Expr, basis: BoxModes) -> NoiseLoad:
         return result
 
     return load
+
+
+def field_on(grid: Grid, basis: NoiseBasis) -> Callable[[Floats], Floats]:
+    """From Δβ of shape (modes, paths) to ΔW on the grid."""
+    if isinstance(basis, BoxModes) and basis.axes == grid.span.axes:
+        return _transformed_field(Grid(_span_of(basis), grid.rules), basis)
+    return _tabulated_field(grid, basis)
+
+
+def _span_of(basis: BoxModes) -> Span:
+    return Span(basis.axes, tuple(int(last) + 1 for last in basis.numbers.max(axis=0)))
 
 
 def _transformed_field(grid: Grid, basis: BoxModes) -> Callable[[Floats], Floats]:

@@ -1,6 +1,6 @@
 """Expressions in the fields, at the points of a grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -8,11 +8,15 @@ import numpy as np
 import sympy
 
 from fespde.arrays import Floats
+from fespde.equations.moments import moments_in
+from fespde.equations.terms import Term
 from fespde.expressions.c_code import to_c
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
+from fespde.methods.moments import series_moment
 from fespde.methods.spectral.grid import Grid
 from fespde.native import library
+from fespde.noise.basis import NoiseBasis
 
 type Values = Callable[[sympy.Symbol], Floats]
 """From a field or one of its derivatives to its values on a grid."""
@@ -31,19 +35,36 @@ def values_of(grid: Grid, coefficients: Floats, fields: Sequence[sympy.Symbol]) 
     return values
 
 
-class GridFunction:
-    """An expression in some fields, their derivatives, x and t."""
+def moments_on(
+    grid: Grid, terms: Sequence[Term], bases: Sequence[NoiseBasis]
+) -> dict[sympy.Symbol, Floats]:
+    """The values of the noises' moments that are in the terms."""
+    return {
+        each.symbol: series_moment(bases[each.first.noise], each, grid.points()).reshape(grid.shape)
+        for each in moments_in(sympy.Tuple(*(term.integrand for term in terms)))
+    }
 
-    def __init__(self, grid: Grid, expression: sympy.Expr, fields: Sequence[sympy.Symbol]) -> None:
+
+class GridFunction:
+    """An expression in some fields, their derivatives, x, t and `given` values on the grid."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        expression: sympy.Expr,
+        fields: Sequence[sympy.Symbol],
+        given: Mapping[sympy.Symbol, Floats] = {},
+    ) -> None:
         self._grid, self._used = (
             grid,
             [each for each in with_gradients(fields) if expression.has(each)],
         )
-        self._evaluate = to_numpy(expression, (*self._used, t, *COORDINATES[: len(grid.rules)]))
+        self._fixed = dict(zip(COORDINATES, grid.coordinates, strict=False)) | dict(given)
+        self._evaluate = to_numpy(expression, (*self._used, t, *self._fixed))
 
     def __call__(self, values: Values, paths: int, time: float) -> Floats:
         """Shape (paths, *grid)."""
-        found = self._evaluate(*map(values, self._used), time, *self._grid.coordinates)
+        found = self._evaluate(*map(values, self._used), time, *self._fixed.values())
         return found if self._used else np.repeat(found[None], paths, axis=0)
 
 

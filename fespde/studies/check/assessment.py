@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from fespde.driver.arguments import checked_space
+from fespde.equations.corrections import Calculus
 from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.methods.contract import Space
 from fespde.schemes.catalogue import DEFAULT
+from fespde.schemes.scheme import Scheme
 from fespde.schemes.stepping import Stepping
 from fespde.studies.check import coefficients, data, noise
 from fespde.studies.check.domain import Probe
@@ -18,30 +20,49 @@ from fespde.theory.bounds import Basis
 
 
 def check(
-    equation: Equation, space: Space | None = None, *, t_end: float, steps: int
+    equation: Equation,
+    space: Space | None = None,
+    *,
+    t_end: float,
+    steps: int,
+    scheme: str | Scheme = DEFAULT.label,
 ) -> Assessment:
     """Which assumptions of the convergence theorems hold for backward Euler with these steps.
 
     Each answer says whether it is proved, estimated by sampling or unknown. The orders are
     guaranteed if all are proved, and otherwise likely. Rank-local, and quick at any resolution,
-    since nothing is discretised.
+    since nothing is discretised. Another `scheme` gets no guarantee, but what is known of it.
     """
     given: Any = checked_space(equation, space)
-    stepping = Stepping.checked(equation, t_end, steps, DEFAULT, None)
+    stepping = Stepping.checked(equation, t_end, steps, scheme, None)
+    found, chosen = _of_equation(equation, given, stepping), stepping.scheme
+    if chosen.has_theorems:
+        return found
+    reason = f"the theorems are for backward Euler, and say nothing of {chosen.label}"
+    reason += f". For that scheme, {chosen.known}" * bool(chosen.known)
+    return Assessment(found.findings, None, None, None, reason)
+
+
+def _of_equation(equation: Equation, given: Any, stepping: Stepping) -> Assessment:
     if sode := equation.ordinary:
         return _of_sode(sode, stepping)
     probe = Probe.of(given.domain)
     equation.require_dimension(len(probe.limits))
-    if spde := equation.semilinear:
-        return _of_spde(spde, probe, stepping)
     detail = "the theorems are for one field, with no derivative in b or σ and no u or t in ν"
+    if spde := equation.semilinear:
+        if not spde.corrected:
+            return _of_spde(spde, probe, stepping)
+        detail = "the theorems are for Itô equations, and Stratonovich noise adds to the drift"
     form = Finding("form", "du = (div(ν∇u) + b(u)) dt + σ(u) dW", False, Basis.PROVED, detail)
     return _concluded([form], [], [], None, 4)
 
 
 def _of_sode(equation: SODE, stepping: Stepping) -> Assessment:
     constants = coefficients.of_sode(equation, stepping.t_end)
+    detail = "b stands for the drift plus ½ σ′σ"
+    ito = Finding("calculus", "the equation is in Itô's form", True, Basis.PROVED, detail)
     required = [
+        *[ito] * (equation.convention is Calculus.STRATONOVICH),
         *coefficients.findings(constants, 0),
         data.autonomous_sode(equation),
         *coefficients.step_findings(constants.one_sided, stepping, 0),

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx.la import InsertMode
 
 from fespde.arrays import Floats
+from fespde.equations.moments import moments_in
 from fespde.methods.fem.constant_matrices import Block, ConstantMatrices, Entries, constant_forms
 from fespde.methods.fem.discrete_noise import DiscreteNoise, SampledNoise
 from fespde.methods.fem.forms import Forms
@@ -87,7 +88,7 @@ class AssembledDrift:
         if (
             len(problem.fields) == 1
             and self._forms
-            and all(each.part is None for each in drift.other)
+            and all(each.part is None and not moments_in(each.integrand) for each in drift.other)
         ):
             packed = dolfinx.fem.pack_coefficients(self._forms[0])
             self._packed = {integral: array.copy() for integral, array in packed.items()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import sympy
 
+from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE
 from fespde.expressions import symbols
 from fespde.expressions.c_code import to_c
@@ -44,6 +45,11 @@ class Setting:
 def blocks_of(summands: Sequence[Summand]) -> list[tuple[int, int]]:
     """The Jacobian's blocks, in the order in which the kernel takes their slots."""
     return sorted({(each.test[0], each.trial[0]) for each in summands if each.trial})
+
+
+def moments_of(summands: Sequence[Summand]) -> list[tuple[Moment, int]]:
+    """The noises' moments and their rules' degrees, in the order of a region's `moments`."""
+    return [*dict.fromkeys((m, each.degree) for each in summands for m in moments_in(each.factor))]
 
 
 def region_code(name: str, summands: Sequence[Summand], setting: Setting, facets: bool) -> str:
@@ -119,6 +125,13 @@ class _Writer:
 
     def integrals(self, summands: Sequence[Summand]) -> Iterator[str]:
         by_degree: dict[int, list[Summand]] = {}
+        names, start = {each.degree: dict(self._names) for each in summands}, 0
+        for moment, degree in moments_of(summands):
+            points = len(rule(self._setting.dimension, degree).weights)
+            names[degree][moment.symbol] = (
+                f"(scalar)r.moments[{start} * r.count + c * {points} + q]"
+            )
+            start += points
         for each in summands:
             if exact := self._by_moments(each):
                 yield f"{{ {exact} }}"
@@ -127,9 +140,11 @@ class _Writer:
         for degree, group in by_degree.items():
             dimension = self._setting.dimension
             chosen = facet_rule(dimension, degree) if self._facets else rule(dimension, degree)
-            yield from ("{", *self._by_quadrature(group, chosen), "}")
+            yield from ("{", *self._by_quadrature(group, chosen, names[degree]), "}")
 
-    def _by_quadrature(self, group: Sequence[Summand], chosen: Rule) -> Iterator[str]:
+    def _by_quadrature(
+        self, group: Sequence[Summand], chosen: Rule, names: dict[sympy.Symbol, str]
+    ) -> Iterator[str]:
         table = f"{self._name.upper()}_{len(self.tables)}"
         self.tables.append(rule_code(table, chosen))
         # A derivative of a basis function is constant, and joins its sum after the loop.
@@ -145,7 +160,7 @@ class _Writer:
             factor = each.factor
             if each.trial and polynomial_degree(factor, factor.free_symbols) is None:
                 factor = FINITE_OR_ZERO.inert(factor)  # for ∛u at 0, Newton does better with 0
-            yield f"{{ vec f = {to_c(factor, self._names, '(scalar)')}; {_accumulated(k, each)} }}"
+            yield f"{{ vec f = {to_c(factor, names, '(scalar)')}; {_accumulated(k, each)} }}"
         yield "}"
         for k, each in sums:
             yield _distributed(k, each)

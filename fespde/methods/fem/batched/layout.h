@@ -21,7 +21,7 @@ typedef real pack __attribute__((vector_size(sizeof(real) * LANES * PACK), align
 typedef struct {
   int64_t count;
   const int32_t *nodes, *dofs, *slots;
-  const double *measures, *slopes, *sizes, *places;
+  const double *measures, *slopes, *sizes, *places, *moments;
 } region;
 
 /* out += the weighted integrals of a form. `increments` holds each noise at the nodes or points. */

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from fespde.arrays import Floats, Ints
 from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, NORMAL, gradient_of
 from fespde.mesh.triangulation import Triangulation
-from fespde.methods.fem.batched.cell_kernels import blocks_of
+from fespde.methods.fem.batched.cell_kernels import blocks_of, moments_of
 from fespde.methods.fem.batched.kernels import FormKernel
 from fespde.methods.fem.boundary import boundary_cells
 from fespde.methods.fem.constant_matrices import Block, Entries
@@ -21,7 +21,7 @@ from fespde.native.library import filled, structure
 
 _Layout = structure("dofs free", "", "field mass inverse_mass")
 _Matrix = structure("", "", "start column anchor value sum")
-_Region = structure("count", "", "nodes dofs slots measures slopes sizes places")
+_Region = structure("count", "", "nodes dofs slots measures slopes sizes places moments")
 
 
 class Layout:
@@ -29,6 +29,7 @@ class Layout:
 
     def __init__(self, problem: Problem) -> None:
         self.mesh, self.pattern = problem.mesh, problem.operators.mass
+        self._moment = problem.moment
         self.fields, count = len(problem.fields), len(self.mesh.points)
         free = np.ones((count, self.fields), bool)
         for field, constraints in enumerate(problem.constraints):
@@ -100,6 +101,8 @@ class Layout:
             arrays["dofs"] = (
                 nodes if self.fields == 1 else self.position[:, cells].transpose(1, 0, 2)
             )
+            if moments := [self._moment(*each) for each in moments_of(summands)]:
+                arrays["moments"] = np.concatenate([e[self.cell_order].ravel() for e in moments])
             if slots is not None:
                 arrays["slots"] = slots.of_cells(cells, blocks_of(summands))
             structs.append(filled(_Region, len(cells), places=self._places, **arrays))

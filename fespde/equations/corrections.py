@@ -1,0 +1,198 @@
+"""Half the noise term's derivative along itself, ½ G′(u) G(u), and the two things made of it.
+
+Its mean turns a Stratonovich equation into an Itô equation. What is left is Milstein's term.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from fespde.equations.moments import Factor, Moment, factors_in
+from fespde.equations.terms import UNTRACED, VERTEX_RULE, Term, Terms
+from fespde.errors import InputError
+from fespde.expressions.algebra import Refusal
+from fespde.expressions.calculus import derivative, rounding_scale
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, gradient_of
+
+
+class Calculus(StrEnum):
+    """How a noise term is integrated."""
+
+    ITO = "ito"
+    STRATONOVICH = "stratonovich"
+
+    def describe(self) -> dict[str, str]:
+        """Nothing for Itô, so that folders from before there was a choice still match."""
+        return {} if self is Calculus.ITO else {"calculus": self.value}
+
+
+class _Place(NamedTuple):
+    """A test function as in a Term, the factor of G′, and the factor of the G that it acts on."""
+
+    field: int
+    axis: int | None
+    outer: Factor
+    inner: Factor
+
+
+def ito_drift(
+    noise: Sequence[Term], fields: Sequence[sympy.Symbol], auxiliary: Sequence[sympy.Symbol] = ()
+) -> list[Term]:
+    """What the drift gains when Stratonovich noise is written in Itô's way. Raises InputError."""
+    try:
+        products = _Products(noise, fields, auxiliary).found()
+    except Refusal as reason:
+        raise InputError(
+            f'calculus = "stratonovich" cannot be used: {reason}. Give the equation in its Itô '
+            "form.",
+            "calculus",
+        ) from None
+    return _summed({place: c * _mean(place) for place, c in products.items()}, noise)
+
+
+def milstein_terms(
+    noise: Sequence[Term], fields: Sequence[sympy.Symbol], auxiliary: Sequence[sympy.Symbol] = ()
+) -> list[Term]:
+    """½ σ′σ (ΔW² − E ΔW²), with moments that stand for those over one step. Raises InputError."""
+    try:
+        products = _Products(noise, fields, auxiliary).found()
+        for place in products:
+            _require_commuting(place, products, fields)
+    except Refusal as reason:
+        raise InputError(
+            f'Milstein\'s scheme cannot be used: {reason}. Use "backward_euler".', "scheme"
+        ) from None
+    centred = {p: c * (p.outer.symbol * p.inner.symbol - _mean(p)) for p, c in products.items()}
+    return _summed(centred, noise)
+
+
+def _mean(place: _Place) -> sympy.Expr:
+    same = place.outer.noise == place.inner.noise
+    return Moment(place.outer, place.inner).symbol if same else sympy.S.Zero
+
+
+def _summed(parts: dict[_Place, sympy.Expr], noise: Sequence[Term]) -> list[Term]:
+    sums = defaultdict[tuple[int, int | None], list[sympy.Expr]](list)
+    for place, part in parts.items():
+        sums[place.field, place.axis].append(part)
+    terms = (Term(field, sympy.Add(*each), axis) for (field, axis), each in sums.items())
+    lumped = {(each.field, each.axis) for each in noise if each.degree == VERTEX_RULE}
+    return [
+        replace(each, degree=VERTEX_RULE) if (each.field, each.axis) in lumped else each
+        for each in Terms.of(terms, ()).drift
+    ]
+
+
+class _Products:
+    """Its methods raise Refusal."""
+
+    def __init__(
+        self,
+        noise: Sequence[Term],
+        fields: Sequence[sympy.Symbol],
+        auxiliary: Sequence[sympy.Symbol],
+    ) -> None:
+        self._auxiliary, self._state = auxiliary, dict[sympy.Symbol, tuple[int, int | None]]()
+        for number, field in enumerate(fields):
+            self._state |= {s: (number, axis) for axis, s in enumerate(gradient_of(field))}
+            self._state[field] = number, None
+        self._fields = fields
+        self._linear = defaultdict[int, list[tuple[Term, Factor, sympy.Expr]]](list)
+        for term in noise:
+            if term.integrand.has(UNTRACED):
+                raise Refusal("it needs σ's derivative, but the diffusion has no formulas")
+            self._linear[term.field] += [
+                (term, each, derivative(term.integrand, each.symbol))
+                for each in factors_in(term.integrand)
+            ]
+
+    def found(self) -> dict[_Place, sympy.Expr]:
+        """The coefficient of each product of two factors."""
+        sums = defaultdict[_Place, list[sympy.Expr]](list)
+        for term, outer, sigma in [each for own in self._linear.values() for each in own]:
+            for symbol in sorted(sigma.free_symbols & self._state.keys(), key=str):
+                (field, along), slope = self._state[symbol], derivative(sigma, symbol)
+                if self._fields[field] in self._auxiliary:
+                    raise Refusal(f"the diffusion depends on the auxiliary field {symbol}")
+                for inner, kick in self._kicks(field):
+                    for axis, factor, weight in self._tested(term, outer, slope, along):
+                        sums[_Place(term.field, axis, factor, inner)].append(weight * kick / 2)
+        found = {place: sympy.Add(*parts) for place, parts in sums.items()}
+        return {place: each for place, each in found.items() if each != 0}
+
+    def _kicks(self, field: int) -> Iterator[tuple[Factor, sympy.Expr]]:
+        """A field's noise term at a point, with no derivative left on the test function."""
+        for term, factor, sigma in self._linear.get(field, ()):
+            _require_inside(term)
+            if term.axis is None:
+                yield factor, sigma
+            else:
+                yield from ((f, -c) for f, c in self._differentiated(factor, sigma, term.axis))
+
+    def _tested(
+        self, term: Term, factor: Factor, slope: sympy.Expr, along: int | None
+    ) -> Iterator[tuple[int | None, Factor, sympy.Expr]]:
+        """What multiplies a kick, once a derivative of the kick is integrated by parts."""
+        _require_inside(term)
+        if along is None:
+            yield term.axis, factor, slope
+            return
+        if term.axis is not None:
+            raise Refusal(_TOO_ROUGH)
+        yield along, factor, -slope
+        yield from ((None, f, -c) for f, c in self._differentiated(factor, slope, along))
+
+    def _differentiated(
+        self, factor: Factor, coefficient: sympy.Expr, axis: int
+    ) -> Iterator[tuple[Factor, sympy.Expr]]:
+        """The product rule."""
+        used = [self._state[each] for each in coefficient.free_symbols & self._state.keys()]
+        if factor.axis is not None or any(along is not None for _, along in used):
+            raise Refusal(_TOO_ROUGH)
+        chain = (derivative(coefficient, u) * gradient_of(u)[axis] for u in self._fields)
+        yield factor, sympy.Add(derivative(coefficient, COORDINATES[axis]), *chain)
+        yield Factor(factor.noise, axis), coefficient
+
+
+_TOO_ROUGH = "its correction would have second derivatives, which the weak form cannot hold"
+
+
+def _require_inside(term: Term) -> None:
+    if term.part is not None:
+        raise Refusal("with noise on the boundary, its correction has no limit on fine meshes")
+
+
+def _require_commuting(
+    place: _Place, products: dict[_Place, sympy.Expr], fields: Sequence[sympy.Symbol]
+) -> None:
+    needs = "so order 1 would need the Lévy areas of the Brownian motions"
+    if (place.axis, place.outer.axis, place.inner.axis) != (None, None, None):
+        raise Refusal(f"the noise term has a derivative in it and is not pointwise, {needs}")
+    mirrored = products.get(place._replace(outer=place.inner, inner=place.outer), sympy.S.Zero)
+    if not _agree(products[place], mirrored):
+        first, second = sorted((place.outer.noise, place.inner.noise))
+        raise Refusal(
+            f"the noises {first} and {second} do not commute in the equation for "
+            f"{fields[place.field]}, {needs}"
+        )
+
+
+def _agree(first: sympy.Expr, second: sympy.Expr) -> bool:
+    """As they are written, or else at many points of all sizes."""
+    if first == second:
+        return True
+    symbols = sorted(first.free_symbols | second.free_symbols, key=str)
+    points = np.random.default_rng(0).normal(size=(len(symbols), 512)) * np.geomspace(1e-3, 30, 512)
+    points[:, ::2] = abs(points[:, ::2])
+    with np.errstate(all="ignore"):
+        gap, rounding = (
+            to_numpy(each, symbols)(*points)
+            for each in (first - second, rounding_scale(first) + rounding_scale(second))
+        )
+        return bool(np.isfinite(gap).any() and not np.any(abs(gap) > 1e-13 * rounding))

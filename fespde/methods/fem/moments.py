@@ -1,0 +1,57 @@
+"""The second moments of the noises as they are discretised, at the points of quadrature rules."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.equations.moments import Moment
+from fespde.errors import InputError
+from fespde.mesh.triangulation import Triangulation
+from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise
+from fespde.methods.fem.rules import rule
+from fespde.methods.moments import series_moment
+
+_ENTRIES_AT_ONCE = 2**21
+
+
+class Moments:
+    """A projected noise has Σ λ_k (P g_k)², which on a coarse mesh is far from Σ λ_k g_k²."""
+
+    def __init__(self, noises: Sequence[DiscreteNoise], mesh: Triangulation) -> None:
+        self._noises, self._mesh = noises, mesh
+        self._corners: dict[DiscreteNoise, Floats] = {}
+
+    def at_points(self, moment: Moment, degree: int) -> Floats:
+        """Shape (cells, points). Rank-local."""
+        mesh, noise = self._mesh, self._noises[moment.first.noise]
+        chosen = rule(mesh.dimension, degree)
+        if mesh.dimension < mesh.ambient_dimension and any(e.axis is not None for e in moment):
+            raise InputError(
+                'calculus = "stratonovich" cannot be used with a derivative in the noise term on '
+                "a curve or a surface, where the curvature would count. Give the Itô form.",
+                "calculus",
+            )
+        if noise.rule is not None:
+            values = series_moment(noise.basis, moment, chosen.points(mesh))
+            return values.reshape(len(mesh.cells), -1)
+        first, second = (
+            chosen.barycentric if each.axis is None else mesh.gradients[:, None, :, each.axis]
+            for each in moment
+        )
+        values = np.vecdot(first @ self._between_corners(noise), second)
+        return np.broadcast_to(values, (len(mesh.cells), len(chosen.weights)))
+
+    def _between_corners(self, noise: DiscreteNoise) -> Floats:
+        """The covariances of ΔW at each cell's nodes, shape (cells, vertices, vertices)."""
+        if noise not in self._corners:
+            cells, modes = self._mesh.cells, len(noise.basis.eigenvalues)
+            total, width = np.zeros((*cells.shape, cells.shape[1])), _ENTRIES_AT_ONCE // cells.size
+            for first in range(0, modes, width := max(width, 8)):
+                if isinstance(noise, ProjectedNoise) and noise.streamed:
+                    values = noise.field(np.eye(modes, min(width, modes - first), -first))[cells]
+                else:
+                    values = noise.matrix[:, first : first + width][cells]
+                total += values @ values.swapaxes(1, 2)
+            self._corners[noise] = total
+        return self._corners[noise]

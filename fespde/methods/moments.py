@@ -1,0 +1,26 @@
+"""The second moments of a noise's series, at any points."""
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.equations.moments import Moment
+from fespde.noise.basis import NoiseBasis
+
+_ENTRIES_AT_ONCE, _PHASE_OF_A_DIFFERENCE = 2**20, 1e-5
+
+
+def series_moment(basis: NoiseBasis, moment: Moment, points: Floats) -> Floats:
+    """Σ λ_k g_k², or the same with derivatives, at points (n, d)."""
+    step = _PHASE_OF_A_DIFFERENCE / max(basis.wavenumber, 1 / np.ptp(points, axis=0).max())
+
+    def modes(at: Floats, axis: int | None) -> Floats:
+        if axis is None:
+            return basis.evaluate(at)
+        shift = step * np.eye(at.shape[1])[axis]
+        return (basis.evaluate(at + shift) - basis.evaluate(at - shift)) / (2 * step)
+
+    pieces = np.array_split(points, 1 + len(points) * len(basis.eigenvalues) // _ENTRIES_AT_ONCE)
+    first, second = (each.axis for each in moment)
+    return np.concatenate(
+        [(modes(at, first) * modes(at, second)) @ basis.eigenvalues for at in pieces]
+    )
