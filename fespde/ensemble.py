@@ -5,6 +5,7 @@ from os import PathLike
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fespde.driver import arguments
@@ -12,6 +13,7 @@ from fespde.driver.frames import FrameRecorder, mean_and_error
 from fespde.driver.interpolation import InterpolatingRecorder
 from fespde.driver.march import Experiment, Level, solver_statistics
 from fespde.driver.memory import require_memory
+from fespde.driver.probes import Probes
 from fespde.driver.sampling import sample, start_job
 from fespde.driver.schedule import Schedule, checked_frames
 from fespde.equations.equation import Equation
@@ -92,10 +94,13 @@ def solve(
     }
     if asked:
         case["output"]["times"] = asked.times.tolist()
+    probes = Probes(equation, space, stepping, seed, sources, [stepping.scheme])
 
     with (
         start_job(space, len(numbers), comm, progress) as job,
-        result_directory(out, "run", case, job.ranks, overwrite, space=space) as directory,
+        result_directory(
+            out, "run", case, job.ranks, overwrite, space=space, probes=probes
+        ) as directory,
     ):
         if directory.finished:
             return _reported(Solution.from_stored(directory.finished))
@@ -127,6 +132,7 @@ def solve(
         )
         at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
         experiment = Experiment([level], stepping.steps, noise, seed, at_all_times, size)
+        directory.confirm(experiment)
         ready = perf_counter()
         tally = sample(experiment, numbers, job, directory.checkpoints())
 
@@ -148,12 +154,23 @@ def solve(
 
 
 def _reported(solution: Solution) -> Solution:
-    scheme = solution.summary["case"]["time"]["scheme"]
+    case = solution.summary["case"]
+    scheme = case["time"]["scheme"]
     if solution.blown_up[-1]:
         warn(
             f"{solution.blown_up[-1]} of {solution.paths} paths blew up under {scheme}, "
             "so the means are not finite. Use more steps, or backward Euler."
         )
+    for name, rows in solution.observables.items():
+        # On its way to blowing up, a path makes any power of it overflow.
+        lost = np.isnan(rows) if solution.blown_up[-1] else ~np.isfinite(rows)
+        if (counts := lost.sum(axis=0) - solution.blown_up).max() > 0:
+            first = np.argmax(counts > 0)
+            warn(
+                f"the observable {name} = {case['output']['observables'][name]} is not finite on "
+                f"{counts[first]} of {solution.paths} paths at t = {solution.times[first]:g}, "
+                f"where the solution is. {arguments.DEFINE_EVERYWHERE}"
+            )
     return solution
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from fespde.errors import InputError, warn
 from fespde.io import stored
-from fespde.io.summary import differences
+from fespde.io.checkpoints import checkpoint_files
+from fespde.io.summary import differences, shown
 from fespde.solution import Solution
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
@@ -36,7 +37,9 @@ def load(directory: str | PathLike[str]) -> Any:
     if header["kind"] not in _READERS:
         message = f"{folder} holds a result of the unknown kind {header['kind']!r}. Upgrade fespde."
         raise InputError(message, "directory")
-    for key, old, new in differences(header["case"], (begun or header)["case"]):
+    changes = differences(header["case"], (begun or header)["case"])
+    if checkpoint_files(folder) and (change := next(changes, None)):
+        key, old, new = change.key, shown(change.old), shown(change.new)
         warn(f"{folder}: the run with {key} = {new} is unfinished. This is the result for {old}.")
     if header.get("converged") is False:
         warn(f"{folder}: {header['warnings'][0]}")

@@ -1,4 +1,4 @@
-"""Mutate mesh and case files, and read them under caps on time and memory.
+"""Mutate mesh files, case files and expressions, and read them under caps on time and memory.
 
 Each must give a result or an InputError. A mesh that was only cut, or that lost or gained a line
 or a word, must be the same mesh or come with a new warning, if its format can tell at all.
@@ -20,6 +20,7 @@ from support.cases import FEM_CASE, ROOT, SODE_CASE, SPDE_CASE
 from support.mesh_samples import POINTS, SAMPLES, TRIANGLES, VTK
 from support.meshes import gmsh_rectangle, write
 from support.mutations import CHANGES, CUTS, SHIFTS
+from support.random_expressions import expression, read_equation
 
 from fespde.errors import FespdeWarning, InputError
 from fespde.io.case.case import read_case
@@ -115,6 +116,28 @@ def fuzz(file, rounds, seed, keep):
     file.write_bytes(data)
 
 
+def fuzz_expressions(rounds, seed):
+    for number in range(rounds):
+        rng = random.Random(f"{seed} expression {number}")
+        text = expression(rng, rng.choice([1, 2, 3, 4]))
+        if rng.random() < 0.2:
+            text = rng.choice(CUTS + SHIFTS + CHANGES)(text.encode(), rng).decode(errors="replace")
+        signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                warnings.simplefilter("error", RuntimeWarning)
+                read_equation(text, rng)
+            found = "read"
+        except InputError:
+            found = "refused"
+        except (Exception, TooSlow) as error:
+            found = "FAULT"
+            print(f"expression {number} {text!r} FAULT: {error!r:.200}")
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+        yield found
+
+
 def too_slow(*_):
     raise TooSlow(f"more than {CPU_SECONDS} s")
 
@@ -124,6 +147,7 @@ def main():
     parser.add_argument("--meshes", type=int, default=500, help="mutations of each mesh file")
     parser.add_argument("--vtk", type=int, default=30, help="of each VTK file, which are slow")
     parser.add_argument("--cases", type=int, default=500, help="of each case file")
+    parser.add_argument("--expressions", type=int, default=5000, help="random ones, in all")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a folder for the inputs that fail")
     options = parser.parse_args()
@@ -140,6 +164,9 @@ def main():
                 tally.update(fuzz(file, getattr(options, kind), options.seed, options.keep))
             print(f"{kind}: {tally.total()} inputs from {len(files[kind])} files:", dict(tally))
             faults += tally["FAULT"]
+    tally = Counter(fuzz_expressions(options.expressions, options.seed))
+    print(f"expressions: {tally.total()} inputs:", dict(tally))
+    faults += tally["FAULT"]
     return 1 if faults else 0
 
 

@@ -14,6 +14,9 @@ from fespde.schemes.scheme import Scheme
 from fespde.schemes.stepping import Stepping
 from fespde.validation import whole_number
 
+DEFINE_EVERYWHERE = "Define it for all values, as in where(u > 0, u*log(u), 0)."
+"""The advice for an observable that is not finite."""
+
 
 def checked_space(equation: object, space: Any) -> Space:
     """The space that `equation` is solved in."""

@@ -3,6 +3,7 @@
 import dis
 import hashlib
 import pickle
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -17,6 +18,7 @@ from sympy.printing.str import StrPrinter
 from fespde.expressions.tracing import function_name
 
 _MAX_DEPTH = 40
+FINGERPRINT = re.compile(r"\(Python function [0-9a-f]{16}\)")
 
 
 class _Printer(StrPrinter):
@@ -42,12 +44,20 @@ def formula(expr: sympy.Expr) -> str:
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    """A function's name and a digest of its code and of the data that it refers to."""
+    """A function's name and a digest of its code and of the data that it refers to.
+
+    Folders of format version 1 have this alone, so it never changes. Later ones go by `behaviour`.
+    """
     digest = hashlib.sha256()
     for piece in _contents(function, {}, getattr(function, "__module__", None)):
         digest.update(piece if isinstance(piece, bytes) else piece.encode(errors="replace"))
         digest.update(b"\0")
     return f"{function_name(function)} (Python function {digest.hexdigest()[:16]})"
+
+
+def has_fingerprint(description: object) -> bool:
+    """Whether a `describe` has met a Python function."""
+    return bool(FINGERPRINT.search(str(description)))
 
 
 def _global_names(code: CodeType) -> list[str]:

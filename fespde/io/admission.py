@@ -1,12 +1,14 @@
 """Whether a run may use a folder, and what it may keep of the contents."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError, StorageError
-from fespde.io import checkpoints, storage, stored
+from fespde.io import storage, stored
+from fespde.io.checkpoints import checkpoint_files
 from fespde.io.stored_mesh import write_mesh
 from fespde.io.summary import FORMAT_VERSION, differences, shown, strict_json
 from fespde.mesh.numbering import GatheredMesh
@@ -54,33 +56,48 @@ class Admission:
     def carries_on(self) -> bool:
         """Whether the stored work is this case's. Another's is refused, unless it may go."""
         keeps_result = (self.folder / stored.SUMMARY).exists() and not self.overwrite
-        if not (keeps_result or self._checkpoint_files()):
+        if not (keeps_result or checkpoint_files(self.folder)):
             return False
         try:
             self._refuse_other_case()
-            if header := stored.read_header(self.folder / stored.SUMMARY):
-                stored.data_file(self.folder, header)
+            self.earlier_data()
         except InputError:
             if not self.overwrite:
                 raise
             return False
         return True
 
+    def earlier_data(self) -> Path | None:
+        """The finished data that the work last begun builds on, and does not replace."""
+        header = stored.read_header(self.folder / stored.SUMMARY)
+        if header is None or self.newest().get("replaces", "") == header.get("stamp"):
+            return None
+        return stored.data_file(self.folder, header)
+
+    def newest(self) -> dict[str, Any]:
+        """The marker has the case last begun; it counts only if some work was done for it."""
+        name = stored.MARKER if checkpoint_files(self.folder) else stored.SUMMARY
+        header = stored.read_header(self.folder / name)
+        assert header is not None
+        return header
+
     def begin(self, carry_on: bool) -> Path | None:
-        """Mark the folder as this case's. Returns the finished data to build on, if any."""
-        folder, data = self.folder, None
+        """Mark the folder as this case's. Returns the finished data to build on, if any.
+
+        A finished result stays until the next one is whole, also if that is another case's.
+        """
+        folder = self.folder
         try:
+            stamp = self._settle_result()
+            data = self.earlier_data() if carry_on else None
             if not carry_on:
-                # In this order, whatever a kill leaves is still the old case's, and marked so.
-                for name in (stored.SUMMARY, stored.DATA, stored.NEXT_DATA, stored.MESH):
-                    (folder / name).unlink(missing_ok=True)
+                # Before the marker changes, so that whatever a kill leaves is marked as what it is.
                 self._clear_checkpoints()
-            elif header := stored.read_header(folder / stored.SUMMARY):
-                data = folder / stored.DATA
-                storage.rename(stored.data_file(folder, header), data)
-            for path in self._checkpoint_files(storage.PARTIAL):
+                (folder / stored.MESH).unlink(missing_ok=True)
+            for path in checkpoint_files(folder, storage.PARTIAL):
                 path.unlink()
             marker = {"format_version": FORMAT_VERSION, "kind": self.kind, "case": self.case}
+            marker |= {"replaces": stamp} if stamp and not data else {}
             storage.write_text(folder / stored.MARKER, strict_json(marker))
             if self.mesh is not None:
                 write_mesh(folder, self.mesh)
@@ -97,32 +114,40 @@ class Admission:
             self._clear_checkpoints()
         storage.rename(self.folder / stored.NEXT_DATA, self.folder / stored.DATA)
 
+    def refusal(self, lines: Iterable[str]) -> InputError:
+        head = f"{self.folder} holds the results of another case:"
+        advice = f"Choose another folder, or replace them with {_OVERWRITE}."
+        return InputError("\n".join([head, *(f"  {line}" for line in lines), advice]), "out")
+
+    def _settle_result(self) -> str | None:
+        """Give a finished result's data its name, and return its stamp. Drop a damaged one."""
+        folder = self.folder
+        with suppress(InputError):
+            if header := stored.read_header(folder / stored.SUMMARY):
+                storage.rename(stored.data_file(folder, header), folder / stored.DATA)
+                return header["stamp"]
+        for name in (stored.SUMMARY, stored.DATA, stored.NEXT_DATA):
+            (folder / name).unlink(missing_ok=True)
+        return None
+
     def _clear_checkpoints(self) -> None:
-        for path in [*self._checkpoint_files(), *self._checkpoint_files(storage.PARTIAL)]:
-            path.unlink()
+        for ending in ("", storage.PARTIAL):
+            for path in checkpoint_files(self.folder, ending):
+                path.unlink()
         folder = self.folder / stored.CHECKPOINTS
         if folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
 
-    def _checkpoint_files(self, ending: str = "") -> list[Path]:
-        return list((self.folder / stored.CHECKPOINTS).glob(f"*{checkpoints.SUFFIX}{ending}"))
-
     def _refuse_other_case(self) -> None:
-        # The marker has the case last begun; it counts only if some work was done for it.
-        newest = stored.MARKER if self._checkpoint_files() else stored.SUMMARY
-        header = stored.read_header(self.folder / newest)
-        assert header is not None
-        changes = list(differences(header["case"], self.case))
+        header = self.newest()
         if header["kind"] != self.kind:
-            changes = [("the command", header["kind"], self.kind)]
+            kinds = shown(header["kind"]), shown(self.kind)
+            raise self.refusal(["the command is {} there and {} here".format(*kinds)])
         lines = [
-            f"  {key} is {shown(old)} there and {shown(new)} here"
-            + (" (it can be raised, not lowered)" if key in _MAY_RISE else "")
-            for key, old, new in changes
+            text + (" (it can be raised, not lowered)" if key in _MAY_RISE else "")
+            for key, old, new, text in differences(header["case"], self.case)
             if not (key in _MAY_RISE and new > old)
             and not any(f"{key}.".startswith(f"{free}.") for free in self.may_change)
         ]
         if lines:
-            head = f"{self.folder} holds the results of another case:"
-            advice = f"Choose another folder, or replace them with {_OVERWRITE}."
-            raise InputError("\n".join([head, *lines, advice]), "out")
+            raise self.refusal(lines)

@@ -20,7 +20,7 @@ from fespde.driver.march import Snapshot
 from fespde.driver.tally import Moments, Tally
 from fespde.errors import InputError, warn
 from fespde.io import storage
-from fespde.io.stored import TALLIES
+from fespde.io.stored import CHECKPOINTS, TALLIES
 from fespde.parallel import Ranks
 
 SUFFIX = ".checkpoint.h5"
@@ -40,6 +40,11 @@ def chosen_interval() -> float | None:
     if seconds is not None and not seconds >= 0:
         raise InputError(f"{_INTERVAL_VARIABLE} = {text!r} is not a time. Give one, such as 60.")
     return seconds
+
+
+def checkpoint_files(directory: Path, ending: str = "") -> list[Path]:
+    """Those of a result directory."""
+    return list((directory / CHECKPOINTS).glob(f"*{SUFFIX}{ending}"))
 
 
 @dataclass

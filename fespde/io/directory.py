@@ -1,27 +1,29 @@
 """The result directory of `solve`, `convergence` and `estimate`: locked, resumable, atomic."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from fespde.driver.march import Experiment
+from fespde.driver.replay import reproduces
 from fespde.driver.sampling import Checkpoints
 from fespde.driver.tally import Tally
 from fespde.errors import InputError
 from fespde.io import stored
 from fespde.io.admission import Admission
-from fespde.io.checkpoints import SUFFIX, CheckpointFiles, chosen_interval, tally_tree
+from fespde.io.checkpoints import CheckpointFiles, checkpoint_files, chosen_interval, tally_tree
 from fespde.io.lock import locked
 from fespde.io.storage import Tree, is_read_only, read_tree
 from fespde.io.stored import Stored
 from fespde.io.stored_mesh import gathered_mesh
-from fespde.io.summary import completed, plain
+from fespde.io.summary import FUNCTIONS, completed, plain
 from fespde.parallel import Ranks
 
 
-@dataclass(frozen=True)
+@dataclass
 class ResultDirectory:
     """Where a run's work goes, which may be nowhere. Every method is collective.
 
@@ -37,6 +39,30 @@ class ResultDirectory:
     _carry_on: bool = False
     _interval: float | None = None
 
+    def confirm(self, experiment: Experiment, prefix: str = "paths") -> None:
+        """Before all else. Refuse stored work that its case does not show to be `experiment`'s.
+
+        Format version 1 says nothing of what Python functions return, and had no adaptive
+        quadrature. `prefix` starts the names of the experiment's checkpoints.
+        """
+        if (admission := self._admission) is None or not self._carry_on:
+            return
+        header, data = self.ranks.on_first(lambda: (admission.newest(), admission.earlier_data()))
+        levels, reason = experiment.levels, None
+        names = sorted(name for name in self._names(data) if name.startswith(prefix))
+        if header["format_version"] == 1 and any(each.discretisation.adaptive for each in levels):
+            reason = "release 0.1 missed part of the initial data or a source, which now counts"
+        elif names and _is_unprobed(header, self.case):
+            folder = admission.folder / stored.CHECKPOINTS
+            work = CheckpointFiles(folder, names[0], data, self.ranks, None).restore()
+            with self.ranks.together():
+                same = reproduces(experiment, *work)
+            if not self.ranks.broadcast(same):
+                reason = "the Python functions here do not give the paths that are stored there"
+        if reason and not admission.overwrite:
+            raise admission.refusal([reason])
+        self._carry_on = not reason
+
     def checkpoints(self, name: str = "paths") -> Checkpoints | None:
         """For one call of `sample`. `name` has letters, digits and hyphens only."""
         if self._admission is None:
@@ -46,13 +72,15 @@ class ResultDirectory:
 
     def stored_names(self) -> set[str]:
         """The names that `checkpoints` has earlier work for."""
-        if (admission := self._admission) is None:
-            return set()
-        data, folder = self._earlier_data, admission.folder / stored.CHECKPOINTS
+        return set() if self._admission is None else self._names(self._earlier_data)
+
+    def _names(self, data: Path | None) -> set[str]:
+        assert self._admission is not None
+        folder = self._admission.folder
 
         def names() -> set[str]:
             finished = (data and read_tree(data, stored.TALLIES)) or ()
-            return {*finished, *(file.name.split(".")[0] for file in folder.glob(f"*{SUFFIX}"))}
+            return {*finished, *(file.name.split(".")[0] for file in checkpoint_files(folder))}
 
         return self.ranks.on_first(names)
 
@@ -86,6 +114,10 @@ class ResultDirectory:
         return self.ranks.on_first(lambda: admission.begin(self._carry_on))
 
 
+def _is_unprobed(header: Mapping[str, Any], case: Mapping[str, Any]) -> bool:
+    return FUNCTIONS in case and FUNCTIONS not in header["case"]
+
+
 @contextmanager
 def result_directory(
     out: Any,
@@ -95,12 +127,13 @@ def result_directory(
     overwrite: bool = False,
     may_change: Collection[str] = (),
     space: Any = None,
+    probes: Callable[[], dict[str, str]] = dict,
 ) -> Iterator[ResultDirectory]:
     """Collective. Hold the folder `out` for this case, or refuse it; None stores nothing.
 
     Stored work is carried on if its case is this one but for fewer paths or levels, or but for
     the dotted keys in `may_change`, on which the tallies must not depend. `space` has been
-    through `numbered_as_stored`.
+    through `numbered_as_stored`. `probes` gives the behaviour of the case's Python functions.
     """
     case = dict(plain(case))
     if not isinstance(overwrite, bool):
@@ -108,6 +141,8 @@ def result_directory(
     if out is None:
         yield ResultDirectory(kind, case, ranks)
         return
+    if functions := ranks.on_first(probes):
+        case[FUNCTIONS] = functions
     admission = Admission(
         stored.folder_path(out, "out"), kind, case, overwrite, may_change, gathered_mesh(space)
     )
@@ -119,6 +154,8 @@ def result_directory(
                 return finished, True, None
             stack.enter_context(locked(admission.folder))
             finished = admission.finished()
+            if finished and _is_unprobed(finished.summary, case):
+                finished = None  # until `confirm` has seen its paths
             return finished, finished is not None or admission.carries_on(), chosen_interval()
 
         finished, carry_on, interval = ranks.on_first(enter)

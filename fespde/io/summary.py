@@ -3,16 +3,19 @@
 import json
 import math
 import platform
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fespde.equations.function_digest import are_one_function
+from fespde.expressions.behaviour import what_changed
+from fespde.expressions.description import FINGERPRINT
 
 FORMAT_VERSION = 2
 
@@ -20,6 +23,10 @@ _DISTRIBUTIONS = ("fespde", "numpy", "scipy", "sympy", "h5py", "mpi4py")
 # These come under several distributions' names, and matter only to a run that has imported them.
 _MODULES = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "slepc4py")
 _ABSENT = "not given"
+FUNCTIONS = "functions"
+"""The case's table of each Python function's `behaviour`."""
+_DECIMAL = re.compile(r"(?<![\w.])(\d+\.\d+(?:e[-+]?\d+)?)(?![\w.])")
+_LAST_DIGITS = 4e-15
 
 
 def completed(kind: str, case: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,14 +70,42 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def differences(stored: Any, wanted: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """Each dotted key at which two cases differ, with both values. A null is as good as no key."""
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        for name in stored | wanted:
+class Difference(NamedTuple):
+    key: str
+    """Dotted."""
+    old: Any
+    new: Any
+    text: str
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> Iterator[Difference]:
+    """Where two cases differ by more than round-off. A null is as good as no key."""
+    old, new = stored.get(FUNCTIONS, {}), wanted.get(FUNCTIONS, {})
+    without = {FUNCTIONS: None}
+    yield from _differences(stored | without, wanted | without, "", bool(old and new))
+    for name in old:
+        if name in new and (change := what_changed(old[name], new[name])):
+            text = f"the Python code of {name} {change} here than there"
+            yield Difference(f"{FUNCTIONS}.{name}", old[name], new[name], text)
+
+
+def _differences(old: Any, new: Any, key: str, probed: bool) -> Iterator[Difference]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
             inner = f"{key}.{name}" if key else name
-            yield from differences(stored.get(name), wanted.get(name), inner)
-    elif _finite(stored) != _finite(wanted) and not are_one_function(stored, wanted):
-        yield key, stored, wanted
+            yield from _differences(old.get(name), new.get(name), inner, probed)
+    elif not (_alike(old, new, probed) or are_one_function(old, new)):
+        yield Difference(key, old, new, f"{key} is {shown(old)} there and {shown(new)} here")
+
+
+def _alike(old: Any, new: Any, probed: bool) -> bool:
+    """A computed constant's last digit depends on the machine, and a fingerprint on any counter."""
+    if _finite(old) == _finite(new):
+        return True
+    texts = (json.dumps(each, sort_keys=True) for each in (old, new))
+    one, other = (_DECIMAL.split(FINGERPRINT.sub("()", each) if probed else each) for each in texts)
+    pairs = zip(map(float, one[1::2]), map(float, other[1::2]), strict=True)
+    return one[::2] == other[::2] and all(math.isclose(*p, rel_tol=_LAST_DIGITS) for p in pairs)
 
 
 def shown(value: Any) -> str:

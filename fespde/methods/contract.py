@@ -92,6 +92,10 @@ class Discretisation(Protocol):
         """If so, `initial` leaves them at 0."""
 
     @property
+    def adaptive(self) -> bool:
+        """Whether some of its data is too narrow for the usual rules, and integrated adaptively."""
+
+    @property
     def explained(self) -> Callable[[str], str]:
         """Adds to the reason for a failed step any likely cause that lies in the data."""
 

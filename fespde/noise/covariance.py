@@ -1,6 +1,5 @@
 """The contract of a noise: its covariance's eigenpairs on a domain."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -58,16 +57,14 @@ class Covariance:
         return GivenModes.on(sample, eigenvalues, lambda points: self.checked_pairs(points)[1])
 
     def describe(self) -> dict[str, Any]:
-        """JSON-ready data that tells it from other noises: its code, and what that returns."""
-        digest = hashlib.sha256()
-        for dimension in (1, 2, 3):
-            try:
-                pairs = self.checked_pairs(np.random.default_rng(0).random((3, dimension)))
-            except InputError:  # it may be written for another number of coordinates
-                continue
-            digest.update(" ".join(f"{v:.8g}" for each in pairs for v in each.flat).encode())
-        code, values = fingerprint(self.eigenpairs), digest.hexdigest()[:16]
-        return {"kind": type(self).__name__, "modes": self.modes, "code": code, "values": values}
+        """JSON-ready data that tells it from other noises."""
+        code = fingerprint(self.eigenpairs)
+        return {"kind": type(self).__name__, "modes": self.modes, "code": code}
+
+    @property
+    def basis_bytes(self) -> int:
+        """The memory that `basis` takes at its peak, whatever the mesh."""
+        return 0
 
     def require_modes(self) -> None:
         """Raise InputError unless it says how many it has."""

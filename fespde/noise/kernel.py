@@ -20,7 +20,7 @@ from fespde.noise.matern import matern
 from fespde.validation import positive_number, whole_number
 
 _DISTANCE = sympy.Symbol("r", real=True)
-_MOST_MODES = 2500  # the expansion's dense matrices then take 2 GB
+_MOST_MODES = 2500  # the expansion's dense matrices then take several GB
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,11 @@ class KernelNoise(Covariance):
         from fespde.noise.kernel_modes import KernelModes  # scipy.linalg is slow to import
 
         return KernelModes.on(self, domain.sample)
+
+    @property
+    def basis_bytes(self) -> int:
+        # Measured: Nyström's dense matrices, and the modes on six sample points for each landmark.
+        return 56 * max(256, 4 * self.modes) ** 2
 
     def covariance(self, first: Floats, second: Floats) -> Floats:
         """Between points paired by broadcasting, with their coordinates on the last axis."""

@@ -10,6 +10,9 @@ from fespde.schemes.scheme import Scheme
 from fespde.solvers.stopping import Newton
 from fespde.validation import positive_number, whole_number
 
+MAX_STEPS = 2**32
+"""At 10 µs a step, so many take half a day."""
+
 
 @dataclass(frozen=True)
 class Stepping:
@@ -30,7 +33,7 @@ class Stepping:
             raise InputError(message, "solver")
         return Stepping(
             positive_number(t_end, "t_end"),
-            whole_number(steps, "steps"),
+            whole_number(steps, "steps", maximum=MAX_STEPS),
             checked_scheme(scheme, equation),
             solver or Newton(),
         )

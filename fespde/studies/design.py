@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from fespde.driver.arguments import describe_case, scheme_code
 from fespde.driver.march import Experiment, Level
+from fespde.driver.probes import Probes
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
@@ -64,6 +65,11 @@ class Design:
             return "steps" if self.plan.refine is Refine.TIME else "noise modes"
         space = self.space.describe()
         return "modes" if "modes" in space else "cells" if "cells" in space else "subdivisions"
+
+    @property
+    def probes(self) -> Probes:
+        space, schemes = self.finest_space, self.schemes
+        return Probes(self.equation, space, self.grid, self.seed, self.observables, schemes)
 
     def describe(self) -> dict[str, Any]:
         """The case, but for the number of paths and p."""

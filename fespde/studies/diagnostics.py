@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fespde.driver.arguments import DEFINE_EVERYWHERE
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate
@@ -16,6 +17,7 @@ _FLAT, _SHORT = 0.1, 0.7
 
 def diagnose(study: Findings) -> Iterator[str]:
     yield from _close_reference(study)
+    yield from _undefined(study)
     for scheme in study.schemes:
         rates = {p: study.rate(p, scheme=scheme) for p in study.p}
         checks = (_blow_up, _round_off, _growth, _stagnation, _few_paths, _unsettled)
@@ -44,6 +46,16 @@ def _close_reference(study: Findings) -> Iterator[str]:
             f"the reference's {case['time']['steps']} steps are too close to the finest level's "
             f"{own['steps'][-1]}, which raises the order. Give it {8 * own['steps'][-1]} or more."
         )
+
+
+def _undefined(study: Findings) -> Iterator[str]:
+    sound = [scheme for scheme in study.schemes if not any(study.blown_up(scheme))]
+    for name, formula in study.summary["case"]["output"]["observables"].items():
+        if not all(np.isfinite(study.weak(name, scheme).errors).all() for scheme in sound):
+            yield (
+                f"the observable {name} = {formula} is not finite on some paths where the "
+                f"solution is, so it has no weak error. {DEFINE_EVERYWHERE}"
+            )
 
 
 def _blow_up(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:

@@ -95,7 +95,7 @@ def convergence(
     with (
         start_job(design.finest_space, len(numbers), comm, progress) as job,
         result_directory(
-            out, "converge", case, job.ranks, overwrite, ["study.p"], space=space
+            out, "converge", case, job.ranks, overwrite, ["study.p"], space, design.probes
         ) as directory,
     ):
         result = Convergence.from_stored(
@@ -144,6 +144,7 @@ def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> 
             design.equation, geometry.points, geometry.cells.shape[1] - 1, design.grid.t_end
         )
         random = is_random(design.equation, coarsest, design.seed)
+    directory.confirm(experiment)
     theory = ranks.on_first(lambda: guarantee(design))
     ready = perf_counter()
     tally = sample(experiment, paths, job, directory.checkpoints())

@@ -155,7 +155,7 @@ def test_no_time_at_all_gives_no_number(tmp_path):
     ("changes", "limit", "words"),
     [
         ({"tolerance": 1e-300}, "paths", "more than 4,294,967,296 paths"),
-        ({"observable": "log(x - 1)"}, "not_finite", r"\d+ of 1024 paths on level 0 blew up"),
+        ({"observable": "log(x - 1)"}, "not_finite", r"log\(x - 1\) is not finite.* of 1024 paths"),
     ],
 )
 def test_a_hopeless_estimate_stops_at_once_and_says_why(changes, limit, words):

@@ -50,7 +50,7 @@ def survive_every_kill(folder, before, arguments):
         try:
             found = fs.load(out)
         except fs.InputError:
-            assert before is None or overwrite, "raising paths has lost the finished result"
+            assert before is None, "the finished result is lost"
         else:
             jobs.assert_same(found, by_paths[found.paths])
         jobs.ensemble(out=out, overwrite=overwrite, **arguments)

@@ -96,6 +96,10 @@ class P1:
     def dropped_trace(self) -> float | None:
         return self.bases[0].dropped_trace if self.bases else None
 
+    @property
+    def adaptive(self) -> bool:
+        return bool(self._resolved[1]) or any(each.adaptive for each in self._initial)
+
     def initial(self, seed: int, paths: range) -> Floats:
         values = np.tile(self._first, (len(paths), 1, 1))
         for number, own in enumerate(self._initial):

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from fespde.equations.fields import FieldEquation
+from fespde.errors import InputError
 from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.methods.geometry import Footprint
 from fespde.noise.laplacian import LaplacianNoise
@@ -14,12 +15,15 @@ LARGEST_LATTICE_MATRIX = 2**24
 LARGEST_WAVE_MATRIX = 2**26
 # The most nodes of a 2D mesh with a Cholesky factor, whose memory per node keeps growing.
 LARGEST_FACTORISED = 400_000
+# By dimension, the most unknowns of a system for which the assembled engine takes an LU factor.
+LARGEST_LU = {1: 10**8, 2: 10**6, 3: 40_000}
 
 # Measured bytes per node, by dimension. Each rank of a team holds the mesh whole.
 _MESH = {1: 150, 2: 300, 3: 700}
 _ASSEMBLED = {1: 1000, 2: 1900, 3: 2500}
-_BATCHED = {1: 2200, 2: 3000, 3: 6000}
-_KRYLOV, _BYTES_PER_MODE = 1000, 2048
+_BATCHED = {1: 2800, 2: 3000, 3: 6000}
+_ALWAYS_ALLOWED, _MODES_PER_NODE = 10_000, 1000
+_KRYLOV, _LU_FILL, _BYTES_PER_MODE = 1000, 190, 2048
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,9 @@ class Layout:
         engine = (_ASSEMBLED if self.assembled else _BATCHED)[self.dimension]
         fields = len(equation.unknowns)
         if equation.semilinear is None:  # for GMRES's vectors, and the blocks of the Jacobian
-            engine = fields * (engine + _KRYLOV + (fields - 1) * engine // 2)
+            engine = fields * (engine + _KRYLOV + (fields - 1) * engine // 4)
+            if self.assembled and self.dimension == 3 and fields * self.nodes < LARGEST_LU[3]:
+                engine += int(_LU_FILL * fields**2 * self.nodes ** (1 / 3))  # nested dissection
         mesh = self.nodes * (_MESH[self.dimension] + engine // self.team_size)
         noise = self._noise_bytes(equation)
         advice = "the number of cells" if mesh > noise else "the noise's modes"
@@ -47,11 +53,14 @@ class Layout:
     def _noise_bytes(self, equation: FieldEquation) -> int:
         if equation.noise is None:
             return 0
+        self._require_room(equation.noise.modes)
         modes, laplacian = equation.noise.modes, isinstance(equation.noise, LaplacianNoise)
         closed_form = (
             laplacian and self.is_box and all(each.boundary_kind for each in equation.unknowns)
         )
-        basis = modes * _BYTES_PER_MODE
+        basis = modes * _BYTES_PER_MODE + equation.noise.basis_bytes
+        if closed_form and self.is_lattice and self.dimension == 1:
+            basis += 44 * modes**2 // self.nodes  # each wave on a rule that resolves the shortest
         if laplacian and not closed_form:
             basis += 40 * self.nodes * modes  # SLEPc's vectors
         entries = self.nodes * modes // self.team_size
@@ -63,6 +72,15 @@ class Layout:
                 entries = 0
         # The batched engine keeps a second copy in its own order.
         return basis + entries * (8 if self.assembled else 17)
+
+    def _require_room(self, modes: int) -> None:
+        """The shortest wave decides the quadrature rule, whose cost soon has no bounds."""
+        if modes > (most := max(_ALWAYS_ALLOWED, _MODES_PER_NODE * self.nodes)):
+            raise InputError(
+                f"modes = {modes} of the noise are far more than a mesh of {self.nodes} nodes can "
+                f"tell apart. Give {most} or fewer, or more cells.",
+                "modes",
+            )
 
     def _points_per_node(self, modes: int) -> int:
         require_dolfinx()

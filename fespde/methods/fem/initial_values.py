@@ -46,10 +46,10 @@ class InitialValues:
         self._rule = rule(self._mesh.dimension, _DEGREE[self._mesh.dimension])
         data = field.initial
         self.random = data is not None and data.random
-        self._adaptive = data is not None and not field.nodal
-        if data is not None and self._adaptive:
+        self.adaptive = data is not None and not field.nodal
+        if data is not None and self.adaptive:
             rough = data.expression is None or is_rough(data.expression)
-            self._adaptive = rough and not warn_of_draws_at_each_point(data, self._mesh.points[0])
+            self.adaptive = rough and not warn_of_draws_at_each_point(data, self._mesh.points[0])
         self.first = self._worked_out(0, 0, deciding=True)
 
     def __call__(self, seed: int, path: int) -> Floats:
@@ -71,9 +71,9 @@ class InitialValues:
             values = data(points, seed, path)
             values[self._constraints.nodes] = self._constraints.values(0.0)
             return values
-        better = self._better_load(data, seed, path) if self._adaptive else None
+        better = self._better_load(data, seed, path) if self.adaptive else None
         if deciding:
-            self._adaptive = better is not None
+            self.adaptive = better is not None
         usual = self._load(partial(data, seed=seed, path=path), deciding)
         if better is None:
             return self._projected(usual)

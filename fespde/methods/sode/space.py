@@ -59,6 +59,10 @@ class Components:
     system: Coefficients
     has_auxiliary_fields, noises = False, 1
 
+    @property
+    def adaptive(self) -> bool:
+        return False
+
     def explained(self, reason: str) -> str:
         return reason
 

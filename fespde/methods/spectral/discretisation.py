@@ -72,6 +72,7 @@ class Galerkin:
             for number, data in self._ranges.items()
             for each in Overshoot.all_of(number, data, first[number], points)
         ]
+        self.adaptive = False
         self.explained = reviewed(found, self._terms, equation.symbols, first.mean(axis=1))
 
     @cached_property

@@ -24,13 +24,15 @@ def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -
     )
     arrays = _COEFFICIENT_ARRAYS * (1 if equation.semilinear else 4)
     lines = [
-        0.8 * (factors * count + min(density * length, modes)) + 24
+        0.8 * (factors * count + min(density * length, modes)) + 48 // len(shape)
         for count, length in zip(shape, lengths, strict=True)
     ]
     points = math.prod(lines)
     paths = paths_per_batch(math.ceil(points), len(shape))
-    batch = paths * len(fields) * (_GRID_ARRAYS * points + arrays * (math.prod(shape) + modes))
-    matrices = 4 * max(lines) * min(max(shape), MOST_DENSE_MODES)
+    grids = _GRID_ARRAYS * (2 if max(shape) > MOST_DENSE_MODES else 1)  # the FFT's are complex
+    batch = paths * len(fields) * (grids * points + arrays * (math.prod(shape) + modes))
+    matrices = 4 * max(lines) * max(count * (count <= MOST_DENSE_MODES) for count in shape)
     table = 0 if isinstance(equation.noise, LaplacianNoise) else points * modes
     geometry = nodes.cell_count * (len(shape) + 1) + nodes.node_count * (len(shape) + 2 * paths)
-    return 8 * (batch + matrices + table + geometry)
+    basis = 0 if equation.noise is None else equation.noise.basis_bytes
+    return 8 * (batch + matrices + table + geometry) + basis

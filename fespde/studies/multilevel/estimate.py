@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fespde.driver import arguments
+from fespde.driver.probes import Probes
 from fespde.driver.sampling import start_job, stopping_together
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, warn
@@ -88,16 +89,20 @@ def estimate(
         "max_levels": goal.max_levels,
         "pilot_paths": goal.pilot_paths,
     }
+    probes = Probes(equation, space, stepping, seed, {"observable": observable}, [stepping.scheme])
 
     with (
         start_job(space, MAX_PATHS, comm, progress) as job,
-        result_directory(out, "estimate", case, job.ranks, overwrite, space=space) as directory,
+        result_directory(
+            out, "estimate", case, job.ranks, overwrite, space=space, probes=probes
+        ) as directory,
     ):
         stored = directory.finished
         if stored is None or stored.summary["limit"] in (Limit.TIME, Limit.MEMORY):
             hierarchy = Hierarchy(
                 equation, space, stepping, observable, seed, job, goal.first_levels
             )
+            directory.confirm(hierarchy.experiment(0), "level-0-")
             rounds, ready = Rounds(hierarchy, directory, started + allowed), time.monotonic()
             with stopping_together(job.ranks, out is not None):
                 limit = Sampler(rounds, goal).run()

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fespde.driver.arguments import DEFINE_EVERYWHERE
 from fespde.io.text import aligned
 from fespde.noise.brownian import MAX_PATHS
+from fespde.schemes.catalogue import DEFAULT
 from fespde.studies.multilevel.adaptive import Goal
 from fespde.studies.multilevel.decay import Decay, decay
 from fespde.studies.multilevel.rounds import Limit, Rounds
@@ -16,7 +18,6 @@ _CAUSES = {
     Limit.TIME: "max_seconds ran out. With a result directory, the same command carries on.",
     Limit.MEMORY: "the bias needs another level, which does not fit in memory.",
     Limit.PATHS: f"it would take more than {MAX_PATHS:,} paths on one level. Give a larger one.",
-    Limit.NOT_FINITE: "the observable is not finite, or too large to square, on some paths.",
     Limit.VARIANCE: "too few paths show how the observable varies. Raise pilot_paths.",
 }
 _COLUMNS = {
@@ -71,7 +72,21 @@ def summarised(rounds: Rounds, goal: Goal, limit: Limit | None) -> dict[str, Any
         "levels": levels,
         "noise": rounds.hierarchy.noise() | {"bias_included": False},
     }
+    if limit is Limit.NOT_FINITE:
+        return summary | {"warnings": [_not_finite(summary, rounds.directory.case)]}
     return summary | {"warnings": list(_warnings(summary, rounds.hierarchy.random))}
+
+
+def _not_finite(summary: Mapping[str, Any], case: Mapping[str, Any]) -> str:
+    """Beside this, nothing else that the paths show means anything."""
+    rows = (row for row in summary["levels"] if row["not_finite"])
+    where = " and ".join("{not_finite} of {paths} paths on level {level}".format(**r) for r in rows)
+    also = "If the paths blew up, use more steps or backward Euler."
+    return (
+        f"tolerance = {summary['tolerance']:g} was not reached: the observable "
+        f"{case['estimate']['observable']} is not finite, or too large to square, on "
+        f"{where or 'some paths'}. {DEFINE_EVERYWHERE}"
+    ) + f" {also}" * (case["time"]["scheme"] != DEFAULT.label)
 
 
 def _most_accurate(statistics: Statistics) -> Statistics:
@@ -103,11 +118,6 @@ def _warnings(summary: Mapping[str, Any], random: bool) -> Iterator[str]:
             f"{3 / sum(row['paths'] for row in levels):.1g}."
         )
     for row in levels:
-        if row["not_finite"]:
-            yield (
-                f"{row['not_finite']} of {row['paths']} paths on level {row['level']} blew up or "
-                "left the observable's domain. Check the observable, and use backward Euler."
-            )
         # The relative standard error of a sample variance is about √(kurtosis / paths).
         spread = row["variance"] / row["paths"] * math.sqrt(row["kurtosis"] / row["paths"])
         unsure = row["kurtosis"] > 100 and spread > 0.15 * summary["standard_error"] ** 2

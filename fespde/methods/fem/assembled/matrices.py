@@ -11,14 +11,13 @@ from scipy.sparse import bsr_array
 from fespde.arrays import Floats
 from fespde.methods.fem.assembled.equations import PathEquations
 from fespde.methods.fem.constant_matrices import Block
-from fespde.methods.fem.footprint import LARGEST_FACTORISED
+from fespde.methods.fem.footprint import LARGEST_FACTORISED, LARGEST_LU
 from fespde.parallel import Ranks
 
 # In 2D a factorisation pays for itself in √nodes / 20 steps.
 _NODES_PER_SQUARED_STEP = 400
 # The condition numbers of K up to which an incomplete factorisation beats each alternative.
 _FOR_CHOLESKY, _FOR_MULTIGRID = 10, 600
-_LARGEST_LU = {1: 10**8, 2: 10**6, 3: 40_000}
 _CAUTION = 1e-13
 _CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 _MULTIGRID = {
@@ -74,7 +73,7 @@ def preconditioner_options(equations: PathEquations, steps: int) -> dict[str, An
 
 def _for_gmres(unknowns: int, dimension: int, alone: bool) -> dict[str, Any]:
     """LU while it fits, since advection and indefinite systems defeat the cheaper ones."""
-    fits = unknowns < _LARGEST_LU[dimension]
+    fits = unknowns < LARGEST_LU[dimension]
     if fits and (alone or PETSc.Sys.hasExternalPackage("mumps")):
         serial = {"pc_factor_mat_ordering_type": "nd", "pc_factor_shift_type": "inblocks"}
         return {"pc_type": "lu"} | (serial if alone else {"pc_factor_mat_solver_type": "mumps"})
