@@ -1,7 +1,7 @@
 """The time loop. Ensembles, convergence studies and multilevel estimates all run through it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Protocol
 
@@ -29,7 +29,8 @@ class Level:
 
     @staticmethod
     def of(discretisation: Discretisation, stepping: Stepping, modes: int | None = None) -> "Level":
-        return Level(discretisation, stepping, Stepper(discretisation, stepping), modes)
+        stepper = Stepper(discretisation, replace(stepping, modes=modes))
+        return Level(discretisation, stepping, stepper, modes)
 
 
 class Recorder(Protocol):

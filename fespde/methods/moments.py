@@ -1,5 +1,7 @@
 """The second moments of a noise's series, at any points."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fespde.arrays import Floats
@@ -7,6 +9,20 @@ from fespde.equations.moments import Moment
 from fespde.noise.basis import NoiseBasis
 
 _ENTRIES_AT_ONCE, _PHASE_OF_A_DIFFERENCE = 2**20, 1e-5
+
+
+class _FirstModes:
+    """A basis in which the later modes have no variance."""
+
+    def __init__(self, whole: NoiseBasis, modes: int) -> None:
+        self.eigenvalues = whole.eigenvalues * (np.arange(len(whole.eigenvalues)) < modes)
+        self.wavenumber, self.accuracy = whole.wavenumber, whole.accuracy
+        self.evaluate, self.dropped_trace = whole.evaluate, None
+
+
+def acting(bases: Sequence[NoiseBasis], modes: int | None) -> Sequence[NoiseBasis]:
+    """The noises as a level of a study has them, with its first `modes` alone."""
+    return bases if modes is None else [_FirstModes(each, modes) for each in bases]
 
 
 def series_moment(basis: NoiseBasis, moment: Moment, points: Floats) -> Floats:

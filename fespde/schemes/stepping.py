@@ -22,6 +22,8 @@ class Stepping:
     steps: int
     scheme: Scheme = DEFAULT
     newton: Newton = field(default_factory=Newton)
+    modes: int | None = None
+    """If given, only the first so many Brownian motions of each noise act."""
 
     @staticmethod
     def checked(

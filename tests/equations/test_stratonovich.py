@@ -127,6 +127,20 @@ def test_a_system_with_a_nonlinear_noise(method):
     np.testing.assert_allclose(found.values[0, -1, :, 0], [np.sinh(dW.sum()), 1], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")
+@pytest.mark.parametrize("method", ["batched", "spectral"])
+@pytest.mark.parametrize("scheme", ["backward_euler", "milstein"])
+def test_a_level_with_fewer_modes_is_the_equation_with_that_noise(method, scheme):
+    def equation(modes):
+        return fs.SPDE(0, "u", 1, fs.LaplacianNoise(modes, 0), 0, "neumann", **CIRCLE)
+
+    on = space(method, 4)
+    run = {"t_end": 0.1, "steps": 4, "paths": 8, "scheme": scheme, "observables": {"f": "u"}}
+    study = fs.convergence(equation(8), on, refine="noise", levels=[1, 2], reference=8, **run)
+    few, all_ = (fs.solve(equation(n), on, **run).observables["f"][:, -1] for n in (2, 8))
+    np.testing.assert_allclose(study.samples[f"{scheme}.2.weak"][:, 0], few - all_, atol=1e-6)
+
+
 SPLIT = """
 import numpy as np, fespde as fs
 equation = fs.SPDE(0, "u", 1, fs.LaplacianNoise(9, 0), 0, "neumann", calculus="stratonovich")

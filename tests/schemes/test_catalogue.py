@@ -32,6 +32,13 @@ def test_each_scheme_tends_to_the_closed_form_of_ginzburg_landau():
         assert study.guaranteed(scheme=scheme) is None
 
 
+def test_with_additive_noise_each_scheme_has_order_1():
+    run = {"t_end": 1, "levels": [16, 32, 64], "reference": 1024, "paths": 256, "p": 2}
+    study = fs.convergence(fs.SODE("x - x**3", 1, 1), **run, scheme=NEW)
+    for scheme in NEW:
+        assert study.order(2, "final", scheme).estimate == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.filterwarnings("ignore:.*carry the moment")
 def test_milstein_has_the_errors_of_an_independent_solver():
     """Both are good to about 10 %. The reference is Milstein's too, as the study chooses it."""

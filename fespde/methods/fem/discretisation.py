@@ -130,6 +130,7 @@ class P1:
         return None
 
     def _engine(self, problem: Problem, stepping: Stepping, rate: Callable[[], float]) -> Engine:
+        problem = replace(problem, moments=problem.moments.of_first(stepping.modes))
         if self.team.size > 1 or self.space.engine is EngineChoice.ASSEMBLED:
             return AssembledEngine(problem, stepping, rate, self._split)
         return BatchedEngine(problem, stepping, rate)

@@ -10,7 +10,7 @@ from fespde.errors import InputError
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise
 from fespde.methods.fem.rules import rule
-from fespde.methods.moments import series_moment
+from fespde.methods.moments import acting, series_moment
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -18,9 +18,15 @@ _ENTRIES_AT_ONCE = 2**21
 class Moments:
     """A projected noise has Σ λ_k (P g_k)², which on a coarse mesh is far from Σ λ_k g_k²."""
 
-    def __init__(self, noises: Sequence[DiscreteNoise], mesh: Triangulation) -> None:
-        self._noises, self._mesh = noises, mesh
+    def __init__(
+        self, noises: Sequence[DiscreteNoise], mesh: Triangulation, modes: int | None = None
+    ) -> None:
+        self._noises, self._mesh, self._modes = noises, mesh, modes
         self._corners: dict[DiscreteNoise, Floats] = {}
+
+    def of_first(self, modes: int | None) -> "Moments":
+        """With only so many modes of each noise, if that is given."""
+        return self if modes is None else Moments(self._noises, self._mesh, modes)
 
     def at_points(self, moment: Moment, degree: int) -> Floats:
         """Shape (cells, points). Rank-local."""
@@ -33,7 +39,9 @@ class Moments:
                 "calculus",
             )
         if noise.rule is not None:
-            values = series_moment(noise.basis, moment, chosen.points(mesh))
+            values = series_moment(
+                acting([noise.basis], self._modes)[0], moment, chosen.points(mesh)
+            )
             return values.reshape(len(mesh.cells), -1)
         first, second = (
             chosen.barycentric if each.axis is None else mesh.gradients[:, None, :, each.axis]
@@ -46,10 +54,11 @@ class Moments:
         """The covariances of ΔW at each cell's nodes, shape (cells, vertices, vertices)."""
         if noise not in self._corners:
             cells, modes = self._mesh.cells, len(noise.basis.eigenvalues)
-            total, width = np.zeros((*cells.shape, cells.shape[1])), _ENTRIES_AT_ONCE // cells.size
-            for first in range(0, modes, width := max(width, 8)):
+            total, used = np.zeros((*cells.shape, cells.shape[1])), min(self._modes or modes, modes)
+            for first in range(0, used, most := max(_ENTRIES_AT_ONCE // cells.size, 8)):
+                width = min(most, used - first)
                 if isinstance(noise, ProjectedNoise) and noise.streamed:
-                    values = noise.field(np.eye(modes, min(width, modes - first), -first))[cells]
+                    values = noise.field(np.eye(modes, width, -first))[cells]
                 else:
                     values = noise.matrix[:, first : first + width][cells]
                 total += values @ values.swapaxes(1, 2)

@@ -17,6 +17,7 @@ from fespde.methods.data.coefficients import is_rough
 from fespde.methods.data.initial import warn_of_draws_at_each_point
 from fespde.methods.data.overshoot import Overshoot, reviewed
 from fespde.methods.geometry import Geometry, Quadrature
+from fespde.methods.moments import acting
 from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.methods.parts import FLUXES
 from fespde.methods.spectral import scope
@@ -109,8 +110,8 @@ class Galerkin:
         return self._terms
 
     def derived(self, terms: Terms, stepping: Stepping, duration: float) -> DerivedTerms:
-        fields = self._equation.symbols
-        return DerivedTerms(self.span, terms, fields, self.bases, stepping.t_end, duration)
+        fields, bases = self._equation.symbols, acting(self.bases, stepping.modes)
+        return DerivedTerms(self.span, terms, fields, bases, stepping.t_end, duration)
 
     def flux_rates(self) -> Floats | None:
         terms = FLUXES.of(self._terms.drift, self._equation.unknowns)

@@ -11,6 +11,7 @@ from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Terms
 from fespde.methods.contract import Solver
 from fespde.methods.local_growth import LocalGrowth
+from fespde.methods.moments import acting
 from fespde.methods.parts import Part
 from fespde.methods.sound_roots import SoundRoots
 from fespde.methods.spectral.drift import SpectralDrift
@@ -47,7 +48,7 @@ class SpectralEngine:
         self._masses = np.array([not each.auxiliary for each in equation.unknowns], float)
         self._sizes = np.linalg.norm(self.state(initial)[0], axis=1)
         self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.t_end)
-        self._bases = bases
+        self._bases = acting(bases, stepping.modes)
         self._drifts: dict[Part, SpectralDrift] = {}
 
     @property
