@@ -9,7 +9,7 @@ import sys
 
 from benchmarks.harness import ONE_THREAD, quick
 
-NAMES = ("throughput", "sode", "peers", "spectral", "start_up", "scaling", "kernels")
+NAMES = ("throughput", "sode", "peers", "schemes", "spectral", "start_up", "scaling", "kernels")
 
 
 def main() -> None:
