@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fespde.driver.frames import Ensemble
+from fespde.errors import InputError
 from fespde.io import exports, selection
 from fespde.io.directory import result_directory
 from fespde.io.stored import Stored, folder_path
@@ -31,11 +32,16 @@ class Solution(Ensemble):
     def save(
         self, directory: str | PathLike[str], *, overwrite: bool = False, comm: Any = None
     ) -> None:
-        """Write a result directory for `fs.load`. Collective on `comm`, by default all ranks."""
+        """Write a result directory for `fs.load`. Collective on `comm`, by default all ranks.
+
+        One field of a system is stored as a case of its own, which no run takes for its result.
+        """
         folder, case = folder_path(directory, "directory"), self.summary["case"]
+        if self.fields != selection.equation_fields(self):
+            case = {**case, "field": self.fields[0]}
         with result_directory(folder, "run", case, Ranks.of(comm), overwrite) as target:
             if not target.finished:
-                target.finish(self.summary, stored_arrays(self), {})
+                target.finish({**self.summary, "case": case}, stored_arrays(self), {})
 
     def plot(
         self,
@@ -51,6 +57,7 @@ class Solution(Ensemble):
 
         Not collective: the first rank of `comm`, by default of the job, draws the whole domain,
         and the others only check the arguments. Returns the file that this rank wrote, if any.
+        Every field of a system is drawn; `solution["c"].plot()` draws one.
 
         Args:
             view: "overview", "sample", "mean", "deviation" or "observables".
@@ -74,7 +81,8 @@ class Solution(Ensemble):
     def to_pyvista(self, *, time: float | None = None) -> Any:
         """A `pyvista.UnstructuredGrid` at one of the saved times, by default the last. Rank-local.
 
-        Its point data are "mean", "deviation" and "path_N" for each kept path.
+        Its point data are "mean", "deviation" and "path_N" for each kept path. A system's
+        begin with the field's name, as in "c_mean".
         """
         return exports.to_pyvista(self, time)
 
@@ -90,21 +98,32 @@ class Solution(Ensemble):
 
         With no `space` it is P1 on a copy of the whole mesh, and the call is rank-local. With a
         scalar function space it is interpolated there, which is collective on that space's ranks.
+        Of a system choose one field, as in `solution["c"].to_function()`.
         """
         selection.require_mesh(self, "a DOLFINx Function")
+        field, *others = selection.by_field(self)
+        if others:
+            raise InputError(
+                f"a Function holds one field, and this solution has {', '.join(self.fields)}. "
+                f'Choose one, as in solution["{field}"].to_function().'
+            )
         quantity = choice(view, "view", selection.Quantity)
         values = selection.history(self, quantity, path)[selection.frame_at(self, time)]
         require_dolfinx()
         from fespde.methods.fem.function import interpolant, nodal_function
 
-        mesh, name = Triangulation(self.points, self.cells), quantity.value
+        mesh, name = (
+            Triangulation(self.points, self.cells),
+            selection.labelled(field, quantity.value),
+        )
         if space is None:
             return nodal_function(mesh, values, name)
         return interpolant(mesh, values, name, space)
 
     def __repr__(self) -> str:
         size = f"{len(self.points)} {'components' if self.components else 'nodes'}"
-        size += f", fields {', '.join(self.fields)}" * (len(self.fields) > 1)
+        if names := ", ".join(selection.by_field(self)):
+            size += f", field{'s' * (len(self.fields) > 1)} {names}"
         return (
             f"<Solution: {self.paths} paths ({len(self.values)} kept), {size}, "
             f"{len(self.times)} times up to {self.times[-1]:g}>"

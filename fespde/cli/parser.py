@@ -110,6 +110,7 @@ def _add_plot(parser: argparse.ArgumentParser) -> None:
         help="of a run: overview (default), sample, mean, deviation or observables; "
         "of a study: convergence (default), cost or weak; of an estimate: levels",
     )
+    add("--field", metavar="NAME", help="one field of a system (default: all)")
     add("--path", type=int, metavar="N", help="the number of a kept path (default: the first)")
     add("--time", type=float, metavar="T", help="one of the saved times (default: the last)")
     add("--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the colour scale")

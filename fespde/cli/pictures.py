@@ -31,8 +31,10 @@ def plot(options: Namespace, ranks: Ranks) -> None:
 def _plot(options: Namespace) -> None:
     result, file = load(options.directory), options.out
     draw: Callable[..., Any]
+    if options.field is not None and type(result) not in _FIGURES:
+        result = result[options.field]
     if views := _FIGURES.get(type(result)):
-        _refuse(options, "a study or an estimate", "path", "time", "limits")
+        _refuse(options, "a study or an estimate", "field", "path", "time", "limits")
         view = options.view or next(iter(views))
         if view not in views:
             raise InputError(
@@ -47,7 +49,8 @@ def _plot(options: Namespace) -> None:
         limits = options.limits and tuple(options.limits)
         draw = partial(result.plot, view, path=options.path, time=options.time, limits=limits)
     if file is None and not has_display():
-        file = options.directory.expanduser() / f"{Path(view).name}.png"
+        prefix = f"{options.field}-" if options.field else ""
+        file = options.directory.expanduser() / f"{prefix}{Path(view).name}.png"
     draw(file=file)
     if file is not None:
         print(f"Wrote {file}")

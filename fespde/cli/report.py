@@ -25,10 +25,11 @@ def _statistics(solution: Solution) -> Iterator[tuple[str, str]]:
     for number, name in enumerate(solution.components[:_MOST_COMPONENTS]):
         if name not in solution.observables:
             yield f"  {name}", _with_error(mean[number], error[number])
-    if not solution.components:
-        field = "E u" if solution.paths > 1 else "u"
+    for field in solution.fields:
+        mean, error = solution[field].mean[-1], solution[field].standard_error[-1]
+        label = f"E {field}" if solution.paths > 1 else field
         for name, node in (("min", mean.argmin()), ("max", mean.argmax())):
-            yield f"  {name} of {field}", _with_error(mean[node], error[node])
+            yield f"  {name} of {label}", _with_error(mean[node], error[node])
 
 
 def _with_error(mean: float, error: float) -> str:
@@ -43,6 +44,7 @@ def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
     summary = solution.summary
     time, solver, seconds = summary["case"]["time"], summary["solver"], summary["seconds"]
     size = f"{len(solution.points)} {'components' if solution.components else 'nodes'}"
+    size += f" for each of {', '.join(solution.fields)}" * (len(solution.fields) > 1)
     engine = f", {solver['engine']} engine" if "engine" in solver else ""
     yield "scheme", f"{time['scheme']}, {time['steps']} steps, {size}{engine}"
     calculus = "; Stratonovich" * (summary.get("calculus") == "stratonovich")

@@ -7,7 +7,15 @@ import numpy as np
 
 from fespde.driver.frames import Ensemble
 from fespde.io.paraview import pyvista_grid, write_vtkhdf, write_xdmf
-from fespde.io.selection import frame_at, nodal_arrays, require_mesh, require_observables
+from fespde.io.selection import (
+    by_field,
+    frame_at,
+    kept_paths,
+    labelled,
+    nodal_arrays,
+    require_mesh,
+    require_observables,
+)
 from fespde.io.target import FileName, checked_file, is_writer, write_text
 from fespde.io.text import csv_text
 
@@ -56,6 +64,6 @@ def to_pyvista(ensemble: Ensemble, time: object) -> Any:
     for name, values in nodal_arrays(ensemble, frame).items():
         grid.point_data[name] = values.copy()
     grid.field_data["time"] = [ensemble.times[frame]]
-    paths = (name for name in grid.point_data if name.startswith("path_"))
-    grid.set_active_scalars(next(paths, "mean"))
+    paths = (f"path_{number}" for number in kept_paths(ensemble))
+    grid.set_active_scalars(labelled(next(iter(by_field(ensemble))), next(paths, "mean")))
     return grid

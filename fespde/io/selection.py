@@ -24,6 +24,24 @@ def kept_paths(ensemble: Ensemble) -> range:
     return range(first, first + len(ensemble.values))
 
 
+def equation_fields(ensemble: Ensemble) -> tuple[str, ...]:
+    """All fields of the equation, of which `solution["c"]` has one."""
+    equation = ensemble.summary.get("case", {}).get("equation", {})
+    return tuple(equation.get("fields", ensemble.fields))
+
+
+def by_field(ensemble: Ensemble) -> dict[str, Ensemble]:
+    """Each field alone, by name. An SODE, and an equation in u alone, need none and have ""."""
+    if equation_fields(ensemble) in ((), ("u",)):
+        return {"": ensemble}
+    return {name: ensemble[name] for name in ensemble.fields}
+
+
+def labelled(field: str, quantity: str) -> str:
+    """An array's name in other programs."""
+    return f"{field}_{quantity}" if field else quantity
+
+
 def frame_at(ensemble: Ensemble, time: object) -> int:
     """The place of `time` among the saved times, to the digits shown; for None, the last."""
     times = ensemble.times
@@ -63,7 +81,7 @@ def refuse_path(path: object, view: str) -> None:
 
 
 def history(ensemble: Ensemble, quantity: Quantity, path: object = None) -> Floats:
-    """Shape (times, nodes or components)."""
+    """Shaped like the mean."""
     if quantity is Quantity.SAMPLE:
         return ensemble.values[kept_paths(ensemble).index(kept_path(ensemble, path))]
     refuse_path(path, quantity)
@@ -77,6 +95,14 @@ def history(ensemble: Ensemble, quantity: Quantity, path: object = None) -> Floa
 
 def nodal_arrays(ensemble: Ensemble, frame: int) -> dict[str, Floats]:
     """All fields at one time, under the names that they have in ParaView and pyvista."""
+    return {
+        labelled(name, quantity): values
+        for name, field in by_field(ensemble).items()
+        for quantity, values in _quantities(field, frame).items()
+    }
+
+
+def _quantities(ensemble: Ensemble, frame: int) -> dict[str, Floats]:
     arrays = {"mean": ensemble.mean[frame]}
     if ensemble.paths > 1:
         arrays["deviation"] = np.sqrt(ensemble.variance[frame])
@@ -94,7 +120,7 @@ def require_mesh(ensemble: Ensemble, wanted: str) -> None:
 
 def require_observables(ensemble: Ensemble) -> None:
     if not ensemble.observables:
-        example = f"{ensemble.components[0] if ensemble.components else 'u'}**2"
+        example = f"{(*ensemble.components, *ensemble.fields, 'u')[0]}**2"
         raise InputError(
             "no observable was recorded. "
             f'Solve with one, such as observables = {{"square": "{example}"}}.'

@@ -14,7 +14,7 @@ from fespde.plotting.animation import DrawFrame
 from fespde.plotting.renderer import open_plotter
 from fespde.plotting.scene import Panel, panels
 from fespde.plotting.stage import MARGIN
-from fespde.plotting.subject import Subject
+from fespde.plotting.subject import Subject, columns_of
 
 
 @contextmanager
@@ -37,14 +37,15 @@ def _draw(
     inches = 3.3 * np.array([width, height]) / np.sqrt(width * height)
     # A single field's panels, and the fields on a wide domain, go across the other way.
     stacked = len(columns) == 1 or width > 1.8 * height
-    shape = (len(columns), len(columns[0])) if stacked else (len(columns[0]), len(columns))
+    (rows, across), each = subject.layout, len(columns[0])
+    shape = (across, rows * each) if stacked else (rows * each, across)
     inches *= 1.3 if shape == (1, 1) else 1.0
     beside = 1.4 if columns[0][0].stage.flat else 0.3
     figure.set_size_inches(
         0.3 + shape[1] * (inches[0] + beside), 0.4 + shape[0] * (inches[1] + 0.8)
     )
     grid = figure.subplots(*shape, squeeze=False)
-    for column, places in zip(columns, grid if stacked else grid.T, strict=True):
+    for column, places in zip(columns, columns_of(grid.T if stacked else grid, each), strict=True):
         for panel, axes in zip(column, places, strict=True):
             plotter.clear_actors()
             with _unrendered(plotter):
@@ -58,7 +59,9 @@ def _draw(
             figure.colorbar(colours, cax=bar)
         else:
             side = "right" if stacked else "bottom"
-            figure.colorbar(colours, ax=list(places), location=side, shrink=0.75, pad=0.01)
+            scale = figure.colorbar(colours, ax=list(places), location=side, shrink=0.75, pad=0.01)
+            if column[0].field.name:  # a narrow range far from zero has long labels
+                scale.ax.locator_params(nbins=4)
     figure.suptitle(subject.heading(frame))
     if key := _key(columns):
         figure.supxlabel(key, fontsize="small", color="0.35")
@@ -69,10 +72,11 @@ def _key(columns: list[list[Panel]]) -> str:
     stage, notes = columns[0][0].stage, []
     if not stage.flat:
         notes.append(" × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in stage.mesh.bounds))
-    if any(column[0].levels == (0.0,) for column in columns):
-        notes.append("black: u = 0")
+    crossing = {column[0].field.name or "u": 0 for column in columns if column[0].levels == (0.0,)}
+    if names := ", ".join(crossing):
+        notes.append(f"black: {names} = 0")
         if stage.mesh.dimension == 3:
-            notes.append("behind a red surface: u > 0")
+            notes.append(f"behind a red surface: {names} > 0")
     return "      ".join(notes)
 
 
@@ -100,13 +104,14 @@ def _place(axes: Any, panel: Panel, image: Any) -> None:
 def show_in_window(subject: Subject) -> None:
     """The same panels, which the mouse turns and zooms together."""
     columns = panels(subject)
-    rows, count = len(columns[0]), len(columns)
+    each, count = len(columns[0]), subject.layout[1]
+    rows = each * subject.layout[0]
     size = [520 * count if count > 1 else 720, 620 if rows == 1 else 940]
     layout = {"shape": (rows, count), "window_size": size, "border": False}
     with open_plotter(off_screen=False, title="fespde", **layout) as plotter:
         for place, column in enumerate(columns):
             for row, panel in enumerate(column):
-                plotter.subplot(row, place)
+                plotter.subplot(place // count * each + row, place % count)
                 panel.add_to(plotter, subject.frame)
                 title = f"{subject.heading(subject.frame)}, {panel.title(subject.frame)}"
                 _add_title(plotter, title)

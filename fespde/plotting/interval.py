@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from fespde.arrays import Floats
 from fespde.plotting.levels import changes_sign
 from fespde.plotting.output import COLOURS
-from fespde.plotting.subject import NOT_FINITE_COLOUR, Field, Subject
+from fespde.plotting.subject import NOT_FINITE_COLOUR, Field, Subject, columns_of
 
 _ENOUGH_TIMES = 4
 
@@ -20,14 +20,16 @@ def draw_interval(subject: Subject, figure: Figure, frame: int) -> None:
     x = np.arange(float(len(ensemble.points))) if ensemble.components else ensemble.points[:, 0]
     order = np.argsort(x)
     heights = [2.0, 3.2] if len(ensemble.times) >= _ENOUGH_TIMES else [3.2]
-    figure.set_size_inches(1.6 + 3.7 * len(fields), 0.8 + sum(heights))
+    rows, across = subject.layout
+    figure.set_size_inches(1.6 + 3.7 * across, 0.8 + rows * sum(heights))
     grid = figure.subplots(
-        len(heights), len(fields), sharex=True, squeeze=False, height_ratios=heights
+        rows * len(heights), across, sharex=True, squeeze=False, height_ratios=rows * heights
     )
-    for field, column in zip(fields, grid.T, strict=True):
+    for field, column in zip(fields, columns_of(grid, len(heights)), strict=True):
         _draw_profile(subject, column[0], frame, field, x, order)
         if len(column) > 1:
             _draw_space_time(subject, column[1], frame, field, x[order], field.values[:, order])
+        column[-1].tick_params(labelbottom=True)
         column[-1].set(xlabel=coordinate, xlim=(x.min(), x.max()))
     figure.suptitle(subject.heading(frame))
 
@@ -43,13 +45,12 @@ def _draw_profile(
         axes.legend(loc="upper right")
     axes.plot(x[order], values[frame], color=COLOURS[0 if field.signed else 2])
     axes.set_title(field.title + ("" if np.isfinite(values[frame]).all() else " (not finite)"))
-    if field.signed or len(subject.fields) == 1:
-        alike = (each.values for each in subject.fields if each.signed == field.signed)
-        axes.set_ylim(subject.axis_limits(*(each[subject.shown] for each in alike)))
+    if subject.obeys_limits(field):
+        axes.set_ylim(subject.axis_limits(*subject.on_one_scale(field, subject.shown)))
     else:
         axes.set_ylim(0, 1.06 * subject.colour_limits(field, subject.shown)[1])
     if field.signed and not subject.ensemble.components:
-        axes.set_ylabel("u")
+        axes.set_ylabel(field.name or "u")
 
 
 def _draw_space_time(

@@ -11,6 +11,7 @@ from fespde.driver.frames import Ensemble
 from fespde.errors import InputError
 from fespde.io import selection
 from fespde.io.selection import Quantity
+from fespde.plotting.levels import changes_sign
 from fespde.validation import choice, finite_number
 
 type Limits = tuple[float, float]
@@ -34,6 +35,8 @@ class Field:
     quantity: Quantity
     title: str
     values: Floats
+    name: str
+    """The field's, or "" where there is only u."""
 
     @property
     def signed(self) -> bool:
@@ -76,31 +79,56 @@ class Subject:
         return slice(0 if self.animated else self.frame, self.frame + 1)
 
     @cached_property
-    def fields(self) -> list[Field]:
+    def quantities(self) -> list[Quantity]:
         """The overview has those that exist and differ."""
         if self.view is not View.OVERVIEW:
-            return [self._field(Quantity(self.view))]
+            return [Quantity(self.view)]
         kept, several = len(self.ensemble.values) > 0, self.ensemble.paths > 1
         exist = (kept, several or not kept, several)
-        return [self._field(each) for each, so in zip(Quantity, exist, strict=True) if so]
+        return [each for each, so in zip(Quantity, exist, strict=True) if so]
 
-    def _field(self, quantity: Quantity) -> Field:
-        ensemble, path = self.ensemble, None
-        title = "mean" if quantity is Quantity.MEAN else "standard deviation"
+    @cached_property
+    def fields(self) -> list[Field]:
+        """Each quantity of the first field, then of the second, and so on."""
+        parts = selection.by_field(self.ensemble).items()
+        return [self._field(*part, quantity) for part in parts for quantity in self.quantities]
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        """The rows and columns of `fields`: a row for each field, or one row for one quantity."""
+        across = len(self.quantities if len(self.quantities) > 1 else self.fields)
+        return len(self.fields) // across, across
+
+    def _field(self, name: str, ensemble: Ensemble, quantity: Quantity) -> Field:
+        title, path = "mean" if quantity is Quantity.MEAN else "standard deviation", None
         if quantity is Quantity.SAMPLE:
             path = selection.kept_path(ensemble, self.path)
             title = f"path {path}"
         elif ensemble.paths > 1:
             title += f" of {ensemble.paths:,} paths"
-        return Field(quantity, title, drawable(selection.history(ensemble, quantity, path)))
+        values = drawable(selection.history(ensemble, quantity, path))
+        return Field(quantity, f"{name}: {title}" if name else title, values, name)
+
+    def on_one_scale(self, field: Field, frames: slice) -> list[Floats]:
+        """A field's path and mean share a scale, and its deviation has its own."""
+        kind = (field.name, field.signed)
+        return [each.values[frames] for each in self.fields if (each.name, each.signed) == kind]
+
+    def obeys_limits(self, field: Field) -> bool:
+        """A deviation does only in its own view."""
+        return field.signed or len(self.quantities) == 1
 
     def colour_limits(self, field: Field, frames: slice) -> Limits:
-        """Centred on zero and shared by a path and the mean; from zero for the deviation."""
-        if self.limits is not None and (field.signed or len(self.fields) == 1):
+        """Centred on zero, or the range of a system's field of one sign; a deviation's from 0."""
+        if self.limits is not None and self.obeys_limits(field):
             return self.limits
-        alike = [each.values[frames] for each in self.fields if each.signed == field.signed]
-        size = float(np.abs(self.extent(*alike)).max()) or 1.0
-        return (-size if field.signed else 0.0), size
+        low, high = self.extent(*self.on_one_scale(field, frames))
+        size = max(abs(low), abs(high)) or 1.0
+        if not field.signed:
+            return 0.0, size
+        if field.name and high - low > 1e-6 * size and not changes_sign(np.array([low, high])):
+            return low, high
+        return -size, size
 
     def extent(self, *arrays: Floats) -> Limits:
         """The range of the values, less those on their way to a blow-up."""
@@ -126,6 +154,11 @@ class Subject:
         if ensemble.blown_up[frame]:
             heading += f":  {ensemble.blown_up[frame]:,} of {ensemble.paths:,} paths blew up"
         return heading
+
+
+def columns_of(grid: np.ndarray, height: int) -> list[np.ndarray]:
+    """For each of a subject's fields, its `height` places in a grid, one above the other."""
+    return [column for row in np.split(grid, len(grid) // height) for column in row.T]
 
 
 def drawable(values: Floats) -> Floats:

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fespde.driver.arguments import checked_observables, checked_paths
 from fespde.equations.equation import Equation
 from fespde.expressions.algebra import constant_value
@@ -43,7 +41,8 @@ class Case:
         """[sampling] as `solve` takes it: a range of paths, and the increments read from disk."""
         given = self.arguments("sampling")
         if "increments" in given:
-            given["increments"] = self._increments()
+            shape = "an array of shape (paths, steps, modes)"
+            given["increments"] = self.document.array(("sampling", "increments"), shape)
         if "first_path" in given:
             self.document.require("sampling", "paths")
             with self.document.blame("sampling"):
@@ -51,18 +50,6 @@ class Case:
                 first = whole_number(given.pop("first_path"), "first_path", 0, MAX_PATHS - count)
             given["paths"] = range(first, first + count)
         return given
-
-    def _increments(self) -> Any:
-        file = self.document.file("sampling", "increments")
-        try:
-            return np.lib.format.open_memmap(file, mode="r")  # which never unpickles
-        except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or "it is not a whole .npy file of numbers"
-            raise self.document.error(
-                ("sampling", "increments"),
-                f"increments = {str(file)!r} cannot be read: {reason}. "
-                "Write an array of shape (paths, steps, modes) with numpy.save.",
-            ) from None
 
 
 def read_case(path: Path, overrides: Sequence[str], ranks: Ranks) -> Case:

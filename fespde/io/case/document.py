@@ -2,11 +2,15 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fespde.errors import InputError
 from fespde.expressions.source import shown
@@ -33,25 +37,56 @@ class Document:
     overridden: frozenset[Address] = frozenset()
 
     def error(self, address: Address, message: str) -> CaseError:
-        """An error at a table, or at a key of one."""
-        line = self.lines.get(folded(address), self.lines.get(folded(address[:1])))
-        place = " with --set" if address in self.overridden else f":{line}" if line else ""
+        """An error at a table, at a key of one, or at an entry of a key."""
+        known = (self.lines.get(folded(address[:depth])) for depth in (3, 2, 1))
+        line = next(filter(None, known), None)
+        place = " with --set" if self._is_overridden(address) else f":{line}" if line else ""
         table = f"[{address[0]}] " if address else ""
         text = "".join(c if c.isprintable() or c == "\n" else "?" for c in table + message)
         if len(text) > _LONGEST_MESSAGE:  # it quotes a huge value, and ends with the fix
             text = f"{text[:200]} … {text[-300:]}"
-        return CaseError(f"{self.path}{place}: {text}", ".".join(address) or None)
+        return CaseError(f"{self.path}{place}: {text}", ".".join(address[:2]) or None)
 
-    def file(self, table: str, key: str) -> Path:
+    def _is_overridden(self, address: Address) -> bool:
+        """By a --set of this value, of one that holds it or, for a key, of one inside it."""
+        return any(
+            each == address[: len(each)] or (address[1:] and address == each[: len(address)])
+            for each in self.overridden
+        )
+
+    def value(self, address: Address) -> Any:
+        return reduce(getitem, address, self.tables)
+
+    def file(self, *address: str) -> Path:
         """A path, relative to the case file. One given with --set is first tried from here."""
-        written = self.tables[table][key]
+        written, (table, key) = self.value(address), address[:2]
         if not isinstance(written, str) or not written.strip() or not written.isprintable():
-            fix = f"Give one such as {TABLES[table][key].example}, with / between its folders."
-            raise self.error((table, key), f"{key} = {shown(written)} is not a path. {fix}")
+            example = '"values.npy"' if address[2:] else TABLES[table][key].example
+            fix = f"Give one such as {example}, with / between its folders."
+            raise self.error(address, f"{key} = {shown(written)} is not a path. {fix}")
         path = os.path.expanduser(written.strip().replace("\\", "/"))
-        if (table, key) in self.overridden and os.path.exists(path):
+        if self._is_overridden(address) and os.path.exists(path):
             return Path(path)
         return self.path.parent / path
+
+    def array(self, address: Address, contents: str) -> Any:
+        """The .npy file that is named there. `contents` says what it should hold."""
+        file = self.file(*address)
+        try:
+            return np.lib.format.open_memmap(file, mode="r")  # which never unpickles
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or "it is not a whole .npy file of numbers"
+            raise self.error(
+                address,
+                f"{'.'.join(address[1:])} = {str(file)!r} cannot be read: {reason}. "
+                f"Write {contents} with numpy.save.",
+            ) from None
+
+    def refuse(self, table: str, keys: Collection[str], reason: str) -> None:
+        """Refuse a case that has one of these keys."""
+        for key, value in self.tables[table].items():
+            if key in keys:
+                raise self.error((table, key), f"{key} = {shown(value)} {reason}")
 
     def require(self, table: str, *keys: str) -> None:
         """Refuse a case that lacks one of these keys."""
@@ -89,8 +124,15 @@ class Document:
             if message.startswith(argument):
                 message = key + message.removeprefix(argument)
             named = re.search(rf"\b{key}\b", message)
-            return self.error((table, key), message if named else f"{key}: {message}")
+            entry = _entry(self.tables.get(table, {}).get(key), error)
+            return self.error((table, key, *entry), message if named else f"{key}: {message}")
         return self.error((argument,) if argument in self.tables else (), message)
+
+
+def _entry(value: object, error: InputError) -> list[str]:
+    """The entry of a table by field or by part that an error is about, if it names one."""
+    names = [*str(error.key).split(".")[1:2], *re.findall(r"'(\w+)'", str(error))[:1]]
+    return [name for name in names if isinstance(value, dict) and name in value][:1]
 
 
 def _stated(argument: str, value: object) -> str:
@@ -108,6 +150,6 @@ def normal_key(name: str) -> str:
 
 
 def folded(address: Address) -> Address:
-    """As `lines` has it. Parameters alone keep their letter case."""
-    table, *rest = map(normal_key, address or ("",))
-    return (table, *(address[1:] if table == PARAMETERS else rest))
+    """As `lines` has it. Parameters and a key's entries, such as fields, keep their case."""
+    table, *key = map(normal_key, address[:2] or ("",))
+    return (table, *(address[1:2] if table == PARAMETERS else key), *address[2:])

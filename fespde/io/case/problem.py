@@ -1,27 +1,24 @@
 """The equation, its noise and its space, from the tables that describe them."""
 
 import re
-from collections.abc import Collection
 from enum import StrEnum
 from typing import Any
 
-from fespde.equations.boundary import REST, Dirichlet
+from fespde.equations.nodal import Nodal
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
+from fespde.equations.system import System
 from fespde.errors import InputError, warn
 from fespde.expressions.source import shown
-from fespde.expressions.spelling import normal_name
-from fespde.io.case.document import Document, names_in
+from fespde.io.case.boundary import boundary_of
+from fespde.io.case.document import Document
+from fespde.io.case.noise import noise_of
 from fespde.io.case.petsc import require_inert
 from fespde.io.case.schema import PARAMETERS
 from fespde.mesh.box import box
-from fespde.mesh.sides import Kind
 from fespde.methods.contract import Space
 from fespde.methods.fem.space import FiniteElements
 from fespde.methods.spectral.space import Spectral
-from fespde.noise.kernel import KernelNoise
-from fespde.noise.laplacian import LaplacianNoise
-from fespde.noise.series import SeriesNoise
 from fespde.validation import choice
 
 _ADD_SPACE = "Without a [space] table the case is an SODE; add one for an SPDE."
@@ -34,43 +31,64 @@ class Method(StrEnum):
     SPECTRAL = "spectral"
 
 
-class NoiseKind(StrEnum):
-    """The values of [noise] kind."""
-
-    LAPLACIAN = "laplacian"
-    MATERN = "matern"
-    GAUSSIAN = "gaussian"
-    KERNEL = "kernel"
-    SERIES = "series"
-
-
-# The keys that each kind needs, and those that it may have.
-_NOISE_KEYS = {
-    NoiseKind.LAPLACIAN: (("modes", "decay"), ()),
-    NoiseKind.MATERN: (("modes",), ("length", "variance", "smoothness")),
-    NoiseKind.GAUSSIAN: (("modes",), ("length", "variance")),
-    NoiseKind.KERNEL: (("kernel", "modes"), ("length", "variance")),
-    NoiseKind.SERIES: (("eigenvalues", "eigenfunctions"), ("modes",)),
-}
-
-
 def equation_of(document: Document) -> Any:
-    """An SPDE, or an SODE where there is no [space]."""
+    """An SPDE; a System where the drift is a table; or an SODE where there is no [space]."""
     given = {**document.tables["equation"], "parameters": document.tables.get(PARAMETERS, {})}
     if "space" not in document.tables:
         return _sode(document, given)
-    _refuse(document, "equation", ["variables"], "is for SODEs. Remove it, or [space].")
-    noise = _noise(document) if "noise" in document.tables else None
-    if noise is not None:
+    document.refuse("equation", ["variables"], "is for SODEs. Remove it, or [space].")
+    given["noise"] = noise_of(document)
+    if given["noise"] is not None:
         document.require("equation", "diffusion")
     with document.blame("equation"):
         if "boundary" in given:
-            given["boundary"] = _boundary(given["boundary"], "mesh" in document.tables["space"])
-        return SPDE(**{"diffusion": 0, **given}, noise=noise)
+            tables = (given.get(key) for key in ("drift", "auxiliary"))
+            fields = [name for table in tables if isinstance(table, dict) for name in table]
+            from_a_mesh = "mesh" in document.tables["space"]
+            given["boundary"] = boundary_of(given["boundary"], fields, from_a_mesh)
+        return (_system if isinstance(given["drift"], dict) else _spde)(document, given)
+
+
+def _spde(document: Document, given: dict[str, Any]) -> SPDE:
+    reason = 'is for systems. Give the drift by field too, as in drift = { c = "laplace(mu)" }.'
+    document.refuse("equation", ["auxiliary"], reason)
+    return SPDE(**{"diffusion": 0, **given, "initial": _initial(document)})
+
+
+def _system(document: Document, given: dict[str, Any]) -> System:
+    reason = "is not for systems. Write it in each drift, as in 0.1*laplace(u)."
+    document.refuse("equation", ["diffusivity"], reason)
+    example = next(iter(given["drift"]), "u")
+    for key in ("initial", "diffusion", "auxiliary"):
+        if not isinstance(given.get(key, {}), dict):
+            name = "mu" if key == "auxiliary" else example
+            reason = f'names no field, as the drift does. Write {key} = {{ {name} = "..." }}.'
+            document.refuse("equation", [key], reason)
+    initial = {name: _initial(document, name) for name in given["initial"]}
+    return System(**dict[str, Any](given, initial=initial))
+
+
+def _initial(document: Document, *field: str) -> Any:
+    """A formula, or { nodal = ... } with a formula, a list or an .npy file."""
+    address = ("equation", "initial", *field)
+    given = document.value(address)
+    if not isinstance(given, dict):
+        return given
+    if [name.lower() for name in given] != ["nodal"]:
+        fix = 'Give a formula or { nodal = "..." }.'
+        fix += "" if field else " For a system, give the drift by field too."
+        message = f"{'.'.join(address[1:])} = {shown(given)} is not an initial value. {fix}"
+        raise document.error(address, message)
+    [(name, values)] = given.items()
+    if isinstance(values, str) and values.strip().lower().endswith(".npy"):
+        values = document.array((*address, name), "one value for each node")
+    return Nodal(values)
 
 
 def _sode(document: Document, given: dict[str, Any]) -> Any:
-    _refuse(document, "equation", ["diffusivity", "boundary"], f"is for SPDEs. {_ADD_SPACE}")
+    tables = [key for key in ("drift", "diffusion", "initial") if isinstance(given.get(key), dict)]
+    spatial = [*tables, "diffusivity", "boundary", "auxiliary"]
+    document.refuse("equation", spatial, f"is for SPDEs. {_ADD_SPACE}")
     if "noise" in document.tables:
         raise document.error(("noise",), f"is for SPDEs. {_ADD_SPACE}")
     document.require("equation", "diffusion")
@@ -87,66 +105,6 @@ def _sode(document: Document, given: dict[str, Any]) -> Any:
             raise
 
 
-def _refuse(document: Document, table: str, keys: Collection[str], reason: str) -> None:
-    for key, value in document.tables[table].items():
-        if key in keys:
-            raise document.error((table, key), f"{key} = {shown(value)} {reason}")
-
-
-def _boundary(given: Any, from_a_mesh: bool) -> Any:
-    """A mesh's physical names keep their letter case, and one may even be "dirichlet"."""
-    if not isinstance(given, dict) or _dirichlet_value(given) is not None:
-        return _condition(given, "boundary")
-    parts = {}
-    for name, condition in given.items():
-        part = name if from_a_mesh and name.lower() != REST else name.lower()
-        if part in parts:
-            raise InputError(f"boundary names the part {part} twice. Keep one.", "boundary")
-        parts[part] = _condition(condition, f"boundary.{name}")
-    return parts
-
-
-def _dirichlet_value(given: dict[str, Any]) -> Any:
-    if [name.lower() for name in given] != [Kind.DIRICHLET]:
-        return None
-    [value] = given.values()
-    return None if isinstance(value, dict) or str(value).lower() in Kind else value
-
-
-def _condition(given: Any, key: str) -> str | Dirichlet:
-    if isinstance(given, str):
-        return given
-    if isinstance(given, dict) and (value := _dirichlet_value(given)) is not None:
-        return Dirichlet(value)
-    raise InputError(
-        f'{key} = {shown(given)} is not a boundary condition. Give "dirichlet", "neumann" or a '
-        'value such as { dirichlet = "1 + x*t" }.',
-        key,
-    )
-
-
-def _noise(document: Document) -> Any:
-    given = dict(document.tables["noise"])
-    with document.blame("noise"):
-        written = given.pop("kind", NoiseKind.LAPLACIAN)
-        kind = choice(str(written).lower().replace("é", "e"), "kind", NoiseKind)
-        needed, optional = _NOISE_KEYS[kind]
-        reason = f'does not go with kind = "{kind}", which takes {", ".join(needed + optional)}.'
-        _refuse(document, "noise", given.keys() - {*needed, *optional}, reason)
-        document.require("noise", *needed)
-        if kind is NoiseKind.LAPLACIAN:
-            return LaplacianNoise(**given)
-        if kind is NoiseKind.SERIES:
-            return SeriesNoise(**given, parameters=_used(document, given))
-        return KernelNoise(**{"kernel": kind.value, **given}, parameters=_used(document, given))
-
-
-def _used(document: Document, given: dict[str, Any]) -> dict[str, Any]:
-    """The parameters in these formulas. In the rest of the case, k and r are free names."""
-    words, parameters = names_in(str([*given.values()])), document.tables.get(PARAMETERS, {})
-    return {name: parameters[name] for name in parameters if normal_name(name) in words}
-
-
 def space_of(document: Document) -> Space | None:
     """The space, or None for an SODE."""
     if "space" not in document.tables:
@@ -155,13 +113,13 @@ def space_of(document: Document) -> Space | None:
     with document.blame("space"):
         method = choice(given.pop("method", Method.FEM), "method", Method)
         if method is Method.SPECTRAL:
-            _refuse(document, "space", ["mesh"], 'needs method = "fem". Spectral takes a box.')
+            document.refuse("space", ["mesh"], 'needs method = "fem". Spectral takes a box.')
             document.require("space", "box", "modes")
             _leave_out(document, given, given.keys() - {"box", "modes"}, method)
             return Spectral(**given)
         require_inert(given.get("petsc_options"))
         if "mesh" in given:
-            _refuse(document, "space", ["box", "cells"], "does not go with a mesh. Keep one.")
+            document.refuse("space", ["box", "cells"], "does not go with a mesh. Keep one.")
             given["mesh"] = document.file("space", "mesh")
         else:
             document.require("space", "box", "cells")

@@ -76,12 +76,12 @@ def _key_lines(text: str) -> dict[Address, int]:
     for number, line in enumerate(text.split("\n"), 1):
         if header := re.fullmatch(r"\s*\[+\s*([^\W\d][\w. -]*)\]+\s*", line):
             table = address = tuple(header[1].split("."))
-        elif entry := re.match(r"\s*[\"']?([\w.-]+)[\"']?\s*=", line):
-            address = (*table, *entry[1].split("."))
+        elif entry := re.match(r"\s*([\w\"'][\w.\"' -]*+)\s*=", line):
+            address = (*table, *re.sub("[\"']", "", entry[1]).split("."))
         else:
             continue
-        lines.setdefault(folded(address[:1]), number)
-        lines.setdefault(folded(address[:2]), number)
+        for depth in (1, 2, 3):
+            lines.setdefault(folded(tuple(map(str.strip, address[:depth]))), number)
     return lines
 
 
@@ -153,7 +153,7 @@ def _assign(
         holder[names[-1]] = _value(value)
     else:
         holder.pop(names[-1], None)
-    return (table, names[1])
+    return tuple(names[:3])
 
 
 def _value(text: str) -> Any:

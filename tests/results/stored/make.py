@@ -25,6 +25,8 @@ def make(scratch):
     assert main(command("run", "run")) == 0
     assert main(command("converge", "converge")) == 0
     assert main(command("estimate", "estimate", "--set", "estimate.tolerance=0.05")) == 0
+    system = str(HERE.parent / "cases/system.toml")
+    assert main(["run", system, "--out", str(scratch / "out/system"), "--quiet"]) == 0
     with held(command("run", "unfinished"), scratch / "notes", 26) as job:
         job.process.terminate()
         job.release()

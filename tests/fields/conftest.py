@@ -1,0 +1,1 @@
+from support.cases import in_a_fresh_folder  # noqa: F401
