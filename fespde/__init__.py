@@ -5,7 +5,8 @@ The names below, with the members that docs/api.md lists, are the public interfa
 
 from fespde import command_signals  # noqa: F401  (before the slow imports)
 from fespde.ensemble import solve
-from fespde.equations.boundary import Dirichlet
+from fespde.equations.boundary import Dirichlet, Flux
+from fespde.equations.drivers import Conserved
 from fespde.equations.nodal import Nodal
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
@@ -20,6 +21,7 @@ from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
+from fespde.noise.white import WhiteNoise
 from fespde.parallel import is_first_process
 from fespde.schemes.scheme import Scheme
 from fespde.solution import Solution
@@ -35,6 +37,7 @@ __all__ = [
     "SODE",
     "SPDE",
     "Assessment",
+    "Conserved",
     "Convergence",
     "Covariance",
     "Dirichlet",
@@ -42,6 +45,7 @@ __all__ = [
     "FespdeError",
     "FespdeWarning",
     "FiniteElements",
+    "Flux",
     "InputError",
     "KernelNoise",
     "LaplacianNoise",
@@ -55,6 +59,7 @@ __all__ = [
     "StorageError",
     "System",
     "WeakForm",
+    "WhiteNoise",
     "box",
     "check",
     "convergence",

@@ -1,7 +1,8 @@
 """The time loop. Ensembles, convergence studies and multilevel estimates all run through it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from time import perf_counter
 from typing import Protocol
 
@@ -62,6 +63,12 @@ class Experiment:
     @property
     def batch_size(self) -> int:
         return self.chosen_batch_size or min(level.stepper.batch_size for level in self.levels)
+
+    @cached_property
+    def shares(self) -> list[Callable[[Floats], Floats] | None]:
+        """For each level, the map from `increments` to its own, unless they are the same."""
+        finest = max((each.discretisation for each in self.levels), key=lambda each: each.modes)
+        return [each.discretisation.motions.taken_from(finest, each.modes) for each in self.levels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +132,8 @@ class March:
 
     def _advance(self, number: int, index: int, increments: Floats) -> None:
         level = self.experiment.levels[number]
-        if level.modes is not None:
-            increments = increments.copy()
-            increments.reshape(level.discretisation.noises, -1, len(self.paths))[
-                :, level.modes :
-            ] = 0
+        if taken := self.experiment.shares[number]:
+            increments = taken(increments)
         started = perf_counter()
         try:
             self._batches[number].step(index, increments)

@@ -1,13 +1,15 @@
 """Boundary conditions: what the user writes, and its parsed form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import sympy
 
+from fespde.equations.terms import WHOLE_BOUNDARY, Remainder, Term
 from fespde.errors import InputError, suggestion
+from fespde.expressions.description import formula
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name, t
 from fespde.mesh.sides import Kind
@@ -23,7 +25,18 @@ class Dirichlet:
     value: Source = 0
 
 
-type Boundary = str | Dirichlet | Mapping[str | int, str | Dirichlet]
+@dataclass(frozen=True)
+class Flux:
+    """ν∇u · n = `value` with n the outward normal, so that a positive value adds mass.
+
+    In a `System` it is F · n for the whole of div(F). `value` is an expression in the fields, x, y,
+    z and t: "h*(1 - u)" is a Robin condition, and "1 - u**4" one of radiation.
+    """
+
+    value: Source
+
+
+type Boundary = str | Dirichlet | Flux | Mapping[str | int, str | Dirichlet | Flux]
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,25 @@ class Condition:
     value: sympy.Expr
     key: str = field(default="boundary", compare=False)
     """What messages call it."""
+    flux: sympy.Expr = sympy.S.Zero
+    """Through a part of the kind NEUMANN."""
+
+    def describe(self) -> Any:
+        if self.flux != 0:
+            return {"flux": formula(self.flux)}
+        return self.kind.value if self.value == 0 else {"dirichlet": formula(self.value)}
+
+
+def flux_terms(field: int, conditions: Sequence[Condition]) -> Iterator[Term]:
+    """Where parts overlap, the last one holds."""
+    named = [each.part for each in conditions if each.part != REST]
+    for each in (each for each in conditions if each.flux != 0):
+        if each.part == REST:
+            yield Term(field, each.flux, part=Remainder(WHOLE_BOUNDARY, named))
+        else:
+            yield Term(
+                field, each.flux, part=Remainder(each.part, named[named.index(each.part) + 1 :])
+            )
 
 
 def conditions_by_field(
@@ -46,7 +78,7 @@ def conditions_by_field(
     names = [each.name for each in fields]
     given: Any = boundary
     if not isinstance(given, Mapping) or given.keys().isdisjoint(names):
-        return [parse_boundary(given, parameters)] * len(names)
+        return [parse_boundary(given, parameters, fields)] * len(names)
     for name in given:
         if name not in names:
             advice = suggestion(str(name), names)
@@ -55,15 +87,18 @@ def conditions_by_field(
         if name not in given:
             message = f'boundary lacks the field {name!r}. Add "{name}": "neumann", say.'
             raise InputError(message, "boundary")
-    return [parse_boundary(given[name], parameters, f"boundary.{name}") for name in names]
+    return [parse_boundary(given[name], parameters, fields, f"boundary.{name}") for name in names]
 
 
 def parse_boundary(
-    boundary: Boundary, parameters: Mapping[str, float], whole: str = "boundary"
+    boundary: Boundary,
+    parameters: Mapping[str, float],
+    fields: Sequence[sympy.Symbol],
+    whole: str = "boundary",
 ) -> tuple[Condition, ...]:
     """The conditions in the order given. One for the whole boundary has the part REST."""
     if not isinstance(boundary, Mapping):
-        return (_condition(REST, boundary, whole, parameters),)
+        return (_condition(REST, boundary, whole, parameters, fields),)
     if not boundary:
         raise InputError(
             "boundary = {} names no part. Give 'dirichlet', 'neumann' or a mapping like "
@@ -80,23 +115,29 @@ def parse_boundary(
         part, key = str(name), f"{whole}.{name}"
         if part in conditions:
             raise InputError(f"boundary names the part {part} twice. Keep one.", key)
-        conditions[part] = _condition(part, given, key, parameters)
-        if conditions[part].kind is Kind.PERIODIC and list(boundary) != [REST]:
-            raise InputError(
-                f"{key} = {given!r} is for the whole boundary only. Write boundary='periodic'.", key
-            )
+        conditions[part] = _condition(part, given, key, parameters, fields)
     return tuple(conditions.values())
 
 
-def _condition(part: str, given: object, key: str, parameters: Mapping[str, float]) -> Condition:
+def _condition(
+    part: str,
+    given: object,
+    key: str,
+    parameters: Mapping[str, float],
+    fields: Sequence[sympy.Symbol],
+) -> Condition:
+    if isinstance(given, Flux):
+        variables = by_name(*fields, *COORDINATES, t)
+        flux = to_expression(given.value, key=key, variables=variables, parameters=parameters)
+        return Condition(part, Kind.NEUMANN, sympy.S.Zero, key, flux)
     if isinstance(given, Dirichlet):
         variables = by_name(*COORDINATES, t)
         value = to_expression(given.value, key=key, variables=variables, parameters=parameters)
         return Condition(part, Kind.DIRICHLET, value, key)
     if not isinstance(given, str):
         raise InputError(
-            f"{key} = {shown(given)} is not a boundary condition. Give 'dirichlet', 'neumann' or "
-            "Dirichlet(value).",
+            f"{key} = {shown(given)} is not a boundary condition. Give 'dirichlet', 'neumann', "
+            "'periodic', Dirichlet(value) or Flux(value).",
             key,
         )
     return Condition(part, choice(given, key, Kind), sympy.S.Zero, key)

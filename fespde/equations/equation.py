@@ -31,9 +31,9 @@ class Equation(ABC):
         """How many Brownian motions drive it."""
 
     @property
-    def noises(self) -> int:
-        """Into how many equal, independent noises the Brownian motions fall."""
-        return 1
+    def modes_of_a_noise(self) -> int | None:
+        """The most that any one of its noises has; None if the space decides."""
+        return self.modes
 
     @property
     @abstractmethod

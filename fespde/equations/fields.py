@@ -9,13 +9,15 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
-from fespde.equations.boundary import REST, Condition
+from fespde.equations.boundary import REST, Condition, flux_terms
 from fespde.equations.corrections import Calculus, ito_drift
+from fespde.equations.drivers import Conserved, Driver
 from fespde.equations.equation import Equation
 from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
+from fespde.equations.integrals import with_symbols
 from fespde.equations.nodal import ArrayField, Nodal
-from fespde.equations.terms import Terms
+from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError, suggestion, warn
 from fespde.expressions.description import formula
 from fespde.expressions.source import (
@@ -89,7 +91,7 @@ class Field:
 
     def describe_boundary(self) -> dict[str, Any]:
         return {
-            each.part: each.kind.value if each.value == 0 else {"dirichlet": formula(each.value)}
+            each.part: each.describe()
             for each in sorted(self.conditions, key=lambda each: each.part == REST)
         }
 
@@ -98,39 +100,51 @@ class FieldEquation(Equation):
     """An equation for fields on a domain. A subclass is a dataclass of the user's arguments."""
 
     spatial: ClassVar[bool] = True
-    noise: Covariance | None
+    noise: Any
     unknowns: tuple[Field, ...]
-    noisy_fields: tuple[int, ...]
-    """For each independent copy of the noise, the field whose boundary conditions it has."""
-
-    @property
-    def noises(self) -> int:
-        return len(self.noisy_fields)
+    drivers: tuple[Driver, ...]
+    integrands: tuple[sympy.Expr, ...] = ()
+    """The f of each integral(f) in the drift, as it was written."""
 
     @property
     def modes(self) -> int:
-        return 0 if self.noise is None else self.noises * self.noise.modes
+        """Without those that the space decides."""
+        return sum(each.modes for each in self.drivers)
+
+    @property
+    def modes_of_a_noise(self) -> int | None:
+        if any(each.white for each in self.drivers):
+            return None
+        return max((each.modes for each in self.drivers), default=0)
 
     @property
     def noisy(self) -> bool:
-        return bool(self.noisy_fields)
+        return bool(self.drivers)
 
     @property
     def auxiliary_symbols(self) -> list[sympy.Symbol]:
         return [each.symbol for each in self.unknowns if each.auxiliary]
 
+    def noises(self, dimension: int) -> list[Driver]:
+        """The Wiener processes that the terms' `increment`s stand for."""
+        return [copy for each in self.drivers for copy in each.copies(dimension)]
+
     def terms(self, dimension: int) -> Terms:
         """Its weak Itô form on a domain with so many coordinates. Raises InputError for none."""
-        terms = self._terms(dimension)
+        terms, more = self._terms(dimension), list[Term]()
         if self.convention is Calculus.STRATONOVICH:
-            gained = ito_drift(terms.noise, self.symbols, self.auxiliary_symbols)
-            terms = Terms((*terms.drift, *gained), terms.noise)
-        for field in self.unknowns:
+            more += ito_drift(terms.noise, self.symbols, self.auxiliary_symbols)
+        for number, field in enumerate(self.unknowns):
             if field.initial is not None:
                 field.initial.require_dimension(dimension)
             for condition in field.conditions:
-                require_dimension(condition.value, dimension, condition.key)
-        return terms
+                require_dimension(condition.value + condition.flux, dimension, condition.key)
+            more += flux_terms(number, field.conditions)
+        return Terms((*terms.drift, *more), terms.noise)
+
+    def integrals(self, dimension: int) -> list[sympy.Expr]:
+        """The integrands that the terms' INTEGRALS stand for, with their gradients written out."""
+        return [self._pointwise(each, "drift", dimension) for each in self.integrands]
 
     def require_dimension(self, dimension: int) -> None:
         self.terms(dimension)
@@ -171,7 +185,15 @@ class FieldEquation(Equation):
     ) -> tuple[sympy.Expr, Vector]:
         require_dimension(expression, dimension if on_domain else 3, key, self.symbols)
         with refusals_about(key, formula(expression)):
-            return source_and_flux(expression, self.symbols, dimension)
+            return source_and_flux(
+                with_symbols(expression, self.integrands), self.symbols, dimension
+            )
+
+    def _describe_noise(self) -> Any:
+        return None if self.noise is None else self.noise.describe()
+
+    def _sigma(self, diffusion: Source | Conserved, key: str) -> sympy.Expr:
+        return self._parsed(diffusion.sigma if isinstance(diffusion, Conserved) else diffusion, key)
 
     def _describe_fields(self) -> dict[str, Any]:
         named = {each.symbol.name: each for each in self.unknowns}
@@ -180,7 +202,7 @@ class FieldEquation(Equation):
             "initial": {
                 n: each.describe_initial() for n, each in named.items() if not each.auxiliary
             },
-            "noise": None if self.noise is None else self.noise.describe(),
+            "noise": self._describe_noise(),
             "boundary": {name: each.describe_boundary() for name, each in named.items()},
             "parameters": dict(sorted(self.parameters.items())),
             **self.convention.describe(),
@@ -189,6 +211,10 @@ class FieldEquation(Equation):
 
 def _rebuilt(kind: Any, arguments: dict[str, Any]) -> Any:
     return kind(**arguments)
+
+
+def described_diffusion(sigma: sympy.Expr, diffusion: object) -> Any:
+    return {"conserved": formula(sigma)} if isinstance(diffusion, Conserved) else formula(sigma)
 
 
 def variables_of(fields: Iterable[sympy.Symbol]) -> dict[str, sympy.Symbol]:

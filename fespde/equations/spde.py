@@ -9,9 +9,17 @@ import sympy
 
 from fespde.equations.boundary import Boundary, Condition, parse_boundary
 from fespde.equations.corrections import Calculus
-from fespde.equations.fields import Field, FieldEquation, checked_noise, variables_of
+from fespde.equations.drivers import Conserved, Driver, noise_terms
+from fespde.equations.fields import (
+    Field,
+    FieldEquation,
+    checked_noise,
+    described_diffusion,
+    variables_of,
+)
 from fespde.equations.initial import InitialField
-from fespde.equations.terms import Term, Terms, divergence_form
+from fespde.equations.integrals import integrands_in, with_symbols
+from fespde.equations.terms import Terms, divergence_form
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.description import formula
@@ -22,7 +30,7 @@ from fespde.expressions.source import (
     shown,
     to_expression,
 )
-from fespde.expressions.symbols import COORDINATES, GRADIENT, OPERATORS, by_name, increment, t, u
+from fespde.expressions.symbols import GRADIENT, OPERATORS, t, u
 from fespde.expressions.vector_calculus import written_dimension
 from fespde.mesh.sides import Kind
 from fespde.noise.covariance import Covariance
@@ -38,13 +46,14 @@ class SPDE(FieldEquation):
     random, or a DOLFINx Function. `diffusivity` is one in u, x, y, z and t, or a symmetric matrix
     of them. All may use the `parameters`. Without `noise` the equation is deterministic.
 
-    `boundary` is "dirichlet" (u = 0), "neumann" (no flux), "periodic", `Dirichlet(value)`, or a
+    `boundary` is "dirichlet" (u = 0), "neumann" (no flux), "periodic", `Dirichlet(value)`,
+    `Flux(value)`, or a
     mapping from the mesh's physical names or tags, and "rest", to conditions. `calculus` is "ito"
     or "stratonovich".
     """
 
     drift: Source
-    diffusion: Source
+    diffusion: Source | Conserved
     initial: Any
     noise: Covariance | None = None
     diffusivity: Source | Sequence[Sequence[Source]] = 1
@@ -59,15 +68,17 @@ class SPDE(FieldEquation):
     def __post_init__(self) -> None:
         parameters = checked_parameters(self.parameters, [*variables_of([u]), "rng"])
         self._set(symbols=(u,), parameters=parameters, calculus=self.convention.value)
-        b, sigma = self._parsed(self.drift, "drift"), self._parsed(self.diffusion, "diffusion")
-        conditions = parse_boundary(self.boundary, parameters)
+        b, sigma = self._parsed(self.drift, "drift"), self._sigma(self.diffusion, "diffusion")
+        conditions = parse_boundary(self.boundary, parameters, [u])
+        conserved = isinstance(self.diffusion, Conserved)
         self._set(
             b=b,
             sigma=sympy.S.Zero if self.noise is None else sigma,
             unknowns=Field.all_of([u], [conditions], {"u": self.initial}, parameters),
             nu=_diffusivity(self.diffusivity, parameters),
-            noisy_fields=() if self.noise is None else (0,),
+            drivers=() if self.noise is None else (Driver(self.noise, 0, conserved),),
         )
+        self._set(integrands=integrands_in(b, self.nu))
         self._source_and_flux(b, "drift", written_dimension(b), on_domain=False)
         self._pointwise(sigma, "diffusion", written_dimension(sigma), on_domain=False)
         checked_noise(self.noise, [sigma])
@@ -100,13 +111,18 @@ class SPDE(FieldEquation):
     @property
     def semilinear(self) -> "SPDE | None":
         derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
-        return None if derivatives or self.nu.has(u, t) else self
+        fluxes = isinstance(self.diffusion, Conserved) or any(e.flux != 0 for e in self.conditions)
+        return (
+            None
+            if derivatives or fluxes or self.integrands or self.nu.has(u, t, *GRADIENT)
+            else self
+        )
 
     def describe(self) -> dict[str, Any]:
         described = self._describe_fields()
         return {
             "drift": formula(self.b),
-            "diffusion": formula(self.sigma),
+            "diffusion": described_diffusion(self.sigma, self.diffusion),
             "initial": described["initial"]["u"],
             "noise": described["noise"],
             "diffusivity": (
@@ -129,21 +145,27 @@ class SPDE(FieldEquation):
                 "diffusivity",
             )
         require_dimension(self.nu, dimension, "diffusivity")
+        entries = self.nu if self.nu.is_Matrix else [self.nu]
+        nu = [
+            self._pointwise(with_symbols(each, self.integrands), "diffusivity", dimension)
+            for each in entries
+        ]
         own = [
-            sum(nu * slope for nu, slope in zip(self.nu.row(axis), GRADIENT, strict=False))
+            sum(map(sympy.Mul, nu[axis * dimension : (axis + 1) * dimension], GRADIENT))
             if self.nu.is_Matrix
-            else self.nu * GRADIENT[axis]
+            else nu[0] * GRADIENT[axis]
             for axis in range(dimension)
         ]
         total = [first + second for first, second in zip(own, flux, strict=True)]
-        return Terms.of(divergence_form(0, source, total), [Term(0, sigma * increment(0))])
+        noise = noise_terms(0, sigma, self.drivers, 0, dimension) if self.drivers else ()
+        return Terms.of(divergence_form(0, source, total), noise)
 
 
 def _diffusivity(source: Any, parameters: Mapping[str, float]) -> Any:
     key = "diffusivity"
 
     def parse(entry: Source) -> sympy.Expr:
-        variables = by_name(*COORDINATES, u, t)
+        variables = variables_of([u])
         return to_expression(entry, key=key, variables=variables, parameters=parameters)
 
     def refuse(reason: str) -> InputError:

@@ -1,6 +1,6 @@
 """Several coupled fields, each with its own drift."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from types import MappingProxyType
 from typing import Any
@@ -8,19 +8,21 @@ from typing import Any
 import sympy
 
 from fespde.equations.boundary import Boundary, conditions_by_field
+from fespde.equations.drivers import Conserved, Driver, noise_terms
 from fespde.equations.fields import (
     Field,
     FieldEquation,
     by_field,
     checked_noise,
+    described_diffusion,
     field_symbols,
     variables_of,
 )
+from fespde.equations.integrals import integrands_in
 from fespde.equations.terms import Term, Terms, divergence_form
 from fespde.errors import InputError
 from fespde.expressions.description import formula
 from fespde.expressions.source import Source, checked_parameters, shown
-from fespde.expressions.symbols import increment
 from fespde.expressions.vector_calculus import written_dimension
 from fespde.noise.covariance import Covariance
 
@@ -36,9 +38,11 @@ class System(FieldEquation):
     Args:
         drift: An expression for each field that evolves, by the field's name.
         initial: Data for each of those fields, as for an `SPDE`.
-        diffusion: An expression for each noisy field. Each gets an independent copy of `noise`.
+        diffusion: An expression, or `Conserved` of one, for each noisy field.
         auxiliary: Fields that equal their expression at every time, such as a chemical potential.
-        noise: The covariance of each W. Without one the system is deterministic.
+        noise: A covariance, of which each noisy field gets an independent copy; or one for each
+            noisy field by name. Without any the system is deterministic.
+        shared_noise: Whether one W drives all the noisy fields.
         boundary: One condition for all fields, as for an `SPDE`, or one for each field by name.
             "neumann" stops the whole flux under `div` and `laplace`.
         parameters: Numbers by name.
@@ -51,9 +55,10 @@ class System(FieldEquation):
     drift: Mapping[str, Source]
     initial: Mapping[str, Any]
     _: KW_ONLY
-    diffusion: Mapping[str, Source] = field(default_factory=dict)
+    diffusion: Mapping[str, Source | Conserved] = field(default_factory=dict)
     auxiliary: Mapping[str, Source] = field(default_factory=dict)
-    noise: Covariance | None = None
+    noise: Covariance | Mapping[str, Covariance] | None = None
+    shared_noise: bool = False
     boundary: Boundary | Mapping[str, Boundary] = "dirichlet"
     parameters: Mapping[str, float] = field(default_factory=dict)
     calculus: str = "ito"
@@ -78,9 +83,13 @@ class System(FieldEquation):
         self._set(symbols=symbols, parameters=parameters)
         initial = by_field(self.initial, "initial", evolving, self.auxiliary)
         noisy = by_field(self.diffusion, "diffusion", evolving, self.auxiliary, default=0)
-        sigmas = {name: self._parsed(noisy[name], f"diffusion.{name}") for name in evolving}
-        checked_noise(self.noise, sigmas.values())
-        sigmas = {name: sigmas[name] for name in evolving if name in self.diffusion and self.noise}
+        sigmas = {name: self._sigma(noisy[name], f"diffusion.{name}") for name in evolving}
+        noises = self._noise_of_each(sigmas)
+        sigmas = {name: sigmas[name] for name in noises}
+        drivers = [
+            Driver(noise, evolving.index(name), isinstance(noisy[name], Conserved))
+            for name, noise in noises.items()
+        ]
         sources = {f"drift.{name}": source for name, source in self.drift.items()}
         sources |= {f"auxiliary.{name}": source for name, source in self.auxiliary.items()}
         conditions = conditions_by_field(self.boundary, symbols, parameters)
@@ -89,9 +98,12 @@ class System(FieldEquation):
                 {k: self._parsed(each, k) for k, each in sources.items()}
             ),
             _sigmas=MappingProxyType(sigmas),
-            noisy_fields=tuple(map(evolving.index, sigmas)),
+            drivers=tuple(drivers[: 1 if self.shared_noise else None]),
             unknowns=Field.all_of(symbols, conditions, initial, parameters),
         )
+        self._set(integrands=integrands_in(*self._right_sides.values()))
+        if self.shared_noise:
+            self._require_alike(drivers)
         self._terms(written_dimension(*self._right_sides.values(), *sigmas.values()), False)
 
     def __hash__(self) -> int:
@@ -102,8 +114,44 @@ class System(FieldEquation):
         for key, expression in self._right_sides.items():
             kind, name = key.split(".")
             described[kind][name] = formula(expression)
-        diffusion = {name: formula(sigma) for name, sigma in self._sigmas.items()}
+        diffusion = {
+            n: described_diffusion(each, self.diffusion[n]) for n, each in self._sigmas.items()
+        }
+        described |= {"shared_noise": True} if self.shared_noise else {}
         return described | {"diffusion": diffusion} | self._describe_fields()
+
+    def _describe_noise(self) -> Any:
+        if isinstance(self.noise, Mapping):
+            return {name: self.noise[name].describe() for name in self._sigmas}
+        return super()._describe_noise()
+
+    def _noise_of_each(self, sigmas: Mapping[str, sympy.Expr]) -> dict[str, Covariance]:
+        """Of each noisy field, in the fields' order."""
+        noisy = [name for name in sigmas if name in self.diffusion]
+        if not isinstance(self.noise, Mapping):
+            checked_noise(self.noise, sigmas.values())
+            return dict.fromkeys(noisy, self.noise) if self.noise else {}
+        self._set(noise=(given := dict(self.noise)))
+        if {*given} != {*noisy} or None in given.values():
+            raise InputError(
+                f"noise names {[n for n in given if given[n]]}, but diffusion names {noisy}. "
+                "Give a noise for each field with a diffusion, or one noise for all.",
+                "noise",
+            )
+        for each in given.values():
+            checked_noise(each, ())
+        return {name: given[name] for name in noisy}
+
+    def _require_alike(self, drivers: Sequence[Driver]) -> None:
+        if self.shared_noise is not True:
+            message = f"shared_noise = {shown(self.shared_noise)} is neither true nor false."
+            raise InputError(f"{message} Give one of those.", "shared_noise")
+        if isinstance(self.noise, Mapping) or len({each.conserved for each in drivers}) > 1:
+            raise InputError(
+                "shared_noise needs one W for all the fields. Give one noise, and make every "
+                "diffusion Conserved or none.",
+                "shared_noise",
+            )
 
     def _terms(self, dimension: int, on_domain: bool = True) -> Terms:
         drift: list[Term] = []
@@ -111,8 +159,9 @@ class System(FieldEquation):
             source, flux = self._source_and_flux(expression, key, dimension, on_domain)
             own = self.symbols[number] if self.unknowns[number].auxiliary else 0
             drift += divergence_form(number, source - own, flux)
-        noise = []
+        noise: list[Term] = []
         for copy, (name, sigma) in enumerate(self._sigmas.items()):
             sigma = self._pointwise(sigma, f"diffusion.{name}", dimension, on_domain)
-            noise.append(Term(self.noisy_fields[copy], sigma * increment(copy)))
+            place, driver = [*self.drift].index(name), 0 if self.shared_noise else copy
+            noise += noise_terms(place, sigma, self.drivers, driver, dimension)
         return Terms.of(drift, noise)

@@ -7,18 +7,30 @@ For each field u and test function v, with m = 1, or 0 for an auxiliary field,
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import sympy
 
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
-from fespde.expressions.symbols import gradient_of, t
+from fespde.expressions.symbols import INTEGRALS, gradient_of, t
 
 WHOLE_BOUNDARY = ""
 VERTEX_RULE = -1
 """In place of a degree: the rule whose points are the nodes."""
 UNTRACED = sympy.Symbol("function()", real=True)
 """In an SODE's terms, it stands for a Python function that has no formulas."""
+
+
+class Remainder(str):
+    """As a term's `part`: the facets of `part` that belong to none of the parts `without`."""
+
+    part: str
+    without: tuple[str, ...]
+
+    def __new__(cls, part: str, without: Sequence[str]) -> Self:
+        made = super().__new__(cls, f"{part} without {list(without)}")
+        made.part, made.without = part, tuple(without)
+        return made
 
 
 @dataclass(frozen=True)
@@ -76,7 +88,7 @@ def linear_and_other(
         for symbols, group in groups.items():
             slopes = {each: derivative(group, each) for each in state if each in symbols}
             if polynomial_degree(group, symbols) == 1 and not any(
-                c.has(t) for c in slopes.values()
+                c.has(t, *INTEGRALS) for c in slopes.values()
             ):
                 linear += [replace(term, integrand=c * s) for s, c in slopes.items() if c != 0]
                 group = replaced(group, dict.fromkeys(symbols, sympy.S.Zero))

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from fespde.equations.boundary import Boundary, conditions_by_field
+from fespde.equations.drivers import Driver
 from fespde.equations.fields import (
     Field,
     FieldEquation,
@@ -84,11 +85,11 @@ class WeakForm(FieldEquation):
         read, noisy_fields = read_forms(self.drift, self.diffusion, unknowns, parameters)
         checked_noise(self.noise, [1] * len(noisy_fields))
         if self.noise is None:
-            noisy_fields = ()
             read = {
                 d: e if isinstance(e, InputError) else Terms(e.drift, ()) for d, e in read.items()
             }
-        self._set(_read=read, noisy_fields=noisy_fields)
+        drivers = tuple(Driver(self.noise, each) for each in noisy_fields if self.noise)
+        self._set(_read=read, drivers=drivers)
 
     def describe(self) -> dict[str, Any]:
         found = {

@@ -89,9 +89,9 @@ def derivative(expr: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     return sympy.Add(*(_partial(expr, k) * d for k, d in enumerate(inner) if d is not S.Zero))
 
 
-def replaced(expr: sympy.Basic, values: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Basic:
+def replaced(expr: sympy.Basic, values: Mapping[Any, sympy.Expr]) -> sympy.Basic:
     """Like `xreplace`, but SymPy evaluates only sums, products and whole powers."""
-    if expr.is_Atom or expr.free_symbols.isdisjoint(values):
+    if expr.is_Atom or expr in values or not expr.has_xfree(set(values)):
         return values.get(expr, expr)
     operands = [replaced(operand, values) for operand in expr.args]
     arithmetic = expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer)

@@ -14,7 +14,17 @@ from fespde.expressions import algebra
 from fespde.expressions.algebra import Refusal, call, divide, multiply, power, subtract
 from fespde.expressions.evaluation import OPERATIONS
 from fespde.expressions.primitives import PRIMITIVES
-from fespde.expressions.symbols import DISTRIBUTIONS, as_draw, div, dot, draw, grad, laplace, vector
+from fespde.expressions.symbols import (
+    DISTRIBUTIONS,
+    as_draw,
+    div,
+    dot,
+    draw,
+    grad,
+    integral,
+    laplace,
+    vector,
+)
 
 MAX_DRAW = 9999
 CONSTANTS = {"pi": sympy.pi, "π": sympy.pi, "Pi": sympy.pi, "PI": sympy.pi}
@@ -89,6 +99,7 @@ VECTOR_CALCULUS = {
     "grad": _plain(grad),
     "div": _plain(div),
     "laplace": _plain(laplace),
+    "integral": _plain(integral),
     "dot": _plain(dot, 2),
     "vector": _plain(vector, None),
 }

@@ -15,9 +15,12 @@ NORMAL = tuple(sympy.Symbol(f"n[{axis}]", real=True) for axis in range(3))
 CELL_DIAMETER = sympy.Symbol("CellDiameter()", real=True)
 CELL_VOLUME = sympy.Symbol("CellVolume()", real=True)
 
-OPERATORS = tuple(sympy.Function(name) for name in ("grad", "div", "laplace", "dot", "vector"))
+INTEGRALS = tuple(sympy.Symbol(f"integral[{number}]", real=True) for number in range(8))
+"""The values of a drift's integrals over the domain."""
+
+OPERATORS = tuple(map(sympy.Function, ("grad", "div", "laplace", "dot", "vector", "integral")))
 """They stay as they are written until the number of dimensions is known."""
-grad, div, laplace, dot, vector = OPERATORS
+grad, div, laplace, dot, vector, integral = OPERATORS
 
 
 def gradient_of(field: sympy.Symbol) -> tuple[sympy.Symbol, ...]:

@@ -17,6 +17,7 @@ from fespde.expressions.symbols import (
     dot,
     grad,
     gradient_of,
+    integral,
     laplace,
     vector,
 )
@@ -113,6 +114,11 @@ class _Expansion:
     def _value(self, node: sympy.Basic) -> sympy.Expr | Vector:
         if not node.has(*OPERATORS):
             return node
+        if node.func is integral:
+            raise Refusal(
+                f"has {formula(node)}, but only a drift, a diffusivity or an auxiliary field may "
+                "have an integral. An observable is integrated as it is, so write it without."
+            )
         if node.func is vector:
             if len(node.args) != self.dimension:
                 raise Refusal(

@@ -42,6 +42,24 @@ class Triangulation:
         """The number of coordinates."""
         return int(self.points.shape[1])
 
+    @property
+    def unfolded(self) -> "Triangulation":
+        """The mesh with the same cells whose points give their shapes: itself, unless periodic."""
+        return self
+
+    def unfold(self, values: Floats) -> Floats:
+        """From coefficients (paths, fields × nodes) to those of `unfolded`."""
+        return values
+
+    def fold(self, loads: Floats) -> Floats:
+        """From loads (nodes, …) on `unfolded` to those here."""
+        return loads
+
+    @cached_property
+    def originals(self) -> Ints:
+        """The number in `unfolded` of each node."""
+        return np.arange(len(self.points))
+
     @cached_property
     def measures(self) -> Floats:
         """Each cell's length, area or volume."""

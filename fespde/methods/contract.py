@@ -15,6 +15,7 @@ from fespde.arrays import Floats
 from fespde.equations.equation import Equation
 from fespde.equations.terms import Terms
 from fespde.methods.geometry import Footprint, Geometry, Quadrature
+from fespde.methods.motions import Motions
 from fespde.methods.observers import Observer
 from fespde.methods.parts import Part
 from fespde.parallel import Ranks
@@ -53,7 +54,7 @@ class Engine(Evaluator, Protocol):
     def state(self, coefficients: Floats) -> Floats: ...
 
     def coefficients(self, state: Floats, paths: int) -> Floats:
-        """A new array."""
+        """A new array, of at most so many paths."""
 
     def mass(self, u: Floats) -> Floats: ...
 
@@ -80,8 +81,7 @@ class Discretisation(Protocol):
         """How many Brownian motions drive it."""
 
     @property
-    def noises(self) -> int:
-        """Into how many equal, independent noises they fall."""
+    def motions(self) -> Motions: ...
 
     @property
     def dropped_trace(self) -> float | None:

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from fespde.arrays import Floats
 from fespde.equations.corrections import milstein_terms
 from fespde.equations.terms import Terms
+from fespde.expressions.symbols import INTEGRALS
 from fespde.methods.contract import Discretisation, Engine
 from fespde.methods.exponential import require_linear_fluxes
 from fespde.methods.flow import closed_changes
@@ -40,7 +41,8 @@ class Derived:
         given, fields = self._discretisation, self._discretisation.equation.symbols
         auxiliary = given.equation.auxiliary_symbols
         own = [e for e in given.terms.drift if e.is_reaction and fields[e.field] not in auxiliary]
-        if (changes := closed_changes(own, fields, tau)) is None:
+        local = not any(each.integrand.has(*INTEGRALS) for each in own)
+        if not local or (changes := closed_changes(own, fields, tau)) is None:
             return None
         if not changes:
             return lambda u, t: 0 * u

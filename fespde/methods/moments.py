@@ -6,6 +6,7 @@ import numpy as np
 
 from fespde.arrays import Floats
 from fespde.equations.moments import Moment
+from fespde.errors import InputError
 from fespde.noise.basis import NoiseBasis
 
 _ENTRIES_AT_ONCE, _PHASE_OF_A_DIFFERENCE = 2**20, 1e-5
@@ -23,6 +24,15 @@ class _FirstModes:
 def acting(bases: Sequence[NoiseBasis], modes: int | None) -> Sequence[NoiseBasis]:
     """The noises as a level of a study has them, with its first `modes` alone."""
     return bases if modes is None else [_FirstModes(each, modes) for each in bases]
+
+
+def infinite_variance() -> InputError:
+    return InputError(
+        "noise = WhiteNoise() has an infinite variance at each point, so with a diffusion that "
+        "depends on the fields there is no Stratonovich equation and no Milstein scheme. Use Itô's "
+        "calculus and another scheme, or give WhiteNoise(modes=...).",
+        "noise",
+    )
 
 
 def series_moment(basis: NoiseBasis, moment: Moment, points: Floats) -> Floats:

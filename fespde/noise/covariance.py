@@ -42,6 +42,11 @@ class Covariance:
     modes: int
     """The number of Brownian motions."""
 
+    @property
+    def follows_the_space(self) -> bool:
+        """Whether it is white down to the space's resolution, and has no `modes` of its own."""
+        return False
+
     def eigenpairs(self, points: Floats) -> tuple[ArrayLike, ArrayLike]:
         """The λ_k, shape (modes,), and the g_k at `points` (n, d), shape (n, modes)."""
         raise InputError(

@@ -59,7 +59,7 @@ class Coupling:
 def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experiment:
     """The levels on the Brownian paths of `seed`, on the coarsest grid that holds all of theirs."""
     steps = math.lcm(*(level.stepping.steps for level in levels))
-    modes, t_end = levels[0].discretisation.modes, levels[0].stepping.t_end
+    modes, t_end = max(each.discretisation.modes for each in levels), levels[0].stepping.t_end
     return Experiment(levels, steps, BrownianPaths(seed, modes, t_end / steps), seed, recorder)
 
 

@@ -117,7 +117,9 @@ class Design:
             )
             for number, (scheme, resolution) in enumerate(cases)
         ]
-        noise = BrownianPaths(self.seed, levels[0].discretisation.modes, self.grid.step_size)
+        noise = BrownianPaths(
+            self.seed, max(each.discretisation.modes for each in levels), self.grid.step_size
+        )
         recorder = ErrorRecorder(comparisons, self.grid, noise)
         return Experiment(levels, self.grid.steps, noise, self.seed, recorder)
 

@@ -119,7 +119,10 @@ def _plan(
     integrals: Any,
 ) -> tuple[Plan, Exact | None]:
     kind = choice(refine, "refine", Refine)
-    modes = equation.modes // max(equation.noises, 1)
+    modes = equation.modes_of_a_noise or 0
+    if equation.modes_of_a_noise is None and kind is Refine.NOISE:
+        message = f"refine = {refine!r} needs a series, and WhiteNoise() follows the space."
+        raise InputError(f'{message} Give WhiteNoise(modes=...), or refine="space".', "refine")
     if not equation.spatial and kind is not Refine.TIME:
         message = f'refine = {refine!r} is for SPDEs. Give refine="time" for an SODE.'
         raise InputError(message, "refine")

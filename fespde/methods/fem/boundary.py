@@ -8,7 +8,7 @@ import sympy
 
 from fespde.arrays import Floats, Ints
 from fespde.equations.boundary import REST, Condition
-from fespde.equations.terms import WHOLE_BOUNDARY
+from fespde.equations.terms import WHOLE_BOUNDARY, Remainder
 from fespde.errors import InputError, suggestion
 from fespde.expressions.evaluation import at_points
 from fespde.expressions.symbols import t
@@ -30,12 +30,7 @@ class Constraints:
 
     @staticmethod
     def on(mesh: Triangulation, conditions: tuple[Condition, ...]) -> "Constraints":
-        if conditions[0].kind is Kind.PERIODIC:
-            raise InputError(
-                'boundary = "periodic" is for the spectral space. Use fs.Spectral(box, modes), '
-                'or "dirichlet" or "neumann" with finite elements.',
-                "boundary",
-            )
+        conditions = tuple(each for each in conditions if each.kind is not Kind.PERIODIC)
         taken, facets = mesh.boundary_facets[:0], {}
         for each in reversed(conditions):
             if each.part != REST:
@@ -92,10 +87,13 @@ class Constraints:
 
 def boundary_cells(mesh: Triangulation, part: str) -> tuple[Ints, Ints]:
     """For each facet of a part of the boundary: its cell, and that cell's corner off the facet."""
+    part, without = (part.part, part.without) if isinstance(part, Remainder) else (part, ())
     if part != WHOLE_BOUNDARY and part not in mesh.parts:
         message = f"the form has ds({part!r}), a part that the mesh does not have."
         raise InputError(f"{message} {_known_parts(mesh, part)}", "drift")
     facets = mesh.parts.get(part, mesh.boundary_facets)
+    for other in (mesh.parts[name] for name in without if name in mesh.parts):
+        facets = facets[~is_among(facets, other)]
     if not is_among(facets, mesh.boundary_facets).all():
         message = f"the form has ds({part!r}), but that part lies inside the domain."
         raise InputError(f"{message} Name a part of the boundary.", "drift")

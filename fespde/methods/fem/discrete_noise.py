@@ -8,6 +8,7 @@ import numpy as np
 
 from fespde.arrays import Floats, Ints
 from fespde.mesh.box import BoxTriangulation
+from fespde.mesh.sides import Kind
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.footprint import LARGEST_LATTICE_MATRIX, LARGEST_WAVE_MATRIX
 from fespde.methods.fem.loads.general import GeneralLoads, patch
@@ -15,6 +16,7 @@ from fespde.methods.fem.loads.lattice import LatticeLoads
 from fespde.methods.fem.loads.waves import WaveLoads
 from fespde.methods.fem.operators import Operators
 from fespde.methods.fem.rules import Rule, rule, wave_degree
+from fespde.methods.fem.white_noise import CellNoise
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_modes import BoxModes
 
@@ -32,10 +34,14 @@ class ProjectedNoise:
     operators: Operators
     rule = None
 
+    @property
+    def modes(self) -> int:
+        return len(self.basis.eigenvalues)
+
     @cached_property
     def matrix(self) -> Floats:
         """Each mode's projection, shape (nodes, modes)."""
-        return self.operators.solve_mass(self._loads.matrix())
+        return self.operators.solve_mass(self.operators.mesh.fold(self._loads.matrix()))
 
     @property
     def streamed(self) -> bool:
@@ -46,24 +52,24 @@ class ProjectedNoise:
         """ΔW at the nodes, shape (nodes, paths)."""
         if self._series is None:
             return self.matrix @ increments
-        return self.operators.solve_mass(self._series(increments))
+        return self.operators.solve_mass(self.operators.mesh.fold(self._series(increments)))
 
     def loads_at(self, nodes: Ints) -> Series:
         """The map to (ΔW, φ_i) at some nodes, for a rank that has a part of the mesh."""
         if not len(nodes):
             return lambda increments: increments[:0]
-        loads, rows = self._loads, nodes
-        if not isinstance(loads, LatticeLoads):
+        loads, rows, whole = self._loads, nodes, self.operators.mesh
+        if not isinstance(loads, LatticeLoads) and whole.unfolded is whole:
             mesh, rows = patch(loads.mesh, nodes)
             loads = _loads(self.basis, mesh, loads.rule)
         if series := _without_matrix(loads):
-            return lambda increments: series(increments)[rows]
-        matrix = loads.matrix()
+            return lambda increments: whole.fold(series(increments))[rows]
+        matrix = whole.fold(loads.matrix())
         return lambda increments: (matrix @ increments)[rows]
 
     @cached_property
     def _loads(self) -> GeneralLoads | LatticeLoads | WaveLoads:
-        mesh = self.operators.mesh
+        mesh = self.operators.mesh.unfolded
         return _loads(self.basis, mesh, _resolving(self.basis, mesh, 1))
 
     @cached_property
@@ -80,6 +86,10 @@ class SampledNoise:
     rule: Rule
     streamed = False
 
+    @property
+    def modes(self) -> int:
+        return len(self.basis.eigenvalues)
+
     @cached_property
     def matrix(self) -> Floats:
         """Shape (points, modes)."""
@@ -95,7 +105,7 @@ class SampledNoise:
         return values.reshape(-1, len(roots))
 
 
-type DiscreteNoise = ProjectedNoise | SampledNoise
+type DiscreteNoise = ProjectedNoise | SampledNoise | CellNoise
 
 
 def sampled_noise(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> SampledNoise:
@@ -118,7 +128,9 @@ def _loads(
         tables = 4 * (basis.numbers.max(axis=0) + 1) @ mesh.box.cells
         if tables <= LARGEST_LATTICE_MATRIX:
             return LatticeLoads(basis, mesh, resolving)
-    return WaveLoads(basis, mesh, resolving)
+    if {axis.kind for axis in basis.axes} in ({Kind.DIRICHLET}, {Kind.NEUMANN}):
+        return WaveLoads(basis, mesh, resolving)
+    return GeneralLoads(basis, mesh, resolving)
 
 
 def _without_matrix(loads: GeneralLoads | LatticeLoads | WaveLoads) -> Series | None:

@@ -44,7 +44,7 @@ class LocalSpace:
         space = dolfinx.fem.functionspace(domain, ("Lagrange", 1))
         index_map = space.dofmap.index_map
         nodes = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
-        nodes[space.dofmap.list] = _input_cells(domain)
+        nodes[space.dofmap.list] = mesh.cells[part.cells]
         return LocalSpace(space, nodes, index_map.size_local, part.cells)
 
 
@@ -69,8 +69,12 @@ def _dolfinx_mesh(mesh: Triangulation, part: Part, comm: Any) -> Any:
         part.cells,
     )
     coordinates = dolfinx.fem.coordinate_element(element.basix_element)
-    points = np.asarray(mesh.points[part.nodes], float)
-    geometry = dolfinx.mesh.create_geometry(node_map, cells, coordinates, points, part.nodes)
+    nodes = part.nodes
+    if mesh.unfolded is not mesh:  # a vertex on a periodic side is in two places
+        nodes, corners = np.unique(mesh.unfolded.cells[part.cells], return_inverse=True)
+        node_map, cells = IndexMap(comm, len(nodes)), corners.reshape(cells.shape).astype(np.int32)
+    points = np.asarray(mesh.unfolded.points[nodes], float)
+    geometry = dolfinx.mesh.create_geometry(node_map, cells, coordinates, points, nodes)
     whole = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
     return dolfinx.mesh.Mesh(whole, ufl.Mesh(element))
 

@@ -7,6 +7,7 @@ from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.methods.geometry import Footprint
+from fespde.noise.covariance import Covariance
 from fespde.noise.laplacian import LaplacianNoise
 
 # The most entries of a nodes × modes matrix that is kept. Beyond them, a box's modes are summed
@@ -46,19 +47,25 @@ class Layout:
             if self.assembled and self.dimension == 3 and fields * self.nodes < LARGEST_LU[3]:
                 engine += int(_LU_FILL * fields**2 * self.nodes ** (1 / 3))  # nested dissection
         mesh = self.nodes * (_MESH[self.dimension] + engine // self.team_size)
-        noise = self._noise_bytes(equation)
+        drivers = equation.noises(self.dimension)
+        series = {id(each.covariance): each.covariance for each in drivers if not each.white}
+        noise = sum(self._series_bytes(each, equation) for each in series.values())
+        mesh += sum(each.white for each in drivers) * self._white_bytes()
         advice = "the number of cells" if mesh > noise else "the noise's modes"
         return Footprint(fields * self.nodes, mesh + noise, advice)
 
-    def _noise_bytes(self, equation: FieldEquation) -> int:
-        if equation.noise is None:
-            return 0
-        self._require_room(equation.noise.modes)
-        modes, laplacian = equation.noise.modes, isinstance(equation.noise, LaplacianNoise)
+    def _white_bytes(self) -> int:
+        """The Brownian paths are drawn 16 steps at a time, for a batch of up to 16 paths."""
+        paths = 1 if self.assembled else max(4, min(16, 2**20 // self.nodes))
+        return 8 * 18 * paths * self.nodes * math.factorial(self.dimension + 1)
+
+    def _series_bytes(self, noise: Covariance, equation: FieldEquation) -> int:
+        self._require_room(noise.modes)
+        modes, laplacian = noise.modes, isinstance(noise, LaplacianNoise)
         closed_form = (
             laplacian and self.is_box and all(each.boundary_kind for each in equation.unknowns)
         )
-        basis = modes * _BYTES_PER_MODE + equation.noise.basis_bytes
+        basis = modes * _BYTES_PER_MODE + noise.basis_bytes
         if closed_form and self.is_lattice and self.dimension == 1:
             basis += 44 * modes**2 // self.nodes  # each wave on a rule that resolves the shortest
         if laplacian and not closed_form:

@@ -18,7 +18,6 @@ from fespde.expressions.from_ufl import from_ufl
 from fespde.expressions.symbols import gradient_of, increment
 from fespde.expressions.to_ufl import to_ufl
 from fespde.methods.fem.boundary import boundary_cells
-from fespde.methods.fem.discrete_noise import SampledNoise
 from fespde.methods.fem.dolfinx_mesh import CELL_NAMES, LocalSpace
 from fespde.methods.fem.problem import Problem
 from fespde.methods.fem.rules import rule
@@ -40,11 +39,13 @@ class Forms:
         self.fields = [dolfinx.fem.Function(space) for _ in problem.fields]
         self.increments = [dolfinx.fem.Function(_space_of(each, space)) for each in problem.noises]
         self.time = dolfinx.fem.Constant(self._domain, 0.0)
+        self.integrals = [dolfinx.fem.Constant(self._domain, 0.0) for _ in range(problem.integrals)]
         self._test, self._trial = ufl.TestFunction(space), ufl.TrialFunction(space)
         named = (*problem.symbols, *map(increment, range(len(self.increments))))
         self._symbols = dict(zip((*self.fields, *self.increments), named, strict=True))
         self._values = self._values_of_symbols(problem)
         self._symbols |= {self.time: symbols.t, self._test: TEST, self._trial: TRIAL}
+        self._symbols |= dict(zip(self.integrals, symbols.INTEGRALS, strict=False))
         parts = {term.part for term in (*problem.drift, *problem.noise)}
         self._parts = sorted(part for part in parts if part is not None)
         facets = [(k, _facets(problem, local, part)) for k, part in enumerate(self._parts)]
@@ -122,7 +123,10 @@ class Forms:
     def _values_of_symbols(self, problem: Problem) -> dict[sympy.Symbol, Any]:
         domain, axes = self._domain, range(problem.mesh.ambient_dimension)
         x, normal = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
-        values = {symbols.t: self.time}
+        values = {
+            symbols.t: self.time,
+            **dict(zip(symbols.INTEGRALS, self.integrals, strict=False)),
+        }
         values[symbols.CELL_DIAMETER] = ufl.CellDiameter(domain)
         values[symbols.CELL_VOLUME] = ufl.CellVolume(domain)
         for axis in axes:
@@ -138,10 +142,15 @@ def _has_arguments(form: Any) -> bool:
 
 
 def _space_of(noise: Any, space: Any) -> Any:
-    if not isinstance(noise, SampledNoise):
+    if (own := noise.rule) is None:
         return space
-    cell = CELL_NAMES[noise.mesh.dimension]
-    element = basix.ufl.quadrature_element(cell, degree=noise.rule.degree)
+    dimension = noise.mesh.dimension
+    points = {
+        "points": own.barycentric[:, 1:].copy(),
+        "weights": own.weights / math.factorial(dimension),
+    }
+    given: dict[str, Any] = points if own.degree == VERTEX_RULE else {"degree": own.degree}
+    element = basix.ufl.quadrature_element(CELL_NAMES[dimension], **given)
     return dolfinx.fem.functionspace(space.mesh, element)
 
 

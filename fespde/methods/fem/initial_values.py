@@ -42,7 +42,7 @@ class InitialValues:
     ) -> None:
         self._field, self._constraints, self._operators = field, constraints, operators
         self._lumped, self._team, self._split = lumped, team, split
-        self._mesh, self._seen = operators.mesh, [constraints.values(0.0)]
+        self._mesh, self._seen = operators.mesh.unfolded, [constraints.values(0.0)]
         self._rule = rule(self._mesh.dimension, _DEGREE[self._mesh.dimension])
         data = field.initial
         self.random = data is not None and data.random
@@ -59,16 +59,16 @@ class InitialValues:
         if self._field.nodal or self._field.auxiliary:
             return []
         data = np.concatenate(self._team.collect(np.concatenate(self._seen)))
-        return Overshoot.all_of(number, data, self.first, self._mesh.points)
+        return Overshoot.all_of(number, data, self.first, self._operators.mesh.points)
 
     def _worked_out(self, seed: int, path: int, deciding: bool) -> Floats:
         field, data, points = self._field, self._field.initial, self._mesh.points
         if field.auxiliary:
-            return np.zeros(len(points))
+            return np.zeros(len(self._operators.mesh.points))
         if data is None:
             return self._projected(self._load(gathered_function(field.function), deciding))
         if field.nodal:
-            values = data(points, seed, path)
+            values = data(points, seed, path)[self._operators.mesh.originals]
             values[self._constraints.nodes] = self._constraints.values(0.0)
             return values
         better = self._better_load(data, seed, path) if self.adaptive else None
@@ -85,7 +85,8 @@ class InitialValues:
         profile = Profile(partial(data, seed=seed, path=path), formula_on_path(data, seed, path))
         accuracy = MISSED if self.random else ACCURACY
         with self._team.together():
-            return better_load(profile, self._mesh, self._rule, data.key, accuracy)
+            load = better_load(profile, self._mesh, self._rule, data.key, accuracy)
+        return None if load is None else self._operators.mesh.fold(load)
 
     def _load(self, function: Callable[[Floats], Floats], noting: bool) -> Floats:
         """This rank's share."""
@@ -95,7 +96,7 @@ class InitialValues:
                 values = function(self._rule.points(mesh, cells))
                 self._rule.add_load(load, mesh, cells, values[:, None])
                 self._seen += [np.array([values.min(), values.max()])] * noting
-        return load[:, 0]
+        return self._operators.mesh.fold(load[:, 0])
 
     def _projected(self, load: Floats) -> Floats:
         operators, fixed, lift = self._operators, self._constraints.nodes, np.zeros(len(load))

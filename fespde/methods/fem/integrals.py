@@ -17,7 +17,10 @@ from fespde.native.library import compile_library
 
 
 def integral(
-    integrand: sympy.Expr, fields: Sequence[sympy.Symbol], mesh: Triangulation
+    integrand: sympy.Expr,
+    fields: Sequence[sympy.Symbol],
+    mesh: Triangulation,
+    degree: int | None = None,
 ) -> Observer:
     """A map from coefficients and the time to the integrals (paths,)."""
     names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
@@ -29,7 +32,7 @@ def integral(
     library = compile_library(
         cell_header(mesh),
         f"#define FIELDS {len(fields)}",
-        rule_code("RULE", rule(mesh.dimension, integrand_degree(integrand, fields, 0))),
+        rule_code("RULE", rule(mesh.dimension, degree or integrand_degree(integrand, fields, 0))),
         "INLINE vec integrand(const vec *u, vec (*gradient)[AXES], place x, double t)",
         f"{{ return {to_c(integrand, names)}; }}",
         Path(__file__).with_suffix(".c"),

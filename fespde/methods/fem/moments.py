@@ -10,7 +10,8 @@ from fespde.errors import InputError
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise
 from fespde.methods.fem.rules import rule
-from fespde.methods.moments import acting, series_moment
+from fespde.methods.fem.white_noise import CellNoise
+from fespde.methods.moments import acting, infinite_variance, series_moment
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -30,7 +31,9 @@ class Moments:
 
     def at_points(self, moment: Moment, degree: int) -> Floats:
         """Shape (cells, points). Rank-local."""
-        mesh, noise = self._mesh, self._noises[moment.first.noise]
+        mesh, noise = self._mesh.unfolded, self._noises[moment.first.noise]
+        if isinstance(noise, CellNoise):
+            raise infinite_variance()
         chosen = rule(mesh.dimension, degree)
         if mesh.dimension < mesh.ambient_dimension and any(e.axis is not None for e in moment):
             raise InputError(
@@ -38,7 +41,7 @@ class Moments:
                 "a curve or a surface, where the curvature would count. Give the Itô form.",
                 "calculus",
             )
-        if noise.rule is not None:
+        if not isinstance(noise, ProjectedNoise):
             values = series_moment(
                 acting([noise.basis], self._modes)[0], moment, chosen.points(mesh)
             )
@@ -50,14 +53,14 @@ class Moments:
         values = np.vecdot(first @ self._between_corners(noise), second)
         return np.broadcast_to(values, (len(mesh.cells), len(chosen.weights)))
 
-    def _between_corners(self, noise: DiscreteNoise) -> Floats:
+    def _between_corners(self, noise: ProjectedNoise) -> Floats:
         """The covariances of ΔW at each cell's nodes, shape (cells, vertices, vertices)."""
         if noise not in self._corners:
             cells, modes = self._mesh.cells, len(noise.basis.eigenvalues)
             total, used = np.zeros((*cells.shape, cells.shape[1])), min(self._modes or modes, modes)
             for first in range(0, used, most := max(_ENTRIES_AT_ONCE // cells.size, 8)):
                 width = min(most, used - first)
-                if isinstance(noise, ProjectedNoise) and noise.streamed:
+                if noise.streamed:
                     values = noise.field(np.eye(modes, width, -first))[cells]
                 else:
                     values = noise.matrix[:, first : first + width][cells]

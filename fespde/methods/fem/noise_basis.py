@@ -10,13 +10,15 @@ import numpy as np
 from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.machine import usable_bytes
+from fespde.mesh.box import SIDES
+from fespde.mesh.periodic import PeriodicTriangulation
 from fespde.mesh.refine import refine
 from fespde.mesh.sides import Kind
 from fespde.mesh.topology import is_among
 from fespde.mesh.triangulation import Triangulation
 from fespde.native.cache import cache_directory, cached
 from fespde.noise.basis import NoiseBasis
-from fespde.noise.box_modes import BoxModes
+from fespde.noise.box_modes import Axis, BoxModes
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.mesh_modes import FIXED, MeshModes, weyl_wavenumber
 from fespde.noise.sample import Sample
@@ -37,7 +39,7 @@ class MeshDomain:
     """The facets with a Dirichlet condition."""
 
     def sample(self, count: int) -> Sample:
-        mesh = self.mesh
+        mesh = self.mesh.unfolded
         return (
             Sample.of_box(mesh.bounds, count)
             if mesh.fills_bounding_box
@@ -46,6 +48,8 @@ class MeshDomain:
 
     def laplacian_modes(self, noise: LaplacianNoise) -> NoiseBasis:
         mesh, fixed = self.mesh, self.fixed
+        if isinstance(mesh, PeriodicTriangulation):
+            return BoxModes(noise, tuple(_axis(mesh, fixed, i) for i in range(mesh.dimension)))
         if mesh.fills_bounding_box and not len(fixed):
             return BoxModes.on(noise, mesh.bounds, Kind.NEUMANN)
         whole = (
@@ -55,6 +59,21 @@ class MeshDomain:
             return BoxModes.on(noise, mesh.bounds, Kind.DIRICHLET)
         fine = _resolving(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
         return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
+
+
+def _axis(mesh: PeriodicTriangulation, fixed: Ints, number: int) -> Axis:
+    (low, high), kind = mesh.bounds[number], Kind.PERIODIC
+    if number not in mesh.axes:
+        first, second = (is_among(mesh.parts[side], fixed).all() for side in SIDES[number])
+        if first != second:
+            raise InputError(
+                "a noise in the Laplacian's modes on a periodic box needs the same kind of "
+                f"condition on {' and '.join(SIDES[number])}. Give that, or use WhiteNoise(), a "
+                "KernelNoise or a SeriesNoise.",
+                "noise",
+            )
+        kind = Kind.DIRICHLET if first else Kind.NEUMANN
+    return Axis(low, high - low, kind)
 
 
 def _resolving(mesh: Triangulation, modes: int) -> Triangulation:

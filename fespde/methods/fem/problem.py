@@ -13,7 +13,7 @@ from fespde.equations.fields import Field
 from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term, is_symmetric, linear_and_other
 from fespde.expressions.calculus import replaced
-from fespde.expressions.symbols import COORDINATES, t, with_gradients
+from fespde.expressions.symbols import COORDINATES, INTEGRALS, t, with_gradients
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.boundary import Constraints
 from fespde.methods.fem.discrete_noise import DiscreteNoise
@@ -39,6 +39,8 @@ class Problem:
     noise: tuple[Term, ...]
     noises: tuple[DiscreteNoise, ...]
     """ΔW of each independent noise. There are none if no term has one."""
+    integrals: int
+    """How many of INTEGRALS the drift has."""
     initial_sizes: Floats
     lumped: bool
     petsc_options: Mapping[str, Any]
@@ -88,7 +90,7 @@ class Drift:
 
     @cached_property
     def autonomous(self) -> bool:
-        return not any(term.integrand.has(t) for term in self.other)
+        return not any(term.integrand.has(t, *INTEGRALS) for term in self.other)
 
     @cached_property
     def only_reactions_vary(self) -> bool:

@@ -53,7 +53,7 @@ def better_load(
 
 def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
     """The problem less the sources that need better loads, and those."""
-    mesh, terms, sources = problem.mesh, list[Term](), list[Source]()
+    mesh, terms, sources = problem.mesh.unfolded, list[Term](), list[Source]()
     for term in problem.drift:
         kept = list(sympy.Add.make_args(term.integrand))
         plain = term.is_reaction and problem.masses[term.field] and term.degree != VERTEX_RULE
@@ -64,8 +64,11 @@ def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
                 continue
             usual, name = rule(mesh.dimension, term.degree), coefficients.named("drift", shape)
             if (own := better_load(Profile.of(shape), mesh, usual, name)) is not None:
-                load = np.zeros((len(problem.fields), len(mesh.points)))
-                load[term.field], load[term.field, problem.constraints[term.field].nodes] = own, 0
+                load = np.zeros((len(problem.fields), len(problem.mesh.points)))
+                load[term.field], load[term.field, problem.constraints[term.field].nodes] = (
+                    problem.mesh.fold(own),
+                    0,
+                )
                 sources.append(Source(to_numpy(factor, [t]), load.reshape(1, -1)))
                 kept.remove(summand)
         changed = len(kept) < len(sympy.Add.make_args(term.integrand))
@@ -75,7 +78,7 @@ def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
 
 def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
     """Of the first, since a finer mesh is the fix for all."""
-    mesh, seen = problem.mesh, set[sympy.Expr]()
+    mesh, seen = problem.mesh.unfolded, set[sympy.Expr]()
     for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
         for term in (each for each in terms if each.part is None):
             for written, tested in coefficients.coefficients_of(term, t_end):

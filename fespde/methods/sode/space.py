@@ -12,6 +12,7 @@ from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.methods.geometry import Footprint, Geometry, Quadrature
+from fespde.methods.motions import Motions
 from fespde.methods.observers import Observer, of_finite_paths
 from fespde.methods.sode.coefficients import Coefficients
 from fespde.methods.sode.engine import SodeEngine, batch_size
@@ -57,7 +58,11 @@ class Components:
     """An SODE whose coefficients are the components of its state."""
 
     system: Coefficients
-    has_auxiliary_fields, noises = False, 1
+    has_auxiliary_fields = False
+
+    @property
+    def motions(self) -> Motions:
+        return Motions((self.modes,))
 
     @property
     def adaptive(self) -> bool:

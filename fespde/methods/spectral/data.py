@@ -35,7 +35,8 @@ def warn_of_narrow_coefficients(
     span: Span, equation: FieldEquation, key: str, terms: Sequence[Term], t_end: float
 ) -> None:
     seen: set[sympy.Expr] = set()
-    increments = dict.fromkeys(map(increment, range(equation.noises)), sympy.S.One)
+    noises = range(len(equation.noises(len(span.axes))))
+    increments = dict.fromkeys(map(increment, noises), sympy.S.One)
     for term in terms:
         integrand = replaced(term.integrand, increments)
         for written, tested in coefficients.coefficients_of(term, t_end):

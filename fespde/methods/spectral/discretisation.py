@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import sympy
 
 from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
@@ -12,12 +13,15 @@ from fespde.equations.initial import InitialField, formula_on_path
 from fespde.equations.terms import Terms
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
+from fespde.methods.contract import Engine
 from fespde.methods.data.adaptive import Profile
 from fespde.methods.data.coefficients import is_rough
 from fespde.methods.data.initial import warn_of_draws_at_each_point
 from fespde.methods.data.overshoot import Overshoot, reviewed
 from fespde.methods.geometry import Geometry, Quadrature
 from fespde.methods.moments import acting
+from fespde.methods.motions import Motions, dropped_share, warn_of_no_limit
+from fespde.methods.nonlocal_drift import Integral, WithIntegrals
 from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.methods.parts import FLUXES
 from fespde.methods.spectral import scope
@@ -30,6 +34,7 @@ from fespde.methods.spectral.integrands import grid_for, grid_for_function
 from fespde.methods.spectral.pointwise import GridFunction, values_of
 from fespde.methods.spectral.rules import rule_for
 from fespde.methods.spectral.transforms import Along, Waves
+from fespde.methods.spectral.white_noise import SpanModes
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_domain import BoxDomain
 from fespde.noise.box_modes import Axis
@@ -52,14 +57,31 @@ class Galerkin:
             scope.boundary_kind(equation, nodes.dimension),
             np.array(nodes.bounds, float),
         )
-        scope.require_in_scope(equation, self._terms)
+        drivers = equation.noises(nodes.dimension)
+        scope.require_in_scope(equation, self._terms, len(drivers))
         self.span = Span(tuple(Axis(low, high - low, kind) for low, high in nodes.bounds), shape)
-        self.modes, self.noises = equation.modes, equation.noises
         self.has_auxiliary_fields = any(each.auxiliary for each in equation.unknowns)
-        self.bases: tuple[NoiseBasis, ...] = () if noise_from is None else noise_from.bases
-        """Of each independent noise."""
-        if noise_from is None and equation.noise is not None:
-            self.bases = (equation.noise.basis(BoxDomain(self._bounds, kind)),) * equation.noises
+        self._series: dict[int, NoiseBasis] = noise_from._series if noise_from else {}
+        """By the identity of the covariance."""
+        for each in drivers:
+            if not each.white and id(each.covariance) not in self._series:
+                self._series[id(each.covariance)] = each.covariance.basis(
+                    BoxDomain(self._bounds, kind)
+                )
+        self._white = {
+            k: SpanModes.of(self.span, each.axis) for k, each in enumerate(drivers) if each.white
+        }
+        self.bases = tuple(
+            self._white.get(k) or self._series[id(each.covariance)]
+            for k, each in enumerate(drivers)
+        )
+        self.motions = Motions(
+            tuple(len(each.eigenvalues) for each in self.bases),
+            lambda number, finer: self._white[number].taken_from(finer.bases[number]),
+        )
+        self.modes, self.dropped_trace = sum(self.motions.counts), dropped_share(self.bases)
+        if noise_from is None:
+            warn_of_no_limit(equation, self._terms, drivers, nodes.dimension)
         self._ranges: dict[int, Floats] = {}
         self._projections = [
             self._projection(k, each.initial) for k, each in enumerate(equation.unknowns)
@@ -83,23 +105,27 @@ class Galerkin:
             mesh.points, mesh.cells, fields=tuple(each.name for each in self._equation.symbols)
         )
 
-    @property
-    def dropped_trace(self) -> float | None:
-        return self.bases[0].dropped_trace if self.bases else None
-
     def initial(self, seed: int, paths: range) -> Floats:
         return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
 
-    def engine(self, stepping: Stepping) -> SpectralEngine:
+    def engine(self, stepping: Stepping) -> Engine:
         rate = cache(partial(growth_rate, self._equation, self._bounds, stepping.t_end))
         if self._advises:
             self._advises = False
             for key, terms in (("drift", self._terms.drift), ("diffusion", self._terms.noise)):
                 warn_of_narrow_coefficients(self.span, self._equation, key, terms, stepping.t_end)
         first = self.initial(0, range(1))
-        return SpectralEngine(
+        engine = SpectralEngine(
             self.span, self._equation, self._terms, self.bases, first, stepping, rate
         )
+        integrals = [
+            Integral(self._observer(f), self._observer(sympy.Abs(f, evaluate=False)))
+            for f in self._equation.integrals(self._nodes.dimension)
+        ]
+        if not integrals:
+            return engine
+        fields, tolerance = len(self._equation.symbols), stepping.newton.tolerance
+        return cast(Engine, WithIntegrals(engine, integrals, fields, tolerance))
 
     @property
     def equation(self) -> FieldEquation:
@@ -124,10 +150,10 @@ class Galerkin:
         return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
 
     def observable(self, name: str, source: Any) -> Observer:
-        integrand, fields = (
-            self._equation.integrand(name, source, self._nodes.dimension),
-            self._equation.symbols,
-        )
+        return self._observer(self._equation.integrand(name, source, self._nodes.dimension))
+
+    def _observer(self, integrand: sympy.Expr) -> Observer:
+        fields = self._equation.symbols
         moving = t in integrand.free_symbols and integrand.free_symbols & set(COORDINATES)
 
         @cache

@@ -61,7 +61,7 @@ class SpectralEngine:
         return np.array(coefficients, float).reshape(len(coefficients), len(self._masses), -1)
 
     def coefficients(self, state: Floats, paths: int) -> Floats:
-        return state.reshape(paths, -1).copy()
+        return state.reshape(len(state), -1).copy()
 
     def mass(self, u: Floats) -> Floats:
         return u * self._masses[:, None]

@@ -14,7 +14,8 @@ _GRID_ARRAYS, _COEFFICIENT_ARRAYS = 6, 20
 
 def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -> float:
     """For the nodes, the transforms, the noise and one batch."""
-    modes = 0 if equation.noise is None else equation.noise.modes
+    drivers = equation.noises(len(shape))
+    modes = sum(each.modes or math.prod(shape) for each in drivers)
     lengths = [high - low for low, high in nodes.bounds]
     # Weyl's law bounds the half waves per unit length among the noise's modes.
     density = 1.3 * (modes / math.prod(lengths)) ** (1 / len(shape))
@@ -32,7 +33,7 @@ def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -
     grids = _GRID_ARRAYS * (2 if max(shape) > MOST_DENSE_MODES else 1)  # the FFT's are complex
     batch = paths * len(fields) * (grids * points + arrays * (math.prod(shape) + modes))
     matrices = 4 * max(lines) * max(count * (count <= MOST_DENSE_MODES) for count in shape)
-    table = 0 if isinstance(equation.noise, LaplacianNoise) else points * modes
+    table = points * sum(e.modes for e in drivers if not isinstance(e.covariance, LaplacianNoise))
     geometry = nodes.cell_count * (len(shape) + 1) + nodes.node_count * (len(shape) + 2 * paths)
-    basis = 0 if equation.noise is None else equation.noise.basis_bytes
+    basis = sum(each.covariance.basis_bytes for each in drivers if not each.white)
     return 8 * (batch + matrices + table + geometry) + basis

@@ -12,7 +12,7 @@ from fespde.equations.moments import factors_in, moments_in
 from fespde.expressions.calculus import polynomial_degree, replaced
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.primitives import BY_HEAD
-from fespde.expressions.symbols import COORDINATES, gradient_of, t, with_gradients
+from fespde.expressions.symbols import COORDINATES, INTEGRALS, gradient_of, t, with_gradients
 from fespde.mesh.sides import Kind
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.rules import rule_for
@@ -63,7 +63,7 @@ def grid_for(
             if varies := COORDINATES[i] in expression.free_symbols:
                 most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * span.half_waves[i])
                 own += _half_waves(_sampler(expression, state, t_end), span, i, most, _PROBE_LINES)
-            others = (-1 if axis.kind is Kind.DIRICHLET else 1) ** len(factors)
+            others = (-1) ** sum(each.axes[i].kind is Kind.DIRICHLET for each in factors)
             others *= -1 if differentiated == i and axis.kind is not Kind.PERIODIC else 1
             reach = max(reach, own)
             mirrored = mirrored and not (varies or noises) and _parity(expression, odd) == others
@@ -113,6 +113,7 @@ def _sampler(
     expression: sympy.Expr, state: Sequence[sympy.Symbol], t_end: float
 ) -> Callable[[Floats], Floats]:
     """The expression on the probe lines, each at its own time and constant state."""
+    expression = replaced(expression, dict.fromkeys(INTEGRALS, sympy.Float(0.6)))
     times = np.linspace(0, t_end, _PROBE_LINES)[:, None]
     states = np.resize([0.7, -0.4, 1.3, 0.0], (_PROBE_LINES, 1))
 

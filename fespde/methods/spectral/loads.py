@@ -11,6 +11,7 @@ from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import increment, t
+from fespde.methods.motions import rows_of
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for
 from fespde.methods.spectral.pointwise import GridFunction, values_of
@@ -33,8 +34,8 @@ def noise_loads(
     """A load for each term and each noise in it, with the field that it acts on."""
 
     def of_noise(number: int, load: NoiseLoad) -> NoiseLoad:
-        modes = len(bases[number].eigenvalues)
-        return lambda u, time, dW: load(u, time, dW[number * modes : (number + 1) * modes])
+        rows = rows_of([len(each.eigenvalues) for each in bases])[number]
+        return lambda u, time, dW: load(u, time, dW[rows])
 
     return [
         (term.field, of_noise(number, _load(span, sigma, term.axis, fields, basis, t_end)))
@@ -52,8 +53,8 @@ def _load(
     basis: NoiseBasis,
     t_end: float,
 ) -> NoiseLoad:
-    if isinstance(basis, BoxModes) and basis.axes == span.axes:
-        if sigma.free_symbols <= {t} and axis is None:
+    if isinstance(basis, BoxModes):
+        if sigma.free_symbols <= {t} and axis is None and basis.axes == span.axes:
             return _diagonal_load(span, sigma, basis)
         grid = grid_for(span, [(sigma, axis)], fields, t_end, [span, _span_of(basis)])
     else:
@@ -84,7 +85,7 @@ def _diagonal_load(span: Span, sigma: sympy.Expr, basis: BoxModes) -> NoiseLoad:
 
 def field_on(grid: Grid, basis: NoiseBasis) -> Callable[[Floats], Floats]:
     """From Δβ of shape (modes, paths) to ΔW on the grid."""
-    if isinstance(basis, BoxModes) and basis.axes == grid.span.axes:
+    if isinstance(basis, BoxModes):
         return _transformed_field(Grid(_span_of(basis), grid.rules), basis)
     return _tabulated_field(grid, basis)
 

@@ -7,6 +7,7 @@ long as its residual falls fast. The paths that are left go on with Newton's met
 import numpy as np
 
 from fespde.arrays import Bools, Floats, Ints
+from fespde.methods.instant import on_paths
 from fespde.methods.spectral.drift import SpectralDrift
 from fespde.methods.spectral.krylov import conjugate_gradients, least_residuals
 from fespde.solvers.failures import Effort, Failure, Status
@@ -78,7 +79,10 @@ class SpectralSolver:
         sizes = np.abs(self._matrix)[None] + np.abs(
             self._weights[:, :, None]
             * drift.averaged(
-                {place: np.abs(each) for place, each in drift.slopes(start, self._t).items()},
+                {
+                    place: np.abs(each)
+                    for place, each in drift.slopes(start, on_paths(self._t, rows)).items()
+                },
                 len(rows),
             )
         )
@@ -112,7 +116,7 @@ class SpectralSolver:
     def _evaluate(self, line: Line) -> None:
         if (searching := self.progress.counts[Count.SEARCHING] > 0).any():
             rows = self._rows(searching)
-            self._load[rows] = self._drift.on_grid(line.state[rows], self._t)
+            self._load[rows] = self._drift.on_grid(line.state[rows], on_paths(self._t, rows))
             self._measure(line, rows)
 
     def _measure(self, line: Line, rows: Ints | slice) -> None:
@@ -158,7 +162,7 @@ class SpectralSolver:
 
     def _newton(self, paths: Ints, state: Floats, residual: Floats) -> Floats:
         drift, progress, shape = self._drift, self.progress, state.shape[1:]
-        slopes = drift.slopes(state, self._t)
+        slopes = drift.slopes(state, on_paths(self._t, paths))
         averaged = self._matrix - self._weights[:, :, None] * drift.averaged(slopes, len(paths))
 
         def multiply(rows: Ints, flat: Floats) -> Floats:

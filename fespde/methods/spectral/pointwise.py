@@ -12,9 +12,11 @@ from fespde.equations.moments import moments_in
 from fespde.equations.terms import Term
 from fespde.expressions.c_code import to_c
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, t, with_gradients
-from fespde.methods.moments import series_moment
+from fespde.expressions.symbols import COORDINATES, INTEGRALS, t, with_gradients
+from fespde.methods.instant import integrals_at
+from fespde.methods.moments import infinite_variance, series_moment
 from fespde.methods.spectral.grid import Grid
+from fespde.methods.spectral.white_noise import SpanModes
 from fespde.native import library
 from fespde.noise.basis import NoiseBasis
 
@@ -39,9 +41,12 @@ def moments_on(
     grid: Grid, terms: Sequence[Term], bases: Sequence[NoiseBasis]
 ) -> dict[sympy.Symbol, Floats]:
     """The values of the noises' moments that are in the terms."""
+    moments = moments_in(sympy.Tuple(*(term.integrand for term in terms)))
+    if any(isinstance(bases[each.first.noise], SpanModes) for each in moments):
+        raise infinite_variance()
     return {
         each.symbol: series_moment(bases[each.first.noise], each, grid.points()).reshape(grid.shape)
-        for each in moments_in(sympy.Tuple(*(term.integrand for term in terms)))
+        for each in moments
     }
 
 
@@ -60,12 +65,18 @@ class GridFunction:
             [each for each in with_gradients(fields) if expression.has(each)],
         )
         self._fixed = dict(zip(COORDINATES, grid.coordinates, strict=False)) | dict(given)
-        self._evaluate = to_numpy(expression, (*self._used, t, *self._fixed))
+        self._integrals = [k for k, each in enumerate(INTEGRALS) if expression.has(each)]
+        symbols = (*self._used, *(INTEGRALS[k] for k in self._integrals))
+        self._evaluate = to_numpy(expression, (*symbols, t, *self._fixed))
 
     def __call__(self, values: Values, paths: int, time: float) -> Floats:
         """Shape (paths, *grid)."""
-        found = self._evaluate(*map(values, self._used), time, *self._fixed.values())
-        return found if self._used else np.repeat(found[None], paths, axis=0)
+        given = [*map(values, self._used)]
+        given += (
+            integrals_at(time)[k].reshape(-1, *[1] * len(self._grid.rules)) for k in self._integrals
+        )
+        found = self._evaluate(*given, time, *self._fixed.values())
+        return found if given else np.repeat(found[None], paths, axis=0)
 
 
 def compiled(b: sympy.Expr, u: sympy.Symbol) -> Callable[[Floats, float], Floats]:

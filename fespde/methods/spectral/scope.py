@@ -46,15 +46,13 @@ def _kind(field: Field, dimension: int) -> Kind:
     return field.boundary_kind
 
 
-def require_in_scope(equation: FieldEquation, terms: Terms) -> None:
+def require_in_scope(equation: FieldEquation, terms: Terms, noises: int) -> None:
     """Refuse by name what has no meaning without a mesh."""
-    slopes = [
-        slope for number in range(equation.noises) for slope in gradient_of(increment(number))
-    ]
+    slopes = [slope for number in range(noises) for slope in gradient_of(increment(number))]
     for key, own in (("drift", terms.drift), ("diffusion", terms.noise)):
         for term in own:
             faults = {
-                "an integral over the boundary (ds)": term.part is not None,
+                "a Flux, or an integral over the boundary (ds)": term.part is not None,
                 "a cell's size": term.integrand.has(CELL_DIAMETER, CELL_VOLUME),
                 "the gradient of dW": term.integrand.has(*slopes),
             }

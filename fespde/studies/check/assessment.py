@@ -48,7 +48,10 @@ def _of_equation(equation: Equation, given: Any, stepping: Stepping) -> Assessme
         return _of_sode(sode, stepping)
     probe = Probe.of(given.domain)
     equation.require_dimension(len(probe.limits))
-    detail = "the theorems are for one field, with no derivative in b or σ and no u or t in ν"
+    detail = (
+        "the theorems are for one field, with no derivative or integral in b or σ, no u or t in ν "
+        "and no Flux"
+    )
     if spde := equation.semilinear:
         if not spde.corrected:
             return _of_spde(spde, probe, stepping)

@@ -16,6 +16,7 @@ from fespde.expressions.symbols import COORDINATES, t, u
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.white import WhiteNoise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
 from fespde.theory.bounds import Basis, Bound
@@ -33,6 +34,11 @@ def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:
     noise = equation.noise
     if noise is None or equation.sigma == 0:
         return [each(True, Basis.PROVED, "no noise") for each in (_trace, _lipschitz, _smooth)]
+    if isinstance(noise, WhiteNoise):
+        cause = (
+            "white noise is not of trace class, and in 1D has order 1/4 in time and 1/2 in space"
+        )
+        return [each(False, Basis.PROVED, cause) for each in (_trace, _lipschitz, _smooth)]
     modes = f"{noise.modes} mode{'s' if noise.modes > 1 else ''}"
     trace = _trace(True, Basis.PROVED, f"as simulated, with {modes}")
     if lipschitz.basis is Basis.UNKNOWN or np.isinf(lipschitz.value):

@@ -19,6 +19,8 @@ from fespde.methods.fem.petsc_options import PetscOptions
 from fespde.methods.fem.problem import Problem
 from fespde.methods.fem.snes import StepSolver
 from fespde.methods.fem.split_space import SplitSpace
+from fespde.methods.instant import on_paths
+from fespde.methods.motions import rows_of
 from fespde.methods.parts import Part
 from fespde.methods.sound_roots import SoundRoots
 from fespde.schemes.stepping import Stepping
@@ -50,6 +52,7 @@ class AssembledEngine:
         with split.team.together():  # one rank may meet a NaN in a mode
             functions = zip(problem.noises, assembler.forms.increments, strict=True)
             self._setters = [increment_setter(noise, split, each.x) for noise, each in functions]
+        self._motions = rows_of([each.modes for each in problem.noises])
         self._drifts: dict[Part, AssembledDrift] = {}
         self._functions: dict[Part, Callable[[Floats, float], Floats]] = {}
         self._solvers: dict[Part, AssembledSolver] = {}
@@ -59,8 +62,8 @@ class AssembledEngine:
         return np.ascontiguousarray(by_field[:, :, self._split.nodes].transpose(0, 2, 1))
 
     def coefficients(self, state: Floats, paths: int) -> Floats:
-        rows = state.transpose(0, 2, 1).reshape(paths * state.shape[2], state.shape[1])
-        return self._split.whole(rows).reshape(paths, -1)
+        rows = state.transpose(0, 2, 1).reshape(len(state) * state.shape[2], state.shape[1])
+        return self._split.whole(rows).reshape(len(state), -1)
 
     def mass(self, u: Floats) -> Floats:
         return np.array([self._assembler.product(self._mass, values) for values in u])
@@ -68,10 +71,8 @@ class AssembledEngine:
     def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
         out = np.zeros_like(u)
         for path, values in enumerate(u if self._setters else ()):
-            for setter, own in zip(
-                self._setters, np.split(dW[:, [path]], len(self._setters)), strict=True
-            ):
-                setter(own)
+            for setter, motions in zip(self._setters, self._motions, strict=True):
+                setter(dW[motions, path : path + 1].copy())
             self._assembler.set_state(values, t)
             self._assembler.add(self._noise, self._problem.masses, out[path])
         return out
@@ -81,7 +82,7 @@ class AssembledEngine:
             drift, masses = self._drift(part), self._problem.masses
             blocks = drift.matrices.combined(0 * masses, -masses)
             self._functions[part] = lambda u, t: np.array(
-                [drift.image(blocks, -masses, each, t) for each in u]
+                [drift.image(blocks, -masses, each, on_paths(t, [k])) for k, each in enumerate(u)]
             )
         return self._functions[part]
 
@@ -141,7 +142,7 @@ class AssembledSolver:
         for field, (constraints, places, fixed) in enumerate(self._boundary):
             roots[:, fixed, field] = constraints.values(t)[places]
         for path, root in enumerate(roots):
-            equations.pose(known[path], guess[path], t)
+            equations.pose(known[path], guess[path], on_paths(t, [path]))
             solution.array_w[:] = root.ravel()
             remark = solver.solve()
             effort.book(0, solver.snes.getLinearSolveIterations(), 0)

@@ -97,6 +97,7 @@ class ConjugateGradients(ExactJacobian):
         self._constant_diagonal = jacobian.getDiagonal(self._diagonal).array_r.copy()
         self._assembled = self._preconditioner_follows = self._lumping = False
         self._may_lump = equations.part.drift.only_reactions_vary and not self._shift
+        self._may_lump &= not equations.part.drift.problem.integrals
         self._previous = np.inf
         # A linear growth term may make K indefinite, which a preconditioner must not be.
         lack = np.maximum(0.1 * equations.masses[:, 0] - equations.constant[0, 0].sums, 0)

@@ -19,6 +19,8 @@ from fespde.methods.fem.forms import Forms
 from fespde.methods.fem.jit import compiled
 from fespde.methods.fem.problem import Drift, Problem
 from fespde.methods.fem.split_space import SplitSpace
+from fespde.methods.fem.white_noise import CellNoise
+from fespde.methods.instant import integrals_at
 
 _CELLS_AT_ONCE = 8192
 
@@ -39,7 +41,9 @@ class Assembler:
             return {key: compiled(form) for key, form in forms().items()}
 
     def set_state(self, values: Floats, t: float) -> None:
-        self.forms.time.value = t
+        self.forms.time.value = float(t)
+        for constant, [value] in zip(self.forms.integrals, integrals_at(t), strict=False):
+            constant.value = value
         for function, column in zip(self.forms.fields, values.T, strict=True):
             function.x.array[: len(column)] = column
             function.x.scatter_forward()
@@ -120,6 +124,10 @@ class AssembledDrift:
 
 def increment_setter(noise: DiscreteNoise, split: SplitSpace, out: Any) -> Callable[[Floats], None]:
     """Rank-local. A collective function that writes ΔW into `out`, given Δβ (modes, 1)."""
+    if isinstance(noise, CellNoise):
+        rows = np.arange(noise.modes).reshape(noise.mesh.cells.shape)[split.local.cells].ravel()
+        scales = noise.scales[rows]
+        return lambda increments: np.copyto(out.array, scales * increments[rows, 0])
     if isinstance(noise, SampledNoise):
         matrix = noise.matrix_on(noise.mesh.cells[split.local.cells])
         # A quadrature space numbers its points cell by cell.

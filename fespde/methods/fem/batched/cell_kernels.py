@@ -37,7 +37,8 @@ class Setting:
     axes: int
     fields: Sequence[sympy.Symbol]
     increments: Sequence[sympy.Symbol]
-    noise_at_points: bool
+    at_points: Sequence[bool]
+    """For each of the increments, whether it is given at a rule's points, and not at the nodes."""
     weight: float
     """About how much the form counts beside the mass matrix."""
 
@@ -92,6 +93,10 @@ class _Writer:
             self._names[COORDINATES[axis]] = f"(scalar)x.at[{axis}]"
             self._names[symbols.NORMAL[axis]] = f"(scalar)size[{2 + axis}]"
             self._names |= {gradient_of(s)[axis]: f"{n}_{axis}" for s, n in self._functions.items()}
+        self._names |= {each: f"increments[{k}][0]" for k, each in enumerate(symbols.INTEGRALS)}
+        self._sampled = {
+            s for s, own in zip(setting.increments, setting.at_points, strict=True) if own
+        }
         self._names |= {symbol: f"{name}_q" for symbol, name in self._functions.items()}
 
     def gather(self, used: set[sympy.Symbol], rows: Sequence[int]) -> Iterator[str]:
@@ -103,7 +108,7 @@ class _Writer:
             yield f"int32_t dof{k}[VERTICES]; vec u{k}[VERTICES];"
             yield f"EACH_VERTEX(a) dof{k}[a] = r.dofs[(c * {count} + {k}) * VERTICES + a];"
             yield f"EACH_VERTEX(a) u{k}[a] = u[dof{k}[a]];"
-        for k in range(0 if setting.noise_at_points else len(setting.increments)):
+        for k in (k for k, sampled in enumerate(setting.at_points) if not sampled):
             yield f"vec w{k}[VERTICES]; EACH_VERTEX(a) w{k}[a] = increments[{k}][cell[a]];"
         for symbol, name in self._functions.items():
             for axis in (axis for axis in range(setting.axes) if gradient_of(symbol)[axis] in used):
@@ -151,9 +156,11 @@ class _Writer:
         sums = [(k, each) for k, each in enumerate(group) if _differentiated(each)]
         yield from (f"vec sum{k}[VERTICES] = {{{{0}}}};" for k, _ in sums)
         yield f"EACH_POINT(q, {table}) {{ const point *p = &{table}[q];"
-        yield "place x = place_at(p, places, cell);"
-        for name in self._functions.values():
-            sampled = name.startswith("w") and self._setting.noise_at_points
+        yield "place x = place_at(p, places, r.corners + c * VERTICES);"
+        for symbol, name in self._functions.items():
+            sampled = symbol in self._sampled
+            if not any(each.factor.has(symbol) for each in group):
+                continue
             at_point = f"increments[{name[1:]}][c * {table}_POINTS + q]"
             yield f"vec {name}_q = {at_point if sampled else f'value_at(p, {name})'};"
         for k, each in enumerate(group):
@@ -171,7 +178,7 @@ class _Writer:
         noises = [each for each in setting.increments if factor.has(each)]
         if self._facets or _differentiated(summand) or summand.degree == VERTEX_RULE:
             return None
-        if noises and (len(noises) > 1 or setting.noise_at_points):
+        if noises and (len(noises) > 1 or noises[0] in self._sampled):
             return None
         factor = derivative(factor, noises[0]) if noises else factor
         field = next((each for each in setting.fields if factor.has(each)), setting.fields[0])

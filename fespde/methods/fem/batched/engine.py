@@ -21,6 +21,7 @@ from fespde.methods.fem.constant_matrices import ConstantMatrices
 from fespde.methods.fem.forms import Forms
 from fespde.methods.fem.petsc_options import PetscOptions
 from fespde.methods.fem.problem import Problem
+from fespde.methods.instant import integrals_at
 from fespde.methods.parts import Part
 from fespde.methods.sound_roots import SoundRoots
 from fespde.native.library import address_of, aligned_empty
@@ -60,7 +61,7 @@ class BatchedEngine:
         forms = self._forms.linear_forms(problem.noise)
         kernel = FormKernel.of(self._forms, forms, self._setting(1.0, noisy=True), problem.mesh)
         self._noise = _Sum(
-            layout, None, kernel, layout.regions(kernel), problem.masses, self._increments
+            layout, None, kernel, layout.regions(kernel), problem.masses, self._increments.shape
         )
 
     def state(self, coefficients: Floats) -> Floats:
@@ -81,7 +82,17 @@ class BatchedEngine:
             drift, masses = self._drift(part), self._problem.masses
             matrix = self._layout.matrix(drift.matrices.combined(0 * masses, -masses))
             matrix = matrix if drift.drift.linear else None
-            self._functions[part] = _Sum(self._layout, matrix, drift.kernel, drift.regions, masses)
+            own = _Sum(
+                self._layout,
+                matrix,
+                drift.kernel,
+                drift.regions,
+                masses,
+                (self._problem.integrals, 1),
+            )
+            self._functions[part] = lambda u, t: own(
+                u, t, Layout.in_lanes(integrals_at(t), len(u), u.shape[2])
+            )
         return self._functions[part]
 
     def prepare(self, part: Part, a: float) -> None:
@@ -126,7 +137,7 @@ class BatchedEngine:
     def _setting(self, weight: float, noisy: bool) -> Setting:
         problem, mesh = self._problem, self._problem.mesh
         increments = [increment(k) for k in range(len(problem.noises) * noisy)]
-        at_points = noisy and any(each.rule is not None for each in problem.noises)
+        at_points = [each.rule is not None for each in problem.noises] * noisy
         return Setting(
             mesh.dimension, mesh.ambient_dimension, problem.symbols, increments, at_points, weight
         )
@@ -142,9 +153,9 @@ class _Sum:
         kernel: FormKernel | None,
         regions: Any,
         weights: Floats,
-        increments: Increments | None = None,
+        sizes: tuple[int, int] = (0, 0),
     ) -> None:
-        sizes = (increments.count, increments.rows) if increments else (0, 0)
+        """`sizes` are how many increments or integrals the form takes, and the rows of each."""
 
         def bound(lanes: int | None) -> Callable[..., int]:
             function = ctypes.c_void_p(kernel.address(lanes) if kernel else None)

@@ -7,18 +7,20 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.methods.fem.batched.factor import Factor
 from fespde.methods.fem.batched.kernels import Real, algebra
+from fespde.methods.fem.batched.layout import Layout
 from fespde.methods.fem.batched.systems import BatchedDrift, LinearSystem
+from fespde.methods.instant import integrals_at
 from fespde.native.library import address_of, aligned_zeros, filled, point_at, structure
 from fespde.solvers.progress import Count, Line, Progress
 from fespde.solvers.stopping import ROUND_OFF, Measure, Newton
 
 _Step = structure(
-    "blocks slots tridiagonal symmetric sole_mover",
+    "blocks slots tridiagonal symmetric integrals sole_mover",
     "t scale",
     "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight "
     "volume row_start column slot slot_constant free_sums jacobian lower_start lower_column "
     "upper_start upper_column lower upper inverse_diagonal factored_diagonal norm_weight known "
-    "guess image start current work progress",
+    "guess held image start current work progress",
 )
 _CALLS = (
     "start_from",
@@ -70,7 +72,16 @@ class BatchEquations:
         free_masses = layout.mass[: max(layout.free, 1)]
         self.struct = filled(
             _Step,
-            *(blocks, slots.count, part.tridiagonal, part.drift.symmetric, False, 0.0, self.scale),
+            *(
+                blocks,
+                slots.count,
+                part.tridiagonal,
+                part.drift.symmetric,
+                part.drift.problem.integrals,
+                False,
+                0.0,
+                self.scale,
+            ),
             layout=layout.struct,
             constant=system.struct,
             integrate=part.kernel.address(width),
@@ -107,6 +118,8 @@ class BatchEquations:
         if t != struct.t and not self.part.drift.autonomous:
             self._current[:] = 0
         self._known = known
+        if struct.integrals:
+            point_at(struct, held=Layout.in_lanes(integrals_at(t), self.shape[0], self.shape[2]))
         struct.known, struct.guess, struct.t = address_of(known), address_of(guess), t
 
     def start_from(self, guess: Floats, state: Floats) -> None:

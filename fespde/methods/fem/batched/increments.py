@@ -9,6 +9,8 @@ from fespde.arrays import Floats, Ints
 from fespde.methods.fem.batched.kernels import algebra
 from fespde.methods.fem.batched.layout import Layout
 from fespde.methods.fem.discrete_noise import DiscreteNoise, ProjectedNoise
+from fespde.methods.fem.white_noise import CellNoise
+from fespde.methods.motions import rows_of
 from fespde.native.library import aligned_empty, filled, structure
 
 TILE, _MIRRORED = 6, 1e-10
@@ -19,32 +21,44 @@ class Increments:
     """A row is a node or a quadrature point, in the kernels' order."""
 
     def __init__(self, noises: Sequence[DiscreteNoise], layout: Layout) -> None:
-        self._noises, self._fields, self.count = noises, layout.fields, len(noises)
-        self._order = layout.nodes
-        if noises and (rule := noises[0].rule) is not None:
-            points = np.arange(len(layout.cell_order) * len(rule.weights))
-            self._order = points.reshape(-1, len(rule.weights))[layout.cell_order].ravel()
-        self.rows = len(self._order)
+        self._noises, self._fields = noises, layout.fields
+        self._orders = [_order(each, layout) for each in noises]
+        self.shape = len(noises), max(map(len, self._orders), default=0)
+        """The noises, and the most rows of any."""
+        self._motions = rows_of([each.modes for each in noises])
         self._tiles = {
-            each: _tiled(each.matrix, self._order) for each in {*noises} if not each.streamed
+            each: _tiled(each.matrix, order)
+            for each, order in dict(zip(noises, self._orders, strict=True)).items()
+            if not (isinstance(each, CellNoise) or each.streamed)
         }
 
     def fields(self, increments: Floats, lanes: int) -> Floats:
         """From Δβ of shape (modes, paths) to ΔW of shape (noises, blocks, rows, lanes)."""
         library, paths = algebra(self._fields, 1 if lanes == 1 else None), increments.shape[1]
-        blocks, modes = -(-paths // lanes), len(increments) // max(self.count, 1)
-        fields = aligned_empty((self.count, blocks, self.rows, lanes))
-        for number, (noise, out) in enumerate(zip(self._noises, fields, strict=True)):
-            own = increments[number * modes : (number + 1) * modes]
-            if isinstance(noise, ProjectedNoise) and noise.streamed:
-                values = noise.field(own)[self._order]
-                library.call("spread", len(values), self.rows, paths, values, out)
+        blocks, (count, rows) = -(-paths // lanes), self.shape
+        fields = aligned_empty((count, blocks, rows, lanes))
+        for noise, order, motions, out in zip(
+            self._noises, self._orders, self._motions, fields, strict=True
+        ):
+            own = increments[motions]
+            if isinstance(noise, CellNoise):
+                library.call("spread", len(order), rows, paths, order, noise.scales, own, out)
+            elif isinstance(noise, ProjectedNoise) and noise.streamed:
+                values = np.ascontiguousarray(noise.field(own))
+                library.call("spread", len(order), rows, paths, order, None, values, out)
             else:
                 tiles, by_parity = self._tiles[noise]
-                spread = np.empty((blocks, modes, lanes))
-                library.call("spread", modes, modes, paths, own[by_parity], spread)
-                library.call("synthesise", tiles, self.rows, blocks, spread, out)
+                spread = np.empty((blocks, len(own), lanes))
+                library.call("spread", len(own), len(own), paths, by_parity, None, own, spread)
+                library.call("synthesise", tiles, rows, blocks, spread, out)
         return fields
+
+
+def _order(noise: DiscreteNoise, layout: Layout) -> Ints:
+    if noise.rule is None:
+        return layout.nodes.astype(np.int64)
+    count = len(noise.rule.weights)
+    return (count * layout.cell_order[:, None] + np.arange(count)).ravel()
 
 
 def _tiled(matrix: Floats, rows: Ints) -> tuple[Any, Ints]:

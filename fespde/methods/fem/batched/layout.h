@@ -20,11 +20,12 @@ typedef real pack __attribute__((vector_size(sizeof(real) * LANES * PACK), align
 /* The cells, or the cells along a part of the boundary with the corner off it last. */
 typedef struct {
   int64_t count;
-  const int32_t *nodes, *dofs, *slots;
+  const int32_t *nodes, *corners /* in `places` */, *dofs, *slots;
   const double *measures, *slopes, *sizes, *places, *moments;
 } region;
 
-/* out += the weighted integrals of a form. `increments` holds each noise at the nodes or points. */
+/* out += the weighted integrals of a form. `increments` holds each noise at the nodes or points;
+ * or for a drift, the value of each of its integrals. */
 typedef void form(const region *regions, const void *u, const vec *const *increments, double t,
                   const double *weight, void *out);
 

@@ -21,7 +21,7 @@ from fespde.native.library import filled, structure
 
 _Layout = structure("dofs free", "", "field mass inverse_mass")
 _Matrix = structure("", "", "start column anchor value sum")
-_Region = structure("count", "", "nodes dofs slots measures slopes sizes places moments")
+_Region = structure("count", "", "nodes corners dofs slots measures slopes sizes places moments")
 
 
 class Layout:
@@ -49,11 +49,16 @@ class Layout:
         arrays = {"field": self.field, "mass": self.mass, "inverse_mass": 1 / self.mass}
         self.struct = filled(_Layout, self.dofs, self.free, **arrays)
         self._node_numbers = np.argsort(self.nodes).astype(np.int32)
-        self._places = self.mesh.points[self.nodes]
+        self._places = np.array(self.mesh.unfolded.points, float)
 
     @cached_property
     def cell_order(self) -> Ints:
         return np.argsort(self._node_numbers[self.mesh.cells].min(axis=1), kind="stable")
+
+    @staticmethod
+    def in_lanes(integrals: Floats, blocks: int, lanes: int) -> Floats:
+        """From (integrals, paths) to (integrals, blocks, lanes), with the last path again."""
+        return np.pad(integrals, ((0, 0), (0, blocks * lanes - integrals.shape[1])), "edge")
 
     def entries(self, block: Block) -> tuple[Ints, Ints]:
         """The row and the column of each entry of a block."""
@@ -111,19 +116,21 @@ class Layout:
         return array
 
     def _geometry(self, part: str | None, slopes: bool, sizes: bool) -> tuple[Ints, dict[str, Any]]:
-        mesh, chosen = self.mesh, self.cell_order
+        mesh, chosen = self.mesh.unfolded, self.cell_order
         if part is None:
+            cells = self.mesh.cells[chosen]
             own = Triangulation(mesh.points, mesh.cells[chosen])
             arrays = {"measures": mesh.measures[chosen]}
             normals = np.zeros((len(chosen) * sizes, mesh.ambient_dimension))
         else:
-            chosen, opposite = boundary_cells(mesh, part)
+            chosen, opposite = boundary_cells(self.mesh, part)
             corners = np.argsort(
                 np.arange(mesh.dimension + 1) == opposite[:, None], axis=1, kind="stable"
             )
             own = Triangulation(
                 mesh.points, np.take_along_axis(mesh.cells[chosen], corners, axis=1)
             )
+            cells = np.take_along_axis(self.mesh.cells[chosen], corners, axis=1)
             inverse_heights = np.linalg.norm(own.gradients[:, -1], axis=1)
             arrays = {"measures": mesh.dimension * own.measures * inverse_heights}
             normals = -own.gradients[:, -1] / inverse_heights[:, None]
@@ -131,7 +138,7 @@ class Layout:
             arrays["slopes"] = own.gradients
         if sizes:
             arrays["sizes"] = np.column_stack([own.diameters, own.measures, normals])
-        return own.cells, arrays
+        return cells, arrays | {"corners": own.cells}
 
 
 class Slots:

@@ -41,13 +41,18 @@ void apply(const layout *s, const matrix *m, form *integrate, const region *regi
   }
 }
 
-/* From [row][count] to [block][row], with the last path again in the spare lanes. */
-void spread(int64_t rows, int64_t stride, int64_t count, const double *values, vec *out) {
-  for (int64_t first = 0; first < count; first += LANES, out += stride)
-    for (int64_t row = 0; row < rows; row++) {
-      if (first + LANES <= count) out[row] = *(const vec *)(values + row * count + first);
-      else EACH_LANE out[row][lane] = values[row * count + (first + lane < count ? first + lane : count - 1)];
+/* From [row][count] to [block][row], with the last path again in the spare lanes. Row i comes from
+ * row order[i], times its entry of `scales` if there are any. */
+void spread(int64_t rows, int64_t stride, int64_t count, const int64_t *order, const double *scales,
+            const double *values, vec *out) {
+  for (int64_t row = 0; row < rows; row++) {
+    const double *from = values + order[row] * count, scale = scales ? scales[order[row]] : 1;
+    vec *to = out + row;
+    for (int64_t first = 0; first < count; first += LANES, to += stride) {
+      if (first + LANES <= count) *to = scale * *(const vec *)(from + first);
+      else EACH_LANE (*to)[lane] = scale * from[first + lane < count ? first + lane : count - 1];
     }
+  }
 }
 
 /* A noise's matrix as [tile][mode][TILE], with the `even` modes first. Each row gives ΔW at `place`,

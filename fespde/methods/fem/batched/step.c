@@ -2,6 +2,7 @@
 
 typedef struct {
   int64_t blocks, slots, tridiagonal, symmetric;
+  int64_t integrals;
   int64_t sole_mover; /* whether nothing but this file moves the state in a solve */
   double t, scale; /* a float Jacobian is multiplied by `scale`, to be near 1 in any units */
   const layout *layout;
@@ -17,7 +18,7 @@ typedef struct {
   /* A matrix near the Jacobian, nearly (I + L) D (I + U). */
   const int32_t *lower_start, *lower_column, *upper_start, *upper_column;
   const real *lower, *upper, *inverse_diagonal, *factored_diagonal, *norm_weight;
-  const vec *known, *guess;
+  const vec *known, *guess, *held; /* held: the drift's integrals, [integral][block] */
   vec *image, *start; /* image = mass(state) - a drift(state), in the blocks that are `current` */
   int32_t *current;
   pack *work;
@@ -32,6 +33,8 @@ typedef struct {
 #define NUMBERS(kind) LANES_OF(vec, numbers, kind)
 #define COUNTS(kind) LANES_OF(mask, counts, kind)
 
+#define HELD(block) const vec *held[p->integrals + 1]; for (int k = 0; k < p->integrals; k++) held[k] = p->held + k * p->blocks + block
+
 /* A block that starts where it ended keeps its image, as it does from one step to the next. */
 void start_from(const step *p, const vec *guess, vec *state) {
   const layout *s = p->layout;
@@ -41,7 +44,8 @@ void start_from(const step *p, const vec *guess, vec *state) {
 
 APART void find_image(const step *p, int64_t block, const vec *u) {
   const layout *s = p->layout;
-  apply_block(s, p->constant, p->integrate, p->regions, u, 0, p->t, p->weight, OF_BLOCK(p->image));
+  HELD(block);
+  apply_block(s, p->constant, p->integrate, p->regions, u, held, p->t, p->weight, OF_BLOCK(p->image));
   p->current[block] = p->sole_mover;
 }
 
@@ -89,7 +93,8 @@ void jacobian(const step *p, int64_t all, const vec *state) {
         ((rvec *)(p->work + i))[block % PACK] = NARROW(OF_BLOCK(state)[i]);
       u = p->work;
     }
-    p->differentiate(p->jacobian_regions, u, 0, p->t, p->jacobian_weight, slots);
+    HELD(first);
+    p->differentiate(p->jacobian_regions, u, held, p->t, p->jacobian_weight, slots);
   }
 }
 

@@ -86,6 +86,7 @@ class LinearSystem:
             self.slot_constant[slots.slots] = self.matrix[slots.rows, slots.columns]
         self.free_sums = self._sums - whole[:free, free:].sum(axis=1)
         simple = part.drift.symmetric and part.drift.only_reactions_vary and not part.tridiagonal
+        simple &= not problem.integrals
         single = simple and self.condition < 2 * _SINGLE_CONDITION and free < _SINGLE_DOFS
         self.real: Real = np.float32 if single else np.float64
         """The precision that its linear solves need."""
