@@ -6,9 +6,13 @@ cost per path does not depend on their number.
     python -m benchmarks.throughput [--quick]
 """
 
+import warnings
+
+import numpy as np
+
 from benchmarks.baseline import baseline
 from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreement, row, spread
-from benchmarks.workloads import SQUARE, WORKLOADS, Measurement, Workload, measure
+from benchmarks.workloads import SQUARE, SQUARES, WORKLOADS, Measurement, Workload, measure
 
 AGREEMENT = 1e-6
 
@@ -34,6 +38,19 @@ def against_baseline(workload: Workload, rounds: int) -> None:
     )
 
 
+def beside_the_square(workloads: list[Workload], rounds: int) -> list[list[float]]:
+    warnings.filterwarnings("ignore", "a nonlinear equation with white noise")
+    return [[each.cost(each.solve()) for each in workloads] for _ in range(rounds)]
+
+
+def other_squares(small: bool, rounds: int) -> None:
+    header("Square with", "ns", "Cost against the square")
+    workloads = [each.small() if small else each for each in (SQUARE, *SQUARES)]
+    square, *others = np.array(isolated(beside_the_square, workloads, rounds)).T
+    for workload, costs in zip(SQUARES, others, strict=True):
+        row(workload.name, spread([*costs]), spread([*costs / square], ".2f"))
+
+
 def on_two_ranks(workload: Workload, rounds: int) -> None:
     header("Workload", "1 rank, ns", "2 ranks, ns", "Speed-up")
     runs = [
@@ -50,6 +67,7 @@ def main() -> None:
     header("Workload", "Nodes, modes, paths", *speeds, "Difference", "Newton, linear iterations")
     for workload in WORKLOADS:
         against_baseline(workload.small() if small else workload, 1 if small else ROUNDS)
+    other_squares(small, 1 if small else ROUNDS)
     on_two_ranks(SQUARE.small() if small else SQUARE, 1 if small else ROUNDS)
 
 

@@ -8,7 +8,7 @@ with `LaplacianNoise` of decay d/2 + 1.1, a tolerance of 1e-8, and float64.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -66,6 +66,20 @@ class Workload:
         """For --quick."""
         cells = self.cells and self.cells // 4
         return replace(self, cells=cells, modes=8, paths=8, steps=4)
+
+
+class White(Workload):
+    """Allen–Cahn's equation with additive white noise."""
+
+    def equation(self) -> fs.SPDE:
+        return fs.SPDE(self.drift, 0.1, self.initial, fs.WhiteNoise())
+
+
+class Periodic(Workload):
+    """Allen–Cahn's equation on a torus."""
+
+    def equation(self) -> fs.SPDE:
+        return replace(cast(fs.SPDE, super().equation()), boundary="periodic")
 
 
 class Burgers(Workload):
@@ -133,3 +147,7 @@ CAHN_HILLIARD = CahnHilliard(
     "Cahn–Hilliard", 2, 64, 256, 16, 64, ("gmres", "ilu"), 0.25, length=100
 )
 WORKLOADS = (*ALLEN_CAHN, BURGERS, FITZHUGH_NAGUMO, CAHN_HILLIARD)
+SQUARES = tuple(
+    kind(**vars(SQUARE) | {"name": name})
+    for kind, name in ((White, "white noise"), (Periodic, "periodic"))
+)

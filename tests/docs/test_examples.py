@@ -1,4 +1,4 @@
-"""Every example in the README and the manual runs.
+"""Every example in the README and the manual runs, with no warning.
 
 A page runs in an empty folder that has meshes/ and demos/. Its `python` blocks share one
 namespace; a `toml` block whose first line is `# name.toml` becomes that file; the `$` lines of a
@@ -35,7 +35,9 @@ def test_the_examples_run(page, tmp_path):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     (tmp_path / "page.py").write_text("\n".join(statements(page)), "utf-8")
     result = mpi.run("page.py", cwd=tmp_path, DISPLAY="", WAYLAND_DISPLAY="")
-    assert "Traceback" not in result.stderr
+    assert not re.search("Traceback|FespdeWarning|^warning:", result.stderr, re.MULTILINE), (
+        result.stderr
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

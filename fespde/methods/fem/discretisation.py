@@ -99,6 +99,10 @@ class P1:
         if self._advises:
             warn_of_no_limit(equation, self._terms, drivers, mesh.dimension)
 
+    @property
+    def adaptive(self) -> bool:
+        return bool(self._resolved[1]) or any(each.adaptive for each in self._initial)
+
     def initial(self, seed: int, paths: range) -> Floats:
         values = np.tile(self._first, (len(paths), 1, 1))
         for number, own in enumerate(self._initial):
