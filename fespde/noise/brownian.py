@@ -17,7 +17,7 @@ from fespde.native.library import Library, aligned_zeros, compile_library
 
 MAX_SEED = 2**64 - 1
 MAX_PATHS = 2**32
-_CHUNK_NUMBERS = 2**20
+_CHUNK_NUMBERS, _MOST_NUMBERS = 2**20, 2**24
 _GROUP = 32  # the most motions that the kernels write at once
 
 
@@ -71,6 +71,7 @@ class BrownianPaths:
         # A chunk shares one descent from the root. Its rows are an odd number of cache lines
         # long, or they would all fall in one cache set.
         steps = 2 ** min(8, max(4, (_CHUNK_NUMBERS // max(motions, 1)).bit_length() - 1))
+        steps = max(steps, 32 * (32 * motions <= _MOST_NUMBERS))
         stride = _GROUP * -(-motions // _GROUP) + 8
         chunk = aligned_zeros((steps, stride))
         rows = [row[:motions].reshape(self.modes, len(paths)) for row in chunk]

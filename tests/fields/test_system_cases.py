@@ -105,3 +105,34 @@ def test_the_rod_settles_near_its_state_of_rest(capsys):
     runpy.run_path(str(ROOT / "demos/radiating_rod.py"))["main"](64)
     mean, error, rest = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))
     assert mean == pytest.approx(rest, abs=4 * error)
+
+
+def test_noises_by_field_conserved_noise_and_a_flux():
+    text = """
+[equation]
+drift = { a = "laplace(a) - integral(b)", b = "laplace(b)" }
+initial = { a = 0, b = 0 }
+diffusion = { a = { conserved = 0.1 }, b = "a" }
+boundary = { a = "neumann", b = { left = { flux = "1 - b" }, rest = "neumann" } }
+[noise]
+kind = { a = "white", b = "laplacian" }
+modes = { b = "2*2" }
+decay = { b = 2 }
+[space]
+box = [[0, 1]]
+cells = 4
+[time]
+end = 1
+"""
+    expected = fs.System(
+        {"a": "laplace(a) - integral(b)", "b": "laplace(b)"},
+        {"a": 0, "b": 0},
+        diffusion={"a": fs.Conserved(0.1), "b": "a"},
+        noise={"a": fs.WhiteNoise(), "b": fs.LaplacianNoise(4, 2)},
+        boundary={"a": "neumann", "b": {"left": fs.Flux("1 - b"), "rest": "neumann"}},
+    )
+    assert read(text).equation.describe() == expected.describe()
+    with pytest.raises(fs.InputError, match="only fields that have a diffusion"):
+        read(text, "noise.modes.c=3")
+    with pytest.raises(fs.InputError, match="one W for all"):
+        read(text, "equation.shared_noise=true")

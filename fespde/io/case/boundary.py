@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
-from fespde.equations.boundary import REST, Dirichlet
+from fespde.equations.boundary import REST, Dirichlet, Flux
 from fespde.errors import InputError
 from fespde.expressions.source import shown
 from fespde.mesh.sides import Kind
 
 # The conditions that are written { kind = value }. A further kind is a row here.
-_WITH_A_VALUE: dict[str, Callable[[Any], Any]] = {Kind.DIRICHLET: Dirichlet}
+_WITH_A_VALUE: dict[str, Callable[[Any], Any]] = {Kind.DIRICHLET: Dirichlet, "flux": Flux}
 
 
 def boundary_of(given: Any, fields: Collection[str], from_a_mesh: bool) -> Any:
@@ -48,6 +48,6 @@ def _condition(given: Any, key: str) -> Any:
         return condition
     raise InputError(
         f'{key} = {shown(given)} is not a boundary condition. Give "dirichlet", "neumann" or a '
-        'value such as { dirichlet = "1 + x*t" }.',
+        'value such as { dirichlet = "1 + x*t" } or { flux = "1 - u" }.',
         key,
     )

@@ -85,6 +85,8 @@ def _with_numbers(document: Document) -> Document:
 def _numbers(value: Any, key: str, parameters: Mapping[str, float]) -> Any:
     if isinstance(value, list):
         return [_numbers(entry, key, parameters) for entry in value]
+    if isinstance(value, dict):
+        return {name: _numbers(entry, key, parameters) for name, entry in value.items()}
     if not isinstance(value, str):
         return value
     if value.isdecimal() and len(value) < 30:  # a seed has more digits than a float

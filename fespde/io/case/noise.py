@@ -1,7 +1,7 @@
 """A noise, from the keys of its table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
+from fespde.noise.white import WhiteNoise
 from fespde.validation import choice
 
 
@@ -28,6 +29,7 @@ _SCALES = ("length", "variance")
 # A further kind is a row here, and its keys in the schema. The first is the default.
 _KINDS = {
     "laplacian": _Kind(LaplacianNoise, ("modes", "decay"), takes_parameters=False),
+    "white": _Kind(WhiteNoise, (), ("modes",), takes_parameters=False),
     "matern": _Kind(partial(KernelNoise, kernel="matern"), ("modes",), (*_SCALES, "smoothness")),
     "gaussian": _Kind(partial(KernelNoise, kernel="gaussian"), ("modes",), _SCALES),
     "kernel": _Kind(KernelNoise, ("kernel", "modes"), _SCALES),
@@ -36,10 +38,29 @@ _KINDS = {
 _NAMES: Any = StrEnum("_NAMES", list(_KINDS))  # type: ignore[misc]
 
 
-def noise_of(document: Document) -> Covariance | None:
-    """What [noise] describes, if the case has that table."""
-    if "noise" not in document.tables:
+def noise_of(document: Document) -> Covariance | dict[str, Covariance] | None:
+    """What [noise] describes, if the case has that table. In a system, a value may be by field."""
+    if (table := document.tables.get("noise")) is None:
         return None
+    by_field = {key: value for key, value in table.items() if isinstance(value, dict)}
+    if not by_field:
+        return _one_noise(document)
+    equation = document.tables["equation"]
+    fields = equation.get("diffusion") if isinstance(equation["drift"], dict) else None
+    for key, value in by_field.items():
+        if not isinstance(fields, dict) or not value.keys() <= fields.keys():
+            reason = "must name only fields that have a diffusion, in a system. Or give one value."
+            document.refuse("noise", [key], reason)
+
+    def of_field(name: str) -> Covariance:
+        own = {key: value[name] for key, value in by_field.items() if name in value}
+        own |= {key: value for key, value in table.items() if key not in by_field}
+        return _one_noise(replace(document, tables={**document.tables, "noise": own}))
+
+    return {name: of_field(name) for name in fields or ()}
+
+
+def _one_noise(document: Document) -> Covariance:
     given = dict(document.tables["noise"])
     with document.blame("noise"):
         written = str(given.pop("kind", next(iter(_KINDS))))

@@ -4,6 +4,7 @@ import re
 from enum import StrEnum
 from typing import Any
 
+from fespde.equations.drivers import Conserved
 from fespde.equations.nodal import Nodal
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
@@ -51,8 +52,9 @@ def equation_of(document: Document) -> Any:
 
 def _spde(document: Document, given: dict[str, Any]) -> SPDE:
     reason = 'is for systems. Give the drift by field too, as in drift = { c = "laplace(mu)" }.'
-    document.refuse("equation", ["auxiliary"], reason)
-    return SPDE(**{"diffusion": 0, **given, "initial": _initial(document)})
+    document.refuse("equation", ["auxiliary", "shared_noise"], reason)
+    diffusion = _diffusion(given.get("diffusion", 0))
+    return SPDE(**dict[str, Any](given, diffusion=diffusion, initial=_initial(document)))
 
 
 def _system(document: Document, given: dict[str, Any]) -> System:
@@ -65,7 +67,15 @@ def _system(document: Document, given: dict[str, Any]) -> System:
             reason = f'names no field, as the drift does. Write {key} = {{ {name} = "..." }}.'
             document.refuse("equation", [key], reason)
     initial = {name: _initial(document, name) for name in given["initial"]}
-    return System(**dict[str, Any](given, initial=initial))
+    diffusion = {name: _diffusion(each) for name, each in given.get("diffusion", {}).items()}
+    return System(**dict[str, Any](given, initial=initial, diffusion=diffusion))
+
+
+def _diffusion(given: Any) -> Any:
+    """A formula, or { conserved = ... }."""
+    if isinstance(given, dict) and [name.lower() for name in given] == ["conserved"]:
+        return Conserved(*given.values())
+    return given
 
 
 def _initial(document: Document, *field: str) -> Any:
@@ -87,7 +97,7 @@ def _initial(document: Document, *field: str) -> Any:
 
 def _sode(document: Document, given: dict[str, Any]) -> Any:
     tables = [key for key in ("drift", "diffusion", "initial") if isinstance(given.get(key), dict)]
-    spatial = [*tables, "diffusivity", "boundary", "auxiliary"]
+    spatial = [*tables, "diffusivity", "boundary", "auxiliary", "shared_noise"]
     document.refuse("equation", spatial, f"is for SPDEs. {_ADD_SPACE}")
     if "noise" in document.tables:
         raise document.error(("noise",), f"is for SPDEs. {_ADD_SPACE}")

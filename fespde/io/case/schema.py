@@ -37,6 +37,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "diffusivity": Key("1"),
         "boundary": Key('"neumann"'),
         "calculus": Key('"stratonovich"'),
+        "shared_noise": Key("true"),
         "variables": Key('["x", "y"]'),
     },
     PARAMETERS: {},

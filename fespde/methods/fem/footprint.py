@@ -55,9 +55,9 @@ class Layout:
         return Footprint(fields * self.nodes, mesh + noise, advice)
 
     def _white_bytes(self) -> int:
-        """The Brownian paths are drawn 16 steps at a time, for a batch of up to 16 paths."""
+        """The Brownian paths are drawn 16 or 32 steps at a time, for a batch of up to 16 paths."""
         paths = 1 if self.assembled else max(4, min(16, 2**20 // self.nodes))
-        return 8 * 18 * paths * self.nodes * math.factorial(self.dimension + 1)
+        return 8 * 24 * paths * self.nodes * math.factorial(self.dimension + 1)
 
     def _series_bytes(self, noise: Covariance, equation: FieldEquation) -> int:
         self._require_room(noise.modes)

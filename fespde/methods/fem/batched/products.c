@@ -48,6 +48,7 @@ void spread(int64_t rows, int64_t stride, int64_t count, const int64_t *order, c
   for (int64_t row = 0; row < rows; row++) {
     const double *from = values + order[row] * count, scale = scales ? scales[order[row]] : 1;
     vec *to = out + row;
+    for (int64_t k = 0; k < count && row + 16 < rows; k += 8) __builtin_prefetch(values + order[row + 16] * count + k);
     for (int64_t first = 0; first < count; first += LANES, to += stride) {
       if (first + LANES <= count) *to = scale * *(const vec *)(from + first);
       else EACH_LANE (*to)[lane] = scale * from[first + lane < count ? first + lane : count - 1];
