@@ -127,6 +127,22 @@ def test_a_system_with_a_nonlinear_noise(method):
     np.testing.assert_allclose(found.values[0, -1, :, 0], [np.sinh(dW.sum()), 1], atol=0.01)
 
 
+@each_method
+def test_a_shared_noise_rotates_two_periodic_fields(method):
+    equation = fs.System(
+        {"a": 0, "b": 0},
+        {"a": 1, "b": 0},
+        diffusion={"a": "-b", "b": "a"},
+        noise=UNIFORM,
+        shared_noise=True,
+        boundary="periodic",
+        **CIRCLE,
+    )
+    run = {"t_end": 1, "steps": 128, "increments": (dW := motions(1, 128)), "scheme": "milstein"}
+    a, b = fs.solve(equation, space(method, 4), **run).values[0, -1]
+    np.testing.assert_allclose(a + 1j * b, np.exp(1j * dW.sum()), atol=0.01)
+
+
 @pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")
 @pytest.mark.parametrize("method", ["batched", "spectral"])
 @pytest.mark.parametrize("scheme", ["backward_euler", "milstein"])
