@@ -28,10 +28,12 @@ from fespde.solution import Solution
 from fespde.solvers.stopping import Newton
 from fespde.studies.check.assessment import check
 from fespde.studies.check.report import Assessment
+from fespde.studies.compare import compare
 from fespde.studies.multilevel.estimate import estimate
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
 from fespde.studies.study import convergence
+from fespde.studies.work_precision import WorkPrecision
 
 __all__ = [
     "SODE",
@@ -60,8 +62,10 @@ __all__ = [
     "System",
     "WeakForm",
     "WhiteNoise",
+    "WorkPrecision",
     "box",
     "check",
+    "compare",
     "convergence",
     "estimate",
     "is_first_process",

@@ -11,16 +11,18 @@ from fespde.io.summary import differences, shown
 from fespde.solution import Solution
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
+from fespde.studies.work_precision import WorkPrecision
 
 _READERS: dict[str, Callable[[stored.Stored], Any]] = {
     "run": Solution.from_stored,
     "converge": Convergence.from_stored,
+    "compare": WorkPrecision.from_stored,
     "estimate": Estimate.from_stored,
 }
 
 
 def load(directory: str | PathLike[str]) -> Any:
-    """What `solve`, `convergence` or `estimate` returned when it wrote `directory`.
+    """What `solve`, `convergence`, `compare` or `estimate` returned when it wrote `directory`.
 
     Rank-local: each rank that calls it reads the whole result. An unfinished one is refused.
     """

@@ -63,6 +63,19 @@ def converge(options: Namespace, ranks: Ranks) -> None:
     _say(options, str(result), f"\nThe result is in {arguments['out']}")
 
 
+def compare(options: Namespace, ranks: Ranks) -> None:
+    """Compare the schemes in [compare]."""
+    case = read_case(options.case, options.set, ranks)
+    case.document.require("compare", "schemes", "levels")
+    _refuse(case, "increments")
+    arguments = _shared_arguments(case, options, "-compare") | case.arguments("compare")
+    arguments = {name: arguments[name] for name in arguments.keys() - {"steps", "scheme"}}
+    arguments |= _some(case.sampling() | case.arguments("output"), "paths", "seed", "observables")
+    with case.document.blame("compare", *_TABLES, "output"):
+        result = fs.compare(case.equation, case.space, **arguments)
+    _say(options, str(result), f"\nThe result is in {arguments['out']}")
+
+
 def estimate(options: Namespace, ranks: Ranks) -> None:
     """Estimate the expectation in [estimate]."""
     case = read_case(options.case, options.set, ranks)

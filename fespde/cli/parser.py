@@ -60,6 +60,8 @@ def command_line() -> argparse.ArgumentParser:
     run.add_argument("--plot", action="store_true", help="leave a picture, overview.png, in DIR")
     converge = command("converge", "commands", "measure the orders of convergence in [study]")
     _add_computation(converge, "results/NAME-converge")
+    compare = command("compare", "commands", "set the schemes in [compare] side by side")
+    _add_computation(compare, "results/NAME-compare")
     estimate = command("estimate", "commands", "estimate the expectation in [estimate]")
     _add_computation(estimate, "results/NAME-estimate")
     _add_case(command("check", "commands", "say which assumptions hold and what is guaranteed"))
@@ -104,7 +106,7 @@ def _add_computation(parser: argparse.ArgumentParser, folder: str) -> None:
 
 def _add_plot(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("directory", type=Path, metavar="DIR", help="written by run, converge or estimate")
+    add("directory", type=Path, metavar="DIR", help="written by run, converge, compare or estimate")
     add(
         "--view",
         help="of a run: overview (default), sample, mean, deviation or observables; "

@@ -15,10 +15,12 @@ from fespde.plotting.output import has_display
 from fespde.plotting.picture import SUFFIXES
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
+from fespde.studies.work_precision import WorkPrecision
 
 # The method that draws each view of a study or an estimate. The first is the default.
 _FIGURES = {
     Convergence: {"convergence": "plot", "cost": "plot_cost", "weak": "plot_weak"},
+    WorkPrecision: {"cost": "plot_cost", "weak": "plot_weak"},
     Estimate: {"levels": "plot"},
 }
 

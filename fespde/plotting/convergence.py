@@ -41,6 +41,8 @@ class Panel:
     curves: Sequence[Curve]
     slopes: Sequence[float] = ()
     """Orders of the lines that are drawn under the curves, to compare with."""
+    target: float | None = None
+    """An error that is marked by a level line."""
 
 
 def drawing(panels: Sequence[Panel]) -> Draw:
@@ -75,6 +77,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     else:
         axes.set(xlim=(x.min() / 1.2, x.max() * 1.2), ylim=(1e-17, 1))
         axes.text(0.5, 0.5, "no finite error above zero", ha="center", transform=axes.transAxes)
+    if panel.target:
+        handles.append(axes.axhline(panel.target, color="0.3", lw=1, ls="--", label="target"))
     for axis in (axes.xaxis, axes.yaxis):
         _space_labels(axis)
     ticks = np.unique(x)

@@ -1,7 +1,6 @@
 """The schemes that have names."""
 
 import re
-from collections.abc import Collection
 
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, suggestion
@@ -34,7 +33,6 @@ _ALL = (
 )
 NAMED: dict[str, Scheme] = {each.label: each for each in _ALL}
 DEFAULT: Scheme = _ALL[0]
-_OF_HIGHER_ORDER = [each.label for each in (Milstein(), BDF2(), Theta())]
 _THETA = re.compile(r"theta_?\(_?(\d+\.?\d*|\.\d+)_?\)")
 
 
@@ -56,11 +54,6 @@ def label_of(scheme: object) -> str:
     if isinstance(scheme, Scheme):
         return scheme.label
     return found.label if (found := _named(scheme)) else str(scheme)
-
-
-def reference_of(labels: Collection[str]) -> Scheme:
-    """What a study of these schemes in time compares them with: one that none of them beats."""
-    return next((NAMED[each] for each in _OF_HIGHER_ORDER if each in labels), DEFAULT)
 
 
 def code_of(scheme: Scheme) -> str | None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from fespde.driver.arguments import describe_case, scheme_code
+from fespde.driver.arguments import checked_observables, checked_seed, describe_case, scheme_code
 from fespde.driver.march import Experiment, Level
 from fespde.driver.probes import Probes
 from fespde.equations.equation import Equation
@@ -13,15 +13,16 @@ from fespde.errors import InputError
 from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths
 from fespde.parallel import Ranks
-from fespde.schemes.catalogue import DEFAULT, checked_scheme, reference_of
+from fespde.schemes.catalogue import DEFAULT, checked_scheme
 from fespde.schemes.scheme import Scheme
 from fespde.schemes.stepping import Stepping
 from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
 from fespde.studies.coupling import Coupling, Resolution
 from fespde.studies.exact import Exact
 from fespde.studies.plan import Plan, Refine
+from fespde.studies.reference_scheme import are_eulers, default_reference
 from fespde.studies.references import ExactField, ExactPath, FinerLevel, Reference
-from fespde.validation import listed
+from fespde.validation import choice, listed
 
 
 def checked_schemes(scheme: object, equation: Equation) -> tuple[Scheme, ...]:
@@ -40,11 +41,53 @@ class Design:
     space: Space
     plan: Plan
     grid: Stepping
-    """The reference's steps, with backward Euler."""
+    """The reference's steps, and its scheme if time is refined."""
     schemes: tuple[Scheme, ...]
     exact: Exact | None
     observables: Mapping[str, Any]
     seed: int
+
+    @staticmethod
+    def checked(
+        equation: Equation,
+        space: Space,
+        t_end: object,
+        ladder: Mapping[str, Any],
+        scheme: object,
+        reference_scheme: object,
+        observables: object,
+        solver: object,
+        seed: object,
+    ) -> "Design":
+        """From a public function's arguments. `ladder` has those of `_plan`."""
+        plan, exact = _plan(equation, **ladder)
+        grid = Stepping.checked(equation, t_end, plan.reference.steps, DEFAULT, solver)
+        schemes, sources = checked_schemes(scheme, equation), checked_observables(observables)
+        design = Design(equation, space, plan, grid, schemes, exact, sources, checked_seed(seed))
+        if reference_scheme is None:
+            if not design.shares_reference:
+                return design
+            reference_scheme = default_reference(equation, space, schemes)
+        elif not design.shares_reference:
+            why = "exact is the reference" if exact else "with fixed steps each scheme is its own"
+            message = f"reference_scheme has no use here, since {why}. Leave it out."
+            raise InputError(message, "reference_scheme")
+        try:
+            chosen = checked_scheme(reference_scheme, equation)
+        except InputError as error:
+            raise InputError(f"reference_{error}", "reference_scheme") from None
+        return replace(design, grid=replace(grid, scheme=chosen))
+
+    @property
+    def shares_reference(self) -> bool:
+        """With the steps fixed, the error in time cancels only against the same scheme."""
+        return self.exact is None and self.plan.refine in (Refine.TIME, Refine.BOTH)
+
+    @property
+    def gauged(self) -> bool:
+        """Whether the reference's error is measured, on the two finest levels of its own scheme."""
+        alike = self.grid.scheme == DEFAULT and are_eulers(self.schemes)
+        return self.shares_reference and not alike
 
     @property
     def ordinary(self) -> bool:
@@ -68,7 +111,7 @@ class Design:
 
     @property
     def probes(self) -> Probes:
-        space, schemes = self.finest_space, self.schemes
+        space, schemes = self.finest_space, [*self.schemes, self.grid.scheme]
         return Probes(self.equation, space, self.grid, self.seed, self.observables, schemes)
 
     def describe(self) -> dict[str, Any]:
@@ -82,6 +125,7 @@ class Design:
             "steps": [level.steps for level in plan.levels],
             "reference": None if self.exact else plan.refine.size(plan.reference),
             "schemes": self.labels,
+            **({"reference_scheme": self.grid.scheme.label} if self.gauged else {}),
             **scheme_code(self.schemes),
             **(self.exact.describe() if self.exact else {"exact": None, "integrals": {}}),
         }
@@ -104,6 +148,8 @@ class Design:
         plan = self.plan
         coupling = Coupling(self.equation, self.space, team, plan.reference)
         cases = [(scheme, level) for scheme in self.schemes for level in plan.levels]
+        if self.gauged and self.grid.scheme.label not in self.labels:
+            cases += [(self.grid.scheme, level) for level in plan.levels[-2:]]
         levels = [self._level(coupling, *case) for case in cases]
         references = self._references(coupling, levels)
         observables = dict(sorted(self.observables.items()))
@@ -112,7 +158,7 @@ class Design:
                 f"{scheme.label}.{plan.refine.size(resolution)}",
                 number,
                 levels[number],
-                references[scheme.label],
+                references.get(scheme.label, references[self.labels[0]]),
                 observables,
             )
             for number, (scheme, resolution) in enumerate(cases)
@@ -137,12 +183,39 @@ class Design:
             return dict.fromkeys(
                 self.labels, ExactField(self.exact, finest, cast(FieldEquation, self.equation))
             )
-        if self.plan.refine in (Refine.TIME, Refine.BOTH):
-            return dict.fromkeys(self.labels, finer(reference_of(self.labels)))
-        # With the steps fixed, the error in time cancels only against the same scheme.
+        if self.shares_reference:
+            return dict.fromkeys(self.labels, finer(self.grid.scheme))
         return {scheme.label: finer(scheme) for scheme in self.schemes}
 
     def _level(self, coupling: Coupling, scheme: Scheme, resolution: Resolution) -> Level:
         name = f"the level with {self.plan.refine.size(resolution)} {self.unit}"
+        name += f" of {scheme.label}" * (self.gauged or len(self.schemes) > 1)
         level = coupling.level(resolution, replace(self.grid, scheme=scheme))
         return replace(level, name=name)
+
+
+def _plan(
+    equation: Equation,
+    refine: Any,
+    levels: Any,
+    reference: Any,
+    steps: Any,
+    exact: Any,
+    integrals: Any,
+) -> tuple[Plan, Exact | None]:
+    kind = choice(refine, "refine", Refine)
+    modes = equation.modes_of_a_noise or 0
+    if equation.modes_of_a_noise is None and kind is Refine.NOISE:
+        message = f"refine = {refine!r} needs a series, and WhiteNoise() follows the space."
+        raise InputError(f'{message} Give WhiteNoise(modes=...), or refine="space".', "refine")
+    if not equation.spatial and kind is not Refine.TIME:
+        message = f'refine = {refine!r} is for SPDEs. Give refine="time" for an SODE.'
+        raise InputError(message, "refine")
+    if exact is None:
+        if integrals:
+            message = "integrals are for use in an exact solution. Give exact too, or drop them."
+            raise InputError(message, "integrals")
+        return Plan.checked(kind, levels, reference, steps, modes), None
+    solution = Exact.checked(exact, integrals, equation)
+    between = bool(solution.integrals) or not equation.spatial
+    return Plan.checked_for_exact(kind, levels, reference, steps, modes, between), solution

@@ -1,6 +1,6 @@
 """Reasons not to trust a study's orders, judged in the theorem's norm."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,14 +13,22 @@ from fespde.studies.rates import Rate
 _UNSETTLED = 0.07
 # An order below this, or below this share of the guaranteed one, is no convergence to speak of.
 _FLAT, _SHORT = 0.1, 0.7
+# The bound on the reference's error may be this share of a level's error.
+_INEXACT = 0.75
+
+type _Check = Callable[[Findings, str, dict[float, Rate]], Iterator[str]]
 
 
-def diagnose(study: Findings) -> Iterator[str]:
+def diagnose(study: Findings, of_orders: bool = True) -> Iterator[str]:
+    """Without `of_orders`, only what casts doubt on the errors themselves."""
     yield from _close_reference(study)
     yield from _undefined(study)
     for scheme in study.schemes:
         rates = {p: study.rate(p, scheme=scheme) for p in study.p}
-        checks = (_blow_up, _round_off, _growth, _stagnation, _few_paths, _unsettled)
+        checks: list[_Check] = [_blow_up, _round_off, _growth, _stagnation, _few_paths]
+        checks += [_unsettled] * of_orders
+        if any(_inexact_reference(study, scheme, rates)):  # which explains any odd slope
+            checks = [_blow_up, _few_paths, _inexact_reference]
         for message in (found for check in checks for found in check(study, scheme, rates)):
             yield f"{scheme}: {message}" if len(study.schemes) > 1 else message
 
@@ -56,6 +64,18 @@ def _undefined(study: Findings) -> Iterator[str]:
                 f"the observable {name} = {formula} is not finite on some paths where the "
                 f"solution is, so it has no weak error. {DEFINE_EVERYWHERE}"
             )
+
+
+def _inexact_reference(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:
+    rate, error = rates[study.p[0]], study.reference_error()
+    if error is None or scheme == study.reference_scheme:
+        return
+    if (near := rate.fitted & (error > _INEXACT * rate.errors)).any():
+        yield (
+            f"the reference, by {study.reference_scheme}, may be wrong by {error:.1e}, which is "
+            f"too much for the errors at {_named('level', rate.levels[near])}. Give a finer "
+            "reference, or a reference_scheme of higher order."
+        )
 
 
 def _blow_up(study: Findings, scheme: str, rates: dict[float, Rate]) -> Iterator[str]:

@@ -9,10 +9,10 @@ from fespde.io.target import write_text
 from fespde.plotting.convergence import drawing
 from fespde.plotting.output import present
 from fespde.studies import panels, tables
-from fespde.studies.findings import Findings
+from fespde.studies.result import Convergence
 
 
-def write_files(study: Findings, folder: Path, fresh: bool, comm: Any) -> None:
+def write_files(study: Convergence, folder: Path, fresh: bool, comm: Any) -> None:
     """On `comm`'s first rank. Unless the study is `fresh`, only those missing or out of date."""
     if is_read_only(folder):
         return
@@ -27,7 +27,7 @@ def write_files(study: Findings, folder: Path, fresh: bool, comm: Any) -> None:
         write_text(file, tables.latex_table(study, norm))
     figures = {
         "convergence": panels.errors(study, norm),
-        "cost": panels.costs(study, norm) if len(study.schemes) > 1 else [],
+        "cost": study.cost_panels(norm) if len(study.schemes) > 1 or not study.of_orders else [],
         "weak": panels.weak_errors(study) if study.observables else [],
     }
     for name, drawn in figures.items():

@@ -1,19 +1,20 @@
 """A convergence study's samples, and the rates that are read from them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
-from fespde.schemes.catalogue import NAMED, label_of, reference_of
+from fespde.schemes.catalogue import DEFAULT, NAMED, label_of
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
-from fespde.studies.reference_bias import covering, refined_axes
+from fespde.studies.reference_bias import covering, own_error, refined_axes, within
 from fespde.validation import choice, finite_number, listed
 
 _ROWS = {Norm.E_MAX: "largest", Norm.H1: "h1", Norm.SUP: "sup"}
@@ -60,6 +61,11 @@ class Findings:
         return self.summary["case"]["study"]["schemes"]
 
     @property
+    def reference_scheme(self) -> str:
+        """Of the reference, if time is refined and there is no exact solution."""
+        return self.summary["case"]["study"].get("reference_scheme", DEFAULT.label)
+
+    @property
     def observables(self) -> list[str]:
         return sorted(self.summary["case"]["output"]["observables"])
 
@@ -81,11 +87,8 @@ class Findings:
         exponent = self.p[0] if p is None else checked_p([p])[0]
         measure, scheme = key = self.checked_norm(norm), self._checked_scheme(scheme)
         if (exponent, *key) not in self._rates:
-            rows = self._rows(scheme, _ROWS.get(measure, "errors"))
-            columns = [row.reshape(self.paths, -1) for row in rows]
-            columns = [each[:, -1:] for each in columns] if measure is Norm.FINAL else columns
-            found = strong_rate(self.levels, columns, exponent, self.floor(measure))
-            self._rates[exponent, *key] = self._completed(found, scheme, weak=False)
+            measured = partial(self._strong, exponent, measure)
+            self._rates[exponent, *key] = self._completed(measured, scheme, weak=False)
         return self._rates[exponent, *key]
 
     def order(
@@ -104,11 +107,8 @@ class Findings:
             )
         key = observable, self._checked_scheme(scheme)
         if key not in self._rates:
-            place = self.observables.index(observable)
-            differences = [row[:, place] for row in self._rows(key[1], "weak")]
-            size = np.abs(self.samples["observed"][:, place]).mean()
-            found = weak_rate(self.levels, differences, self._precision * size)
-            self._rates[key] = self._completed(found, key[1], weak=True)
+            measured = partial(self._weak, self.observables.index(observable))
+            self._rates[key] = self._completed(measured, key[1], weak=True)
         return self._rates[key]
 
     def guaranteed(self, norm: str | None = None, scheme: str | None = None) -> float | None:
@@ -147,12 +147,38 @@ class Findings:
             raise InputError(f"{message} Choose from: {', '.join(self.norms)}.", "norm")
         return measure
 
-    def _completed(self, rate: Rate, scheme: str, weak: bool) -> Rate:
+    def reference_error(self, p: float | None = None, norm: str | None = None) -> float | None:
+        """A likely bound on the strong error of a shared reference; None if it was not measured."""
+        exponent, measure = self.p[0] if p is None else checked_p([p])[0], self.checked_norm(norm)
+        return self._reference_error(partial(self._strong, exponent, measure))
+
+    def _reference_error(self, measured: Callable[[str, list[int]], Rate]) -> float | None:
+        if "reference_scheme" not in self.summary["case"]["study"]:
+            return None
+        own = measured(self.reference_scheme, self.levels[-2:])
+        return own_error(own, refined_axes(self.summary))
+
+    def _strong(self, p: float, norm: Norm, scheme: str, levels: list[int]) -> Rate:
+        rows = self._rows(scheme, _ROWS.get(norm, "errors"), levels)
+        columns = [row.reshape(self.paths, -1) for row in rows]
+        columns = [each[:, -1:] for each in columns] if norm is Norm.FINAL else columns
+        return strong_rate(levels, columns, p, self.floor(norm))
+
+    def _weak(self, place: int, scheme: str, levels: list[int]) -> Rate:
+        differences = [row[:, place] for row in self._rows(scheme, "weak", levels)]
+        size = np.abs(self.samples["observed"][:, place]).mean()
+        return weak_rate(levels, differences, self._precision * size)
+
+    def _completed(
+        self, measured: Callable[[str, list[int]], Rate], scheme: str, weak: bool
+    ) -> Rate:
         """With what the samples cannot show: the reference's error, and whether paths differ."""
-        shared = (
-            self.refine in (Refine.TIME, Refine.BOTH) and scheme != reference_of(self.schemes).label
-        )
-        rate = covering(rate, refined_axes(self.summary), weak, same_scheme=not shared)
+        rate = measured(scheme, self.levels)
+        other = self.refine in (Refine.TIME, Refine.BOTH) and scheme != self.reference_scheme
+        if other and (error := self._reference_error(measured)) is not None:
+            rate = within(rate, error, weak)
+        else:
+            rate = covering(rate, refined_axes(self.summary), weak, same_scheme=not other)
         return rate if self.summary["random"] else replace(rate, marked=False)
 
     @property
@@ -168,5 +194,5 @@ class Findings:
             raise InputError(f"{message} Choose from: {', '.join(self.schemes)}.", "scheme")
         return name
 
-    def _rows(self, scheme: str, row: str) -> list[Floats]:
-        return [self.samples[f"{scheme}.{level}.{row}"] for level in self.levels]
+    def _rows(self, scheme: str, row: str, levels: list[int] | None = None) -> list[Floats]:
+        return [self.samples[f"{scheme}.{level}.{row}"] for level in levels or self.levels]

@@ -4,17 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
 from fespde.arrays import Floats
 from fespde.io.stored import Stored
 from fespde.io.summary import plain
 from fespde.io.target import FileName, checked_file, is_writer, write_text
-from fespde.plotting.convergence import drawing
+from fespde.plotting.convergence import Panel, drawing
 from fespde.plotting.output import present
 from fespde.studies import panels, tables
 from fespde.studies.diagnostics import diagnose
 from fespde.studies.findings import Findings, checked_p, p_key
+from fespde.studies.rates import Norm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,12 +25,15 @@ class Convergence(Findings):
     `print` shows the table. Nothing here is collective, and `comm`'s first rank writes files.
     """
 
-    @staticmethod
-    def from_stored(stored: Stored) -> "Convergence":
-        samples: Mapping[str, Floats] = stored.arrays["samples"]
-        return Convergence(stored.summary, samples)
+    of_orders: ClassVar[bool] = True
+    """Whether the orders are its point, so that what only concerns them is worth a warning."""
 
-    def with_p(self, p: Any) -> "Convergence":
+    @classmethod
+    def from_stored(cls, stored: Stored) -> Self:
+        samples: Mapping[str, Floats] = stored.arrays["samples"]
+        return cls(stored.summary, samples)
+
+    def with_p(self, p: Any) -> Self:
         """The same paths, measured with other exponents."""
         case = self.summary["case"]
         case = case | {"study": case["study"] | {"p": checked_p(p)}}
@@ -39,7 +43,7 @@ class Convergence(Findings):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Why the orders may not be trusted, each with what would help."""
-        return tuple(diagnose(self))
+        return tuple(diagnose(self, self.of_orders))
 
     def describe(self) -> dict[str, Any]:
         """The summary's entries that are computed from the samples."""
@@ -81,8 +85,11 @@ class Convergence(Findings):
         self, *, file: FileName | None = None, norm: str | None = None, comm: Any = None
     ) -> Path | None:
         """Draw each scheme's errors against the time that it took to step one path."""
-        drawn = panels.costs(self, self.checked_norm(norm))
+        drawn = self.cost_panels(self.checked_norm(norm))
         return present(drawing(drawn), file, "cost", comm)
+
+    def cost_panels(self, norm: Norm) -> list[Panel]:
+        return panels.costs(self, norm)
 
     def plot_weak(self, *, file: FileName | None = None, comm: Any = None) -> Path | None:
         """Draw the size of each observable's weak error against the resolution."""

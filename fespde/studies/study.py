@@ -1,6 +1,7 @@
 """`convergence`: strong and weak errors on a ladder of levels, and their orders."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from time import perf_counter
 from typing import Any
@@ -10,7 +11,7 @@ from fespde.driver.march import solver_statistics
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import Job, sample, start_job
 from fespde.equations.equation import Equation
-from fespde.errors import InputError, warn
+from fespde.errors import warn
 from fespde.io.directory import ResultDirectory, result_directory
 from fespde.io.stored import Stored, folder_path
 from fespde.io.stored_mesh import numbered_as_stored
@@ -19,18 +20,14 @@ from fespde.methods.contract import Space
 from fespde.parallel import collective
 from fespde.schemes.catalogue import DEFAULT
 from fespde.schemes.scheme import Scheme
-from fespde.schemes.stepping import Stepping
 from fespde.solvers.stopping import Newton
 from fespde.studies.coupling import is_random
-from fespde.studies.design import Design, checked_schemes
-from fespde.studies.exact import Exact
+from fespde.studies.design import Design
 from fespde.studies.files import write_files
 from fespde.studies.findings import checked_p
 from fespde.studies.guarantee import guarantee
-from fespde.studies.plan import Plan, Refine
 from fespde.studies.result import Convergence
 from fespde.theory.assumptions import warn_outside_theory
-from fespde.validation import choice
 
 
 @collective
@@ -43,6 +40,7 @@ def convergence(
     refine: str = "time",
     levels: Sequence[Any],
     reference: int | Sequence[int] | None = None,
+    reference_scheme: str | Scheme | None = None,
     exact: Any = None,
     integrals: Mapping[str, Any] | None = None,
     p: float | Sequence[float] = (2, 4),
@@ -68,6 +66,7 @@ def convergence(
             the noise. For "both", sizes in space, with steps ∝ size², or [size, steps] pairs.
         reference: A finer level: by default 16 times the finest in time, 4 times in space, and
             all of the noise. With `exact`, the steps of the grid that it is evaluated on.
+        reference_scheme: When time is refined. By default one of no lower order than `scheme`.
         exact: The solution as formulas in t, the Brownian motions W1, W2, ... (W if there is one)
             and `integrals`; and in x, y, z for an SPDE, or initial values like x_0 for an SODE.
         integrals: Integrands by name, such as {"I": "exp(W)"}, integrated over time from 0.
@@ -76,31 +75,56 @@ def convergence(
         observables: Expressions by name, whose weak error at `t_end` is measured.
         out: A folder for checkpoints, the result, its tables and its figures.
     """
-    space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
-    plan, solution = _plan(equation, refine, levels, reference, steps, exact, integrals)
-    design = Design(
+    storage = Storage(out, overwrite, progress, comm)
+    ladder = {"refine": refine, "levels": levels, "reference": reference, "steps": steps}
+    design = Design.checked(
         equation,
-        space,
-        plan,
-        Stepping.checked(equation, t_end, plan.reference.steps, DEFAULT, solver),
-        checked_schemes(scheme, equation),
-        solution,
-        arguments.checked_observables(observables),
-        arguments.checked_seed(seed),
+        storage.space(equation, space),
+        t_end,
+        ladder | {"exact": exact, "integrals": integrals},
+        scheme,
+        reference_scheme,
+        observables,
+        solver,
+        seed,
     )
+    return conducted(design, paths, {"p": p}, storage, "converge", Convergence)
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Where a study runs and is kept, as the user gave it."""
+
+    out: Any
+    overwrite: bool
+    progress: bool | None
+    comm: Any
+
+    def space(self, equation: Equation, space: Any) -> Space:
+        return numbered_as_stored(arguments.checked_space(equation, space), self.out, self.comm)
+
+
+def conducted[Result: Convergence](
+    design: Design,
+    paths: object,
+    reading: dict[str, Any],
+    storage: Storage,
+    kind: str,
+    result_type: type[Result],
+) -> Result:
+    """Collective. `reading` has p and whatever else decides only how the errors are read."""
     numbers, case = arguments.checked_paths(paths), design.describe()
     case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
-    case["study"]["p"] = checked_p(p)
-
+    case["study"] |= reading | {"p": checked_p(reading["p"])}
+    out, comm, free = storage.out, storage.comm, [f"study.{key}" for key in reading]
     with (
-        start_job(design.finest_space, len(numbers), comm, progress) as job,
+        start_job(design.finest_space, len(numbers), comm, storage.progress) as job,
         result_directory(
-            out, "converge", case, job.ranks, overwrite, ["study.p"], space, design.probes
+            out, kind, case, job.ranks, storage.overwrite, free, design.space, design.probes
         ) as directory,
     ):
-        result = Convergence.from_stored(
-            directory.finished or _run(design, numbers, job, directory)
-        )
+        stored = directory.finished or _run(design, numbers, job, directory, result_type)
+        result = result_type.from_stored(stored)
         if out is not None:
             fresh = directory.finished is None
             job.ranks.on_first(lambda: write_files(result, folder_path(out, "out"), fresh, comm))
@@ -109,43 +133,22 @@ def convergence(
     return result
 
 
-def _plan(
-    equation: Equation,
-    refine: Any,
-    levels: Any,
-    reference: Any,
-    steps: Any,
-    exact: Any,
-    integrals: Any,
-) -> tuple[Plan, Exact | None]:
-    kind = choice(refine, "refine", Refine)
-    modes = equation.modes_of_a_noise or 0
-    if equation.modes_of_a_noise is None and kind is Refine.NOISE:
-        message = f"refine = {refine!r} needs a series, and WhiteNoise() follows the space."
-        raise InputError(f'{message} Give WhiteNoise(modes=...), or refine="space".', "refine")
-    if not equation.spatial and kind is not Refine.TIME:
-        message = f'refine = {refine!r} is for SPDEs. Give refine="time" for an SODE.'
-        raise InputError(message, "refine")
-    if exact is None:
-        if integrals:
-            message = "integrals are for use in an exact solution. Give exact too, or drop them."
-            raise InputError(message, "integrals")
-        return Plan.checked(kind, levels, reference, steps, modes), None
-    solution = Exact.checked(exact, integrals, equation)
-    between = bool(solution.integrals) or not equation.spatial
-    return Plan.checked_for_exact(kind, levels, reference, steps, modes, between), solution
-
-
-def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> Stored:
+def _run(
+    design: Design,
+    paths: range,
+    job: Job,
+    directory: ResultDirectory,
+    result_type: type[Convergence],
+) -> Stored:
     started, ranks = perf_counter(), job.ranks
     require_memory(design.memory(len(paths)), ranks)
     with ranks.together():
         experiment = design.experiment(job.team)
         coarsest = experiment.levels[0].discretisation
         geometry = coarsest.geometry
-        warn_outside_theory(
-            design.equation, geometry.points, geometry.cells.shape[1] - 1, design.grid.t_end
-        )
+        if result_type.of_orders:
+            dimension = geometry.cells.shape[1] - 1
+            warn_outside_theory(design.equation, geometry.points, dimension, design.grid.t_end)
         random = is_random(design.equation, coarsest, design.seed)
     directory.confirm(experiment)
     theory = ranks.on_first(lambda: guarantee(design))
@@ -168,6 +171,6 @@ def _run(design: Design, paths: range, job: Job, directory: ResultDirectory) -> 
         "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
     }
     samples = {name: tally.stacked(name) for name in tally.rows}
-    measured = Convergence(completed(directory.kind, directory.case, summary), samples)
+    measured = result_type(completed(directory.kind, directory.case, summary), samples)
     summary |= ranks.on_first(measured.describe)
     return directory.finish(summary, {"samples": samples}, {"paths": tally})

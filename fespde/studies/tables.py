@@ -20,10 +20,7 @@ _MARK = "†"
 def terminal_table(study: Findings) -> str:
     """The errors in the theorem's norm, the orders in every norm, and the weak errors."""
     refined = "space and time" if study.refine is Refine.BOTH else study.refine
-    lines = [
-        f"Convergence in {refined} against {_reference(study)}: {study.paths} "
-        f"path{'s' * (study.paths > 1)}, seed {study.summary['seed']}, 95 % intervals"
-    ]
+    lines = [heading(study, f"Convergence in {refined}")]
     for scheme in study.schemes:
         lines += ["", f"{scheme}, error {study.norms[0].formula}"]
         rates = {f"p = {p:g}": study.rate(p, scheme=scheme) for p in study.p}
@@ -32,11 +29,22 @@ def terminal_table(study: Findings) -> str:
             orders = [cell for rate in weak.values() for cell in (order_text(rate), "")]
             rows = [*_error_rows(study, weak), ["order", *[""] * _paired(study), *orders]]
             lines += ["", f"{scheme}, weak error at the final time", *aligned(rows)]
-    if any(_MARK in line for line in lines):
-        lines += ["", f"{_MARK} Rare paths carry this moment, so its intervals may be too narrow."]
+    lines = with_footnote(lines)
     if reason := study.summary["theory"]["reason"]:
         lines += ["", f"Theory: {reason}"]
     return "\n".join(lines)
+
+
+def heading(study: Findings, subject: str) -> str:
+    return (
+        f"{subject} against {_reference(study)}: {study.paths} "
+        f"path{'s' * (study.paths > 1)}, seed {study.summary['seed']}, 95 % intervals"
+    )
+
+
+def with_footnote(lines: list[str]) -> list[str]:
+    note = f"{_MARK} Rare paths carry this moment, so its intervals may be too narrow."
+    return [*lines, "", note] if any(_MARK in line for line in lines) else lines
 
 
 def _reference(study: Findings) -> str:
@@ -44,7 +52,8 @@ def _reference(study: Findings) -> str:
     if case["study"]["exact"] is not None:
         return "the exact solution"
     steps = f" and {case['time']['steps']} steps" * _paired(study)
-    return f"{case['study']['reference']} {study.summary['unit']}{steps}"
+    scheme = f" of {study.reference_scheme}" * ("reference_scheme" in case["study"])
+    return f"{case['study']['reference']} {study.summary['unit']}{steps}{scheme}"
 
 
 def _paired(study: Findings) -> bool:
@@ -63,8 +72,7 @@ def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
     for title, rate in rates.items():
         head += [title + f" {_MARK}" * rate.marked, "slope"]
         for place, (row, slope) in enumerate(zip(rows, (UNKNOWN, *rate.slopes), strict=True)):
-            error = Interval(rate.errors[place], rate.low[place], rate.high[place])
-            row += [_error(error), _slope(slope)]
+            row += [error_text(rate, place), _slope(slope)]
     return [head, *rows]
 
 
@@ -75,7 +83,11 @@ def _order_rows(study: Findings, scheme: str) -> Iterator[list[str]]:
         yield [norm, *orders, _guarantee(study.guaranteed(norm, scheme))]
 
 
-def _error(error: Interval) -> str:
+def error_text(rate: Rate, place: int) -> str:
+    return interval_text(Interval(rate.errors[place], rate.low[place], rate.high[place]))
+
+
+def interval_text(error: Interval) -> str:
     """With one power of ten for all three numbers: 2.31 [2.25, 2.40]e-02."""
     if not math.isfinite(error.estimate):
         return "blown up"
@@ -157,7 +169,7 @@ def latex_table(study: Findings, norm: Norm) -> str:
 
 
 def _latex_error(rate: Rate, place: int) -> str:
-    text = _error(Interval(rate.errors[place], rate.low[place], rate.high[place]))
+    text = error_text(rate, place)
     if not math.isfinite(rate.errors[place]):
         return text
     digits, power = text.split("e")

@@ -28,6 +28,7 @@ OPTIONS = {"out", "overwrite", "progress"}
         (fs.Newton, "solver"),
         (fs.solve, "time sampling output"),
         (fs.convergence, "time sampling output study"),
+        (fs.compare, "time sampling output compare"),
         (fs.estimate, "time sampling estimate"),
         (fs.check, "time"),
     ],

@@ -87,6 +87,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "refine": Key('"time"'),
         "levels": _count([16, 32, 64, 128]),
         "reference": _count(2048),
+        "reference_scheme": Key('"milstein"'),
         "exact": Key('"exp(W - t/2)"'),
         "integrals": Key('{ I = "exp(W)" }'),
         "p": _number([2, 4, 8]),
@@ -100,6 +101,11 @@ TABLES: dict[str, dict[str, Key]] = {
         "max_seconds": _number(3600),
         "pilot_paths": _count(64),
     },
+}
+TABLES["compare"] = {
+    "schemes": Key('["backward_euler", "milstein"]'),
+    "relative_error": _number(0.01),
+    **{name: key for name, key in TABLES["study"].items() if name not in ("refine", "scheme")},
 }
 
 

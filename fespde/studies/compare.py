@@ -1,0 +1,74 @@
+"""`compare`: the errors of several schemes against the time that they take."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+from fespde.equations.equation import Equation
+from fespde.errors import InputError
+from fespde.methods.contract import Space
+from fespde.parallel import collective
+from fespde.schemes.scheme import Scheme
+from fespde.solvers.stopping import Newton
+from fespde.studies.design import Design
+from fespde.studies.study import Storage, conducted
+from fespde.studies.work_precision import WorkPrecision
+from fespde.validation import positive_number
+
+
+@collective
+def compare(
+    equation: Equation,
+    space: Space | None = None,
+    *,
+    t_end: float,
+    schemes: Sequence[str | Scheme],
+    levels: Sequence[int],
+    relative_error: float = 0.01,
+    reference: int | None = None,
+    reference_scheme: str | Scheme | None = None,
+    exact: Any = None,
+    integrals: Mapping[str, Any] | None = None,
+    p: float | Sequence[float] = 2,
+    paths: int | range = 128,
+    seed: int = 0,
+    observables: Mapping[str, Any] | None = None,
+    solver: Newton | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    comm: Any = None,
+) -> WorkPrecision:
+    """Run `schemes` on the same paths, and measure their L^p errors and their seconds.
+
+    Collective on `comm`, and every rank gets the whole result. The other arguments are those of
+    `convergence` when it refines time.
+
+    Args:
+        schemes: Names, or `fs.Scheme`s of your own.
+        levels: The numbers of steps that each scheme takes.
+        relative_error: The error whose cost the table gives, as a share of the solution's size.
+
+    Raises:
+        InputError: For a scheme that does not suit the equation.
+        SolverError: If a step of some level has no solution.
+    """
+    ladder = {"refine": "time", "levels": levels, "reference": reference, "steps": None}
+    wanted = {"p": p, "relative_error": positive_number(relative_error, "relative_error")}
+    storage = Storage(out, overwrite, progress, comm)
+    try:
+        design = Design.checked(
+            equation,
+            storage.space(equation, space),
+            t_end,
+            ladder | {"exact": exact, "integrals": integrals},
+            schemes,
+            reference_scheme,
+            observables,
+            solver,
+            seed,
+        )
+        return conducted(design, paths, wanted, storage, "compare", WorkPrecision)
+    except InputError as error:
+        error.key = "schemes" if error.key == "scheme" else error.key
+        raise
