@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -133,11 +133,13 @@ class _Walk:
             return self._variables(item)
         if isinstance(item, MethodType):
             return item.__func__, item.__self__
+        if isinstance(item, staticmethod | classmethod):
+            return [item.__func__]
         if isinstance(item, partial):
             return item.func, item.args, item.keywords
         if isinstance(item, property | cached_property):
             return [item.fget if isinstance(item, property) else item.func]
-        if isinstance(item, Mapping):
+        if isinstance(item, dict | MappingProxyType):  # not os.environ, say, or an open file
             return [item[key] for key in sorted(item, key=repr) if key not in self.written]
         if isinstance(item, list | tuple):
             return [np.array(item)] if {*map(type, item)} == {float} else item

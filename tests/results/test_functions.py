@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from support import jobs
+from support import jobs, mpi
 
 import fespde as fs
 
@@ -153,6 +153,25 @@ def test_caches_and_counters_do_not_count(tmp_path):
         with jobs.watched_steps() as taken:
             run(fs.SODE(drift, 1, 1), steps=7, paths=paths, out=tmp_path)
         assert jobs.work(taken) == 7
+
+
+ON_RANKS = """
+import sys, numpy as np, fespde as fs
+from scipy.interpolate import CubicSpline
+
+spline = CubicSpline([0, 0.5, 1], [0, float(sys.argv[1]), 0])
+noise = fs.KernelNoise(lambda r: np.exp(-r * spline(0.5)), 2)
+equation = fs.SPDE(0, 1, lambda x, rng: rng.random() * spline(x), noise)
+space = fs.FiniteElements(fs.box([(0, 1)], 4))
+print(fs.solve(equation, space, t_end=1, steps=2, paths=int(sys.argv[2]), out="out").paths)
+"""
+
+
+def test_other_ranks_see_the_same_functions(tmp_path):
+    mpi.run("-c", ON_RANKS, 1, 1, cwd=tmp_path)
+    assert mpi.run("-c", ON_RANKS, 1, 3, ranks=2, cwd=tmp_path).stdout.count("3") == 2
+    refused = mpi.run("-c", ON_RANKS, 1.1, 4, ranks=2, cwd=tmp_path, status=None)
+    assert "initial returns other values" in refused.stderr
 
 
 STORED = Path(__file__).with_name("stored") / "functions-of-version-1"
