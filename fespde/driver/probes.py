@@ -23,6 +23,7 @@ from fespde.expressions.description import has_fingerprint
 from fespde.mesh.box import Box
 from fespde.methods.sode.space import Euclidean
 from fespde.methods.stepper import Stepper
+from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
 from fespde.parallel import Ranks
@@ -99,15 +100,16 @@ class Probes:
                 points = nodes.points if nodes else self._points
                 paths = range(4 if data.random else 1)
                 yield data.key, data.function, [partial(data, points, self.seed, n) for n in paths]
-        if (noise := self.equation.noise) is None or not has_fingerprint(noise.describe()):
-            return
+        for number, driver in enumerate(self.equation.drivers, 1):
+            if has_fingerprint((noise := driver.covariance).describe()):
+                yield f"noise {number}" if number > 1 else "noise", noise, self._of_noise(noise)
+
+    def _of_noise(self, noise: Covariance) -> list[Probe]:
         points = np.random.default_rng(0).permutation(self._points)
         if isinstance(noise, KernelNoise):
-            yield "noise", noise, [partial(noise.matrix, points[:16], points)]
-        else:
-            points = points[: max(4, _MOST_VALUES // noise.modes)]
-            pairs = partial(noise.checked_pairs, points)
-            yield "noise", noise, [lambda: pairs()[0], lambda: pairs()[1]]
+            return [partial(noise.matrix, points[:16], points)]
+        pairs = partial(noise.checked_pairs, points[: max(4, _MOST_VALUES // noise.modes)])
+        return [lambda: pairs()[0], lambda: pairs()[1]]
 
     @cached_property
     def _points(self) -> Floats:

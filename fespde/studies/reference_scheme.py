@@ -22,7 +22,8 @@ def default_reference(equation: Any, space: Any, schemes: Sequence[Scheme]) -> S
 
     It is never a user's own, which may tend to the wrong limit.
     """
-    if are_eulers(schemes):
+    # Under white noise, the solution is too rough for a higher order.
+    if are_eulers(schemes) or (equation.spatial and any(each.white for each in equation.drivers)):
         return DEFAULT
     dimension = [len(Probe.of(space.domain).limits)] if equation.spatial else []
     noise = equation.terms(*dimension).noise

@@ -85,6 +85,16 @@ PLACES = {
     ),
     "kernel": lambda f, **k: field(noise=fs.KernelNoise(lambda r: np.exp(-f(r)), 2), **k),
     "series": lambda f, **k: field(noise=fs.SeriesNoise([1.0], [lambda x: f(x)]), **k),
+    "noises": lambda f, **k: run(
+        fs.System(
+            {"u": "laplace(u)", "v": "laplace(v)"},
+            {"u": 0, "v": 0},
+            diffusion={"u": 1, "v": 1},
+            noise={"u": fs.WhiteNoise(), "v": own_noise(f)},
+        ),
+        fs.Spectral([(0, 1)], 4),
+        **k,
+    ),
     "covariance": lambda f, **k: field(noise=own_noise(f), **k),
 }
 CASES = [("drift", kind) for kind in ("spline", "module", "class", "global")]
