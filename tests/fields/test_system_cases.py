@@ -76,6 +76,21 @@ def test_set_is_blamed_for_its_own_field_alone():
     assert "toml:16:" in fespde("run", case, "--set", "equation.boundary.c=neumann", status=2).err
 
 
+def test_studies_take_an_exact_solution_and_an_observable_by_field():
+    c = "exp(-pi**4*t/100)*cos(pi*x)"
+    linear = overrides(
+        *("equation.drift.c=laplace(mu)/100", "equation.auxiliary.mu=-laplace(c)"),
+        *("equation.initial.c=cos(pi*x)", "equation.diffusion.c=0", "time.end=1e-3"),
+        *("study.refine=space", "study.levels=[4,8,16]", "sampling.paths=64"),
+        *(f"study.exact.mu=pi**2*{c}", f"study.exact.c={c}"),
+    )
+    fespde("converge", CASE, *linear, "--out", "study")
+    assert fs.load("study").order(2).estimate == pytest.approx(2, abs=0.1)
+    asked = overrides("estimate.observable=mass", "estimate.tolerance=0.005")
+    fespde("estimate", CASE, *asked, "--out", "mass")
+    assert fs.load("mass").estimate == pytest.approx(0.5, abs=3 * 0.005)
+
+
 def demo(name, *changes):
     outcome = fespde("run", ROOT / f"demos/{name}.toml", *overrides(*changes), "--out", "demo")
     assert not outcome.err

@@ -1,14 +1,14 @@
 """Systems and weak forms in the driver and in the studies."""
 
 import pickle
-from pathlib import Path
+import signal
+import time
 
 import numpy as np
 import pytest
-from support.cases import fespde, overrides
-from support.interruptions import held
-from support.spaces import space
-from support.systems import CASE, EQUATIONS, RUN
+from support import jobs
+from support.spaces import each_engine, space
+from support.systems import EQUATIONS, RUN
 
 import fespde as fs
 
@@ -52,19 +52,23 @@ def test_an_auxiliary_field_keeps_its_equation_at_every_saved_time():
     np.testing.assert_allclose(solution["mu"].values, eigenvalue * solution["c"].values, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "changes", [(), ("space.engine=assembled", "equation.boundary.mu=dirichlet")]
-)
-def test_a_stopped_run_resumes(changes):
-    command = ["run", CASE, *overrides(*changes), "--out"]
-    fespde(*command, "whole")
-    with held([*command, Path("stopped").absolute()], Path("notes").absolute(), 26) as job:
-        job.process.terminate()
-        job.release()
-        assert job.finish()[0] == 143
-    assert list(Path("stopped/checkpoints").iterdir())
-    fespde(*command, "stopped")
-    np.testing.assert_allclose(fs.load("stopped").values, fs.load("whole").values, atol=1e-6)
+@each_equation
+@each_engine
+def test_a_stopped_run_resumes(name, method):
+    def solve(**options):
+        return fs.solve(EQUATIONS[name], space(method, 8), **RUN | {"steps": 8}, **options)
+
+    def interrupt():
+        if len(before) == 3:
+            signal.raise_signal(signal.SIGTERM)
+            time.sleep(0.15)  # the driver looks up from its work by the clock
+
+    with jobs.watched_steps(interrupt) as before, pytest.raises(KeyboardInterrupt):
+        solve(out="stopped")
+    with jobs.watched_steps(lambda: None) as after:
+        resumed = solve(out="stopped")
+    assert 0 < jobs.work(after) == 4 * 8 - jobs.work(before)
+    np.testing.assert_allclose(resumed.values, solve().values, atol=1e-6)
 
 
 @each_equation

@@ -55,7 +55,7 @@ def on_a_square(name, mass, ranks_per_path=1):
     space = fs.FiniteElements(fs.box([(0, 1)] * 2, 6), mass=mass, ranks_per_path=ranks_per_path)
     observables = {"slope": f"{equation.symbols[-1]}_x**2"}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        solution = fs.solve(equation, space, observables=observables, **RUN)
+        solution = fs.solve(equation, space, t_end=0.02, steps=2, paths=2, observables=observables)
     if Ranks.of().rank == 0:  # a lumped mass takes the source at the nodes, which miss it
         assert ["too narrow" in str(each.message) for each in caught] == [True] * (mass == "lumped")
     return np.append(solution.values, solution.observables["slope"])

@@ -50,13 +50,14 @@ def _of_equation(equation: Equation, given: Any, stepping: Stepping) -> Assessme
     equation.require_dimension(len(probe.limits))
     detail = (
         "the theorems are for one field, with no derivative or integral in b or σ, no u or t in ν "
-        "and no Flux"
+        "and no Flux; a System or a WeakForm is not examined"
     )
     if spde := equation.semilinear:
         if not spde.corrected:
             return _of_spde(spde, probe, stepping)
         detail = "the theorems are for Itô equations, and Stratonovich noise adds to the drift"
-    form = Finding("form", "du = (div(ν∇u) + b(u)) dt + σ(u) dW", False, Basis.PROVED, detail)
+    assumption = "given as du = (div(ν∇u) + b(u)) dt + σ(u) dW"
+    form = Finding("form", assumption, False, Basis.PROVED, detail)
     return _concluded([form], [], [], None, 4)
 
 
