@@ -21,6 +21,7 @@ from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
+from fespde.noise.spectrum import SpectrumNoise
 from fespde.noise.white import WhiteNoise
 from fespde.parallel import is_first_process
 from fespde.schemes.scheme import Scheme
@@ -58,6 +59,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Spectral",
+    "SpectrumNoise",
     "StorageError",
     "System",
     "WeakForm",

@@ -26,6 +26,7 @@ from fespde.methods.stepper import Stepper
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
+from fespde.noise.spectrum import SpectrumNoise
 from fespde.parallel import Ranks
 from fespde.schemes.catalogue import code_of
 from fespde.schemes.scheme import Scheme
@@ -106,6 +107,9 @@ class Probes:
 
     def _of_noise(self, noise: Covariance) -> list[Probe]:
         points = np.random.default_rng(0).permutation(self._points)
+        if isinstance(noise, SpectrumNoise):
+            shares = np.random.default_rng(0).random(points.shape) ** 4
+            return [partial(noise.variances, list((1000 * shares / np.ptp(points, axis=0)).T))]
         if isinstance(noise, KernelNoise):
             return [partial(noise.matrix, points[:16], points)]
         pairs = partial(noise.checked_pairs, points[: max(4, _MOST_VALUES // noise.modes)])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fespde.arrays import Floats
 from fespde.mesh.sides import Kind
-from fespde.noise.box_modes import BoxModes
+from fespde.noise.box_modes import Axis, BoxModes
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.sample import Sample
 
@@ -19,5 +19,8 @@ class BoxDomain:
     def sample(self, count: int) -> Sample:
         return Sample.of_box(self.bounds, count)
 
+    def box_axes(self) -> tuple[Axis, ...]:
+        return tuple(Axis(low, high - low, self.kind) for low, high in self.bounds)
+
     def laplacian_modes(self, noise: LaplacianNoise) -> BoxModes:
-        return BoxModes.on(noise, self.bounds, self.kind)
+        return BoxModes(noise, self.box_axes())

@@ -68,7 +68,7 @@ class BoxModes:
         return math.sqrt(self._laplacian(self.numbers).max())
 
     @cached_property
-    def dropped_trace(self) -> float:
+    def dropped_trace(self) -> float | None:
         dimension = len(self.axes)
         if self.noise.decay <= dimension / 2:
             return 1.0

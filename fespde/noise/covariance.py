@@ -21,6 +21,9 @@ class Domain(Protocol):
     def sample(self, count: int) -> Sample:
         """About so many points, which do not depend on the mesh."""
 
+    def box_axes(self) -> Any:
+        """Each `Axis` of a box whose Laplacian has modes in closed form; None elsewhere."""
+
     def laplacian_modes(self, noise: Any) -> NoiseBasis:
         """A `LaplacianNoise`'s basis, under the field's boundary conditions."""
 

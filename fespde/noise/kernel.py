@@ -16,6 +16,7 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.source import checked_parameters, shown, to_expression
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.covariance import Covariance, Domain
+from fespde.noise.lengths import Lengths, along_axes, checked_lengths, described_lengths
 from fespde.noise.matern import matern
 from fespde.validation import positive_number, whole_number
 
@@ -30,12 +31,13 @@ class KernelNoise(Covariance):
     `kernel` is "matern" (with `smoothness` ν, by default 3/2), "gaussian" for exp(−r²/2), an
     expression in r and the `parameters`, or a NumPy function: of an array of distances r, or of
     two arrays of points p and q, each of shape (d, n), with one value for each of the n pairs.
+    `length` is one number, or one for each axis.
     """
 
     kernel: str | Callable[..., Any]
     modes: int
     _: KW_ONLY
-    length: float = 1.0
+    length: Lengths = 1.0
     variance: float = 1.0
     smoothness: float | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -48,7 +50,7 @@ class KernelNoise(Covariance):
         function, identity = _interpret(self.kernel, self.smoothness, self.parameters)
         checked = {
             "modes": whole_number(self.modes, "modes", maximum=_MOST_MODES),
-            "length": positive_number(self.length, "length"),
+            "length": checked_lengths(self.length),
             "variance": positive_number(self.variance, "variance"),
             "_function": function,
             "_identity": identity,
@@ -69,7 +71,7 @@ class KernelNoise(Covariance):
 
     def covariance(self, first: Floats, second: Floats) -> Floats:
         """Between points paired by broadcasting, with their coordinates on the last axis."""
-        pair = np.broadcast_arrays(first / self.length, second / self.length)
+        pair = np.broadcast_arrays(self._scaled(first), self._scaled(second))
         p, q = (points.reshape(-1, points.shape[-1]).T for points in pair)
         arguments = (p, q) if self._of_points else (np.linalg.norm(p - q, axis=0),)
         return self._values(*arguments).reshape(pair[0].shape[:-1])
@@ -80,8 +82,11 @@ class KernelNoise(Covariance):
 
         if self._of_points:
             return self.covariance(first[:, None], second)
-        distances = cdist(first / self.length, second / self.length)
+        distances = cdist(self._scaled(first), self._scaled(second))
         return self._values(distances.ravel()).reshape(distances.shape)
+
+    def _scaled(self, points: Floats) -> Floats:
+        return points / along_axes(self.length, points.shape[-1])
 
     def _values(self, *arguments: Floats) -> Floats:
         try:
@@ -105,7 +110,11 @@ class KernelNoise(Covariance):
         return InputError(f"kernel = {name} {reason}", "kernel")
 
     def describe(self) -> dict[str, Any]:
-        sizes = {"modes": self.modes, "length": self.length, "variance": self.variance}
+        sizes = {
+            "modes": self.modes,
+            "length": described_lengths(self.length),
+            "variance": self.variance,
+        }
         return self._identity | sizes
 
 

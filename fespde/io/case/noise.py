@@ -13,6 +13,7 @@ from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
+from fespde.noise.spectrum import SpectrumNoise
 from fespde.noise.white import WhiteNoise
 from fespde.validation import choice
 
@@ -33,6 +34,7 @@ _KINDS = {
     "matern": _Kind(partial(KernelNoise, kernel="matern"), ("modes",), (*_SCALES, "smoothness")),
     "gaussian": _Kind(partial(KernelNoise, kernel="gaussian"), ("modes",), _SCALES),
     "kernel": _Kind(KernelNoise, ("kernel", "modes"), _SCALES),
+    "spectrum": _Kind(SpectrumNoise, ("spectrum", "modes"), ("length",)),
     "series": _Kind(SeriesNoise, ("eigenvalues", "eigenfunctions"), ("modes",)),
 }
 _NAMES: Any = StrEnum("_NAMES", list(_KINDS))  # type: ignore[misc]

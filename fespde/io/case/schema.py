@@ -49,6 +49,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "variance": _number(1),
         "smoothness": _number(1.5),
         "kernel": Key('"exp(-r)"'),
+        "spectrum": Key('"(1 + k**2)**-2"'),
         "eigenvalues": Key('"1/k**2"'),
         "eigenfunctions": Key('["sqrt(2)*sin(pi*x)"]'),
     },

@@ -9,6 +9,7 @@ from fespde.methods.fem.dolfinx_import import require_dolfinx
 from fespde.methods.geometry import Footprint
 from fespde.noise.covariance import Covariance
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.spectrum import SpectrumNoise
 
 # The most entries of a nodes × modes matrix that is kept. Beyond them, a box's modes are summed
 # anew in each step: as fast on a `box` mesh, and several times slower on any other.
@@ -61,7 +62,7 @@ class Layout:
 
     def _series_bytes(self, noise: Covariance, equation: FieldEquation) -> int:
         self._require_room(noise.modes)
-        modes, laplacian = noise.modes, isinstance(noise, LaplacianNoise)
+        modes, laplacian = noise.modes, isinstance(noise, LaplacianNoise | SpectrumNoise)
         closed_form = (
             laplacian and self.is_box and all(each.boundary_kind for each in equation.unknowns)
         )

@@ -18,6 +18,7 @@ from fespde.mesh.topology import is_among
 from fespde.mesh.triangulation import Triangulation
 from fespde.native.cache import cache_directory, cached
 from fespde.noise.basis import NoiseBasis
+from fespde.noise.box_domain import BoxDomain
 from fespde.noise.box_modes import Axis, BoxModes
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.mesh_modes import FIXED, MeshModes, weyl_wavenumber
@@ -46,17 +47,23 @@ class MeshDomain:
             else Sample.of_mesh(mesh, count)
         )
 
-    def laplacian_modes(self, noise: LaplacianNoise) -> NoiseBasis:
+    def box_axes(self) -> tuple[Axis, ...] | None:
         mesh, fixed = self.mesh, self.fixed
         if isinstance(mesh, PeriodicTriangulation):
-            return BoxModes(noise, tuple(_axis(mesh, fixed, i) for i in range(mesh.dimension)))
+            return tuple(_axis(mesh, fixed, i) for i in range(mesh.dimension))
         if mesh.fills_bounding_box and not len(fixed):
-            return BoxModes.on(noise, mesh.bounds, Kind.NEUMANN)
+            return BoxDomain(mesh.bounds, Kind.NEUMANN).box_axes()
         whole = (
             len(fixed) == len(mesh.boundary_facets) and is_among(fixed, mesh.boundary_facets).all()
         )
         if mesh.fills_bounding_box and whole:
-            return BoxModes.on(noise, mesh.bounds, Kind.DIRICHLET)
+            return BoxDomain(mesh.bounds, Kind.DIRICHLET).box_axes()
+        return None
+
+    def laplacian_modes(self, noise: LaplacianNoise) -> NoiseBasis:
+        if axes := self.box_axes():
+            return BoxModes(noise, axes)
+        mesh, fixed = self.mesh, self.fixed
         fine = _resolving(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
         return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
 

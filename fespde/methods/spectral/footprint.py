@@ -8,6 +8,7 @@ from fespde.methods.spectral.engine import paths_per_batch
 from fespde.methods.spectral.integrands import degree
 from fespde.methods.spectral.rules import MOST_DENSE_MODES
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.spectrum import SpectrumNoise
 
 _GRID_ARRAYS, _COEFFICIENT_ARRAYS = 6, 20
 
@@ -33,7 +34,9 @@ def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -
     grids = _GRID_ARRAYS * (2 if max(shape) > MOST_DENSE_MODES else 1)  # the FFT's are complex
     batch = paths * len(fields) * (grids * points + arrays * (math.prod(shape) + modes))
     matrices = 4 * max(lines) * max(count * (count <= MOST_DENSE_MODES) for count in shape)
-    table = points * sum(e.modes for e in drivers if not isinstance(e.covariance, LaplacianNoise))
+    table = points * sum(
+        e.modes for e in drivers if not isinstance(e.covariance, LaplacianNoise | SpectrumNoise)
+    )
     geometry = nodes.cell_count * (len(shape) + 1) + nodes.node_count * (len(shape) + 2 * paths)
     basis = sum(each.covariance.basis_bytes for each in drivers if not each.white)
     return 8 * (batch + matrices + table + geometry) + basis

@@ -46,6 +46,7 @@ def check(
 def _of_equation(equation: Equation, given: Any, stepping: Stepping) -> Assessment:
     if sode := equation.ordinary:
         return _of_sode(sode, stepping)
+    noise.require_domain(equation, given.domain)
     probe = Probe.of(given.domain)
     equation.require_dimension(len(probe.limits))
     detail = (

@@ -6,16 +6,22 @@ be finite too, and σ(u)g_k to vanish on the boundary when u does.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fespde.arrays import Floats
+from fespde.equations.equation import Equation
 from fespde.equations.spde import SPDE
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t, u
+from fespde.mesh.sides import Kind
+from fespde.noise.box_domain import BoxDomain
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.spectrum import SpectrumNoise, no_box
+from fespde.noise.spectrum_modes import converges
 from fespde.noise.white import WhiteNoise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
@@ -27,6 +33,14 @@ _lipschitz = partial(Finding, "B2", "(B2) σ(u)Q^½ is Lipschitz in L²")
 _smooth = partial(Finding, "B3", "(B3) σ(u)Q^½ grows linearly in H¹₀")
 _full_trace = partial(Finding, "full_trace", "the full series is of trace class")
 _full_smooth = partial(Finding, "full_H1", "the full series has Σ λ_k ‖∇g_k‖² < ∞")
+
+
+def require_domain(equation: Equation, domain: Any) -> None:
+    """Refuse a noise that cannot be had there."""
+    noises = (each.covariance for each in getattr(equation, "drivers", ()))
+    spectra = any(isinstance(each, SpectrumNoise) for each in noises)
+    if spectra and not getattr(domain, "fills_bounding_box", True):
+        raise no_box()
 
 
 def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:
@@ -50,7 +64,9 @@ def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:
         )
         return [trace, *(each(holds, lipschitz.basis, cause) for each in (_lipschitz, _smooth))]
     basis = (
-        Basis.SAMPLED if not isinstance(noise, LaplacianNoise | KernelNoise) else lipschitz.basis
+        Basis.SAMPLED
+        if not isinstance(noise, LaplacianNoise | KernelNoise | SpectrumNoise)
+        else lipschitz.basis
     )
     smooth = _truncated_smoothness(equation, probe)
     return [
@@ -62,7 +78,7 @@ def truncated(equation: SPDE, lipschitz: Bound, probe: Probe) -> list[Finding]:
 
 def _truncated_smoothness(equation: SPDE, probe: Probe) -> Finding:
     noise = equation.noise
-    if isinstance(noise, LaplacianNoise):
+    if isinstance(noise, LaplacianNoise | SpectrumNoise):
         return _smooth(True, Basis.PROVED, "the modes are the Laplacian's")
     assert noise is not None
     sigma = to_numpy(equation.sigma, (u, t, *COORDINATES[: len(probe.limits)]))
@@ -112,6 +128,14 @@ def full_series(equation: SPDE, probe: Probe) -> list[Finding]:
             _above(_full_trace, "decay", noise.decay, "d/2", half),
             _above(_full_smooth, "decay", noise.decay, "d/2 + 1", half + 1),
         ]
+    if isinstance(noise, SpectrumNoise):
+        axes = BoxDomain(probe.limits, equation.boundary_kind or Kind.DIRICHLET).box_axes()
+        return [
+            finding(True, Basis.SAMPLED, f"{name} is seen to converge")
+            if converges(noise, axes, power)
+            else finding(None, Basis.UNKNOWN, f"{name} is not seen to converge")
+            for finding, name, power in ((_full_trace, "Σ λ", 0), (_full_smooth, "Σ λ k²", 2))
+        ]
     if isinstance(noise, KernelNoise):
         basis = Basis.SAMPLED if noise.describe()["kind"] == "kernel" else Basis.PROVED
         trace = _full_trace(True, basis, "the variance is bounded")
@@ -133,7 +157,7 @@ def _kernel_smoothness(noise: KernelNoise, probe: Probe) -> Finding:
     if identity["kind"] == "gaussian":
         return _full_smooth(True, Basis.PROVED, "the kernel is smooth")
     p, direction = probe.along_segments(1).mean(axis=0), probe.segments[1] - probe.segments[0]
-    size = min(noise.length, float(np.diff(probe.limits).max()))
+    size = min(float(np.min(noise.length)), float(np.diff(probe.limits).max()))
     direction *= size / np.linalg.norm(direction, axis=1, keepdims=True)
 
     def quotient(distance: float) -> float:
