@@ -94,6 +94,7 @@ def solve(
     }
     if asked:
         case["output"]["times"] = asked.times.tolist()
+    case = arguments.with_cell_tags(case, space)
     probes = Probes(equation, space, stepping, seed, sources, [stepping.scheme])
 
     with (

@@ -5,7 +5,9 @@ from dataclasses import asdict
 from typing import Any
 
 from fespde.equations.equation import Equation
+from fespde.equations.materials import uses_materials
 from fespde.errors import InputError
+from fespde.mesh.regions import regions_fingerprint
 from fespde.methods.contract import Space
 from fespde.methods.sode.space import Euclidean
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED
@@ -77,3 +79,11 @@ def describe_case(
         "solver": asdict(stepping.newton),
         "sampling": {"seed": seed},
     }
+
+
+def with_cell_tags(case: dict[str, Any], space: Any) -> dict[str, Any]:
+    """A whole case, with its mesh's cell tags if any of its formulas uses them."""
+    domain = getattr(space, "domain", None)
+    if not (uses_materials(case) and getattr(domain, "regions", None)):
+        return case
+    return case | {"space": case["space"] | {"materials": regions_fingerprint(space.domain)}}

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from fespde.equations.materials import uses_materials
 from fespde.equations.moments import Factor, Moment, factors_in
 from fespde.equations.terms import UNTRACED, VERTEX_RULE, Term, Terms
 from fespde.errors import InputError
@@ -155,6 +156,8 @@ class _Products:
         used = [self._state[each] for each in coefficient.free_symbols & self._state.keys()]
         if factor.axis is not None or any(along is not None for _, along in used):
             raise Refusal(_TOO_ROUGH)
+        if uses_materials(coefficient.free_symbols):
+            raise Refusal("its correction would have the gradient of a material, which jumps")
         chain = (derivative(coefficient, u) * gradient_of(u)[axis] for u in self._fields)
         yield factor, sympy.Add(derivative(coefficient, COORDINATES[axis]), *chain)
         yield Factor(factor.noise, axis), coefficient

@@ -16,6 +16,7 @@ from fespde.equations.equation import Equation
 from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
 from fespde.equations.integrals import with_symbols
+from fespde.equations.materials import with_material
 from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError, suggestion, warn
@@ -169,7 +170,7 @@ class FieldEquation(Equation):
     def _terms(self, dimension: int) -> Terms: ...
 
     def _parsed(self, source: Source, key: str) -> sympy.Expr:
-        variables = variables_of(self.symbols)
+        variables = with_material(variables_of(self.symbols), source, self.parameters)
         return to_expression(source, key=key, variables=variables, parameters=self.parameters)
 
     def _pointwise(

@@ -9,13 +9,14 @@ import sympy
 import ufl
 
 from fespde.equations.fields import Field
+from fespde.equations.materials import NAME, asks_for_material, region
 from fespde.equations.terms import VERTEX_RULE, WHOLE_BOUNDARY, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.algebra import Refusal
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
 from fespde.expressions.from_ufl import from_ufl
 from fespde.expressions.source import is_function, shown
-from fespde.expressions.symbols import NORMAL, increment, t, with_gradients
+from fespde.expressions.symbols import MATERIAL, NORMAL, increment, t, with_gradients
 from fespde.expressions.tracing import argument_names, function_name
 
 _CELLS = {2: "triangle", 1: "interval", 3: "tetrahedron"}
@@ -72,11 +73,11 @@ def _normalised(terms: list[Term], fields: Sequence[Field]) -> list[Term]:
     return terms
 
 
-class _NamedBoundary(ufl.Measure):
-    """`ds`, which takes a part's name where UFL takes a number."""
+class _NamedMeasure(ufl.Measure):
+    """`dx` or `ds`, which takes a part's name where UFL takes a number."""
 
-    def __init__(self, domain: Any) -> None:
-        super().__init__("ds", domain)
+    def __init__(self, kind: str, domain: Any) -> None:
+        super().__init__(kind, domain)
         self.parts: list[str] = []
 
     def __call__(self, subdomain_id: Any = None, **options: Any) -> Any:
@@ -86,6 +87,12 @@ class _NamedBoundary(ufl.Measure):
             subdomain_id = tuple(range(len(self.parts) - len(names), len(self.parts)))
             subdomain_id = tuple(_FIRST_PART + place for place in subdomain_id)
         return super().__call__(subdomain_id, **options)
+
+    def names(self, marks: Any) -> list[str]:
+        return [
+            self.parts[mark - _FIRST_PART] if mark >= _FIRST_PART else str(mark)
+            for mark in (marks if isinstance(marks, tuple) else [marks])
+        ]
 
 
 _FIRST_PART = 2**30  # far from the tags that UFL's own ds(3) passes on
@@ -98,6 +105,7 @@ class _Setting:
         self, fields: Sequence[Field], parameters: Mapping[str, float], dimension: int
     ) -> None:
         self._fields, self._dimension, cell = fields, dimension, _CELLS[dimension]
+        self._parameters = parameters
         domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
         space = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1))
         numbers, time = range(len(fields)), ufl.Constant(domain)
@@ -107,12 +115,13 @@ class _Setting:
         v = [ufl.Argument(space, 0, part=number) for number in numbers]
         symbols = (*(each.symbol for each in fields), *self._tests, *self._increments, t)
         self._symbols = dict(zip((*u, *v, *dW, time), symbols, strict=True))
-        self._ds = _NamedBoundary(domain)
+        self._symbols[material := ufl.Constant(domain)] = MATERIAL
+        self._dx, self._ds = _NamedMeasure("dx", domain), _NamedMeasure("ds", domain)
         listed = {"u": u, "v": v, "dW": dW}
         self._arguments = {
             **{name: tuple(each) if len(each) > 1 else each[0] for name, each in listed.items()},
             **{"t": time, "x": ufl.SpatialCoordinate(domain), "n": ufl.FacetNormal(domain)},
-            **{"dx": ufl.Measure("dx", domain), "ds": self._ds},
+            **{"dx": self._dx, "ds": self._ds, NAME: material},
             **parameters,
         }
 
@@ -124,6 +133,8 @@ class _Setting:
                 key,
             )
         known = [name for name in self._arguments if key != "drift" or name != "dW"]
+        if NAME not in self._parameters and not asks_for_material(function):
+            known.remove(NAME)
         names, start = argument_names(function, known, key), f"{key} = {function_name(function)}"
         try:
             form = function(**{argument: self._arguments[name] for argument, name in names.items()})
@@ -153,6 +164,13 @@ class _Setting:
                 f"has the term {shown(str(integral.integrand()))}, which is not linear in dW. Each "
                 f"term needs exactly one factor dW, as in {_EXAMPLE[key]}."
             )
+        if (
+            integral.integral_type() == "cell"
+            and (marks := integral.subdomain_id()) != "everywhere"
+        ):
+            share = sympy.Add(*map(region, self._dx.names(marks)))
+        else:
+            share = sympy.S.One
         for part in self._parts(integral):
             if part is None and integrand.has(*NORMAL):
                 raise Refusal("has the normal n in an integral over the domain. Use it with ds.")
@@ -163,24 +181,22 @@ class _Setting:
                 if key == "diffusion" and self._fields[field].auxiliary:
                     name = self._fields[field].symbol
                     raise Refusal(f"gives noise to the auxiliary field {name}. Remove that term.")
+                if share != 1:
+                    factor = sympy.Add(*(share * each for each in sympy.Add.make_args(factor)))
                 yield Term(field, factor, order - 1 if order else None, part, _degree(integral))
 
     def _parts(self, integral: Any) -> list[str | None]:
         kind, marks = integral.integral_type(), integral.subdomain_id()
-        if kind == "cell" and marks == "everywhere":
+        if kind == "cell":
             return [None]
         if kind != "exterior_facet":
-            what = "a part of the domain" if kind == "cell" else f"each {kind.replace('_', ' ')}"
+            what = kind.replace("_", " ")
             raise Refusal(
-                f"has an integral over {what}, which is not available. Use dx, with "
-                "ufl.conditional for a part of the domain, and ds."
+                f"has an integral over each {what}, which is not available. Use dx and ds."
             )
         if marks == "everywhere":
             return [WHOLE_BOUNDARY]
-        return [
-            self._ds.parts[mark - _FIRST_PART] if mark >= _FIRST_PART else str(mark)
-            for mark in (marks if isinstance(marks, tuple) else [marks])
-        ]
+        return [*self._ds.names(marks)]
 
 
 def _is_linear(integrand: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> bool:

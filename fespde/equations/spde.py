@@ -19,6 +19,7 @@ from fespde.equations.fields import (
 )
 from fespde.equations.initial import InitialField
 from fespde.equations.integrals import integrands_in, with_symbols
+from fespde.equations.materials import with_material
 from fespde.equations.terms import Terms, divergence_form
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
@@ -30,7 +31,7 @@ from fespde.expressions.source import (
     shown,
     to_expression,
 )
-from fespde.expressions.symbols import GRADIENT, OPERATORS, t, u
+from fespde.expressions.symbols import GRADIENT, MATERIAL, OPERATORS, t, u
 from fespde.expressions.vector_calculus import written_dimension
 from fespde.mesh.sides import Kind
 from fespde.noise.covariance import Covariance
@@ -111,6 +112,8 @@ class SPDE(FieldEquation):
     @property
     def semilinear(self) -> "SPDE | None":
         derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
+        if any(each.has(MATERIAL) for each in (self.b, self.sigma, self.nu)):
+            return None
         fluxes = isinstance(self.diffusion, Conserved) or any(e.flux != 0 for e in self.conditions)
         return (
             None
@@ -165,7 +168,7 @@ def _diffusivity(source: Any, parameters: Mapping[str, float]) -> Any:
     key = "diffusivity"
 
     def parse(entry: Source) -> sympy.Expr:
-        variables = variables_of([u])
+        variables = with_material(variables_of([u]), entry, parameters)
         return to_expression(entry, key=key, variables=variables, parameters=parameters)
 
     def refuse(reason: str) -> InputError:

@@ -30,7 +30,8 @@ class WeakForm(FieldEquation):
 
     `drift` and `diffusion` are Python functions that return UFL forms of rank 1. They take by name
     what they need of u, v, t, x, the outward normal n, dx, ds, dW and the parameters. `ds("hole")`
-    is a named part of the boundary. With several fields, u, v and dW are tuples, and each entry of
+    is a named part of the boundary, `dx("steel")` a material, and `material` a cell's tag.
+    With several fields, u, v and dW are tuples, and each entry of
     dW is an independent copy of `noise`.
 
     Args:

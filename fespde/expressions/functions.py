@@ -160,7 +160,10 @@ class Scope:
         products = (f"{name[:cut]}*{name[cut:]}" for cut in range(1, min(len(name), 40)))
         product = next((text for text in products if set(text.split("*")) <= set(known)), None)
         advice = suggestion(name, [*self.names, "pi"])
-        if product:
+        if name == "material":
+            advice = "A cell's tag is known only in a drift, diffusion, diffusivity or observable."
+            advice += " Use x, y and z here, or give it a value in parameters."
+        elif product:
             advice = f"Did you mean {product}?"
         elif not advice.endswith("?"):
             advice = f"Give it a value in parameters, or use {variables or 'a number'}."

@@ -15,6 +15,9 @@ NORMAL = tuple(sympy.Symbol(f"n[{axis}]", real=True) for axis in range(3))
 CELL_DIAMETER = sympy.Symbol("CellDiameter()", real=True)
 CELL_VOLUME = sympy.Symbol("CellVolume()", real=True)
 
+MATERIAL = sympy.Symbol("material()", real=True)
+"""The tag of a cell."""
+
 INTEGRALS = tuple(sympy.Symbol(f"integral[{number}]", real=True) for number in range(8))
 """The values of a drift's integrals over the domain."""
 

@@ -12,6 +12,7 @@ from fespde.expressions.calculus import derivative, polynomial_degree
 from fespde.expressions.description import formula
 from fespde.expressions.symbols import (
     COORDINATES,
+    MATERIAL,
     OPERATORS,
     div,
     dot,
@@ -89,7 +90,8 @@ class _Expansion:
                 f"needs the gradient of {what}: a derivative that P1 elements cannot hold. "
                 f"{_AUXILIARY}"
             )
-        if any(each.has(*self.fields, *COORDINATES) for each in function.atoms(*_JUMPS)):
+        jumps = (each.has(*self.fields, *COORDINATES) for each in function.atoms(*_JUMPS))
+        if function.has(MATERIAL) or any(jumps):
             raise Refusal(
                 f"needs the gradient of {what}, which may jump. Put a coefficient that jumps "
                 "inside, as in div(k*grad(u)), and write a kink with min, max or abs."

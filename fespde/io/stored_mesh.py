@@ -38,6 +38,7 @@ def _renumbered(mesh: GatheredMesh, folder: Path) -> GatheredMesh | None:
             points, cells = (storage.read_tree(file, name) for name in ("points", "cells"))
             if points is not None and cells is not None and cells.size:
                 earlier = GatheredMesh(points, cells)
-                differs = earlier.fingerprint != mesh.fingerprint
-                return earlier if differs and have_the_same_cells(earlier, mesh) else None
+                differs = earlier.fingerprint != GatheredMesh(mesh.points, mesh.cells).fingerprint
+                same = differs and have_the_same_cells(earlier, mesh)
+                return mesh.numbered_as(earlier) if same else None
     return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from fespde.arrays import Floats, Ints
 from fespde.mesh.contents import Block, Contents, MeshFault
+from fespde.mesh.regions import cell_groups
 from fespde.mesh.simplices import split_cells, split_facets
 from fespde.mesh.soundness import check_soundness, hanging_nodes, place
 from fespde.mesh.topology import faces, is_among, without_repeats
@@ -62,7 +63,8 @@ def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
         on_it = np.isin(bare.boundary_facets, numbers[listed]).all(axis=1)
         parts.setdefault(name, bare.boundary_facets[on_it])
     kept = {name: facets for name, facets in parts.items() if len(facets)}
-    return Triangulation(bare.points, bare.cells, kept), notes
+    regions = {} if repeats else cell_groups(solids, contents.points, distinct)
+    return Triangulation(bare.points, bare.cells, kept, regions=regions), notes
 
 
 def _check_coordinates(points: Floats, solids: list[Block]) -> None:

@@ -2,12 +2,34 @@
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.arrays import Floats, Ints
 from fespde.mesh.triangulation import Triangulation
 
 
 class GatheredMesh(Triangulation):
     """A DOLFINx mesh. Its numbers may depend on the ranks that made it, as after `refine`."""
+
+    @staticmethod
+    def of(mesh: Triangulation) -> "GatheredMesh":
+        """With each part's facets in an order that no partition changes."""
+        parts = {name: np.unique(np.sort(facets), axis=0) for name, facets in mesh.parts.items()}
+        return GatheredMesh(mesh.points, mesh.cells, parts, regions=mesh.regions)
+
+    def numbered_as(self, other: Triangulation) -> "GatheredMesh":
+        """Its parts and regions on a mesh that has the same cells."""
+        (own_cells, own_nodes), (other_cells, other_nodes) = _by_place(self), _by_place(other)
+        nodes, cells = np.empty(len(self.points), np.int64), np.empty(len(self.cells), np.int64)
+        nodes[own_nodes], cells[own_cells] = other_nodes, other_cells
+        parts = {name: nodes[facets] for name, facets in self.parts.items()}
+        regions = {name: np.sort(cells[rows]) for name, rows in self.regions.items()}
+        return self.of(Triangulation(other.points, other.cells, parts, regions=regions))
+
+
+def _by_place(mesh: Triangulation) -> tuple[Ints, Ints]:
+    """The cells and their nodes, in an order that their coordinates decide."""
+    corners = mesh.points[mesh.cells]
+    order = np.lexsort(corner_rows(corners).T)
+    return order, np.take_along_axis(mesh.cells, np.lexsort(np.moveaxis(corners, 2, 0)), 1)[order]
 
 
 def have_the_same_cells(one: Triangulation, other: Triangulation) -> bool:

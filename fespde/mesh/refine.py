@@ -41,4 +41,10 @@ def refine(mesh: Triangulation) -> Triangulation:
     if mesh.dimension > 1:
         for name, facets in mesh.parts.items():
             parts[name] = children(facets, np.searchsorted(edges, edge_keys(facets)))
-    return Triangulation(np.vstack([mesh.points, middles]), children(mesh.cells, numbers), parts)
+    count = 2**mesh.dimension
+    regions = {
+        name: (count * cells[:, None] + np.arange(count)).ravel()
+        for name, cells in mesh.regions.items()
+    }
+    points = np.vstack([mesh.points, middles])
+    return Triangulation(points, children(mesh.cells, numbers), parts, regions=regions)

@@ -27,6 +27,8 @@ class Triangulation:
     """Shape (cells, vertices per cell), in either orientation."""
     parts: Mapping[str, Ints] = field(default_factory=dict)
     """Facets, shape (facets, vertices per facet), by physical name and by tag written as text."""
+    regions: Mapping[str, Ints] = field(default_factory=dict, kw_only=True)
+    """Cells' numbers in rising order, likewise. They are no part of the fingerprint."""
 
     def __repr__(self) -> str:
         kind = ("intervals", "triangles", "tetrahedra")[self.dimension - 1]

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
+from fespde.arrays import Floats, Ints
 from fespde.equations.fields import Field
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, replaced
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, gradient_of, t
+from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.solvers.definiteness import is_positive
 
 _WAVENUMBERS = 40
@@ -24,10 +24,21 @@ _WAVENUMBERS = 40
 class LocalGrowth:
     """Along axis i, the wave of number k sees the matrix sources + k²·fluxes[i]."""
 
-    def __init__(self, terms: Sequence[Term], fields: Sequence[Field], points: Floats) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        fields: Sequence[Field],
+        points: Floats,
+        materials: Ints | None = None,
+    ) -> None:
+        """`materials` has a column for each node and each tag of the cells at it."""
         symbols, dimension = [each.symbol for each in fields], points.shape[1]
         self._evolves = np.array([not each.auxiliary for each in fields])
         self._x, variables = points.T, (*symbols, t, *COORDINATES[:dimension])
+        self._nodes: Ints | slice = slice(None)
+        if materials is not None:
+            self._nodes, variables = materials[0], (*variables, MATERIAL)
+            self._x = np.vstack([points[self._nodes].T, materials[1]])
         slopes: dict[tuple[int, int, int], sympy.Expr] = {}
         for term in (each for each in terms if each.part is None):
             for column, symbol in enumerate(symbols):
@@ -49,6 +60,7 @@ class LocalGrowth:
 
     def is_slow(self, values: Floats, a: float, time: float) -> bool:
         """For the fields at the nodes, shape (paths, fields, nodes). False is only a suspicion."""
+        values = values[:, :, self._nodes]
         places, ranges = [0], np.zeros((len(self._watched), 2))
         for row, place in enumerate(self._watched):
             slope = self._slopes[place](*values.swapaxes(0, 1), time, *self._x)

@@ -1,7 +1,7 @@
 """A drift's reaction terms, point by point: their rounding errors and their slopes."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import sympy
@@ -10,7 +10,7 @@ from fespde.arrays import Floats
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, rounding_scale
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, t
+from fespde.expressions.symbols import COORDINATES, MATERIAL, t
 
 type Rows = Sequence[Floats] | Floats
 
@@ -18,7 +18,10 @@ type Rows = Sequence[Floats] | Floats
 class Reactions:
     """Derivatives of the fields count as 0 here, and so does whatever is not finite."""
 
-    def __init__(self, terms: Iterable[Term], fields: Sequence[sympy.Symbol]) -> None:
+    def __init__(
+        self, terms: Iterable[Term], fields: Sequence[sympy.Symbol], materials: Floats | None = None
+    ) -> None:
+        self._tags = [0.0] if materials is None else np.unique(materials).tolist()
         self._fields, self._sources = tuple(fields), [sympy.S.Zero] * len(fields)
         for term in terms:
             if term.is_reaction:
@@ -26,7 +29,9 @@ class Reactions:
 
     def rounding(self, field: int, values: Rows, time: float, x: Rows) -> Floats:
         """A magnitude such that the field's source errs by a few eps times it."""
-        return self._at(rounding_scale(self._sources[field]), values, time, x)
+        scale = rounding_scale(self._sources[field])
+        tags = self._tags if scale.has(MATERIAL) else self._tags[:1]
+        return reduce(np.maximum, (self._at(scale, values, time, x, tag) for tag in tags))
 
     def slope(self, field: int, other: int, values: Rows, time: float, x: Rows) -> Floats:
         """Of one field's source, in another field."""
@@ -36,8 +41,12 @@ class Reactions:
     def _slopes(self) -> list[list[sympy.Expr]]:
         return [[derivative(source, field) for field in self._fields] for source in self._sources]
 
-    def _at(self, expression: sympy.Expr, values: Rows, time: float, x: Rows) -> Floats:
-        known = (*self._fields, t, *COORDINATES[: len(x)])
+    def _at(
+        self, expression: sympy.Expr, values: Rows, time: float, x: Rows, tag: float = 0.0
+    ) -> Floats:
+        known = (*self._fields, t, MATERIAL, *COORDINATES[: len(x)])
         others = sorted(expression.free_symbols.difference(known), key=str)
-        found = to_numpy(expression, (*known, *others))(*values, time, *x, *[0.0] * len(others))
+        found = to_numpy(expression, (*known, *others))(
+            *values, time, tag, *x, *[0.0] * len(others)
+        )
         return np.where(np.isfinite(found), found, 0.0)

@@ -4,7 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from fespde.driver.arguments import checked_observables, checked_seed, describe_case, scheme_code
+from fespde.driver.arguments import (
+    checked_observables,
+    checked_seed,
+    describe_case,
+    scheme_code,
+    with_cell_tags,
+)
 from fespde.driver.march import Experiment, Level
 from fespde.driver.probes import Probes
 from fespde.equations.equation import Equation
@@ -130,7 +136,7 @@ class Design:
             **(self.exact.describe() if self.exact else {"exact": None, "integrals": {}}),
         }
         formulas = {n: str(equation.observable(n, each)) for n, each in self.observables.items()}
-        return case | {"output": {"observables": formulas}}
+        return with_cell_tags(case | {"output": {"observables": formulas}}, self.space)
 
     def memory(self, paths: int) -> dict[str, float]:
         """One rank's bytes, by what would lower them."""

@@ -10,6 +10,7 @@ import sympy
 
 from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
+from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
 from fespde.expressions.evaluation import to_numpy
@@ -163,7 +164,10 @@ class ExactField(_ClosedForm):
         fields = [self._field(number, rule.points) for number in range(len(equation.symbols))]
         dimension = rule.points.shape[1]
         symbols = (*with_gradients(equation.symbols, dimension), *COORDINATES[:dimension], t)
-        integrand = to_numpy(equation.integrand(name, source, dimension), symbols)
+        written = equation.integrand(name, source, dimension)
+        reason = "an exact solution has no cell tags. Use x, y and z, or a reference level."
+        refuse_materials([written], f"observables.{name}", reason)
+        integrand = to_numpy(written, symbols)
 
         def observe(state: Floats, time: float) -> Floats:
             values = (each for field in fields for each in field(state))

@@ -11,7 +11,17 @@ from fespde.io.case.schema import TABLES, argument_name
 
 LAPLACIAN = 'kind = "laplacian"\nmodes = 4\ndecay = 2.1'
 # Objects, which other tables describe, and what the command line's options give.
-NO_KEYS = {"equation", "space", "noise", "parameters", "solver", "jacobian", "comm"}
+NO_KEYS = {
+    "facet_tags",
+    "cell_tags",
+    "equation",
+    "space",
+    "noise",
+    "parameters",
+    "solver",
+    "jacobian",
+    "comm",
+}
 OPTIONS = {"out", "overwrite", "progress"}
 
 
@@ -23,6 +33,7 @@ OPTIONS = {"out", "overwrite", "progress"}
         (fs.LaplacianNoise, "noise"),
         (fs.KernelNoise, "noise"),
         (fs.SeriesNoise, "noise"),
+        (fs.SpectrumNoise, "noise"),
         (fs.FiniteElements, "space"),
         (fs.Spectral, "space"),
         (fs.Newton, "solver"),

@@ -12,7 +12,7 @@ from fespde.arrays import Floats
 from fespde.equations.fields import Field, FieldEquation
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError
-from fespde.expressions.symbols import increment
+from fespde.expressions.symbols import MATERIAL, increment
 from fespde.methods.contract import Engine
 from fespde.methods.data.initial import draws_at_each_point
 from fespde.methods.data.overshoot import reviewed
@@ -24,6 +24,7 @@ from fespde.methods.fem.discrete_noise import DiscreteNoise
 from fespde.methods.fem.dolfinx_mesh import LocalSpace
 from fespde.methods.fem.initial_values import InitialValues
 from fespde.methods.fem.integrals import integral
+from fespde.methods.fem.materials import with_tags
 from fespde.methods.fem.moments import Moments
 from fespde.methods.fem.noises import Bases, bases_on, discretised, sampling_degree
 from fespde.methods.fem.operators import Operators, require_elliptic
@@ -59,9 +60,11 @@ class P1:
     ) -> None:
         self.equation, self.space, self.team = equation, space, team
         self.mesh = mesh = joined(whole := space.triangulation, equation.unknowns)
-        self._terms, fields = equation.terms(mesh.ambient_dimension), equation.unknowns
-        if equation.semilinear is not None:
-            require_elliptic(equation.semilinear.nu, whole)
+        self._terms = with_tags(equation.terms(mesh.ambient_dimension), mesh)
+        fields = equation.unknowns
+        nu: Any = getattr(equation, "nu", sympy.S.Zero)
+        if equation.semilinear is not None or nu.has(MATERIAL):
+            require_elliptic(nu, whole)
         by_conditions = {
             own: Constraints.on(mesh, own) for own in dict.fromkeys(e.conditions for e in fields)
         }

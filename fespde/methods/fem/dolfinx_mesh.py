@@ -12,10 +12,7 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fespde.arrays import Floats, Ints
-from fespde.errors import InputError, warn
-from fespde.mesh.cleaning import triangulate
-from fespde.mesh.contents import Block, Contents, MeshFault
-from fespde.mesh.numbering import GatheredMesh
+from fespde.errors import InputError
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.partition import Part
@@ -88,28 +85,13 @@ def gathered(domain: Any, key: str = "mesh") -> Triangulation:
             "mesh of triangles or tetrahedra, or pass a mesh file, whose quadrilaterals are split.",
             key,
         )
-    cells = _in_input_order(domain, _input_cells(domain)[:, : dimension + 1])
+    cells = _in_input_order(domain, input_cells(domain)[:, : dimension + 1])
     numbers = np.concatenate(domain.comm.allgather(domain.geometry.input_global_indices))
     places = np.concatenate(domain.comm.allgather(domain.geometry.x[:, : domain.geometry.dim]))
     points = np.empty((numbers.max() + 1, places.shape[1]))
     points[numbers] = places
     vertices, renumbered = np.unique(cells, return_inverse=True)
     return Triangulation(points[vertices], renumbered.reshape(cells.shape))
-
-
-def gathered_domain(domain: Any) -> Triangulation:
-    """Collective. Also checked and rid of a constant z, as the mesh in a file is."""
-    mesh = gathered(domain)
-    curved = domain.geometry.dofmaps[0].shape[1] > mesh.dimension + 1
-    try:
-        mesh, notes = triangulate(
-            Contents(mesh.points, [Block(mesh.dimension, mesh.cells, curved, {})])
-        )
-    except MeshFault as fault:
-        raise InputError(f"The DOLFINx mesh {fault}", "mesh") from None
-    for note in notes:
-        warn(f"The DOLFINx mesh {note}")
-    return GatheredMesh(mesh.points, mesh.cells)
 
 
 def gathered_function(function: Any) -> Callable[[Floats], Floats]:
@@ -140,7 +122,7 @@ def gathered_function(function: Any) -> Callable[[Floats], Floats]:
     return evaluate
 
 
-def _input_cells(domain: Any) -> Ints:
+def input_cells(domain: Any) -> Ints:
     return np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0]]
 
 
@@ -153,7 +135,7 @@ def _in_input_order(domain: Any, rows: np.ndarray) -> np.ndarray:
         own_numbers = None
     numbers = domain.comm.allgather(own_numbers)
     if any(each is None for each in numbers):
-        nodes = np.concatenate(domain.comm.allgather(_input_cells(domain)[:owned]))
+        nodes = np.concatenate(domain.comm.allgather(input_cells(domain)[:owned]))
         order = np.lexsort(np.sort(nodes).T[::-1])
     else:
         order = np.argsort(np.concatenate(numbers))

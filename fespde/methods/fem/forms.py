@@ -46,6 +46,10 @@ class Forms:
         self._values = self._values_of_symbols(problem)
         self._symbols |= {self.time: symbols.t, self._test: TEST, self._trial: TRIAL}
         self._symbols |= dict(zip(self.integrals, symbols.INTEGRALS, strict=False))
+        if problem.materials is not None:
+            tags = dolfinx.fem.Function(dolfinx.fem.functionspace(self._domain, ("DG", 0)))
+            tags.x.array[tags.function_space.dofmap.list[:, 0]] = problem.materials[local.cells]
+            self._values[symbols.MATERIAL], self._symbols[tags] = tags, symbols.MATERIAL
         parts = {term.part for term in (*problem.drift, *problem.noise)}
         self._parts = sorted(part for part in parts if part is not None)
         facets = [(k, _facets(problem, local, part)) for k, part in enumerate(self._parts)]

@@ -1,8 +1,8 @@
 /* The integral of `integrand` over the mesh, for blocks of paths. */
 
 void integrate(int64_t nodes, int64_t cells, const int32_t *cell_nodes, const double *measures,
-               const place *places, const double (*slopes)[VERTICES][AXES], int64_t blocks,
-               const vec *u, double t, vec *out) {
+               const place *places, const double (*slopes)[VERTICES][AXES], const double *tags,
+               int64_t blocks, const vec *u, double t, vec *out) {
   for (int64_t block = 0; block < blocks; block++, u += FIELDS * nodes) {
     vec total = {0};
     for (int64_t c = 0; c < cells; c++) {
@@ -15,7 +15,8 @@ void integrate(int64_t nodes, int64_t cells, const int32_t *cell_nodes, const do
       EACH_POINT(q, RULE) {
         vec values[FIELDS];
         for (int f = 0; f < FIELDS; f++) values[f] = value_at(&RULE[q], corner[f]);
-        sum += RULE[q].weight * integrand(values, gradient, place_at(&RULE[q], places, cell), t);
+        sum += RULE[q].weight * integrand(values, gradient, place_at(&RULE[q], places, cell), t,
+                                          tags ? tags[c] : 0);
       }
       total += measures[c] * sum;
     }

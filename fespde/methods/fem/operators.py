@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 
 from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
-from fespde.expressions.evaluation import at_points
-from fespde.expressions.symbols import t, u
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, MATERIAL, OPERATORS
+from fespde.mesh.regions import materials_of
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.dolfinx_mesh import LocalSpace
 from fespde.methods.fem.jit import compiled
@@ -66,11 +67,16 @@ class Operators:
 
 def require_elliptic(diffusivity: Any, mesh: Triangulation) -> None:
     """Refuse a diffusivity that is negative or undefined in the middle of some cell."""
-    if not diffusivity.free_symbols or diffusivity.has(u, t):
+    known = (MATERIAL, *COORDINATES[: mesh.ambient_dimension])
+    used = diffusivity.free_symbols
+    if not used or not used <= {*known} or diffusivity.has(*OPERATORS):
         return
     centres = mesh.points[mesh.cells].mean(axis=1)
     rows = diffusivity.tolist() if diffusivity.is_Matrix else [[diffusivity]]
-    values = np.array([[at_points(entry, centres) for entry in row] for row in rows]).T
+    tags = materials_of(mesh) if MATERIAL in used else 0.0
+    values = np.array(
+        [[to_numpy(entry, known)(tags, *centres.T) for entry in row] for row in rows]
+    ).T
     finite = np.isfinite(values).all(axis=(1, 2))
     spectra = np.linalg.eigvalsh(np.where(finite[:, None, None], values, -1))
     faulty = np.flatnonzero(spectra[:, 0] < -1e-12 * np.abs(spectra[:, -1]))

@@ -13,7 +13,8 @@ from fespde.equations.fields import Field
 from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term, is_symmetric, linear_and_other
 from fespde.expressions.calculus import replaced
-from fespde.expressions.symbols import COORDINATES, INTEGRALS, t, with_gradients
+from fespde.expressions.symbols import COORDINATES, INTEGRALS, MATERIAL, t, with_gradients
+from fespde.mesh.regions import materials_of
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.boundary import Constraints
 from fespde.methods.fem.discrete_noise import DiscreteNoise
@@ -60,6 +61,12 @@ class Problem:
     def masses(self) -> Floats:
         """For each field 1, or 0 if it is auxiliary."""
         return np.array([not each.auxiliary for each in self.fields], float)
+
+    @cached_property
+    def materials(self) -> Floats | None:
+        """Each cell's tag, if a term uses it."""
+        used = any(each.integrand.has(MATERIAL) for each in (*self.drift, *self.noise))
+        return materials_of(self.mesh) if used else None
 
     def moment(self, moment: Moment, degree: int) -> Floats:
         """At the points of a rule, shape (cells, points)."""
@@ -115,11 +122,15 @@ class Drift:
 
     @cached_property
     def reactions(self) -> Reactions:
-        return Reactions(self.terms, self.problem.symbols)
+        return Reactions(self.terms, self.problem.symbols, self.problem.materials)
 
     @cached_property
     def local_growth(self) -> LocalGrowth:
-        return LocalGrowth(self.terms, self.problem.fields, self.problem.mesh.points)
+        mesh, tags, pairs = self.problem.mesh, self.problem.materials, None
+        if tags is not None:
+            tags = np.repeat(tags.astype(int), mesh.dimension + 1)
+            pairs = np.unique([mesh.cells.ravel(), tags], axis=1)
+        return LocalGrowth(self.terms, self.problem.fields, mesh.points, pairs)
 
     @cached_property
     def varying_reactions(self) -> Reactions:

@@ -34,8 +34,8 @@ class FiniteElements:
     """Continuous piecewise linear (P1) elements.
 
     Args:
-        mesh: `box(...)`, the path of a mesh file, or a DOLFINx mesh. A DOLFINx mesh is gathered
-            onto every rank, which is collective on its communicator.
+        mesh: `box(...)`, the path of a mesh file, or a DOLFINx mesh or `MeshData`. The last two
+            are gathered onto every rank, which is collective on their communicator.
         engine: "batched" advances several paths in one SNES solve with compiled kernels;
             "assembled" is plain DOLFINx, one path at a time, and can split the mesh.
         petsc_options: Options for each step's SNES, such as `{"snes_monitor": None}`.
@@ -45,6 +45,8 @@ class FiniteElements:
             With `Nodal` data on a mesh without obtuse angles, that keeps a solution in its range.
         ranks_per_path: How many ranks share the mesh of one path. By default paths are shared
             out, and a large mesh is split only if there are fewer paths than ranks.
+        facet_tags: A DOLFINx mesh's `MeshTags` that number the parts of its boundary.
+        cell_tags: Those that number its materials. Both replace the tags of `MeshData`.
     """
 
     mesh: Any
@@ -53,6 +55,8 @@ class FiniteElements:
     noise_at: str = field(default="projection", kw_only=True)
     mass: str = field(default="consistent", kw_only=True)
     ranks_per_path: int | None = field(default=None, kw_only=True)
+    facet_tags: Any = field(default=None, kw_only=True, repr=False)
+    cell_tags: Any = field(default=None, kw_only=True, repr=False)
     _domain: "Box | _Subdivided" = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -76,7 +80,8 @@ class FiniteElements:
                 "between them. Leave one of the two out.",
                 "noise_at",
             )
-        for name, value in (checked | {"_domain": _domain(self.mesh)}).items():
+        checked["_domain"] = _domain(self.mesh, self.facet_tags, self.cell_tags)
+        for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @cached_property
@@ -188,7 +193,11 @@ class _Subdivided:
         return mesh
 
 
-def _domain(mesh: Any) -> Box | _Subdivided:
+def _domain(mesh: Any, facet_tags: Any, cell_tags: Any) -> Box | _Subdivided:
+    for key, tags in (("facet_tags", facet_tags), ("cell_tags", cell_tags)):
+        if tags is not None and isinstance(mesh, Box | str | os.PathLike):
+            message = f"{key} goes with a DOLFINx mesh; a file or a box names its own parts."
+            raise InputError(f"{message} Leave it out.", key)
     if isinstance(mesh, Box | _Subdivided):
         return mesh
     if isinstance(mesh, Triangulation):
@@ -197,10 +206,14 @@ def _domain(mesh: Any) -> Box | _Subdivided:
         from fespde.mesh.files import read_mesh
 
         return _Subdivided(read_mesh(mesh))
+    groups = getattr(mesh, "physical_groups", None)
+    if groups is not None:
+        facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
+        mesh, cell_tags = mesh.mesh, mesh.cell_tags if cell_tags is None else cell_tags
     if hasattr(mesh, "topology") and hasattr(mesh, "geometry"):
-        from fespde.methods.fem.dolfinx_mesh import gathered_domain
+        from fespde.methods.fem.dolfinx_tags import gathered_domain
 
-        return _Subdivided(gathered_domain(mesh))
+        return _Subdivided(gathered_domain(mesh, facet_tags, cell_tags, groups or {}))
     raise InputError(
         f"mesh = {mesh!r} is not a mesh. Give fs.box([(0, 1), (0, 1)], cells=64), the path of a "
         "mesh file, or a DOLFINx mesh.",

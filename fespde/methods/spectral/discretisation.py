@@ -10,6 +10,7 @@ import sympy
 from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
+from fespde.equations.materials import refuse_materials
 from fespde.equations.terms import Terms
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
@@ -150,7 +151,9 @@ class Galerkin:
         return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
 
     def observable(self, name: str, source: Any) -> Observer:
-        return self._observer(self._equation.integrand(name, source, self._nodes.dimension))
+        integrand = self._equation.integrand(name, source, self._nodes.dimension)
+        refuse_materials([integrand], f"observables.{name}", scope.NO_CELLS)
+        return self._observer(integrand)
 
     def _observer(self, integrand: sympy.Expr) -> Observer:
         fields = self._equation.symbols

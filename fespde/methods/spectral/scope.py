@@ -2,6 +2,7 @@
 
 from fespde.equations.boundary import REST
 from fespde.equations.fields import Field, FieldEquation
+from fespde.equations.materials import refuse_materials
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.source import shown
@@ -10,6 +11,7 @@ from fespde.mesh.box import SIDES
 from fespde.mesh.sides import Kind
 
 _INSTEAD = "or use fs.FiniteElements (method = 'fem' in a case file)."
+NO_CELLS = f"Spectral has no cells to tag. Write where(x < ..., a, b), {_INSTEAD}"
 
 
 def boundary_kind(equation: FieldEquation, dimension: int) -> Kind:
@@ -48,8 +50,10 @@ def _kind(field: Field, dimension: int) -> Kind:
 
 def require_in_scope(equation: FieldEquation, terms: Terms, noises: int) -> None:
     """Refuse by name what has no meaning without a mesh."""
+    refuse_materials(equation.integrands, "drift", NO_CELLS)
     slopes = [slope for number in range(noises) for slope in gradient_of(increment(number))]
     for key, own in (("drift", terms.drift), ("diffusion", terms.noise)):
+        refuse_materials((term.integrand for term in own), key, NO_CELLS)
         for term in own:
             faults = {
                 "a Flux, or an integral over the boundary (ds)": term.part is not None,

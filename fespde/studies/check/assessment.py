@@ -51,7 +51,7 @@ def _of_equation(equation: Equation, given: Any, stepping: Stepping) -> Assessme
     equation.require_dimension(len(probe.limits))
     detail = (
         "the theorems are for one field, with no derivative or integral in b or σ, no u or t in ν "
-        "and no Flux; a System or a WeakForm is not examined"
+        "and no Flux or material; a System or a WeakForm is not examined"
     )
     if spde := equation.semilinear:
         if not spde.corrected:

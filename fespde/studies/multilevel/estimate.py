@@ -89,6 +89,7 @@ def estimate(
         "max_levels": goal.max_levels,
         "pilot_paths": goal.pilot_paths,
     }
+    case = arguments.with_cell_tags(case, space)
     probes = Probes(equation, space, stepping, seed, {"observable": observable}, [stepping.scheme])
 
     with (

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fespde.arrays import Floats
+from fespde.expressions.symbols import MATERIAL
 from fespde.methods.fem.assembled.equations import PathEquations
 from fespde.methods.fem.assembled.matrices import Matrices
 from fespde.methods.fem.constant_matrices import Entries
@@ -97,6 +98,8 @@ class ConjugateGradients(ExactJacobian):
         self._constant_diagonal = jacobian.getDiagonal(self._diagonal).array_r.copy()
         self._assembled = self._preconditioner_follows = self._lumping = False
         self._may_lump = equations.part.drift.only_reactions_vary and not self._shift
+        # A node between two materials has no slope of its own.
+        self._may_lump &= not any(e.integrand.has(MATERIAL) for e in equations.part.drift.other)
         self._may_lump &= not equations.part.drift.problem.integrals
         self._previous = np.inf
         # A linear growth term may make K indefinite, which a preconditioner must not be.

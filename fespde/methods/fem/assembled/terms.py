@@ -92,6 +92,7 @@ class AssembledDrift:
         if (
             len(problem.fields) == 1
             and self._forms
+            and problem.materials is None
             and all(each.part is None and not moments_in(each.integrand) for each in drift.other)
         ):
             packed = dolfinx.fem.pack_coefficients(self._forms[0])

@@ -88,6 +88,7 @@ class _Writer:
             symbols.t: "t",
             symbols.CELL_DIAMETER: "(scalar)size[0]",
             symbols.CELL_VOLUME: "(scalar)size[1]",
+            symbols.MATERIAL: "(scalar)size[2 + AXES]",
         }
         for axis in range(setting.axes):
             self._names[COORDINATES[axis]] = f"(scalar)x.at[{axis}]"
@@ -102,7 +103,7 @@ class _Writer:
     def gather(self, used: set[sympy.Symbol], rows: Sequence[int]) -> Iterator[str]:
         setting, count = self._setting, len(self._setting.fields)
         yield "const int32_t *cell = r.nodes + c * VERTICES;"
-        yield "const double *size = r.sizes + c * (2 + AXES);"
+        yield "const double *size = r.sizes + c * (3 + AXES);"
         yield "const double (*slope)[AXES] = (const void *)(r.slopes + c * VERTICES * AXES);"
         for k in range(count):
             yield f"int32_t dof{k}[VERTICES]; vec u{k}[VERTICES];"

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fespde.arrays import Floats, Ints
-from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, NORMAL, gradient_of
+from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, MATERIAL, NORMAL, gradient_of
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.batched.cell_kernels import blocks_of, moments_of
 from fespde.methods.fem.batched.kernels import FormKernel
@@ -29,7 +29,7 @@ class Layout:
 
     def __init__(self, problem: Problem) -> None:
         self.mesh, self.pattern = problem.mesh, problem.operators.mass
-        self._moment = problem.moment
+        self._moment, self._materials = problem.moment, problem.materials
         self.fields, count = len(problem.fields), len(self.mesh.points)
         free = np.ones((count, self.fields), bool)
         for field, constraints in enumerate(problem.constraints):
@@ -100,7 +100,7 @@ class Layout:
             slopes |= any(
                 b and b[1] is not None for each in summands for b in (each.test, each.trial)
             )
-            sizes = not used.isdisjoint((CELL_DIAMETER, CELL_VOLUME, *NORMAL))
+            sizes = not used.isdisjoint((CELL_DIAMETER, CELL_VOLUME, MATERIAL, *NORMAL))
             cells, arrays = self._geometry(part, slopes, sizes)
             arrays["nodes"] = nodes = self._node_numbers[cells]
             arrays["dofs"] = (
@@ -137,7 +137,8 @@ class Layout:
         if slopes:
             arrays["slopes"] = own.gradients
         if sizes:
-            arrays["sizes"] = np.column_stack([own.diameters, own.measures, normals])
+            tags = np.zeros(len(chosen)) if self._materials is None else self._materials[chosen]
+            arrays["sizes"] = np.column_stack([own.diameters, own.measures, normals, tags])
         return cells, arrays | {"corners": own.cells}
 
 
