@@ -10,9 +10,10 @@ import warnings
 
 import numpy as np
 
+import fespde as fs
 from benchmarks.baseline import baseline
 from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreement, row, spread
-from benchmarks.workloads import SQUARE, SQUARES, WORKLOADS, Measurement, Workload, measure
+from benchmarks.workloads import LINE, SQUARE, SQUARES, WORKLOADS, Measurement, Workload, measure
 
 AGREEMENT = 1e-6
 
@@ -51,6 +52,21 @@ def other_squares(small: bool, rounds: int) -> None:
         row(workload.name, spread([*costs]), spread([*costs / square], ".2f"))
 
 
+def with_and_without(workload: Workload, rounds: int) -> list[list[float]]:
+    running = {
+        "average": fs.TimeAverage("u**2"),
+        "hit": fs.HittingTime("u", below=0.5, censored=True),
+    }
+    sides = ({}, running)
+    return [[workload.cost(workload.solve(observables=e)) for e in sides] for _ in range(rounds)]
+
+
+def running_observables(workload: Workload, rounds: int) -> None:
+    header("Workload", "Plain, ns", "With a time average and a hitting time, ns", "Ratio")
+    plain, observed = np.array(isolated(with_and_without, workload, rounds)).T
+    row(workload.name, spread([*plain]), spread([*observed]), spread([*observed / plain], ".2f"))
+
+
 def on_two_ranks(workload: Workload, rounds: int) -> None:
     header("Workload", "1 rank, ns", "2 ranks, ns", "Speed-up")
     runs = [
@@ -68,6 +84,7 @@ def main() -> None:
     for workload in WORKLOADS:
         against_baseline(workload.small() if small else workload, 1 if small else ROUNDS)
     other_squares(small, 1 if small else ROUNDS)
+    running_observables(LINE.small() if small else LINE, 1 if small else ROUNDS)
     on_two_ranks(SQUARE.small() if small else SQUARE, 1 if small else ROUNDS)
 
 

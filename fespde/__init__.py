@@ -23,6 +23,8 @@ from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.series import SeriesNoise
 from fespde.noise.spectrum import SpectrumNoise
 from fespde.noise.white import WhiteNoise
+from fespde.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
+from fespde.observables.running import HittingTime, TimeAverage
 from fespde.parallel import is_first_process
 from fespde.schemes.scheme import Scheme
 from fespde.solution import Solution
@@ -40,6 +42,7 @@ __all__ = [
     "SODE",
     "SPDE",
     "Assessment",
+    "BoundaryIntegral",
     "Conserved",
     "Convergence",
     "Covariance",
@@ -49,11 +52,15 @@ __all__ = [
     "FespdeWarning",
     "FiniteElements",
     "Flux",
+    "HittingTime",
     "InputError",
     "KernelNoise",
     "LaplacianNoise",
+    "Maximum",
+    "Minimum",
     "Newton",
     "Nodal",
+    "Probe",
     "Scheme",
     "SeriesNoise",
     "Solution",
@@ -62,6 +69,7 @@ __all__ = [
     "SpectrumNoise",
     "StorageError",
     "System",
+    "TimeAverage",
     "WeakForm",
     "WhiteNoise",
     "WorkPrecision",

@@ -22,6 +22,9 @@ from fespde.io.directory import result_directory
 from fespde.io.stored_mesh import numbered_as_stored
 from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
+from fespde.observables.meter import Meter
+from fespde.observables.observable import Setting, Subject, formulas
+from fespde.observables.running import NOT_HIT, waits
 from fespde.parallel import collective
 from fespde.schemes.catalogue import DEFAULT
 from fespde.schemes.scheme import Scheme
@@ -61,7 +64,8 @@ def solve(
         paths: How many paths, or a range of path numbers such as `range(17, 18)`.
         seed: With a path's number, it decides that path.
         increments: Your own Δβ of variance τ, shape (paths, steps, modes), in place of the seed's.
-        observables: Expressions by name, recorded for every path; integrated over an SPDE's domain.
+        observables: By name, recorded for every path: expressions, which are integrated over an
+            SPDE's domain, or objects such as `fs.Probe`, `fs.TimeAverage` and `fs.HittingTime`.
         frames: How many times are saved after t = 0, at the steps nearest to an even spacing.
         times: The times to save besides 0 and `t_end`, in place of `frames`. For an SODE they
             may lie between steps, and give the interpolation process on the same Brownian path.
@@ -90,7 +94,7 @@ def solve(
     case["output"] = {
         "frames": frames,
         "keep_paths": keep_paths if keep_paths is None else kept,
-        "observables": {name: str(equation.observable(name, sources[name])) for name in sources},
+        "observables": formulas(equation, sources),
     }
     if asked:
         case["output"]["times"] = asked.times.tolist()
@@ -117,9 +121,8 @@ def solve(
         require_memory(needs, job.ranks)
         with job.ranks.together():
             discretisation = space.discretise(equation, job.team)
-            observers = {
-                name: discretisation.observable(name, sources[name]) for name in sorted(sources)
-            }
+            setting = Setting(Subject(discretisation), stepping, "paths")
+            meter = Meter(dict(sorted(sources.items())), setting)
             level = Level.of(discretisation, stepping)
         motions = BrownianPaths(seed, discretisation.modes, stepping.step_size)
         noise: Increments = motions
@@ -129,7 +132,7 @@ def solve(
             )
         saved = asked or Schedule.even(frames, stepping)
         recorder = FrameRecorder(
-            discretisation, saved.on_grid, saved.times, numbers.start + kept, observers
+            discretisation, saved.on_grid, saved.times, numbers.start + kept, meter, stepping
         )
         at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
         experiment = Experiment([level], stepping.steps, noise, seed, at_all_times, size)
@@ -144,7 +147,10 @@ def solve(
         summary = {
             "paths": solution.paths,
             "blown_up": int(solution.blown_up[-1]),
-            "observables": {name: _final(rows) for name, rows in solution.observables.items()},
+            "observables": {
+                name: _final(rows, case["output"]["observables"][name])
+                for name, rows in solution.observables.items()
+            },
             "noise": {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace},
             "solver": solver_statistics(experiment, tally, 0),
             "ranks": job.ranks.size,
@@ -163,18 +169,25 @@ def _reported(solution: Solution) -> Solution:
             "so the means are not finite. Use more steps, or backward Euler."
         )
     for name, rows in solution.observables.items():
+        formula = case["output"]["observables"][name]
+        if waits(formula) and (waiting := np.isinf(rows[:, -1]).sum()) and solution.paths > 1:
+            warn(
+                f"{waiting} of {solution.paths} paths have not hit by t = {solution.times[-1]:g}, "
+                f"so the mean of {name} = {formula} is infinite. {NOT_HIT}"
+            )
         # On its way to blowing up, a path makes any power of it overflow.
-        lost = np.isnan(rows) if solution.blown_up[-1] else ~np.isfinite(rows)
+        lost = np.isnan(rows) if solution.blown_up[-1] or waits(formula) else ~np.isfinite(rows)
         if (counts := lost.sum(axis=0) - solution.blown_up).max() > 0:
             first = np.argmax(counts > 0)
             warn(
-                f"the observable {name} = {case['output']['observables'][name]} is not finite on "
+                f"the observable {name} = {formula} is not finite on "
                 f"{counts[first]} of {solution.paths} paths at t = {solution.times[first]:g}, "
                 f"where the solution is. {arguments.DEFINE_EVERYWHERE}"
             )
     return solution
 
 
-def _final(samples: Any) -> dict[str, float]:
+def _final(samples: Any, formula: str) -> dict[str, float]:
     mean, error = mean_and_error(samples[:, -1])
-    return {"mean": float(mean), "standard_error": float(error)}
+    waiting = {"not_hit": int(np.isinf(samples[:, -1]).sum())} if waits(formula) else {}
+    return {"mean": float(mean), "standard_error": float(error), **waiting}

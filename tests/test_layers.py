@@ -15,6 +15,7 @@ LAYERS = [
     {"equations", "solvers"},
     {"schemes", "theory"},
     {"methods"},
+    {"observables"},
     {"driver"},
     {"io"},
     {"plotting"},

@@ -20,7 +20,10 @@ def _statistics(solution: Solution) -> Iterator[tuple[str, str]]:
     yield f"t = {solution.times[-1]:g}", heading if solution.paths > 1 else "one path"
     for name in solution.observables:
         mean, error = solution.expectation(name)
-        yield f"  {name}", _with_error(mean[-1], error[-1])
+        if waiting := solution.summary["observables"][name].get("not_hit"):
+            yield f"  {name}", f"infinite: {waiting} of {solution.paths} paths have not hit"
+        else:
+            yield f"  {name}", _with_error(mean[-1], error[-1])
     mean, error = solution.mean[-1], solution.standard_error[-1]
     for number, name in enumerate(solution.components[:_MOST_COMPONENTS]):
         if name not in solution.observables:

@@ -11,6 +11,7 @@ from fespde.mesh.regions import regions_fingerprint
 from fespde.methods.contract import Space
 from fespde.methods.sode.space import Euclidean
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED
+from fespde.observables.running import NOT_HIT, waits
 from fespde.schemes.catalogue import code_of
 from fespde.schemes.scheme import Scheme
 from fespde.schemes.stepping import Stepping
@@ -18,6 +19,11 @@ from fespde.validation import whole_number
 
 DEFINE_EVERYWHERE = "Define it for all values, as in where(u > 0, u*log(u), 0)."
 """The advice for an observable that is not finite."""
+
+
+def advice_if_not_finite(formula: str) -> str:
+    """What to do about a stored observable that is not finite on some paths."""
+    return f"Those have not hit by the end. {NOT_HIT}" if waits(formula) else DEFINE_EVERYWHERE
 
 
 def checked_space(equation: object, space: Any) -> Space:

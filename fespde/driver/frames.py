@@ -1,6 +1,6 @@
 """Recording an ensemble: fields, their statistics and observables at the saved times."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,7 +10,10 @@ from fespde.arrays import Floats, Ints
 from fespde.driver.tally import Moments, Tally
 from fespde.errors import InputError, suggestion
 from fespde.methods.contract import Discretisation
+from fespde.methods.observers import Reading
 from fespde.methods.stepper import Batch
+from fespde.observables.meter import Meter
+from fespde.schemes.stepping import Stepping
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +88,15 @@ class FrameRecorder:
     times: Floats
     keep_below: int
     """Paths with a lower number are kept whole."""
-    observables: Mapping[str, Callable[[Floats, float], Floats]]
+    meter: Meter
+    stepping: Stepping
 
     def blank(self, paths: range) -> Tally:
         shape = (len(self.times), *self.discretisation.geometry.shape)
         kept = len(range(paths.start, min(paths.stop, self.keep_below)))
         rows = {
             "values": np.zeros((kept, *shape)),
-            "observables": np.zeros((len(paths), len(self.observables), len(self.times))),
+            "observables": np.zeros((len(paths), len(self.meter.names), len(self.times))),
         }
         moments = {
             "field": Moments(len(paths), np.zeros(shape), np.zeros(shape)),
@@ -101,17 +105,19 @@ class FrameRecorder:
         return Tally([paths], {name: {paths.start: row} for name, row in rows.items()}, moments)
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        if step in self.frames:
-            self.store(tally, self.frames[step], batches[0].coefficients())
+        if step in self.frames or self.meter.running:
+            reading = batches[0].reading(self.stepping.time(step))
+            self.meter.follow(reading, tally.scratch, tally.spans[0])
+            if step in self.frames:
+                self.store(tally, self.frames[step], reading)
 
-    def store(self, tally: Tally, frame: int, coefficients: Floats) -> None:
+    def store(self, tally: Tally, frame: int, reading: Reading) -> None:
         """Enter a batch's state at one of the saved times."""
         first = tally.spans[0].start
         with np.errstate(invalid="ignore", over="ignore"):
-            values = self.discretisation.nodal(coefficients)
-            for number, observe in enumerate(self.observables.values()):
-                observed = observe(coefficients, float(self.times[frame]))
-                tally.rows["observables"][first][:, number, frame] = observed
+            values = self.discretisation.nodal(reading.coefficients)
+        for number, observed in enumerate(self.meter.read(reading, tally.scratch)):
+            tally.rows["observables"][first][:, number, frame] = observed
         blown_up = (~np.isfinite(values).all(axis=1)).astype(np.float64)
         values, kept = (
             values.reshape(-1, *self.discretisation.geometry.shape),
@@ -134,7 +140,7 @@ class FrameRecorder:
             "fields": geometry.fields,
             "mean": tally.moments["field"].mean,
             "variance": tally.moments["field"].variance,
-            "observables": {name: observed[:, at] for at, name in enumerate(self.observables)},
+            "observables": {name: observed[:, at] for at, name in enumerate(self.meter.names)},
             "blown_up": np.rint(tally.moments["blown_up"].mean * tally.count).astype(int),
             "paths": tally.count,
         }

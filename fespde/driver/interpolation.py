@@ -9,6 +9,7 @@ import numpy as np
 from fespde.arrays import Floats
 from fespde.driver.frames import FrameRecorder
 from fespde.driver.tally import Tally
+from fespde.methods.observers import Reading
 from fespde.methods.stepper import Batch
 from fespde.noise.brownian import BrownianPaths
 from fespde.schemes.stepping import Stepping
@@ -59,9 +60,10 @@ class InterpolatingRecorder:
         return self.frames.blank(paths)
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        self.frames.record(tally, step, batches)
         if step - 1 in self.between:
             self._fill(tally, step - 1, tally.scratch.pop("before"), batches[0].coefficients())
+        # Only now, so that a time inside the step sees no average or hit from its end.
+        self.frames.record(tally, step, batches)
         if step in self.between:
             tally.scratch["before"] = batches[0].coefficients()
 
@@ -75,4 +77,4 @@ class InterpolatingRecorder:
             fraction = (time - start) / (end - start)
             bridge = self.motions.at(paths, time) - first - fraction * (last - first)
             state = interpolate(discretisation, start, before, after, fraction, bridge)
-            self.frames.store(tally, frame, state)
+            self.frames.store(tally, frame, Reading(time, state.view))

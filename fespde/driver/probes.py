@@ -27,6 +27,7 @@ from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
 from fespde.noise.spectrum import SpectrumNoise
+from fespde.observables.observable import as_observable
 from fespde.parallel import Ranks
 from fespde.schemes.catalogue import code_of
 from fespde.schemes.scheme import Scheme
@@ -68,7 +69,9 @@ class Probes:
             yield "initial", equation.x0.function, [partial(equation.x0, self.seed, range(_PATHS))]
         maps = {"drift": equation.drift_map, "diffusion": equation.diffusion_map}
         for name, source in self.observables.items():
-            maps[f"observables.{name}"] = equation.observable_map(name, source)
+            maps[f"observables.{name}"] = equation.observable_map(
+                name, as_observable(source).source
+            )
         for key, each in maps.items():
             if own := [part.function for part in each.parts if isinstance(part, StateFunction)]:
                 yield key, own, self._near(equation, each)

@@ -85,6 +85,25 @@ def locate(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
     return cells, weights / weights.sum(axis=1, keepdims=True)
 
 
+def locate_inside(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
+    """As `locate`, but a box has no curved boundary, so no point may lie outside it at all."""
+    if points.shape[1] != mesh.ambient_dimension:
+        raise InputError(
+            f"a point has {points.shape[1]} coordinate(s), and the domain has "
+            f"{mesh.ambient_dimension}. Give one for each axis.",
+            "points",
+        )
+    low, high = mesh.bounds.T
+    outside = (np.maximum(low - points, points - high) > 1e-6 * (high - low)).any(axis=1)
+    if outside.any() and mesh.fills_bounding_box:
+        point = ", ".join(f"{coordinate:g}" for coordinate in points[outside][0])
+        box = " × ".join(f"[{a:g}, {b:g}]" for a, b in mesh.bounds)
+        raise InputError(
+            f"the point ({point}) lies outside the domain. Give one in {box}.", "points"
+        )
+    return locate(mesh, points)
+
+
 def _among_nearest_centres(
     mesh: Triangulation, index: _Index, points: Floats
 ) -> tuple[Ints, Floats, np.ndarray]:

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 from fespde.arrays import Floats
 from fespde.equations.equation import Equation
 from fespde.equations.terms import Terms
-from fespde.methods.geometry import Footprint, Geometry, Quadrature
+from fespde.methods.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.methods.motions import Motions
 from fespde.methods.observers import Observer
 from fespde.methods.parts import Part
@@ -121,6 +121,10 @@ class Discretisation(Protocol):
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
 
     def observable(self, name: str, source: Any) -> Observer: ...
+
+    @property
+    def sites(self) -> Sites:
+        """Raises InputError if there is no domain."""
 
     def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
         """A map from `coarse`'s coefficients and this one's to the squares of their distances.

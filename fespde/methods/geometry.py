@@ -1,9 +1,11 @@
 """Where a discrete state's values lie, and how to integrate them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 from fespde.arrays import Floats, Ints
+from fespde.errors import InputError, suggestion
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,26 @@ class Quadrature:
     """From coefficients (paths, size) to values (paths, fields, points)."""
     gradients: Callable[[Floats], Floats]
     """From coefficients to gradients (paths, fields, points, d)."""
+
+
+class Sites(Protocol):
+    """Places at which fields are evaluated. Each method raises InputError for one not there."""
+
+    def at(self, point: Floats) -> Quadrature:
+        """One point, of weight 1."""
+
+    def nodes(self, slopes: bool) -> Quadrature:
+        """Its weights mean nothing, and nor do its gradients without `slopes`."""
+
+    def boundary(self, part: str | None) -> Quadrature:
+        """A rule for a part of the boundary, or for all of it."""
+
+
+def no_such_boundary(part: str | None, parts: Iterable[str]) -> InputError:
+    if part is None:
+        return InputError("the domain is periodic or closed, so it has no boundary. Use a Probe.")
+    advice = suggestion(part, known) if (known := list(parts)) else "It has no named parts."
+    return InputError(f"the boundary has no part {part!r}; a periodic side is none. {advice}")
 
 
 @dataclass(frozen=True)

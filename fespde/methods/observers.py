@@ -1,14 +1,41 @@
 """What the observables and norms of all methods share."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.arrays import Floats, Ints
 from fespde.equations.fields import FieldEquation
 
 type Observer = Callable[[Floats, float], Floats]
 """From coefficients and the time to one value for each path."""
+
+
+class Reading:
+    """Some paths at one time. It is valid until they take a step."""
+
+    def __init__(
+        self,
+        time: float,
+        coefficients: Callable[[], Floats],
+        lanes: tuple[Floats, Ints, int] | None = None,
+    ) -> None:
+        """`lanes` are the batched engine's state, each coefficient's place in it, and the paths."""
+        self.time, self._coefficients, self._lanes = time, coefficients, lanes
+        self.values: dict[str, Floats] = {}
+        """What has been measured of it, by formula."""
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self._coefficients()
+
+    def of(self, observe: Observer) -> Floats:
+        """An observer that can work on the engine's own state saves two copies of it."""
+        if self._lanes and (in_lanes := getattr(observe, "in_lanes", None)):
+            state, position, paths = self._lanes
+            return in_lanes(state, position, self.time)[:paths]
+        return observe(self.coefficients, self.time)
 
 
 def of_finite_paths(observe: Observer) -> Observer:
@@ -16,6 +43,8 @@ def of_finite_paths(observe: Observer) -> Observer:
 
     def guarded(coefficients: Floats, time: float) -> Floats:
         alive = np.isfinite(coefficients).all(axis=1)
+        if alive.all():
+            return np.array(observe(coefficients, time), float)
         values = np.full(len(alive), np.nan)
         if alive.any():
             values[alive] = observe(coefficients[alive], time)

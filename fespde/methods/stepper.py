@@ -9,6 +9,7 @@ from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.methods.contract import Discretisation
 from fespde.methods.derived import Derived
+from fespde.methods.observers import Reading
 from fespde.methods.operator import BatchOperator
 from fespde.methods.preparation import Preparation
 from fespde.schemes.stepping import Stepping
@@ -69,6 +70,7 @@ class Batch:
             len(coefficients),
         )
         self._state = self._engine.state(coefficients)
+        self._position = getattr(self._engine, "position", None)
         self.operator = BatchOperator(self._engine, stepper.derived, self._stepping, self._paths)
 
     def complete(self) -> None:
@@ -89,6 +91,10 @@ class Batch:
                 self.operator, self._state, stepping.time(index), stepping.step_size, shared
             )
         self.operator.history, self.operator.remembered = self.operator.remembered, []
+
+    def reading(self, time: float) -> Reading:
+        lanes = None if self._position is None else (self._state, self._position, self._paths)
+        return Reading(time, self.coefficients, lanes)
 
     def history(self) -> list[Floats]:
         """What a multistep scheme keeps besides the state, for `Stepper.start`."""

@@ -11,16 +11,17 @@ from fespde.arrays import Floats
 from fespde.driver.interpolation import Interpolable, interpolate
 from fespde.driver.march import Level
 from fespde.driver.tally import Tally
+from fespde.methods.observers import Reading
 from fespde.methods.stepper import Batch
 from fespde.noise.brownian import Increments
+from fespde.observables.meter import Meter
+from fespde.observables.observable import Setting, Subject
 from fespde.schemes.stepping import Stepping
 from fespde.studies.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.
 _SODE_TIMES, _SPDE_TIMES = 32, 256
 _EARLY_TIMES, _SIZE_TIMES = 16, 8
-
-type Observer = Callable[[Floats, float], Floats]
 
 
 def kept_steps(steps: int, ordinary: bool) -> list[int]:
@@ -45,8 +46,9 @@ class Comparison:
     level: Level
     reference: Reference
     squared_distances: Callable[[Floats, Floats], Floats]
-    observers: Sequence[tuple[Observer, Observer]]
-    """Each observable, of the level and of the reference."""
+    meter: Meter
+    reference_meter: Meter
+    """Levels that share a reference follow it with one of theirs, since all use the same memory."""
     columns: Mapping[int, int]
     """Each kept step's place among them."""
     process: Interpolable | None
@@ -54,17 +56,21 @@ class Comparison:
 
     @staticmethod
     def of(
-        name: str, number: int, level: Level, reference: Reference, observables: Mapping[str, Any]
+        name: str,
+        number: int,
+        level: Level,
+        reference: Reference,
+        observables: Mapping[str, Any],
+        grid: Stepping,
     ) -> "Comparison":
         own = level.discretisation
-        observers = [
-            (own.observable(*item), reference.observable(*item)) for item in observables.items()
-        ]
+        meter = Meter(observables, Setting(Subject(own), level.stepping, name))
+        finer = Meter(observables, Setting(reference.subject(), grid, reference.label))
         process = own if isinstance(own, Interpolable) else None
         kept = kept_steps(level.stepping.steps, process is not None)
         columns = {step: place for place, step in enumerate(kept)}
         distances = reference.squared_distances(own)
-        return Comparison(name, number, level, reference, distances, observers, columns, process)
+        return Comparison(name, number, level, reference, distances, meter, finer, columns, process)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +91,11 @@ class ErrorRecorder:
         last = self.comparisons[-1]
         shapes: dict[str, tuple[int, ...]] = {
             "size": (1 if last.process else 2, len(self._sized)),
-            "observed": (len(last.observers),),
+            "observed": (len(last.meter.names),),
         }
         for each in self.comparisons:
             kept = (len(each.columns),)
-            own = {"errors": kept, "largest": (), "weak": (len(each.observers),)}
+            own = {"errors": kept, "largest": (), "weak": (len(each.meter.names),)}
             own |= {"sup": ()} if each.process else {"h1": kept}
             shapes |= {f"{each.name}.{row}": shape for row, shape in own.items()}
         rows = {name: {paths.start: np.zeros((len(paths), *tail))} for name, tail in shapes.items()}
@@ -101,6 +107,7 @@ class ErrorRecorder:
         with np.errstate(invalid="ignore", over="ignore"):
             for reference in self._references:
                 reference.advance(scratch, time, batches, partial(self._noise, tally, step - 1, 1))
+            self._observe(tally, step, batches)
             for each in self.comparisons:
                 index, since = divmod(step, self.grid.steps // each.level.stepping.steps)
                 if since and not each.process:
@@ -118,6 +125,28 @@ class ErrorRecorder:
                         scratch[f"{each.name}.before"] = np.asfortranarray(own)
                 if each.process:
                     _raise_to(_row(tally, f"{each.name}.sup"), errors)
+
+    def _observe(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        """Follow each solution's observables on its own steps, and enter the weak errors last."""
+        last, scratch, paths = step == self.grid.steps, tally.scratch, tally.spans[0]
+        if not (last or self.comparisons[0].meter.running):
+            return
+        time, readings = self.grid.time(step), {}
+        for each in self.comparisons:
+            if each.reference not in readings:
+                state = partial(each.reference.state, scratch, time, batches)
+                readings[each.reference] = Reading(time, state)
+                each.reference_meter.follow(readings[each.reference], scratch, paths)
+            index, since = divmod(step, self.grid.steps // each.level.stepping.steps)
+            if since:
+                continue
+            reading = batches[each.number].reading(each.level.stepping.time(index))
+            each.meter.follow(reading, scratch, paths)
+            if last:
+                finer = each.reference_meter.read(readings[each.reference], scratch)
+                for place, own in enumerate(each.meter.read(reading, scratch)):
+                    _row(tally, "observed")[:, place] = finer[place]
+                    _row(tally, f"{each.name}.weak")[:, place] = own - finer[place]
 
     def _between(self, each: Comparison, tally: Tally, step: int, batch: Batch) -> Floats:
         """The level's interpolation process at the grid's `step`, inside one of its own."""
@@ -138,7 +167,7 @@ class ErrorRecorder:
         self, each: Comparison, tally: Tally, index: int, coefficients: Floats, state: Floats
     ) -> Floats:
         """Enter the errors after the level's step `index`, and return them."""
-        row, stepping = partial(_row, tally), each.level.stepping
+        row = partial(_row, tally)
         squares = each.squared_distances(coefficients, state)
         errors = np.sqrt(squares[0])
         _raise_to(row(f"{each.name}.largest"), errors)
@@ -149,10 +178,6 @@ class ErrorRecorder:
         if each is self.comparisons[-1] and index in self._sized:
             sizes = each.squared_distances(np.zeros_like(coefficients), state).cumsum(axis=0)
             row("size")[:, :, self._sized.index(index)] = np.sqrt(sizes).T
-        if index == stepping.steps:
-            for place, (own, finer) in enumerate(each.observers):
-                row("observed")[:, place] = observed = finer(state, stepping.t_end)
-                row(f"{each.name}.weak")[:, place] = own(coefficients, stepping.t_end) - observed
         return errors
 
     def _noise(self, tally: Tally, index: int, ratio: int) -> Floats:

@@ -18,6 +18,7 @@ from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths
+from fespde.observables.observable import formulas
 from fespde.parallel import Ranks
 from fespde.schemes.catalogue import DEFAULT, checked_scheme
 from fespde.schemes.scheme import Scheme
@@ -135,8 +136,8 @@ class Design:
             **scheme_code(self.schemes),
             **(self.exact.describe() if self.exact else {"exact": None, "integrals": {}}),
         }
-        formulas = {n: str(equation.observable(n, each)) for n, each in self.observables.items()}
-        return with_cell_tags(case | {"output": {"observables": formulas}}, self.space)
+        output = {"observables": formulas(equation, self.observables)}
+        return with_cell_tags(case | {"output": output}, self.space)
 
     def memory(self, paths: int) -> dict[str, float]:
         """One rank's bytes, by what would lower them."""
@@ -166,6 +167,7 @@ class Design:
                 levels[number],
                 references.get(scheme.label, references[self.labels[0]]),
                 observables,
+                self.grid,
             )
             for number, (scheme, resolution) in enumerate(cases)
         ]

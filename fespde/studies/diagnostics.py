@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fespde.driver.arguments import DEFINE_EVERYWHERE
+from fespde.driver.arguments import advice_if_not_finite
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate
@@ -62,7 +62,7 @@ def _undefined(study: Findings) -> Iterator[str]:
         if not all(np.isfinite(study.weak(name, scheme).errors).all() for scheme in sound):
             yield (
                 f"the observable {name} = {formula} is not finite on some paths where the "
-                f"solution is, so it has no weak error. {DEFINE_EVERYWHERE}"
+                f"solution is, so it has no weak error. {advice_if_not_finite(formula)}"
             )
 
 

@@ -18,6 +18,7 @@ from fespde.expressions.source import require_dimension
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
 from fespde.methods.contract import Discretisation
 from fespde.methods.stepper import Batch
+from fespde.observables.observable import Subject
 from fespde.studies.exact import Exact
 
 type Scratch = dict[str, Floats]
@@ -25,6 +26,10 @@ type Scratch = dict[str, Floats]
 
 class Reference(Protocol):
     """Its *state* is an array with a row for each path, which only it can read."""
+
+    @property
+    def label(self) -> str:
+        """Tells it from a study's other references."""
 
     def advance(
         self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
@@ -36,7 +41,8 @@ class Reference(Protocol):
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         """A map from `level`'s coefficients and a state, as `Discretisation` has."""
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]: ...
+    def subject(self) -> Subject:
+        """For observables of its states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,10 @@ class FinerLevel:
 
     number: int
     discretisation: Discretisation
+
+    @property
+    def label(self) -> str:
+        return f"reference {self.number}"
 
     def advance(
         self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
@@ -57,8 +67,8 @@ class FinerLevel:
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         return self.discretisation.squared_distances(level)
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
-        return self.discretisation.observable(name, source)
+    def subject(self) -> Subject:
+        return Subject(self.discretisation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +78,7 @@ class _ClosedForm:
     exact: Exact
     discretisation: Discretisation
     """The finest."""
+    label = "exact"
 
     def advance(
         self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
@@ -126,8 +137,8 @@ class ExactPath(_ClosedForm):
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         return self.discretisation.squared_distances(level)
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
-        return self.discretisation.observable(name, source)
+    def subject(self) -> Subject:
+        return Subject(self.discretisation)
 
     @cached_property
     def _formulas(self) -> list[Callable[..., Floats]]:
@@ -159,7 +170,10 @@ class ExactField(_ClosedForm):
 
         return squared
 
-    def observable(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+    def subject(self) -> Subject:
+        return Subject(self.discretisation, self._integral, self._field)
+
+    def _integral(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
         rule, equation = self.discretisation.quadrature(), self.equation
         fields = [self._field(number, rule.points) for number in range(len(equation.symbols))]
         dimension = rule.points.shape[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ from fespde.equations.equation import Equation
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.source import checked_parameters, to_expression
 from fespde.io.case.document import Document
+from fespde.io.case.observables import observable_of
 from fespde.io.case.problem import equation_of, space_of
 from fespde.io.case.reader import read_document
 from fespde.io.case.schema import PARAMETERS, TABLES, argument_name
 from fespde.methods.contract import Space
 from fespde.noise.brownian import MAX_PATHS
+from fespde.observables.observable import formulas
 from fespde.parallel import Ranks
 from fespde.solvers.stopping import Newton
 from fespde.validation import whole_number
@@ -64,8 +67,7 @@ def read_case(path: Path, overrides: Sequence[str], ranks: Ranks) -> Case:
         equation, space = equation_of(document), space_of(document)
     with document.blame("output"):
         observables = checked_observables(document.tables.get("output", {}).get("observables"))
-        for name, source in observables.items():
-            equation.observable(name, source)
+        formulas(equation, observables)
     return Case(document, equation, space, solver)
 
 
@@ -79,6 +81,16 @@ def _with_numbers(document: Document) -> Document:
             if table != PARAMETERS and TABLES[table][key].numeric:
                 with document.blame(table):
                     entries[key] = _numbers(entries[key], argument_name(table, key), parameters)
+    number = partial(_numbers, parameters=parameters)
+    if isinstance(named := tables.get("output", {}).get("observables"), dict):
+        with document.blame("output"):
+            tables["output"]["observables"] = {
+                name: observable_of(each, f"observables.{name}", number)
+                for name, each in named.items()
+            }
+    if "observable" in (own := tables.get("estimate", {})):
+        with document.blame("estimate"):
+            own["observable"] = observable_of(own["observable"], "observable", number)
     return replace(document, tables=tables | {PARAMETERS: dict(parameters)})
 
 

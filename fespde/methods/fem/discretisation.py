@@ -23,7 +23,7 @@ from fespde.methods.fem.boundary import Constraints, boundary_cells
 from fespde.methods.fem.discrete_noise import DiscreteNoise
 from fespde.methods.fem.dolfinx_mesh import LocalSpace
 from fespde.methods.fem.initial_values import InitialValues
-from fespde.methods.fem.integrals import integral
+from fespde.methods.fem.integrals import MeshIntegral
 from fespde.methods.fem.materials import with_tags
 from fespde.methods.fem.moments import Moments
 from fespde.methods.fem.noises import Bases, bases_on, discretised, sampling_degree
@@ -32,6 +32,7 @@ from fespde.methods.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.methods.fem.periodicity import joined
 from fespde.methods.fem.problem import Problem, with_rule
 from fespde.methods.fem.rules import rule
+from fespde.methods.fem.sites import MeshSites
 from fespde.methods.fem.sources import (
     Source,
     WithSources,
@@ -43,7 +44,7 @@ from fespde.methods.fem.white_noise import restriction
 from fespde.methods.geometry import Geometry, Quadrature
 from fespde.methods.motions import Motions, dropped_share, warn_of_no_limit
 from fespde.methods.nonlocal_drift import Integral, WithIntegrals
-from fespde.methods.observers import Observer, of_finite_paths, summed_over_fields
+from fespde.methods.observers import Observer, summed_over_fields
 from fespde.parallel import Ranks
 from fespde.schemes.stepping import Stepping
 from fespde.theory.growth import growth_rate
@@ -145,6 +146,10 @@ class P1:
     def observable(self, name: str, source: Any) -> Observer:
         return self._observer(self.equation.integrand(name, source, self.mesh.ambient_dimension))
 
+    @property
+    def sites(self) -> MeshSites:
+        return MeshSites(self.mesh)
+
     def squared_distances(self, coarse: "P1") -> Callable[[Floats, Floats], Floats]:
         distances = norms.squared_distances(coarse.mesh.unfolded, self._unfolded)
         return summed_over_fields(
@@ -178,8 +183,7 @@ class P1:
 
     def _observer(self, integrand: sympy.Expr, degree: int | None = None) -> Observer:
         with self.team.together():  # one rank's compiler may fail
-            own = integral(integrand, self.equation.symbols, self.mesh.unfolded, degree)
-        return of_finite_paths(lambda coefficients, time: own(self.nodal(coefficients), time))
+            return MeshIntegral(integrand, self.equation.symbols, self.mesh, degree)
 
     @cached_property
     def _integrals(self) -> list[Integral]:

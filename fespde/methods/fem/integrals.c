@@ -2,14 +2,17 @@
 
 void integrate(int64_t nodes, int64_t cells, const int32_t *cell_nodes, const double *measures,
                const place *places, const double (*slopes)[VERTICES][AXES], const double *tags,
-               int64_t blocks, const vec *u, double t, vec *out) {
-  for (int64_t block = 0; block < blocks; block++, u += FIELDS * nodes) {
+               int64_t size, const int32_t *position, int64_t blocks, const vec *u, double t,
+               vec *out) {
+  for (int64_t block = 0; block < blocks; block++, u += size) {
     vec total = {0};
     for (int64_t c = 0; c < cells; c++) {
       const int32_t *cell = cell_nodes + c * VERTICES;
       vec corner[FIELDS][VERTICES], gradient[FIELDS][AXES] = {{{0}}}, sum = {0};
       for (int f = 0; f < FIELDS; f++) {
-        EACH_VERTEX(a) corner[f][a] = u[f * nodes + cell[a]];
+        EACH_VERTEX(a) corner[f][a] = u[position[f * nodes + cell[a]]];
+        /* NaN on a path that blew up, which a bounded integrand such as u > 0 would pass off. */
+        EACH_VERTEX(a) sum += 0.0 * corner[f][a];
         for (int axis = 0; slopes && axis < AXES; axis++) gradient[f][axis] = slope_at(slopes[c], axis, corner[f]);
       }
       EACH_POINT(q, RULE) {

@@ -1,38 +1,75 @@
 """Observables: integrals of an expression over the mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from ctypes import c_double, c_int64
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
+from fespde.arrays import Floats, Ints
 from fespde.expressions.c_code import to_c
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.mesh.regions import materials_of
 from fespde.mesh.triangulation import Triangulation
 from fespde.methods.fem.cell_code import cell_header, rule_code, to_lanes
 from fespde.methods.fem.rules import integrand_degree, rule
-from fespde.methods.observers import Observer
-from fespde.native.library import compile_library
+from fespde.native.library import Library, address_of, compile_library
 
 
-def integral(
-    integrand: sympy.Expr,
-    fields: Sequence[sympy.Symbol],
-    mesh: Triangulation,
-    degree: int | None = None,
-) -> Observer:
-    """A map from coefficients and the time to the integrals (paths,)."""
+class MeshIntegral:
+    """A map from coefficients and the time to each path's integral; NaN if it blew up."""
+
+    def __init__(
+        self,
+        integrand: sympy.Expr,
+        fields: Sequence[sympy.Symbol],
+        mesh: Triangulation,
+        degree: int | None = None,
+    ) -> None:
+        whole = mesh.unfolded
+        self._library = _compiled(integrand, fields, whole, degree)
+        self._lanes = self._library.lanes
+        differentiated = any(integrand.has(*gradient_of(field)) for field in fields)
+        slopes = whole.gradients if differentiated else None
+        cells = np.ascontiguousarray(whole.cells, np.int32)
+        points = np.array(whole.points)
+        tags = materials_of(whole) if integrand.has(MATERIAL) else None
+        self._geometry = (len(points), len(cells), cells, whole.measures, points, slopes, tags)
+        self._numbers = np.arange(len(fields) * len(mesh.points), dtype=np.int32)
+        self._unfolded = mesh.unfold(self._numbers[None].astype(float))[0].astype(int)
+        self._bound: dict[int, tuple[Ints, Callable[..., Any]]] = {}
+
+    def __call__(self, coefficients: Floats, time: float) -> Floats:
+        blocks = to_lanes(coefficients, self._lanes)
+        return self.in_lanes(blocks, self._numbers, time)[: len(coefficients)]
+
+    def in_lanes(self, blocks: Floats, position: Ints, time: float) -> Floats:
+        """On a state (blocks, size, lanes) that has each coefficient at its `position`."""
+        if id(position) not in self._bound:
+            places = position.ravel()[self._unfolded].astype(np.int32)
+            call = self._library.bind("integrate", *self._geometry, position.size, places)
+            self._bound[id(position)] = position, call
+        if blocks.shape[2] != self._lanes:
+            blocks = to_lanes(blocks.transpose(0, 2, 1).reshape(-1, position.size), self._lanes)
+        blocks, out = np.ascontiguousarray(blocks), np.empty(len(blocks) * self._lanes)
+        arguments = (c_int64(len(blocks)), address_of(blocks), c_double(time), address_of(out))
+        self._bound[id(position)][1](*arguments)
+        return out
+
+
+def _compiled(
+    integrand: sympy.Expr, fields: Sequence[sympy.Symbol], mesh: Triangulation, degree: int | None
+) -> Library:
     names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
     names[MATERIAL] = "material"
-    tags = materials_of(mesh) if integrand.has(MATERIAL) else None
     for k, field in enumerate(fields):
         names[field] = f"u[{k}]"
         names |= {
             symbol: f"gradient[{k}][{axis}]" for axis, symbol in enumerate(gradient_of(field))
         }
-    library = compile_library(
+    return compile_library(
         cell_header(mesh),
         f"#define FIELDS {len(fields)}",
         rule_code("RULE", rule(mesh.dimension, degree or integrand_degree(integrand, fields, 0))),
@@ -41,16 +78,3 @@ def integral(
         f"{{ return {to_c(integrand, names)}; }}",
         Path(__file__).with_suffix(".c"),
     )
-    differentiated = any(integrand.has(*gradient_of(field)) for field in fields)
-    slopes = mesh.gradients if differentiated else None
-    cells = np.ascontiguousarray(mesh.cells, np.int32)
-    geometry = (len(mesh.points), len(cells), cells, mesh.measures, np.array(mesh.points), slopes)
-    lanes = library.lanes
-
-    def integrate(values: Floats, time: float) -> Floats:
-        blocks = to_lanes(values, lanes)
-        out = np.empty(len(blocks) * lanes)
-        library.call("integrate", *geometry, tags, len(blocks), blocks, float(time), out)
-        return out[: len(values)]
-
-    return integrate

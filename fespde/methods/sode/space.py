@@ -11,7 +11,7 @@ from fespde.arrays import Floats
 from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
-from fespde.methods.geometry import Footprint, Geometry, Quadrature
+from fespde.methods.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.methods.motions import Motions
 from fespde.methods.observers import Observer, of_finite_paths
 from fespde.methods.sode.coefficients import Coefficients
@@ -110,6 +110,10 @@ class Components:
     def observable(self, name: str, source: Any) -> Observer:
         observed = self.system.equation.observable_map(name, source)
         return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))
+
+    @property
+    def sites(self) -> Sites:
+        raise InputError("an SODE has no domain.")
 
     def noise_term(self, coefficients: Floats, time: float, increments: Floats) -> Floats:
         """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""

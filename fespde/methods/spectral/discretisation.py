@@ -33,7 +33,7 @@ from fespde.methods.spectral.engine import SpectralEngine
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for, grid_for_function
 from fespde.methods.spectral.pointwise import GridFunction, values_of
-from fespde.methods.spectral.rules import rule_for
+from fespde.methods.spectral.sites import SeriesSites
 from fespde.methods.spectral.transforms import Along, Waves
 from fespde.methods.spectral.white_noise import SpanModes
 from fespde.noise.basis import NoiseBasis
@@ -187,20 +187,11 @@ class Galerkin:
         return summed_over_fields(distances, self._equation)
 
     def quadrature(self) -> Quadrature:
-        reaches = [3 * own + 16 for own in self.span.half_waves]
-        grid = Grid(self.span, tuple(rule_for(reach, mirrored=False) for reach in reaches))
-        count, dimension = len(grid.weights), self._nodes.dimension
+        return self.sites.domain()
 
-        def gradients(coefficients: Floats) -> Floats:
-            slopes = [grid.slopes(coefficients, i) for i in range(dimension)]
-            return np.stack(slopes, axis=-1).reshape(len(coefficients), -1, count, dimension)
-
-        return Quadrature(
-            grid.points(),
-            grid.weights,
-            lambda own: grid.values(own).reshape(len(own), -1, count),
-            gradients,
-        )
+    @property
+    def sites(self) -> SeriesSites:
+        return SeriesSites(self.span, self._nodes, self.nodal)
 
     @cached_property
     def _to_nodes(self) -> list[Along]:

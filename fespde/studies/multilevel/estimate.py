@@ -17,6 +17,7 @@ from fespde.io.storage import is_read_only
 from fespde.io.stored_mesh import numbered_as_stored
 from fespde.methods.contract import Space
 from fespde.noise.brownian import MAX_PATHS
+from fespde.observables.observable import as_observable
 from fespde.parallel import collective
 from fespde.schemes.catalogue import DEFAULT
 from fespde.schemes.scheme import Scheme
@@ -62,7 +63,8 @@ def estimate(
     and returns what was reached. Collective on `comm`; the other arguments are those of `solve`.
 
     Args:
-        observable: An expression; integrated over an SPDE's domain.
+        observable: An expression, which is integrated over an SPDE's domain, or an object such
+            as `fs.Probe` or `fs.TimeAverage`.
         method: "plain" samples the coarsest level alone, until the standard error is `tolerance`.
         max_levels: The most levels to use, the coarsest included.
         max_seconds: The most wall time for this call.
@@ -124,6 +126,6 @@ def estimate(
 
 def _formula(equation: Equation, observable: Any) -> str:
     try:
-        return str(equation.observable("observable", observable))
+        return as_observable(observable).formula(equation, "observable")
     except InputError as error:
         raise InputError(str(error).removeprefix("observables."), "observable") from None

@@ -1,13 +1,12 @@
 """The levels of a multilevel estimate, and what one path on each contributes."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.driver.march import Experiment, Level
 from fespde.driver.memory import require_memory
 from fespde.driver.sampling import Job
@@ -15,6 +14,8 @@ from fespde.driver.tally import Moments, Tally
 from fespde.equations.equation import Equation
 from fespde.methods.contract import Space
 from fespde.methods.stepper import Batch
+from fespde.observables.meter import Meter
+from fespde.observables.observable import Setting, Subject
 from fespde.schemes.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
 
@@ -26,19 +27,23 @@ CORRECTION, FINE, NOT_FINITE = range(3)
 class _Corrections:
     """Records the observable at the final time, on a level less that on the one below."""
 
-    observers: Sequence[Callable[[Floats, float], Floats]]
-    stepping: Stepping
+    meters: Sequence[Meter]
+    steppings: Sequence[Stepping]
 
     def blank(self, paths: range) -> Tally:
         return Tally([paths])
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        if step == self.stepping.steps:
+        steps, values = self.steppings[0].steps, []
+        for meter, stepping, batch in zip(self.meters, self.steppings, batches, strict=True):
+            index, since = divmod(step, steps // stepping.steps)
+            if step == steps or (meter.running and not since):
+                reading = batch.reading(stepping.time(index))
+                meter.follow(reading, tally.scratch, tally.spans[0])
+                values += meter.read(reading, tally.scratch) if step == steps else []
+        if values:
+            fine, *coarse = values
             with np.errstate(invalid="ignore", over="ignore"):
-                fine, *coarse = (
-                    observe(batch.coefficients(), self.stepping.t_end)
-                    for observe, batch in zip(self.observers, batches, strict=True)
-                )
                 correction = fine - sum(coarse)
             columns = np.array([correction, fine, ~np.isfinite(correction)])
             tally.moments["samples"] = Moments.of(columns.T, higher=True)
@@ -76,7 +81,7 @@ class Hierarchy:
         # that every estimate reaches.
         self._coupling = Coupling(equation, space, job.team, self.resolution(first_levels - 1))
         self._levels: list[Level] = []
-        self._observers: list[Callable[[Floats, float], Floats]] = []
+        self._meters: list[Meter] = []
         self.experiment(first_levels - 1)
         with job.ranks.together():
             own = is_random(equation, self._levels[0].discretisation, seed)
@@ -99,12 +104,16 @@ class Hierarchy:
         with self.job.ranks.together():
             while len(self._levels) <= number:
                 level = self._coupling.level(self.resolution(len(self._levels)), self._stepping)
-                observe = level.discretisation.observable("observable", self._observable)
+                label = f"level {len(self._levels)}"
+                setting = Setting(Subject(level.discretisation), level.stepping, label)
+                meter = Meter({"observable": self._observable}, setting)
                 self._levels.append(level)
-                self._observers.append(observe)
+                self._meters.append(meter)
         pair = [number, number - 1] if number else [0]
         levels = [self._levels[each] for each in pair]
-        recorder = _Corrections([self._observers[each] for each in pair], levels[0].stepping)
+        recorder = _Corrections(
+            [self._meters[each] for each in pair], [each.stepping for each in levels]
+        )
         return coupled(levels, level_seed(self._seed, number), recorder)
 
     def describe(self, number: int) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fespde.driver.arguments import DEFINE_EVERYWHERE
+from fespde.driver.arguments import advice_if_not_finite
 from fespde.io.text import aligned
 from fespde.noise.brownian import MAX_PATHS
 from fespde.schemes.catalogue import DEFAULT
@@ -85,7 +85,7 @@ def _not_finite(summary: Mapping[str, Any], case: Mapping[str, Any]) -> str:
     return (
         f"tolerance = {summary['tolerance']:g} was not reached: the observable "
         f"{case['estimate']['observable']} is not finite, or too large to square, on "
-        f"{where or 'some paths'}. {DEFINE_EVERYWHERE}"
+        f"{where or 'some paths'}. {advice_if_not_finite(case['estimate']['observable'])}"
     ) + f" {also}" * (case["time"]["scheme"] != DEFAULT.label)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.arrays import Floats, Ints
 from fespde.expressions.symbols import increment
 from fespde.methods.contract import Solver
 from fespde.methods.fem.batched.cell_kernels import Setting
@@ -66,6 +66,11 @@ class BatchedEngine:
 
     def state(self, coefficients: Floats) -> Floats:
         return to_lanes(coefficients[:, self._layout.order], self._lanes_for(len(coefficients)))
+
+    @property
+    def position(self) -> Ints:
+        """Each coefficient's place along a state's second axis."""
+        return self._layout.position
 
     def coefficients(self, state: Floats, paths: int) -> Floats:
         by_path = state[:, self._layout.position.ravel()].transpose(0, 2, 1)

@@ -1,0 +1,1 @@
+"""What is measured of each path: integrals, probes, extremes, time averages and hitting times."""
