@@ -19,6 +19,7 @@ from fespde.driver.schedule import Schedule, checked_frames
 from fespde.equations.equation import Equation
 from fespde.errors import warn
 from fespde.io.directory import result_directory
+from fespde.io.start import Start
 from fespde.io.stored_mesh import numbered_as_stored
 from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
@@ -40,8 +41,10 @@ def solve(
     space: Space | None = None,
     *,
     t_end: float,
-    steps: int,
-    paths: int | range = 1,
+    steps: int | None = None,
+    step_size: float | None = None,
+    start: Solution | None = None,
+    paths: int | range | None = None,
     seed: int = 0,
     increments: ArrayLike | None = None,
     observables: Mapping[str, Any] | None = None,
@@ -61,7 +64,11 @@ def solve(
     Collective on `comm`, by default all ranks of the job. Every rank gets the whole solution.
 
     Args:
-        paths: How many paths, or a range of path numbers such as `range(17, 18)`.
+        step_size: In place of `steps`. It must divide the duration.
+        start: A solution whose kept paths are carried on from its last time, in place of the
+            equation's initial data. With its seed and step size, that equals one unbroken run.
+        paths: How many paths, or a range of path numbers such as `range(17, 18)`; by default
+            one, or all that `start` has kept.
         seed: With a path's number, it decides that path.
         increments: Your own Δβ of variance τ, shape (paths, steps, modes), in place of the seed's.
         observables: By name, recorded for every path: expressions, which are integrated over an
@@ -79,8 +86,11 @@ def solve(
     """
     started = perf_counter()
     space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
-    stepping = Stepping.checked(equation, t_end, steps, scheme, solver)
-    numbers, seed = arguments.checked_paths(paths), arguments.checked_seed(seed)
+    earlier = None if start is None else Start.checked(start, equation, paths)
+    t_start = earlier.time if earlier else 0.0
+    stepping = Stepping.checked(equation, t_end, steps, scheme, solver, step_size, t_start)
+    numbers = earlier.paths if earlier else arguments.checked_paths(1 if paths is None else paths)
+    seed = arguments.checked_seed(seed)
     sources = arguments.checked_observables(observables)
     frames = checked_frames(frames, stepping.steps, times)
     asked = None if times is None else Schedule.checked(times, stepping, not equation.spatial)
@@ -89,6 +99,8 @@ def solve(
     size = None if batch_size is None else whole_number(batch_size, "batch_size")
     case = arguments.describe_case(equation, space, stepping, seed)
     case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
+    if earlier:
+        case["start"] = earlier.describe(stepping)
     if increments is not None:
         case["sampling"]["increments"] = GivenIncrements.fingerprint(increments)
     case["output"] = {
@@ -121,10 +133,13 @@ def solve(
         require_memory(needs, job.ranks)
         with job.ranks.together():
             discretisation = space.discretise(equation, job.team)
-            setting = Setting(Subject(discretisation), stepping, "paths")
+            initial = earlier.initial(discretisation) if earlier else None
+            observed = earlier.observed() if earlier else {}
+            setting = Setting(Subject(discretisation), stepping, "paths", observed)
             meter = Meter(dict(sorted(sources.items())), setting)
             level = Level.of(discretisation, stepping)
         motions = BrownianPaths(seed, discretisation.modes, stepping.step_size)
+        motions = earlier.motions(seed, motions.modes, stepping) if earlier else motions
         noise: Increments = motions
         if increments is not None:
             noise = GivenIncrements.checked(
@@ -135,7 +150,7 @@ def solve(
             discretisation, saved.on_grid, saved.times, numbers.start + kept, meter, stepping
         )
         at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
-        experiment = Experiment([level], stepping.steps, noise, seed, at_all_times, size)
+        experiment = Experiment([level], stepping.steps, noise, seed, at_all_times, size, initial)
         directory.confirm(experiment)
         ready = perf_counter()
         tally = sample(experiment, numbers, job, directory.checkpoints())
@@ -156,6 +171,7 @@ def solve(
             "ranks": job.ranks.size,
             "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
         }
+        summary |= {"series": kind} if (kind := discretisation.geometry.series) else {}
         stored = directory.finish(summary, stored_arrays(solution), {"paths": tally})
     return _reported(Solution.from_stored(stored))
 

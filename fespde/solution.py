@@ -5,10 +5,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from fespde.arrays import Floats
 from fespde.driver.frames import Ensemble
 from fespde.errors import InputError
 from fespde.io import exports, selection
 from fespde.io.directory import result_directory
+from fespde.io.evaluation import checked_points, evaluated
 from fespde.io.stored import Stored, folder_path
 from fespde.io.target import FileName
 from fespde.mesh.triangulation import Triangulation
@@ -28,6 +32,15 @@ class Solution(Ensemble):
         names = tuple(stored.arrays.get("fields", "" if components else "u").split())
         arrays: dict[str, Any] = stored.arrays | {"components": components, "fields": names}
         return Solution(**arrays, summary=stored.summary)
+
+    def at(self, points: ArrayLike) -> Floats:
+        """The kept paths at points of shape (n, d), as (kept paths, times, n). Rank-local.
+
+        Several fields have an axis before the points. Raises InputError for a point outside the
+        domain, and for an SODE.
+        """
+        selection.require_mesh(self, "values at points")
+        return evaluated(self, self.values, checked_points(points, self.points.shape[1]))
 
     def save(
         self, directory: str | PathLike[str], *, overwrite: bool = False, comm: Any = None

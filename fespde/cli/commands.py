@@ -26,12 +26,13 @@ _TABLES = ("time", "equation", "space", "noise", "sampling", "solver")
 def run(options: Namespace, ranks: Ranks) -> None:
     """Solve the paths, print their statistics and store them."""
     case = read_case(options.case, options.set, ranks)
-    steps = _stepping(case).steps
     with ranks.together():
         arguments = {"keep_paths": _KEPT_PATHS, **case.sampling(), **case.arguments("output")}
+        start = _start(case)
+    steps = _stepping(case, start).steps
     if "times" not in arguments:
         arguments.setdefault("frames", min(_FRAMES, steps))
-    arguments |= _shared_arguments(case, options, "")
+    arguments |= _shared_arguments(case, options, "") | {"start": start}
     with case.document.blame(*_TABLES, "output"):
         solution = fs.solve(case.equation, case.space, **arguments)
     out = Path(arguments["out"]).expanduser()
@@ -55,7 +56,7 @@ def converge(options: Namespace, ranks: Ranks) -> None:
     """Run the convergence study in [study]."""
     case = read_case(options.case, options.set, ranks)
     case.document.require("study", "levels")
-    _refuse(case, "increments")
+    _refuse(case, "increments", "start")
     arguments = _shared_arguments(case, options, "-converge") | case.arguments("study")
     arguments |= _some(case.sampling() | case.arguments("output"), "paths", "seed", "observables")
     with case.document.blame("study", *_TABLES, "output"):
@@ -67,9 +68,11 @@ def compare(options: Namespace, ranks: Ranks) -> None:
     """Compare the schemes in [compare]."""
     case = read_case(options.case, options.set, ranks)
     case.document.require("compare", "schemes", "levels")
-    _refuse(case, "increments")
+    _refuse(case, "increments", "start")
     arguments = _shared_arguments(case, options, "-compare") | case.arguments("compare")
-    arguments = {name: arguments[name] for name in arguments.keys() - {"steps", "scheme"}}
+    arguments = {
+        name: arguments[name] for name in arguments.keys() - {"steps", "step_size", "scheme"}
+    }
     arguments |= _some(case.sampling() | case.arguments("output"), "paths", "seed", "observables")
     with case.document.blame("compare", *_TABLES, "output"):
         result = fs.compare(case.equation, case.space, **arguments)
@@ -80,8 +83,8 @@ def estimate(options: Namespace, ranks: Ranks) -> None:
     """Estimate the expectation in [estimate]."""
     case = read_case(options.case, options.set, ranks)
     case.document.require("estimate", "observable", "tolerance")
-    case.document.require("time", "steps")
-    _refuse(case, "increments", "first_path")
+    _require_steps(case)
+    _refuse(case, "increments", "start", "first_path")
     arguments = _shared_arguments(case, options, "-estimate") | case.arguments("estimate")
     arguments |= _some(case.arguments("sampling"), "seed")
     arguments["observable"] = _observable(case, arguments["observable"])
@@ -93,17 +96,39 @@ def estimate(options: Namespace, ranks: Ranks) -> None:
 def check(options: Namespace, ranks: Ranks) -> None:
     """Print which of the theorems' assumptions hold."""
     case = read_case(options.case, options.set, ranks)
-    stepping = _stepping(case)
+    _refuse(case, "start")
+    stepping = _stepping(case, None)
     with case.document.blame(*_TABLES), ranks.together():
         grid: dict[str, Any] = {"t_end": stepping.t_end, "steps": stepping.steps}
         print(fs.check(case.equation, case.space, **grid, scheme=stepping.scheme))
 
 
-def _stepping(case: Case) -> Stepping:
-    case.document.require("time", "steps")
+def _require_steps(case: Case) -> None:
+    if "step_size" not in case.arguments("time"):
+        case.document.require("time", "steps")
+
+
+def _start(case: Case) -> Any:
+    """The solution in the folder that [sampling] names, if any."""
+    if "start" not in case.arguments("sampling"):
+        return None
+    folder = case.document.file("sampling", "start")
+    try:
+        found = fs.load(folder)
+    except InputError as error:
+        raise case.document.error(("sampling", "start"), f"start: {error}") from None
+    if not isinstance(found, fs.Solution):
+        message = f"start: {folder} holds a study. Give the folder of a run."
+        raise case.document.error(("sampling", "start"), message)
+    return found
+
+
+def _stepping(case: Case, start: fs.Solution | None) -> Stepping:
+    _require_steps(case)
     with case.document.blame("time"):
-        given = {"scheme": DEFAULT, **case.arguments("time")}
-        return Stepping.checked(case.equation, **given, solver=case.solver)
+        given = {"scheme": DEFAULT, "steps": None, **case.arguments("time")}
+        t_start = 0.0 if start is None else float(start.times[-1])
+        return Stepping.checked(case.equation, **given, solver=case.solver, t_start=t_start)
 
 
 def _shared_arguments(case: Case, options: Namespace, ending: str) -> dict[str, Any]:

@@ -59,6 +59,8 @@ class Experiment:
     """For random initial data."""
     recorder: Recorder
     chosen_batch_size: int | None = None
+    initial: Callable[[range], Floats] | None = None
+    """The coefficients that a lone level starts from, in place of the equation's data."""
 
     @property
     def batch_size(self) -> int:
@@ -90,7 +92,10 @@ class March:
         levels = experiment.levels
         fresh = isinstance(start, range)
         if isinstance(start, range):
-            initial = [level.discretisation.initial(experiment.seed, start) for level in levels]
+            given, seed = experiment.initial, experiment.seed
+            initial = [
+                given(start) if given else e.discretisation.initial(seed, start) for e in levels
+            ]
             start = Snapshot(start, 0, initial, experiment.recorder.blank(start))
         self.experiment = experiment
         self.paths, self.step, self.tally = start.paths, start.step, start.tally

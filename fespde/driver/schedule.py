@@ -15,7 +15,7 @@ from fespde.validation import finite_number, listed, whole_number
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The first saved time is 0, and the last is the end."""
+    """The first saved time is the grid's first, and the last is the end."""
 
     times: Floats
     on_grid: Mapping[int, int]
@@ -33,18 +33,18 @@ class Schedule:
     @staticmethod
     def checked(times: object, stepping: Stepping, interpolable: bool) -> "Schedule":
         """The user's times. One that misses a grid time by rounding alone is that grid time."""
-        saved, on_grid = [0.0], {0: 0}
+        saved, on_grid = [stepping.t_start], {0: 0}
         between: dict[int, list[int]] = {}
         for time in _increasing(times):
-            position = time / stepping.step_size
+            position = (time - stepping.t_start) / stepping.step_size
             step = round(min(max(position, 0), stepping.steps))
-            if abs(position - step) <= 1e-9 + 1e-14 * step:
+            if abs(position - step) <= 1e-9 + 1e-14 * abs(time) / stepping.step_size:
                 if step in on_grid or step == stepping.steps:
                     continue
                 on_grid[step] = len(saved)
             elif not 0 < position < stepping.steps:
-                message = f"times has {time:g}. Give times from 0 to t_end = {stepping.t_end:g}."
-                raise InputError(message, "times")
+                span = f"from {stepping.t_start:g} to t_end = {stepping.t_end:g}"
+                raise InputError(f"times has {time:g}. Give times {span}.", "times")
             elif interpolable:
                 between.setdefault(math.floor(position), []).append(len(saved))
             else:

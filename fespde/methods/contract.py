@@ -120,6 +120,9 @@ class Discretisation(Protocol):
     def nodal(self, coefficients: Floats) -> Floats:
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
 
+    def from_nodal(self, values: Floats, time: float) -> Floats:
+        """The inverse of `nodal`, from (paths, fields, nodes). Boundary conditions prevail."""
+
     def observable(self, name: str, source: Any) -> Observer: ...
 
     @property

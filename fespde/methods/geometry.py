@@ -20,6 +20,8 @@ class Geometry:
     """An SODE's variables."""
     fields: tuple[str, ...] = ()
     """An SPDE's."""
+    series: str = ""
+    """If the fields are series of eigenfunctions, the kind of their boundary condition."""
 
     @property
     def shape(self) -> tuple[int, ...]:

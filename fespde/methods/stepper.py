@@ -74,10 +74,10 @@ class Batch:
         self.operator = BatchOperator(self._engine, stepper.derived, self._stepping, self._paths)
 
     def complete(self) -> None:
-        """Give the auxiliary fields their values at time 0, and leave the others as they are."""
-        operator, state = self.operator, self._state
+        """Give the auxiliary fields their first values, and leave the others as they are."""
+        operator, state, first = self.operator, self._state, self._stepping.t_start
         with np.errstate(all="ignore"):
-            self._state = operator.solve_fluxes(operator.mass(state), 0.0, 0.0, state)
+            self._state = operator.solve_fluxes(operator.mass(state), 0.0, first, state)
 
     def step(self, index: int, increments: Floats) -> None:
         """Go from time `index` to `index + 1` with Δβ of shape (modes, paths).

@@ -57,6 +57,11 @@ class BrownianPaths:
         _kernels().call("values", *where, math.sqrt(self._unit), out)
         return out[:motions].reshape(self.modes, len(paths))
 
+    def first_after(self, steps: int, step_size: float) -> int:
+        """The first increment that is independent of so many steps of any other size."""
+        exponent = BrownianPaths(self.seed, self.modes, step_size)._exponent
+        return math.ceil(math.ldexp(steps, exponent - self._exponent))
+
     @property
     def _exponent(self) -> int:
         # The margin keeps a step one rounding error short of a power of two with that power.
@@ -83,6 +88,21 @@ class BrownianPaths:
             kernels.call("increments", *which, first, count, factor, chunk, stride)
             yield from rows[:count]
             first += count
+
+
+@dataclass(frozen=True)
+class LaterPaths(BrownianPaths):
+    """The motions from increment number `first` on, for a grid that begins at `t_start`."""
+
+    first: int
+    t_start: float
+
+    def stream(self, paths: range, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
+        steps = super().stream(paths, self.first + first * ratio)
+        return steps if ratio == 1 else _sums(steps, ratio)
+
+    def at(self, paths: range, time: float) -> Floats:
+        return super().at(paths, time + (self.first * self.step_size - self.t_start))
 
 
 @dataclass(frozen=True, eq=False)

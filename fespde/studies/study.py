@@ -20,6 +20,7 @@ from fespde.methods.contract import Space
 from fespde.parallel import collective
 from fespde.schemes.catalogue import DEFAULT
 from fespde.schemes.scheme import Scheme
+from fespde.schemes.stepping import checked_steps
 from fespde.solvers.stopping import Newton
 from fespde.studies.coupling import is_random
 from fespde.studies.design import Design
@@ -28,6 +29,7 @@ from fespde.studies.findings import checked_p
 from fespde.studies.guarantee import guarantee
 from fespde.studies.result import Convergence
 from fespde.theory.assumptions import warn_outside_theory
+from fespde.validation import positive_number
 
 
 @collective
@@ -37,6 +39,7 @@ def convergence(
     *,
     t_end: float,
     steps: int | None = None,
+    step_size: float | None = None,
     refine: str = "time",
     levels: Sequence[Any],
     reference: int | Sequence[int] | None = None,
@@ -61,6 +64,7 @@ def convergence(
 
     Args:
         steps: Of every level, or of the coarsest when both are refined. Unused in time.
+        step_size: In place of `steps`.
         refine: "time", "space", "noise" or "both".
         levels: Steps; cells along x, modes per axis or a given mesh's subdivisions; or modes of
             the noise. For "both", sizes in space, with steps ∝ size², or [size, steps] pairs.
@@ -76,6 +80,8 @@ def convergence(
         out: A folder for checkpoints, the result, its tables and its figures.
     """
     storage = Storage(out, overwrite, progress, comm)
+    if step_size is not None:
+        steps = checked_steps(positive_number(t_end, "t_end"), steps, step_size)
     ladder = {"refine": refine, "levels": levels, "reference": reference, "steps": steps}
     design = Design.checked(
         equation,

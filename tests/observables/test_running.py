@@ -19,9 +19,9 @@ RUNNING = {
 
 
 def test_the_mean_passage_time_is_that_of_the_level_moved_out():
-    tau = 2.0**-8
+    tau = 2.0**-6
     hit = {"hit": fs.HittingTime("x", above=0)}
-    run = fs.solve(WELLS, t_end=32, steps=32 * 256, paths=2048, seed=1, observables=hit)
+    run = fs.solve(WELLS, t_end=32, steps=32 * 64, paths=2048, seed=1, observables=hit)
 
     def weight(y):
         return np.exp(2 * (y**2 / 2 - y**4 / 4))
@@ -36,7 +36,7 @@ def test_the_mean_passage_time_is_that_of_the_level_moved_out():
 def test_the_long_time_average_is_that_of_the_gibbs_measure(boundary, gibbs):
     equation = fs.SPDE("u - u**3", 1, 0, fs.WhiteNoise(), boundary=boundary)
     average = {"average": fs.TimeAverage("u**2", start=4)}
-    run = {"t_end": 36, "steps": 36 * 64, "paths": 128, "seed": 1, "scheme": "crank_nicolson"}
+    run = {"t_end": 36, "steps": 36 * 32, "paths": 128, "seed": 1, "scheme": "crank_nicolson"}
     solution = fs.solve(equation, space("batched", 16), observables=average, **run)
     mean, error = solution.expectation("average")
     assert abs(mean[-1] - gibbs) < 4 * error[-1] < 0.05

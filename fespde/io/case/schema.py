@@ -68,6 +68,7 @@ TABLES: dict[str, dict[str, Key]] = {
     "time": {
         "end": _number(1, "t_end"),
         "steps": _count(256),
+        "step_size": _number(0.01),
         "scheme": Key('"backward_euler"'),
     },
     "solver": {"tolerance": _number(1e-8), "max_iterations": _count(200)},
@@ -76,6 +77,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "seed": _count(1),
         "first_path": _count(0),
         "increments": Key('"increments.npy"'),
+        "start": Key('"results/first"'),
         "batch_size": _count(16),
     },
     "output": {

@@ -143,6 +143,12 @@ class P1:
     def nodal(self, coefficients: Floats) -> Floats:
         return self.mesh.unfold(coefficients)
 
+    def from_nodal(self, values: Floats, time: float) -> Floats:
+        own = values[..., self.mesh.originals]
+        for number, constraints in enumerate(self.constraints):
+            own[:, number, constraints.nodes] = constraints.values(time)
+        return own.reshape(len(own), -1)
+
     def observable(self, name: str, source: Any) -> Observer:
         return self._observer(self.equation.integrand(name, source, self.mesh.ambient_dimension))
 

@@ -107,6 +107,9 @@ class Components:
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients
 
+    def from_nodal(self, values: Floats, time: float) -> Floats:
+        return values.reshape(len(values), -1)
+
     def observable(self, name: str, source: Any) -> Observer:
         observed = self.system.equation.observable_map(name, source)
         return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))

@@ -12,6 +12,7 @@ from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
 from fespde.equations.materials import refuse_materials
 from fespde.equations.terms import Terms
+from fespde.errors import InputError
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
 from fespde.methods.contract import Engine
@@ -32,6 +33,7 @@ from fespde.methods.spectral.drift import SpectralDrift
 from fespde.methods.spectral.engine import SpectralEngine
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for, grid_for_function
+from fespde.methods.spectral.nodal_series import determined, from_nodes
 from fespde.methods.spectral.pointwise import GridFunction, values_of
 from fespde.methods.spectral.sites import SeriesSites
 from fespde.methods.spectral.transforms import Along, Waves
@@ -102,9 +104,8 @@ class Galerkin:
     @cached_property
     def geometry(self) -> Geometry:
         mesh = self._nodes.triangulation()
-        return Geometry(
-            mesh.points, mesh.cells, fields=tuple(each.name for each in self._equation.symbols)
-        )
+        fields = tuple(each.name for each in self._equation.symbols)
+        return Geometry(mesh.points, mesh.cells, fields=fields, series=self.span.axes[0].kind.value)
 
     def initial(self, seed: int, paths: range) -> Floats:
         return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
@@ -149,6 +150,12 @@ class Galerkin:
 
     def nodal(self, coefficients: Floats) -> Floats:
         return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
+
+    def from_nodal(self, values: Floats, time: float) -> Floats:
+        if not determined(self.span, self._nodes.cells):
+            message = "space has too few nodes to take start's values. Give Spectral more cells."
+            raise InputError(message, "space")
+        return from_nodes(self.span, self._nodes.cells, values).reshape(len(values), -1)
 
     def observable(self, name: str, source: Any) -> Observer:
         integrand = self._equation.integrand(name, source, self._nodes.dimension)

@@ -24,7 +24,8 @@ def check(
     space: Space | None = None,
     *,
     t_end: float,
-    steps: int,
+    steps: int | None = None,
+    step_size: float | None = None,
     scheme: str | Scheme = DEFAULT.label,
 ) -> Assessment:
     """Which assumptions of the convergence theorems hold for backward Euler with these steps.
@@ -34,7 +35,7 @@ def check(
     since nothing is discretised. Another `scheme` gets no guarantee, but what is known of it.
     """
     given: Any = checked_space(equation, space)
-    stepping = Stepping.checked(equation, t_end, steps, scheme, None)
+    stepping = Stepping.checked(equation, t_end, steps, scheme, None, step_size)
     found, chosen = _of_equation(equation, given, stepping), stepping.scheme
     if chosen.has_theorems:
         return found

@@ -42,7 +42,8 @@ def estimate(
     space: Space | None = None,
     *,
     t_end: float,
-    steps: int,
+    steps: int | None = None,
+    step_size: float | None = None,
     observable: Any,
     tolerance: float,
     seed: int = 0,
@@ -72,7 +73,7 @@ def estimate(
     """
     started = time.monotonic()
     space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
-    stepping = Stepping.checked(equation, t_end, steps, scheme, solver)
+    stepping = Stepping.checked(equation, t_end, steps, scheme, solver, step_size)
     seed, chosen = arguments.checked_seed(seed), choice(method, "method", Method)
     if pilot_paths is None:
         pilot_paths = 128 if equation.spatial else 1024

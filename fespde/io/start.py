@@ -1,0 +1,116 @@
+"""Carrying a solution's kept paths on from its last time."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fespde.arrays import Floats
+from fespde.driver.arguments import checked_paths
+from fespde.driver.frames import Ensemble
+from fespde.equations.equation import Equation
+from fespde.errors import InputError
+from fespde.io.evaluation import evaluated, series_of
+from fespde.io.selection import kept_paths
+from fespde.methods.contract import Discretisation
+from fespde.methods.spectral.nodal_series import determined
+from fespde.noise.brownian import BrownianPaths, LaterPaths
+from fespde.schemes.stepping import Stepping
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """An earlier solution, and those of its paths that go on. Rank-local."""
+
+    earlier: Ensemble
+    paths: range
+
+    @staticmethod
+    def checked(earlier: object, equation: Equation, paths: object) -> "Start":
+        if not isinstance(earlier, Ensemble):
+            raise _refusal("is not a solution. Give a result of fs.solve, or of fs.load for one.")
+        kept, names = (
+            kept_paths(earlier),
+            earlier.fields if equation.spatial else earlier.components,
+        )
+        if not kept:
+            raise _refusal("has kept no path. Solve it with keep_paths of 1 or more.")
+        needed = [s.name for s in equation.symbols if s not in equation.auxiliary_symbols]
+        if missing := [name for name in needed if name not in names]:
+            kind = "field" if equation.spatial else "component"
+            raise _refusal(f"has no {kind} {missing[0]}. Give a solution with {', '.join(needed)}.")
+        if (series := series_of(earlier)) and not determined(*series):
+            raise _refusal("has too few nodes to hold its modes. Give its Spectral more cells.")
+        numbers = kept if paths is None else checked_paths(paths)
+        if not isinstance(paths, range | None):
+            numbers = range(kept.start, kept.start + len(numbers))
+        if numbers.start < kept.start or numbers.stop > kept.stop:
+            message = f"paths = {paths} asks for others than start has kept, which are {kept}."
+            raise InputError(f"{message} Leave paths out, or raise its keep_paths.", "paths")
+        start = Start(earlier, numbers)
+        if not np.isfinite(start._rows(earlier.values, numbers)).all():
+            raise _refusal("has paths that blew up. Solve it with more steps, or backward Euler.")
+        return start
+
+    @property
+    def time(self) -> float:
+        return float(self.earlier.times[-1])
+
+    def describe(self, stepping: Stepping) -> dict[str, Any]:
+        """All of it that decides the paths, ready for JSON."""
+        earlier, digest = self.earlier, hashlib.sha256()
+        observed = (earlier.observables[name][:, -1] for name in sorted(earlier.observables))
+        for array in (earlier.values[:, -1], earlier.points, earlier.cells, *observed):
+            digest.update(np.ascontiguousarray(array, "<f8").data)
+        motions = self.motions(0, 0, stepping)
+        return {
+            "time": self.time,
+            "state": digest.hexdigest()[:32],
+            "step_size": motions.step_size,
+            "first_increment": motions.first,
+        }
+
+    def motions(self, seed: int, modes: int, stepping: Stepping) -> LaterPaths:
+        """They go on where the earlier ones ended, so no random number is used twice."""
+        case = self.earlier.summary["case"]
+        steps, before = case["time"]["steps"], case.get("start") or {}
+        tau = before.get("step_size", case["time"]["end"] / steps)
+        # t_end − t rounds, and a step next to a power of two must stay on its side of that.
+        like = tau * 2.0 ** round(math.log2(stepping.step_size / tau))
+        size = like if math.isclose(like, stepping.step_size, rel_tol=1e-9) else stepping.step_size
+        used = before.get("first_increment", 0) + steps
+        first = BrownianPaths(seed, modes, size).first_after(used, tau)
+        return LaterPaths(seed, modes, size, first, self.time)
+
+    def initial(self, discretisation: Discretisation) -> Callable[[range], Floats]:
+        """The coefficients of some of the paths. An auxiliary field is left to be worked out."""
+        earlier, geometry = self.earlier, discretisation.geometry
+        last, names = self._rows(earlier.values, self.paths), earlier.fields or earlier.components
+        last = last.reshape(len(last), len(names), -1)
+        if geometry.fields and not np.array_equal(geometry.points, earlier.points):
+            try:
+                last = evaluated(earlier, last, geometry.points)
+            except InputError as error:
+                raise _refusal(f"does not cover this space's nodes: {error}") from None
+        own = dict(zip(names, last.swapaxes(0, 1), strict=True))
+        wanted = [own.get(n, 0 * last[:, 0]) for n in geometry.fields or geometry.components]
+        coefficients = discretisation.from_nodal(np.stack(wanted, axis=1), self.time)
+        first = self.paths.start
+        return lambda paths: coefficients[paths.start - first : paths.stop - first].copy()
+
+    def observed(self) -> dict[str, Callable[[range], Floats]]:
+        """By formula, its observables' last values on some of the paths."""
+        formulas = self.earlier.summary["case"]["output"]["observables"]
+        return {formulas[n]: partial(self._rows, e) for n, e in self.earlier.observables.items()}
+
+    def _rows(self, array: Floats, paths: range) -> Floats:
+        first = kept_paths(self.earlier).start
+        return array[paths.start - first : paths.stop - first, -1]
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"start {reason}", "start")

@@ -1,0 +1,125 @@
+"""Going on from a solution, its values at points, and `step_size`."""
+
+import numpy as np
+import pytest
+from support.spaces import each_method, space
+
+import fespde as fs
+from fespde.cli import main
+
+WELLS, MOTION = fs.SODE("x - x**3", 1, -1), fs.SODE(0, 1, 0)
+RING = fs.SPDE("u - u**3", 1, "sin(2*pi*x)", fs.WhiteNoise(), boundary="periodic")
+HEAT = fs.SPDE(0, 0, "cos(pi*x)", boundary="neumann", diffusivity="1/pi**2")
+
+
+@each_method
+def test_three_parts_equal_one_unbroken_run(method, tmp_path):
+    observables = {
+        "average": fs.TimeAverage("u**2", start=0.1),
+        "hit": fs.HittingTime(fs.Probe("u", 0.5), above=0.5, censored=True),
+    }
+    run, on = {"step_size": 0.05, "seed": 3, "observables": observables}, space(method, 8)
+    whole = fs.solve(RING, on, t_end=0.9, paths=range(2, 13), **run)
+    fs.solve(RING, on, t_end=0.3, paths=range(2, 13), out=tmp_path, **run)
+    second = fs.solve(RING, on, t_end=0.7, start=fs.load(tmp_path), **run)
+    third = fs.solve(RING, on, t_end=0.9, start=second, batch_size=4, **run)
+    assert third.times.tolist() == [0.7, 0.9]
+    np.testing.assert_allclose(third.values[:, -1], whole.values[:, -1], atol=1e-6)
+    for name, rows in whole.observables.items():
+        np.testing.assert_allclose(third.observables[name][:, -1], rows[:, -1], atol=1e-6)
+
+
+def test_time_and_auxiliary_fields_go_on_with_other_parameters():
+    def system(a):
+        return fs.System(
+            {"u": "v"}, {"u": 0}, auxiliary={"v": "a*t"}, boundary="neumann", parameters={"a": a}
+        )
+
+    run = {"step_size": 0.5, "scheme": "crank_nicolson"}
+    first = fs.solve(system(2), space("spectral", 0), t_end=1, **run)
+    second = fs.solve(system(4), space("spectral", 0), t_end=2, start=first["u"], **run)
+    np.testing.assert_allclose(second.at([0.3])[0, :, :, 0], [[1, 4], [7, 8]], atol=1e-7)
+
+
+def test_times_between_steps_are_on_the_same_brownian_path():
+    run = {"step_size": 0.1, "paths": 3}
+    first = fs.solve(WELLS, t_end=0.3, **run)
+    whole, second = (fs.solve(WELLS, t_end=1, times=[0.47], start=s, **run) for s in (None, first))
+    np.testing.assert_allclose(second.values[:, 1:], whole.values[:, 1:], atol=1e-6)
+
+
+@pytest.mark.parametrize("tau", [0.45, 0.25 / 4, 2.0])
+def test_another_step_size_gets_independent_noise(tau):
+    first = fs.solve(MOTION, t_end=1, steps=4, paths=4096)
+    second = fs.solve(MOTION, t_end=1 + 2 * tau, steps=2, start=first)
+    before, gain = first.values[:, -1, 0], np.diff(second.values[..., 0])[:, 0] / np.sqrt(2 * tau)
+    assert abs(np.mean(before * gain)) < 4 / 64
+    assert abs(np.mean(gain**2) - 1) < 4 * np.sqrt(2) / 64
+
+
+def test_bdf2_begins_again_with_backward_euler():
+    first = fs.solve(WELLS, t_end=1, steps=8, scheme="bdf2")
+    run = {"t_end": 1.125, "steps": 1, "start": first}
+    np.testing.assert_allclose(
+        *(fs.solve(WELLS, scheme=s, **run).values for s in ("bdf2", "backward_euler"))
+    )
+
+
+def test_it_moves_between_meshes_and_methods():
+    points, solution = np.array([0, 0.123, 0.9]), None
+    stages = [
+        ("spectral", 8, 1e-9),
+        ("spectral", 12, 1e-9),
+        ("batched", 64, 1e-3),
+        ("spectral", 4, 1e-3),
+    ]
+    for end, (method, size, error) in enumerate(stages, 1):
+        solution = fs.solve(
+            HEAT, space(method, size, modes=size), t_end=end, steps=2, start=solution
+        )
+        expected = np.cos(np.pi * points) / 1.5 ** (2 * end)
+        np.testing.assert_allclose(solution.at(points)[0, -1], expected, rtol=error)
+    with pytest.raises(fs.InputError, match="start does not cover"):
+        fs.solve(HEAT, space("spectral", 0, length=2), t_end=5, steps=1, start=solution)
+    with pytest.raises(fs.InputError, match="outside the domain"):
+        solution.at([[1.01]])
+
+
+def test_a_folder_tells_starts_apart(tmp_path):
+    one, other = (fs.solve(WELLS, t_end=1, steps=4, seed=seed) for seed in (1, 2))
+    run = {"t_end": 2, "steps": 4, "out": tmp_path}
+    seconds = fs.solve(WELLS, start=one, **run).summary["seconds"]
+    assert fs.solve(WELLS, start=one, **run).summary["seconds"] == seconds
+    for start in (other, None):
+        with pytest.raises(fs.InputError, match="another case"):
+            fs.solve(WELLS, start=start, **run)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"t_end": 1}, "not after start's last time"),
+        ({"paths": 3}, "others than start has kept"),
+        ({"start": "folder"}, "not a solution"),
+        ({"equation": fs.SODE(0, 1, 0, variables=["y"])}, "no component y"),
+        ({"observables": {"a": fs.TimeAverage("x")}}, "give it start=1.0"),
+        ({"step_size": 0.25}, "both given"),
+        ({"steps": None}, "steps or step_size"),
+        ({"steps": None, "step_size": 0.3}, "Give steps = 4, which are 0.25 long"),
+    ],
+)
+def test_mistakes_are_named(change, message):
+    first = fs.solve(WELLS, t_end=1, steps=4, paths=4, keep_paths=2)
+    with pytest.raises(fs.InputError, match=message):
+        fs.solve(**{"equation": WELLS, "t_end": 2, "steps": 4, "start": first} | change)
+
+
+def test_a_case_file_takes_a_step_size_and_a_start(tmp_path):
+    text = '[equation]\ndrift = 0\ndiffusion = 1\ninitial = 0\nvariables = ["x"]\n'
+    (tmp_path / "case.toml").write_text(text + '[time]\nend = 0.3\nstep_size = "1/10"\n')
+    assert main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path / "out")]) == 0
+    np.testing.assert_allclose(fs.load(tmp_path / "out").times, [0, 0.1, 0.2, 0.3])
+    later = ["--set", "sampling.start=out", "--set", "time.end=0.5", "--out", tmp_path / "later"]
+    assert main(["run", str(tmp_path / "case.toml"), *map(str, later)]) == 0
+    whole = fs.solve(MOTION, t_end=0.5, steps=5, frames=5)
+    np.testing.assert_allclose(fs.load(tmp_path / "later").values, whole.values[:, 3:])
