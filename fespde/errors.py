@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -68,7 +69,11 @@ class FespdeWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the user's line of code, and under mpirun on the first rank alone."""
     if is_first_process():
-        ours = (str(Path(__file__).parent), contextlib.__file__.removesuffix(".py"))
+        ours: tuple[str, ...] = (
+            str(Path(__file__).parent),
+            contextlib.__file__.removesuffix(".py"),
+        )
+        ours += ("<string>",) * (sys.argv[:1] != ["-c"])  # where a dataclass has its __init__
         warnings.warn(message, FespdeWarning, skip_file_prefixes=ours)
 
 

@@ -8,12 +8,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fespde.arrays import Floats
 from fespde.equations.coefficients import Coefficient
+from fespde.equations.equation import Equation
+from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import FunctionField
 from fespde.equations.initial_state import FunctionState
 from fespde.equations.sode import SODE
@@ -46,7 +48,7 @@ type Probe = Callable[[], Floats]
 class Probes:
     """Rank-local. Nothing is discretised, and the functions see the same arguments on any ranks."""
 
-    equation: Any
+    equation: Equation
     space: Any
     stepping: Stepping
     seed: int
@@ -55,7 +57,8 @@ class Probes:
 
     def __call__(self) -> dict[str, str]:
         """A `behaviour` for each argument that holds Python code which has no formula."""
-        own = self._of_fields() if self.equation.spatial else self._of_states(self.equation)
+        sode = self.equation.ordinary
+        own = self._of_states(sode) if sode else self._of_fields(cast(FieldEquation, self.equation))
         found = {
             key: behaviour(item, map(_tried, probes), "eigenpairs") for key, item, probes in own
         }
@@ -97,14 +100,14 @@ class Probes:
         times = np.linspace(0, t_end, count + 1).tolist()
         yield partial(probe, sizes, 2, times)
 
-    def _of_fields(self) -> Iterator[tuple[str, Any, Iterable[Probe]]]:
-        for field in self.equation.unknowns:
+    def _of_fields(self, equation: FieldEquation) -> Iterator[tuple[str, Any, Iterable[Probe]]]:
+        for field in equation.unknowns:
             if isinstance(data := field.initial, FunctionField):
                 nodes = field.nodal and getattr(self.space, "triangulation", None)
                 points = nodes.points if nodes else self._points
                 paths = range(4 if data.random else 1)
                 yield data.key, data.function, [partial(data, points, self.seed, n) for n in paths]
-        for number, driver in enumerate(self.equation.drivers, 1):
+        for number, driver in enumerate(equation.drivers, 1):
             if has_fingerprint((noise := driver.covariance).describe()):
                 yield f"noise {number}" if number > 1 else "noise", noise, self._of_noise(noise)
 

@@ -47,7 +47,7 @@ def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
     bare = Triangulation(points, numbers[cells if has_sheets else distinct])
     check_soundness(bare)
     parts, strays = _facet_groups(facet_blocks, numbers, bare)
-    notes = [*_changes(solids), *_doubts(bare)]
+    notes = [*_changes(solids), *_suspect_features(bare)]
     if repeats := len(bare.cells) - len(distinct):
         notes.append(
             f"repeats {repeats} of its faces; each is kept as a further sheet, and adds to the "
@@ -123,7 +123,7 @@ def _changes(solids: list[Block]) -> Iterator[str]:
         yield "has second-order or higher cells; they are straightened, keeping their corners."
 
 
-def _doubts(mesh: Triangulation) -> Iterator[str]:
+def _suspect_features(mesh: Triangulation) -> Iterator[str]:
     """What is allowed, but more often a mistake."""
     if mesh.dimension == 1 and mesh.ambient_dimension > 1:
         yield (

@@ -1,6 +1,6 @@
 """The Karhunen–Loève basis of a covariance kernel, by Nyström's method.
 
-With landmarks Z, the kernel is replaced by k(x, Z) k(Z, Z)⁻¹ k(Z, y), which never overstates a
+With centres Z, the kernel is replaced by k(x, Z) k(Z, Z)⁻¹ k(Z, y), which never overstates a
 variance, and that is diagonalised in L². The sizes follow the modes, not the mesh.
 """
 
@@ -25,11 +25,11 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class KernelModes:
-    """g(x) = k(x, landmarks) @ coefficients. Modes beyond the kernel's rank are zero."""
+    """g(x) = k(x, centres) @ coefficients. Modes beyond the kernel's rank are zero."""
 
     noise: KernelNoise
     sample: Sample
-    landmarks: Floats
+    centres: Floats
     coefficients: Floats
     eigenvalues: Floats
     accuracy = COMPUTED
@@ -38,9 +38,9 @@ class KernelModes:
     def on(noise: KernelNoise, sample_of: Callable[[int], Sample]) -> "KernelModes":
         count = max(256, 4 * noise.modes)
         sample = sample_of(6 * count)
-        landmarks, factor = _pivoted_cholesky(noise, sample.spread_out(count))
+        centres, factor = _pivoted_cholesky(noise, sample.spread_out(count))
         gram = np.zeros_like(factor)
-        for piece, block in _rows(noise, sample.points, landmarks):
+        for piece, block in _rows(noise, sample.points, centres):
             features = linalg.solve_triangular(factor, block.T, lower=True)
             features *= np.sqrt(sample.weights[piece])
             gram += features @ features.T
@@ -49,13 +49,13 @@ class KernelModes:
         rank = min(np.sum(eigenvalues > 10 * _NEGLIGIBLE * eigenvalues[-1]), noise.modes + 64)
         eigenvalues, vectors = eigenvalues[::-1][:rank], vectors[:, ::-1][:, :rank]
         coefficients = linalg.solve_triangular(factor.T, vectors / np.sqrt(eigenvalues))
-        values = _apply(noise, sample.points, landmarks, coefficients)
+        values = _apply(noise, sample.points, centres, coefficients)
         coefficients = coefficients @ canonical_rotation(eigenvalues, values, sample)
         missing = max(noise.modes - rank, 0)
         basis = KernelModes(
             noise,
             sample,
-            landmarks,
+            centres,
             np.pad(coefficients[:, : noise.modes], [(0, 0), (0, missing)]),
             np.pad(eigenvalues[: noise.modes], (0, missing)),
         )
@@ -77,21 +77,21 @@ class KernelModes:
         return self.sample.wavenumber(self.evaluate)
 
     def evaluate(self, points: Floats) -> Floats:
-        return _apply(self.noise, points, self.landmarks, self.coefficients)
+        return _apply(self.noise, points, self.centres, self.coefficients)
 
 
-def _rows(noise: KernelNoise, points: Floats, landmarks: Floats) -> Iterator[tuple[slice, Floats]]:
-    """k(points, landmarks) in blocks that suit BLAS, each filled in strips that suit the cache."""
-    strip = max(1, _PAIRS_AT_ONCE // len(landmarks))
+def _rows(noise: KernelNoise, points: Floats, centres: Floats) -> Iterator[tuple[slice, Floats]]:
+    """k(points, centres) in blocks that suit BLAS, each filled in strips that suit the cache."""
+    strip = max(1, _PAIRS_AT_ONCE // len(centres))
     for start in range(0, len(points), _ROWS_AT_ONCE):
         piece = slice(start, start + _ROWS_AT_ONCE)
         strips = np.split(points[piece], range(strip, len(points[piece]), strip))
-        yield piece, np.concatenate([noise.matrix(each, landmarks) for each in strips])
+        yield piece, np.concatenate([noise.matrix(each, centres) for each in strips])
 
 
-def _apply(noise: KernelNoise, points: Floats, landmarks: Floats, coefficients: Floats) -> Floats:
+def _apply(noise: KernelNoise, points: Floats, centres: Floats, coefficients: Floats) -> Floats:
     values = np.empty((len(points), coefficients.shape[1]))
-    for piece, block in _rows(noise, points, landmarks):
+    for piece, block in _rows(noise, points, centres):
         values[piece] = block @ coefficients
     return values
 

@@ -35,6 +35,12 @@ NAMED: dict[str, Scheme] = {each.label: each for each in _ALL}
 DEFAULT: Scheme = _ALL[0]
 _THETA = re.compile(r"theta_?\(_?(\d+\.?\d*|\.\d+)_?\)")
 
+EULERS = frozenset(name for name in NAMED if name.endswith("_euler"))
+"""Those whose errors are like the default's."""
+OF_SECOND_ORDER = frozenset({"bdf2", "crank_nicolson"})
+"""Without noise."""
+BEST_WITH_NOISE, BEST_WITHOUT = NAMED["milstein"], NAMED["bdf2"]
+
 
 def checked_scheme(scheme: object, equation: Equation) -> Scheme:
     """The scheme that a user's argument means, if it suits the equation."""

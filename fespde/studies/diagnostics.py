@@ -117,7 +117,9 @@ def _stagnation(study: Findings, scheme: str, rates: dict[float, Rate]) -> Itera
         _FLAT, _SHORT * (guaranteed or 0)
     ):
         aim = (
-            f"falls short of the {study.claim} {guaranteed:g}" if guaranteed else "is next to none"
+            f"falls short of the {study.certainty} {guaranteed:g}"
+            if guaranteed
+            else "is next to none"
         )
         cause = "The levels may be too coarse to resolve the solution"
         if study.summary["case"]["study"]["exact"] is not None:

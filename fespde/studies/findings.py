@@ -118,7 +118,7 @@ class Findings:
         return self.summary["theory"]["order"] if covered and named and named.has_theorems else None
 
     @property
-    def claim(self) -> str:
+    def certainty(self) -> str:
         """The word for the theorems' order: "likely" if an assumption was only sampled."""
         theory = self.summary["theory"]
         return "guaranteed" if theory["order"] is None or theory.get("proved", True) else "likely"

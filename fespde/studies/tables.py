@@ -77,7 +77,7 @@ def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
 
 
 def _order_rows(study: Findings, scheme: str) -> Iterator[list[str]]:
-    yield ["order in", *(f"p = {p:g}" for p in study.p), study.claim]
+    yield ["order in", *(f"p = {p:g}" for p in study.p), study.certainty]
     for norm in study.norms:
         orders = (order_text(study.rate(p, norm, scheme)) for p in study.p)
         yield [norm, *orders, _guarantee(study.guaranteed(norm, scheme))]
@@ -154,7 +154,7 @@ def latex_table(study: Findings, norm: Norm) -> str:
     for scheme in study.schemes:
         rates = [study.rate(p, norm, scheme) for p in study.p]
         guaranteed = _guarantee(study.guaranteed(norm, scheme))
-        title = f"{scheme_name(scheme)}, ${norm.latex}$; {study.claim} order: {guaranteed}"
+        title = f"{scheme_name(scheme)}, ${norm.latex}$; {study.certainty} order: {guaranteed}"
         lines.append(line(spanning(width, title, "l")))
         for place, level in enumerate(levels):
             pairs = [(_latex_error(rate, place), (UNKNOWN, *rate.slopes)[place]) for rate in rates]

@@ -147,7 +147,7 @@ def test_no_flux_inside_the_domain_is_refused():
         (True, {7: "dirichlet"}, 'without a condition. Add "rest"'),
         (True, fs.Dirichlet("1/x"), "not finite at the point"),
         (True, fs.Dirichlet("z"), "2D"),
-        (True, "periodic", "fs.Spectral"),
+        (True, "periodic", "fs.box"),
     ],
 )
 def test_bad_boundaries_are_refused(tmp_path, groups, boundary, message):

@@ -92,8 +92,10 @@ def test_pfhub_1b_has_its_published_free_energy_and_keeps_its_mass():
         boundary="neumann",
     )
     observables = {"F": "5*(c - 0.3)**2*(0.7 - c)**2 + dot(grad(c), grad(c))", "mass": "c"}
-    for on in (space("batched", 128, 2, 200), space("spectral", 0, 2, 200, modes=64)):
-        found = fs.solve(equation, on, t_end=10, steps=200, frames=2, observables=observables)
+    for on in (space("batched", 100, 2, 200), space("spectral", 0, 2, 200, modes=48)):
+        found = fs.solve(
+            equation, on, t_end=10, steps=40, frames=2, scheme="bdf2", observables=observables
+        )
         np.testing.assert_allclose(found.observables["F"][0], [319.0433, 317.02, 304.08], 0.01)
         np.testing.assert_allclose(found.observables["mass"], 20100.911, 1e-7)
         assert np.ptp(found.observables["mass"]) < 1e-8

@@ -98,3 +98,11 @@ def test_a_path_sticks_at_the_jump_of_dry_friction():
     equation = fs.SODE("-sign(x)", 1, 0.05)
     values = fs.solve(equation, t_end=0.4, steps=4, increments=increments, frames=4).values[0]
     np.testing.assert_allclose(values[:, 0], [0.05, 0, 0, 0, 0.2], atol=1e-12)
+
+
+@each_method
+@pytest.mark.parametrize("step", [1e12, 1e15])
+def test_one_huge_step_of_a_nonlinear_flux_reaches_the_mean(method, step):
+    equation = insulated(0, "x", "1 + u")
+    values = fs.solve(equation, space(method, 8, 2), t_end=step, steps=1).values[0, -1]
+    np.testing.assert_allclose(values, 0.5, 1e-9)

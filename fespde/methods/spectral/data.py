@@ -15,10 +15,11 @@ from fespde.methods.data.adaptive import Profile, integrate
 from fespde.methods.spectral.grid import Grid, Span
 from fespde.methods.spectral.integrands import grid_for
 
+_ALLOWED = 0.01
 _FIX = "Widen it, use more modes, or use fs.FiniteElements."
 
 
-def warn_if_missed(profile: Profile, grid: Grid, name: str) -> bool:
+def warn_if_missed(profile: Profile, grid: Grid, name: str, allowed: float = _ALLOWED) -> bool:
     """Returns whether it has."""
     bounds = tuple((axis.start, axis.start + axis.length) for axis in grid.span.axes)
     found = integrate(profile, Box(bounds, (4,) * len(bounds)).triangulation())
@@ -26,7 +27,7 @@ def warn_if_missed(profile: Profile, grid: Grid, name: str) -> bool:
     total, scale = found.loads.sum(), found.variation + 1e-9 * found.magnitude
     variation = grid.weights @ abs(values - total / grid.weights.sum())
     missed = max(abs(grid.weights @ values - total), 0.7 * found.variation - variation)
-    if too_much := bool(missed > coefficients.MISSED / 4 * scale > 0):
+    if too_much := bool(missed > allowed * scale > 0):
         coefficients.warn_of_missed(name, float(missed / scale), found.finest, _FIX)
     return too_much
 
@@ -43,5 +44,8 @@ def warn_of_narrow_coefficients(
             if tested not in seen:
                 seen.add(tested)
                 grid = grid_for(span, [(integrand, term.axis)], equation.symbols, t_end, [span])
-                if warn_if_missed(Profile.of(tested), grid, coefficients.named(key, written)):
+                allowed = _ALLOWED if term.axis is None else coefficients.MISSED
+                if warn_if_missed(
+                    Profile.of(tested), grid, coefficients.named(key, written), allowed
+                ):
                     return

@@ -73,12 +73,12 @@ class Assessment:
         if self.time_order is None:
             yield f"Guaranteed: no order, because {self.reason}."
             return
-        claim = "Guaranteed" if self.proved else "Likely"
+        verdict = "Guaranteed" if self.proved else "Likely"
         if self.space_order:
-            yield f"{claim}: order 1/2 in time and order 1 in space."
+            yield f"{verdict}: order 1/2 in time and order 1 in space."
             yield f"The error is max_k (E‖e_k‖^p)^(1/p) in L², for p = 2 and p ≥ {self.lowest_p:g}."
         else:
-            yield f"{claim}: order 1/2 in time."
+            yield f"{verdict}: order 1/2 in time."
             yield "The error is (E max_k |e_k|^p)^(1/p) for p ≥ 4, and max_k (E |e_k|²)^(1/2)."
         if self.unproved:
             yield f"Not proved: {'; '.join(self[name].assumption for name in self.unproved)}."

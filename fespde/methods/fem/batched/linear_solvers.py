@@ -21,6 +21,7 @@ class LaneSolver:
 
     def __init__(self, equations: BatchEquations, watched: bool) -> None:
         self._equations, self._watched = equations, watched
+        self._system: object = None
         self._refinements, self._usual = 0, 0
         """How much the factor has been refined, and the iterations that it needed when new."""
 
@@ -34,7 +35,11 @@ class LaneSolver:
         snes.ksp.pc.setType("none")
 
     def solve(self, ksp: Any, residual: Any, correction: Any) -> None:
-        progress = self._equations.progress
+        equations, progress = self._equations, self._equations.progress
+        if self._system is not equations.system:
+            self._system, self._usual = equations.system, 0
+            if equations.part.varies_widely and not equations.part.drift.only_reactions_vary:
+                self._factorise()  # the constant matrices may lack the whole flux
         iterations = self._solve(residual, correction)
         while self._equations.part.varies_widely and self._factorise_again(iterations):
             precise = progress.forcing == 0
@@ -55,7 +60,7 @@ class LaneSolver:
         return int((counts - before).max())
 
     def _factorise_again(self, iterations: int) -> bool:
-        """From the mean Jacobian, if the iterations have risen. Returns whether to solve again."""
+        """If the iterations have risen. Returns whether to solve again."""
         equations = self._equations
         failed = iterations >= _TOO_MANY_ITERATIONS and not equations.part.drift.symmetric
         if iterations <= max(_FEW_ITERATIONS, 2 * self._usual) and not failed:
@@ -64,6 +69,11 @@ class LaneSolver:
             if self._refinements == _MOST_REFINEMENTS:
                 return False
             self._refinements += 1
+        return self._factorise()
+
+    def _factorise(self) -> bool:
+        """The mean Jacobian of the paths that go on. Returns whether there are any."""
+        equations = self._equations
         going = equations.progress.status == Status.GOING
         if not going.any():
             return False

@@ -105,7 +105,9 @@ class LinearSystem:
             csr_array(matrix),
             layout.field[: layout.free],
             symmetric=self._drift.symmetric,
-            condition=self.condition / 2,
+            condition=max(
+                self.condition / 2, (matrix.diagonal() / layout.mass[: layout.free]).max()
+            ),
             dimension=layout.mesh.dimension,
             refinements=refinements,
         )
