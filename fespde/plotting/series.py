@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fespde.arrays import Floats
+from fespde.driver.frames import mean_and_error
 from fespde.io.selection import Quantity, kept_paths
+from fespde.observables.running import waits
 from fespde.plotting.output import COLOURS, literal
 from fespde.plotting.subject import Subject, View, drawable
 
@@ -20,19 +22,26 @@ _FEW_TIMES = 5
 
 
 def draw_observables(subject: Subject, figure: Figure, frame: int) -> None:
-    """Each observable's mean, in its pointwise 95% confidence band."""
+    """Each observable's mean, in its pointwise 95% confidence band.
+
+    A hitting time has no mean until all paths have hit, so it shows the share that have.
+    """
     from scipy.special import stdtrit
 
     ensemble = subject.ensemble
     count = len(ensemble.observables)
+    formulas = ensemble.summary.get("case", {}).get("output", {}).get("observables", {})
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     figure.set_size_inches(1.2 + 3.8 * columns, 0.6 + 3.0 * rows)
     for place, name in enumerate(ensemble.observables):
         axes = figure.add_subplot(rows, columns, place + 1)
-        axes.set_title(literal(name))
+        samples, share = ensemble.observables[name], waits(formulas.get(name, ""))
+        axes.set_title(literal(f"{name}: share that has hit" if share else name))
         with np.errstate(all="ignore"):
-            mean, error = map(drawable, ensemble.expectation(name))
+            mean, error = map(
+                drawable, mean_and_error(np.isfinite(samples) * 1.0 if share else samples)
+            )
         reach = stdtrit(ensemble.paths - 1, 0.975) * error
         label = f"mean of {ensemble.paths:,} paths" if ensemble.paths > 1 else "one path"
         _curve(subject, axes, frame, mean, color=COLOURS[0], label=label)
@@ -134,13 +143,14 @@ def _band(
 
 def _finish(subject: Subject, axes: Axes, frame: int, *drawn: Floats) -> None:
     ensemble = subject.ensemble
-    end = ensemble.times[subject.frame or -1]
+    start, end = ensemble.times[[0, subject.frame or -1]]
+    margin = 0.015 * (end - start)
     label = "t" if len(ensemble.times) > 2 else "t (solve with more frames to see between)"
-    axes.set(xlabel=label, xlim=(-0.015 * end, 1.015 * end), ylim=subject.axis_limits(*drawn))
+    axes.set(xlabel=label, xlim=(start - margin, end + margin), ylim=subject.axis_limits(*drawn))
     axes.grid(alpha=0.25)
     if ensemble.blown_up[frame]:
         first = ensemble.times[np.argmax(ensemble.blown_up > 0)]
-        axes.axvspan(first, 1.015 * end, color="0.9", zorder=0, label="some paths are not finite")
+        axes.axvspan(first, end + margin, color="0.9", zorder=0, label="some paths are not finite")
 
 
 def _legend(figure: Figure) -> None:
