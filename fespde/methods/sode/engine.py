@@ -24,7 +24,7 @@ _FEWEST_FOR_CHORD = 8
 
 def batch_size(width: int) -> int:
     """Enough paths to hide Python's share of a step, and few enough to stay in the cache."""
-    return max(64, 8192 >> (width - 1).bit_length())
+    return max(64, 16384 >> (width - 1).bit_length())
 
 
 class SodeEngine:
