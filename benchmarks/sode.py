@@ -2,7 +2,7 @@
 
 16,384 paths take 1,024 steps in float64 on one core, random numbers included and compilation left
 out. Each solver's mean of X₁² is checked against the Kolmogorov equation. Times are CPU times, the
-best of five runs, taken in turn. `make bench` installs the peers.
+median of five runs, taken in turn. `make bench` installs the peers.
 
     python -m benchmarks.sode [--quick]
 """
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import fespde as fs
-from benchmarks.harness import header, quick, row
+from benchmarks.harness import ROUNDS, header, quick, row, spread
 from fespde.arrays import Floats
 
 type Run = Callable[[], Floats]
@@ -133,12 +133,12 @@ def main() -> None:
         if not abs(mean - exact) < 4 * error + 1 / steps:
             raise SystemExit(f"{name} gives E X₁² = {mean:.4f} ± {error:.4f}, not {exact:.4f}.")
         means[name] = f"{mean:.4f} ± {error:.4f}"
-    best = np.min([[seconds(run) for run in runs.values()] for _ in range(5)], axis=0)
-    costs = dict(zip(runs, 1e9 * best / (paths * steps), strict=True))
+    rounds = np.array([[seconds(run) for run in runs.values()] for _ in range(ROUNDS)])
+    costs = dict(zip(runs, 1e9 * rounds.T / (paths * steps), strict=True))
     header("Solver", "ns per path and step", "Speed against diffrax", f"E X₁² (exact {exact:.3f})")
     for name, cost in costs.items():
-        ratio = f"{costs[REFERENCE] / cost:.1f}×" if REFERENCE in costs else ""
-        row(name, f"{cost:.1f}", ratio, means[name])
+        ratio = spread([*costs[REFERENCE] / cost], ".2f") if REFERENCE in costs else ""
+        row(name, spread([*cost], ".1f"), ratio, means[name])
 
 
 if __name__ == "__main__":

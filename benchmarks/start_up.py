@@ -9,7 +9,7 @@ import sys
 import tempfile
 from time import perf_counter
 
-from benchmarks.harness import ONE_THREAD, header, quick, row
+from benchmarks.harness import ONE_THREAD, ROUNDS, header, quick, row, spread
 
 EQUATION = "fs.SPDE('25*(u - u**3)', 'u', 'sin(pi*x)*sin(pi*y)', fs.LaplacianNoise(64, 2.1))"
 CASES = {
@@ -28,12 +28,12 @@ def seconds(case: str, cache: str) -> float:
 
 
 def main() -> None:
-    repeats = 1 if quick(__doc__) else 3
+    repeats = 1 if quick(__doc__) else ROUNDS
     header("8 paths of 64 steps", "Cold, s", "Warm, s")
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (seconds(case, cache) for _ in range(1 + repeats))
-        row(name, f"{cold:.1f}", f"{min(warm):.1f}")
+        row(name, f"{cold:.1f}", spread(warm, ".1f"))
 
 
 if __name__ == "__main__":
