@@ -19,8 +19,8 @@ _Step = structure(
     "t scale",
     "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight "
     "volume row_start column slot slot_constant free_sums jacobian lower_start lower_column "
-    "upper_start upper_column lower upper inverse_diagonal factored_diagonal norm_weight known "
-    "guess held image start current work progress",
+    "upper_start upper_column lower upper inverse_diagonal factored_diagonal norm_weight "
+    "scaled_value scaled_sum known guess held image start current work progress",
 )
 _CALLS = (
     "start_from",
@@ -98,6 +98,8 @@ class BatchEquations:
             free_sums=system.free_sums,
             jacobian=self.jacobians,
             norm_weight=(free_masses.mean() / free_masses).astype(real),
+            scaled_value=(self.scale * system.struct.kept["value"]).astype(real),
+            scaled_sum=(self.scale * system.struct.kept["sum"]).astype(real),
             image=self._image,
             start=self._start,
             current=self._current,

@@ -24,7 +24,13 @@ INLINE pack multiply(const step *p, const pack *jacobian, const pack *x, pack *o
   int64_t k = 0;
   EACH_ROW(i) {
     pack sum = {0};
-    if (!SINGLE) *(vec *)&sum = row_times(&constant, i, (const vec *)x);
+    if (!WHOLE_IN_SLOTS) EACH_OF_FIELDS(f) { /* as `row_times` */
+      int64_t segment = i * FIELDS + f;
+      pack own = x[FIELDS > 1 ? constant.anchor[segment] : i], part = p->scaled_sum[segment] * own;
+      for (int64_t e = constant.start[segment], stop = constant.start[segment + 1]; e < stop; e++)
+        part += p->scaled_value[e] * (x[constant.column[e]] - own);
+      sum += part;
+    }
     for (int64_t stop = p->row_start[i + 1]; k < stop; k++) sum += jacobian[p->slot[k]] * x[p->column[k]];
     out[i] = sum, product += sum * x[i];
   }

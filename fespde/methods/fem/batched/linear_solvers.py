@@ -77,7 +77,8 @@ class LaneSolver:
         going = equations.progress.status == Status.GOING
         if not going.any():
             return False
-        mean = equations.jacobians.transpose(1, 0, 2).reshape(-1, len(going))[:, going].mean(axis=1)
+        by_path = equations.jacobians.transpose(1, 0, 2).reshape(equations.part.slots.count, -1)
+        mean = by_path[:, np.flatnonzero(going)].mean(axis=1, dtype=float) / equations.scale
         factor: Factor = equations.system.factorised(
             equations.system.jacobian(mean), self._refinements
         )

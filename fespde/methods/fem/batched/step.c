@@ -10,14 +10,15 @@ typedef struct {
   form *integrate, *differentiate;
   const region *regions, *jacobian_regions;
   const double *weight, *jacobian_weight, *volume; /* volume: 0 unless the field is conserved */
-  /* The pattern of the Jacobian by rows, each entry's slot, and K's entry in each slot. In single
-   * precision the slots hold all of the Jacobian; in double, only what the form adds to K. */
+  /* The pattern of the Jacobian by rows, each entry's slot, and K's entry in each slot. The slots
+   * hold what the form adds to K, or if WHOLE_IN_SLOTS all of the Jacobian. */
   const int32_t *row_start, *column, *slot;
   const double *slot_constant, *free_sums;
   pack *jacobian;
   /* A matrix near the Jacobian, nearly (I + L) D (I + U). */
   const int32_t *lower_start, *lower_column, *upper_start, *upper_column;
   const real *lower, *upper, *inverse_diagonal, *factored_diagonal, *norm_weight;
+  const real *scaled_value, *scaled_sum; /* K's, times `scale` */
   const vec *known, *guess, *held; /* held: the drift's integrals, [integral][block] */
   vec *image, *start; /* image = mass(state) - a drift(state), in the blocks that are `current` */
   int32_t *current;
@@ -25,6 +26,7 @@ typedef struct {
   progress *progress;
 } step;
 
+#define WHOLE_IN_SLOTS (SINGLE && FIELDS == 1 && p->symmetric)
 #define APART static __attribute__((noinline)) /* so that a profile shows it */
 #define EACH_BLOCK for (int64_t block = 0; block < p->blocks; block++)
 #define OF_BLOCK(array) ((array) + block * s->dofs)
@@ -84,7 +86,7 @@ void jacobian(const step *p, int64_t all, const vec *state) {
     EACH_OF_PACK(first) wanted |= any(COUNTS(STATUS) == GOING);
     if (!wanted) continue;
     pack *slots = p->jacobian + first / PACK * p->slots;
-    if (!SINGLE) memset(slots, 0, p->slots * sizeof(pack));
+    if (!WHOLE_IN_SLOTS) memset(slots, 0, p->slots * sizeof(pack));
     else for (int64_t k = 0, count = p->slots; k < count; k++) slots[k] = (real)(p->scale * p->slot_constant[k]) - (pack){0};
     if (!p->differentiate) continue;
     const void *u = state + first * s->dofs;
