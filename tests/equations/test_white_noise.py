@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import mpi
+from support import jobs, mpi
 from support.spaces import ENGINES, each_engine, each_method, space
 
 import fespde as fs
@@ -200,3 +200,19 @@ def test_noises_are_shared_or_differ_by_field(method):
     )
     with pytest.raises(fs.InputError, match="a noise for each field"):
         final(noise={"a": one})
+
+
+@each_method
+def test_a_stopped_run_carries_on_with_white_noise_periodic_sides_and_an_integral(method, tmp_path):
+    equation = fs.SPDE(
+        "integral(u**2) - u", fs.Conserved(0.1), "1 + cos(2*pi*x)", WHITE, 1, "periodic"
+    )
+
+    def run(**options):
+        return fs.solve(equation, space(method, 8), t_end=0.1, steps=8, paths=2, **options).values
+
+    jobs.stop_after(3, run, out=tmp_path)
+    with jobs.watched_steps() as taken:
+        resumed = run(out=tmp_path)
+    assert jobs.work(taken) < 2 * 8
+    np.testing.assert_allclose(resumed, run(), atol=1e-8)

@@ -17,18 +17,6 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def stop_after(steps, job, **arguments):
-    def fail():
-        if len(taken) == steps:
-            raise ZeroDivisionError
-
-    with pytest.MonkeyPatch.context() as patch, jobs.watched_steps(fail) as taken:
-        patch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-        patch.setattr("fespde.driver.sampling._BEAT_SECONDS", 0)
-        with pytest.raises(ZeroDivisionError):
-            job(**arguments)
-
-
 def test_raising_paths_computes_only_the_new_ones(tmp_path):
     jobs.ensemble(paths=5, keep_paths=7, out=tmp_path)
     with jobs.watched_steps() as taken:
@@ -52,7 +40,7 @@ def test_a_study_adds_paths_too(case, unbroken, tmp_path):
 
 def test_the_earlier_result_loads_with_a_warning_until_the_larger_one_is_whole(tmp_path):
     small = jobs.ensemble(paths=2, out=tmp_path)
-    stop_after(3, jobs.ensemble, out=tmp_path)
+    jobs.stop_after(3, jobs.ensemble, out=tmp_path)
     with pytest.warns(fs.FespdeWarning, match="paths = 12 is unfinished. This is the result for 2"):
         jobs.assert_same(fs.load(tmp_path), small, 0)
 
@@ -73,7 +61,7 @@ def test_the_earlier_result_loads_with_a_warning_until_the_larger_one_is_whole(t
 )
 @pytest.mark.parametrize("finished", [True, False])
 def test_another_case_is_refused_with_what_differs(tmp_path, finished, changes, words):
-    jobs.ensemble(out=tmp_path) if finished else stop_after(3, jobs.ensemble, out=tmp_path)
+    jobs.ensemble(out=tmp_path) if finished else jobs.stop_after(3, jobs.ensemble, out=tmp_path)
     before = contents(tmp_path)
     with pytest.raises(fs.InputError, match=f"another case:\n.*{words}.*\n.*--overwrite"):
         jobs.ensemble(out=tmp_path, **changes)
@@ -115,7 +103,7 @@ def test_a_python_function_counts_by_the_data_that_it_uses(tmp_path):
 
 
 def test_overwrite_resumes_its_own_case_and_spares_a_result_if_the_new_case_is_bad(tmp_path):
-    stop_after(30, jobs.ensemble, out=tmp_path)
+    jobs.stop_after(30, jobs.ensemble, out=tmp_path)
     with jobs.watched_steps() as taken:
         jobs.ensemble(out=tmp_path, overwrite=True)
     assert jobs.work(taken) == 12 * 40 - 2 * 30
@@ -141,7 +129,7 @@ def test_a_folder_of_the_users_own_is_left_alone(tmp_path):
 
 
 def test_a_damaged_checkpoint_is_computed_again(tmp_path):
-    stop_after(50, jobs.ensemble, out=tmp_path)
+    jobs.stop_after(50, jobs.ensemble, out=tmp_path)
     (file,) = (tmp_path / "checkpoints").iterdir()
     file.write_bytes(file.read_bytes()[:1000])
     with pytest.warns(fs.FespdeWarning, match="damaged, so its paths are computed again"):

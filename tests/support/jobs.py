@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
+import pytest
 
 import fespde as fs
 from fespde.driver.march import March
@@ -53,6 +54,18 @@ def watched_steps(before_step=lambda: None):
         yield taken
     finally:
         March._advance = advance
+
+
+def stop_after(steps, job, **arguments):
+    def fail():
+        if len(taken) == steps:
+            raise ZeroDivisionError
+
+    with pytest.MonkeyPatch.context() as patch, watched_steps(fail) as taken:
+        patch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
+        patch.setattr("fespde.driver.sampling._BEAT_SECONDS", 0)
+        with pytest.raises(ZeroDivisionError):
+            job(**arguments)
 
 
 def without_figures():

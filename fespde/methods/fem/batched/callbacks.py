@@ -32,7 +32,8 @@ _Callbacks = structure(
 
 
 def _address(function: Any) -> int | None:
-    return ctypes.cast(function, c_void_p).value
+    # `ctypes.cast` would put a callback in a cycle, and keep a finished batch's arrays alive.
+    return c_void_p.from_buffer_copy(function).value
 
 
 class CompiledCallbacks:
