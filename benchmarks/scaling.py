@@ -18,7 +18,7 @@ def tenfold(small: bool) -> None:
         "10 × the modes": replace(base, modes=10 * base.modes),
         "10 × the paths": replace(base, paths=10 * base.paths),
     }.items():
-        run = isolated(measure, workload, "auto", 2)
+        run = isolated(measure, workload, "auto")
         sizes = (f"{size:,}" for size in (run.final.shape[1], workload.modes, workload.paths))
         set_up = run.summary["seconds"]["set_up"]
         row(name, *sizes, f"{run.cost:.1f}", f"{run.memory / 1e6:.0f}", f"{set_up:.2f}")
@@ -30,7 +30,7 @@ def engines(small: bool) -> None:
     for model, cells, steps in sizes[: 1 if small else None]:
         for paths in (1, 8):
             workload = replace(model, cells=cells, paths=paths, steps=steps, modes=16)
-            runs = {name: measure(workload, name, 2) for name in ("batched", "assembled")}
+            runs = {name: measure(workload, name) for name in ("batched", "assembled")}
             require_agreement("engines", runs["batched"].final, runs["assembled"].final, 1e-7)
             chosen = replace(workload, steps=1).solve().summary["solver"]["engine"]
             costs = [run.cost for run in runs.values()]
