@@ -20,10 +20,10 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 from benchmarks.workloads import Burgers, CahnHilliard, FitzHughNagumo, Workload
-from fespde.arrays import Floats
-from fespde.methods.fem.discrete_noise import ProjectedNoise
+from fespde.fem.noise.discrete_noise import ProjectedNoise
 from fespde.noise.brownian import BrownianPaths
-from fespde.parallel import Ranks
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
 
 TERMS: dict[str, Callable[[Any], Any]] = {
     "25*(u - u**3)": lambda u: 25 * (u - u * u * u),

@@ -18,7 +18,7 @@ import numpy as np
 
 import fespde as fs
 from benchmarks.harness import header, quick, row
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 SEED, REPEATS, EXPONENTS, LEAST = 3, 400, (2, 4, 8), 0.92
 STEPS = [4, 8, 16]

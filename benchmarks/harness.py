@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.parallel import is_first_process
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import is_first_process
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 ROUNDS = 5

@@ -29,8 +29,8 @@ from benchmarks.harness import (
     spread,
 )
 from benchmarks.workloads import CUBE, SQUARE, Workload
-from fespde.arrays import Floats
-from fespde.parallel import Ranks
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
 
 AGREEMENT = 1e-6
 _MEMORY = ("Cells", "Nodes", "Ranks", "Solver", "Set-up, s", "ns", "Peak, GB", "Estimate, GB")

@@ -21,11 +21,11 @@ import numpy as np
 
 from benchmarks.harness import ROUNDS, header, isolated, quick, row, spread
 from benchmarks.workloads import WORKLOADS, Workload
-from fespde.methods.fem.batched.tiles import TILE
-from fespde.methods.parts import WHOLE
-from fespde.native.library import aligned_zeros, compile_library
-from fespde.parallel import Ranks
-from fespde.schemes.stepping import Stepping
+from fespde.fem.batched.tiles import TILE
+from fespde.runtime.library import aligned_zeros, compile_library
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.parts import WHOLE
+from fespde.stepping.stepping import Stepping
 
 MULTIPLICATION = re.compile(r"\tv?(fn?m(add|sub)\d+|mul|div)p[sd]")
 # Of the states: in a step's right side, in a Newton iteration, and in a linear one.

@@ -18,9 +18,9 @@ from scipy.sparse.linalg import splu
 import fespde as fs
 from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreement, row, spread
 from benchmarks.workloads import SQUARE, Workload, measure
-from fespde.arrays import Floats
 from fespde.noise.brownian import BrownianPaths
-from fespde.parallel import Ranks
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
 
 
 def semi_implicit(workload: Workload) -> tuple[float, Floats]:

@@ -19,9 +19,9 @@ from benchmarks.baseline import baseline
 from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreement, row, spread
 from benchmarks.peers import semi_implicit
 from benchmarks.workloads import SQUARE, Workload
-from fespde.arrays import Floats
-from fespde.parallel import Ranks
-from fespde.schemes.catalogue import DEFAULT, NAMED
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.schemes.catalogue import DEFAULT, NAMED
 
 GOAL, T_END, FEWEST_STEPS = 0.01, 0.25, 8
 SCIPY, DOLFINX = "SciPy script, semi-implicit", "DOLFINx script, backward Euler"

@@ -18,7 +18,7 @@ from scipy.linalg import expm
 
 import fespde as fs
 from benchmarks.harness import ROUNDS, header, quick, row, spread
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 type Run = Callable[[], Floats]
 """Returns X₁ on every path."""

@@ -23,13 +23,13 @@ from threadpoolctl import threadpool_limits
 
 import fespde as fs
 from benchmarks.harness import ROUNDS, header, quick, require_agreement, row, spread
-from fespde.arrays import Floats
-from fespde.methods.spectral.discretisation import Galerkin
-from fespde.methods.stepper import Stepper
 from fespde.noise.brownian import BrownianPaths
-from fespde.parallel import Ranks
-from fespde.schemes.catalogue import NAMED
-from fespde.schemes.stepping import Stepping
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.spectral.discretisation import Galerkin
+from fespde.stepping.schemes.catalogue import NAMED
+from fespde.stepping.stepper import Stepper
+from fespde.stepping.stepping import Stepping
 
 STEP_SIZE = 2.0**-10
 SCRIPT_BATCH = 2**14

@@ -14,9 +14,9 @@ import numpy as np
 
 import fespde as fs
 from benchmarks.harness import peak_memory
-from fespde.arrays import Floats
 from fespde.mesh.files import read_mesh
 from fespde.mesh.refine import refine
+from fespde.runtime.arrays import Floats
 
 L_SHAPE_MESH = Path(__file__).parents[1] / "meshes" / "l_shape.msh"
 

@@ -3,8 +3,8 @@
 The names below, with the members that docs/api.md lists, are the public interface.
 """
 
-from fespde import command_signals  # noqa: F401  (before the slow imports)
-from fespde.imports import collector_paused as _collector_paused
+from fespde.runtime import command_signals  # noqa: F401  (before the slow imports)
+from fespde.runtime.imports import collector_paused as _collector_paused
 
 with _collector_paused():
     from fespde.ensemble import solve
@@ -16,22 +16,22 @@ with _collector_paused():
     from fespde.equations.system import System
     from fespde.equations.weak_form import WeakForm
     from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError, StorageError
+    from fespde.fem.space import FiniteElements
     from fespde.load import load
     from fespde.mesh.box import box
-    from fespde.methods.fem.space import FiniteElements
-    from fespde.methods.spectral.space import Spectral
     from fespde.noise.covariance import Covariance
     from fespde.noise.kernel import KernelNoise
     from fespde.noise.laplacian import LaplacianNoise
     from fespde.noise.series import SeriesNoise
     from fespde.noise.spectrum import SpectrumNoise
     from fespde.noise.white import WhiteNoise
-    from fespde.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
-    from fespde.observables.running import HittingTime, TimeAverage
-    from fespde.parallel import is_first_process
-    from fespde.schemes.scheme import Scheme
+    from fespde.run.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
+    from fespde.run.observables.running import HittingTime, TimeAverage
+    from fespde.runtime.parallel import is_first_process
     from fespde.solution import Solution
-    from fespde.solvers.stopping import Newton
+    from fespde.spectral.space import Spectral
+    from fespde.stepping.schemes.scheme import Scheme
+    from fespde.stepping.stopping import Newton
     from fespde.studies.check.assessment import check
     from fespde.studies.check.report import Assessment
     from fespde.studies.compare import compare

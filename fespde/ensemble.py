@@ -10,33 +10,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fespde.driver import arguments
-from fespde.driver.callback import Callback, calling, check_callback, warn_of_stored_steps
-from fespde.driver.distribution import Conversion
-from fespde.driver.frames import FrameRecorder, mean_and_error
-from fespde.driver.interpolation import InterpolatingRecorder
-from fespde.driver.march import Experiment, Level, solver_statistics
-from fespde.driver.memory import require_memory
-from fespde.driver.probes import Probes
-from fespde.driver.sampling import sample, start_job
-from fespde.driver.schedule import Schedule, checked_frames
 from fespde.equations.equation import Equation
-from fespde.errors import warn
-from fespde.io.directory import result_directory
-from fespde.io.start import Start, last_values_digest
-from fespde.io.stored_mesh import numbered_as_stored
-from fespde.methods.contract import Space
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
-from fespde.observables.meter import Meter
-from fespde.observables.observable import Setting, Subject, formulas
-from fespde.observables.running import NOT_HIT, waits
-from fespde.parallel import collective
-from fespde.schemes.catalogue import DEFAULT
-from fespde.schemes.scheme import Scheme
-from fespde.schemes.stepping import Stepping
+from fespde.results.directory import result_directory
+from fespde.results.start import Start, last_values_digest
+from fespde.results.stored_mesh import numbered_as_stored
+from fespde.run import arguments
+from fespde.run.callback import Callback, calling, check_callback, warn_of_stored_steps
+from fespde.run.distribution import Conversion
+from fespde.run.frames import FrameRecorder, mean_and_error
+from fespde.run.interpolation import InterpolatingRecorder
+from fespde.run.march import Experiment, Level, solver_statistics
+from fespde.run.memory import require_memory
+from fespde.run.observables.meter import Meter
+from fespde.run.observables.observable import Setting, Subject, formulas
+from fespde.run.observables.running import NOT_HIT, waits
+from fespde.run.probes import Probes
+from fespde.run.sampling import sample, start_job
+from fespde.run.schedule import Schedule, checked_frames
+from fespde.runtime.advice import warn
+from fespde.runtime.parallel import collective
+from fespde.runtime.validation import whole_number
 from fespde.solution import Solution, stored_arrays
-from fespde.solvers.stopping import Newton
-from fespde.validation import whole_number
+from fespde.stepping.contract import Space
+from fespde.stepping.schemes.catalogue import DEFAULT
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Newton
 
 
 class _Default(int):

@@ -1,14 +1,7 @@
 """What fespde raises and warns with."""
 
-import contextlib
 import difflib
-import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from contextvars import ContextVar
-from pathlib import Path
-
-from fespde.parallel import is_first_process
+from collections.abc import Iterable
 
 
 class FespdeError(Exception):
@@ -77,30 +70,6 @@ class StepFailure(Exception):
 
 class FespdeWarning(UserWarning):
     """The run goes on, but its result needs care."""
-
-
-_subject = ContextVar("subject", default="")
-
-
-@contextlib.contextmanager
-def warnings_about(subject: str) -> Iterator[None]:
-    """In this block, each warning begins by saying which of several runs it is about."""
-    token = _subject.set(f"at {subject}, ")
-    try:
-        yield
-    finally:
-        _subject.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn at the user's line of code, and under mpirun on the first rank alone."""
-    if is_first_process():
-        ours: tuple[str, ...] = (
-            str(Path(__file__).parent),
-            contextlib.__file__.removesuffix(".py"),
-        )
-        ours += ("<string>",) * (sys.argv[:1] != ["-c"])  # where a dataclass has its __init__
-        warnings.warn(_subject.get() + message, FespdeWarning, skip_file_prefixes=ours)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

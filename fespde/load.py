@@ -5,10 +5,11 @@ from difflib import get_close_matches
 from os import PathLike
 from typing import Any
 
-from fespde.errors import InputError, warn
-from fespde.io import stored
-from fespde.io.checkpoints import checkpoint_files
-from fespde.io.summary import differences, shown
+from fespde.errors import InputError
+from fespde.results import stored
+from fespde.results.checkpoints import checkpoint_files
+from fespde.results.summary import differences, shown
+from fespde.runtime.advice import warn
 from fespde.solution import Solution
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence

@@ -7,21 +7,21 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fespde.arrays import Floats
-from fespde.driver.frames import Ensemble
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
-from fespde.io import distribution, driving_noise, ensemble_arrays, exports, selection
-from fespde.io.directory import result_directory
-from fespde.io.evaluation import checked_points, evaluated
-from fespde.io.report import as_html
-from fespde.io.run_report import run_report
-from fespde.io.stored import Stored, folder_path
-from fespde.io.target import FileName
+from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.mesh.triangulation import Triangulation
-from fespde.methods.fem.dolfinx_import import require_dolfinx
-from fespde.parallel import Ranks
-from fespde.validation import choice
+from fespde.results import distribution, driving_noise, ensemble_arrays, exports, selection
+from fespde.results.directory import result_directory
+from fespde.results.evaluation import checked_points, evaluated
+from fespde.results.report import as_html
+from fespde.results.run_report import run_report
+from fespde.results.stored import Stored, folder_path
+from fespde.results.target import FileName
+from fespde.run.frames import Ensemble
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.runtime.validation import choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -271,7 +271,7 @@ class Solution(Ensemble):
         quantity = choice(view, "view", selection.Quantity)
         values = selection.history(self, quantity, path)[selection.frame_at(self, time)]
         require_dolfinx()
-        from fespde.methods.fem.function import interpolant, nodal_function
+        from fespde.fem.function import interpolant, nodal_function
 
         mesh, name = (
             Triangulation(self.points, self.cells),

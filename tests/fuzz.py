@@ -22,10 +22,10 @@ from support.meshes import gmsh_rectangle, write
 from support.mutations import CHANGES, CUTS, SHIFTS
 from support.random_expressions import expression, read_equation
 
+from fespde.cli.case.case import read_case
 from fespde.errors import FespdeWarning, InputError
-from fespde.io.case.case import read_case
 from fespde.mesh.files import read_mesh
-from fespde.parallel import Ranks
+from fespde.runtime.parallel import Ranks
 
 CPU_SECONDS, BYTES = 3, 2**30
 # These count nothing, so that without a line they are a sound file of another mesh.

@@ -10,12 +10,12 @@ from support.sodes import normal_increments, opaque
 from threadpoolctl import threadpool_limits
 
 import fespde as fs
-from fespde.driver.arguments import checked_space
 from fespde.errors import StepFailure
-from fespde.methods.stepper import Stepper
-from fespde.parallel import Ranks
-from fespde.schemes.catalogue import NAMED
-from fespde.schemes.stepping import Stepping
+from fespde.run.arguments import checked_space
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.schemes.catalogue import NAMED
+from fespde.stepping.stepper import Stepper
+from fespde.stepping.stepping import Stepping
 
 STEPPING = Stepping(t_end=0.25, steps=4)
 RUN = {"t_end": 0.25, "steps": 4, "seed": 1}

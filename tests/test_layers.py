@@ -7,17 +7,16 @@ import fespde
 
 ROOT = Path(fespde.__file__).parent
 LAYERS = [
-    {"arrays", "imports", "locks", "machine", "parallel"},
-    {"errors", "mapped"},
-    {"command_signals", "validation", "native", "shares"},
+    {"errors"},
+    {"runtime"},
     {"mesh", "expressions"},
     {"noise"},
-    {"equations", "solvers"},
-    {"schemes", "theory"},
-    {"methods"},
-    {"observables"},
-    {"driver"},
-    {"io"},
+    {"equations"},
+    {"diagnostics"},
+    {"stepping"},
+    {"fem", "spectral", "sode"},
+    {"run"},
+    {"results"},
     {"plotting"},
     {"solution"},
     {"ensemble"},
@@ -63,6 +62,6 @@ def test_a_part_imports_only_from_those_below_it():
 def test_only_the_finite_elements_import_fenicsx_and_petsc():
     stack = {"basix", "dolfinx", "ffcx", "petsc4py", "slepc4py", "ufl"}
     users = {(file, module[0]) for file, _, module in edges() if module[0] in stack}
-    outside = {(file.name, name) for file, name in users if file.parts[:2] != ("methods", "fem")}
+    outside = {(file.name, name) for file, name in users if file.parts[0] != "fem"}
     symbolic = {("to_ufl.py", "ufl"), ("from_ufl.py", "ufl"), ("form_reader.py", "ufl")}
     assert outside == {*symbolic, ("form_reader.py", "basix")}

@@ -5,11 +5,11 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import fespde as fs
-from fespde.driver.callback import Step
 from fespde.equations.equation import Equation
-from fespde.io.distribution import Histogram
-from fespde.observables.observable import Observable
-from fespde.schemes.operator import Operator
+from fespde.results.distribution import Histogram
+from fespde.run.callback import Step
+from fespde.run.observables.observable import Observable
+from fespde.stepping.operator_contract import Operator
 from fespde.studies.bootstrap import Interval
 from fespde.studies.check.report import Finding
 from fespde.studies.rates import Rate

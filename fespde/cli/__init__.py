@@ -12,9 +12,9 @@ from typing import Any
 
 from fespde.cli.failures import Referee
 from fespde.cli.parser import command_line
-from fespde.command_signals import raising_signals
 from fespde.errors import FespdeWarning
-from fespde.parallel import Ranks, is_first_process
+from fespde.runtime.command_signals import raising_signals
+from fespde.runtime.parallel import Ranks, is_first_process
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import fespde as fs
+from fespde.cli.case.case import Case, read_case
 from fespde.errors import InputError, suggestion
-from fespde.io.case.case import Case, read_case
-from fespde.io.report import as_text
-from fespde.io.run_report import run_report
-from fespde.io.storage import is_read_only
-from fespde.parallel import Ranks
-from fespde.schemes.catalogue import DEFAULT
-from fespde.schemes.stepping import Stepping
+from fespde.results.report import as_text
+from fespde.results.run_report import run_report
+from fespde.results.storage import is_read_only
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.schemes.catalogue import DEFAULT
+from fespde.stepping.stepping import Stepping
 from fespde.studies.sweeps.sweep import swept
 
 # Less than Python keeps, since a result on disk should stay small however many paths it has.

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError, suggestion
-from fespde.io.exports import EXPORT_SUFFIXES
-from fespde.io.target import checked_file
 from fespde.load import load
-from fespde.parallel import Ranks
 from fespde.plotting.output import has_display
 from fespde.plotting.picture import SUFFIXES
+from fespde.results.exports import EXPORT_SUFFIXES
+from fespde.results.target import checked_file
+from fespde.runtime.parallel import Ranks
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
 from fespde.studies.sweeps.result import Sweep

@@ -6,8 +6,8 @@ from contextlib import suppress
 from importlib import metadata
 
 from fespde.errors import InputError
-from fespde.methods.fem.dolfinx_import import stack_versions
-from fespde.parallel import Ranks
+from fespde.fem.dolfinx_import import stack_versions
+from fespde.runtime.parallel import Ranks
 
 _DISTRIBUTIONS = (
     *("numpy", "scipy", "sympy", "h5py", "meshio", "matplotlib", "pyvista"),

@@ -13,7 +13,7 @@ from fespde.expressions.description import formula
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name, t
 from fespde.mesh.sides import Kind
-from fespde.validation import choice
+from fespde.runtime.validation import choice
 
 REST = "rest"
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import sympy
 
-from fespde.arrays import Floats, Ints
 from fespde.equations.corrections import Calculus
 from fespde.errors import InputError, suggestion
 from fespde.expressions.instant import PathValues
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import Source
-from fespde.validation import choice
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.validation import choice
 
 if TYPE_CHECKING:
     from fespde.equations.sode import SODE
@@ -94,6 +94,13 @@ class Equation(ABC):
     def drawn(self, seed: int, paths: range, cells: Cells) -> PathValues:
         """Its random parameters. Raises InputError for values that do not suit it in `cells`."""
         return self.parsed_parameters.drawn(seed, paths)
+
+    def current(self) -> Self:
+        """The equation with the values that the user's mutable data has now, as a frozen copy.
+
+        A run calls this once, before all else. Only a `WeakForm` can hold such data.
+        """
+        return self
 
     def with_parameter(self, name: str, value: float) -> Self:
         """With that value wherever it or its noise has the name. Raises InputError for none."""

@@ -19,7 +19,7 @@ from fespde.equations.integrals import with_symbols
 from fespde.equations.materials import with_material
 from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Term, Terms
-from fespde.errors import InputError, suggestion, warn
+from fespde.errors import InputError, suggestion
 from fespde.expressions.description import formula
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import (
@@ -34,6 +34,7 @@ from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
 from fespde.expressions.vector_calculus import Vector, pointwise, source_and_flux
 from fespde.mesh.sides import Kind
 from fespde.noise.covariance import Covariance
+from fespde.runtime.advice import warn
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
-from fespde.equations.coefficients import entries
 from fespde.equations.initial import numbers_in
+from fespde.equations.state_maps import entries
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.draws import path_generator
@@ -17,6 +16,7 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import is_function, shown, to_expression
 from fespde.expressions.tracing import argument_names, function_name
+from fespde.runtime.arrays import Floats
 
 _KEY = "initial"
 

@@ -7,7 +7,8 @@ import sympy
 from fespde.errors import InputError
 from fespde.expressions.calculus import replaced
 from fespde.expressions.description import formula
-from fespde.expressions.symbols import INTEGRALS, integral
+from fespde.expressions.instant import INTEGRALS
+from fespde.expressions.symbols import integral
 
 
 def integrands_in(*expressions: sympy.Basic) -> tuple[sympy.Expr, ...]:

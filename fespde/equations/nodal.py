@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.source import shown
+from fespde.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
-from fespde.equations.coefficients import Coefficient, Reader
 from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
 from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
 from fespde.equations.moments import with_moments
+from fespde.equations.state_maps import Coefficient, Reader
 from fespde.equations.terms import UNTRACED, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.instant import on_paths, values_of
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import shown
 from fespde.expressions.tracing import argument_names, arguments_of, function_name
+from fespde.runtime.arrays import Floats
 
 _PROBES = 12
 

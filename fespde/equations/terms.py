@@ -12,7 +12,8 @@ from typing import Any, Self
 import sympy
 
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
-from fespde.expressions.symbols import PathValue, gradient_of, t
+from fespde.expressions.coefficient import varying_in
+from fespde.expressions.symbols import gradient_of, t
 
 WHOLE_BOUNDARY = ""
 VERTEX_RULE = -1
@@ -88,7 +89,7 @@ def linear_and_other(
         for symbols, group in groups.items():
             slopes = {each: derivative(group, each) for each in state if each in symbols}
             if polynomial_degree(group, symbols) == 1 and not any(
-                c.has(t, PathValue) for c in slopes.values()
+                c.has(t) or varying_in(c) for c in slopes.values()
             ):
                 linear += [replace(term, integrand=c * s) for s, c in slopes.items() if c != 0]
                 group = replaced(group, dict.fromkeys(symbols, sympy.S.Zero))

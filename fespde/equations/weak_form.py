@@ -20,7 +20,7 @@ from fespde.expressions.description import formula
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import shown
 from fespde.noise.covariance import Covariance
-from fespde.validation import listed
+from fespde.runtime.validation import listed
 
 ARGUMENTS = ("u", "v", "t", "x", "n", "dx", "ds", "dW")
 

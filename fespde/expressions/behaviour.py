@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.expressions.references import references
+from fespde.runtime.arrays import Floats
 
 _ROUND_OFF = 1e-9
 """Relative to the norm of an array."""

@@ -6,7 +6,7 @@ from functools import reduce
 import sympy
 
 from fespde.expressions.primitives import BY_HEAD, Primitive
-from fespde.native.library import has_vector_function
+from fespde.runtime.library import has_vector_function
 
 _EXTREMES = {sympy.Min: "v_min", sympy.Max: "v_max"}
 _CONNECTIVES = {sympy.And: " & ", sympy.Or: " | "}

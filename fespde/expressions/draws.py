@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats, Ints
 from fespde.expressions.symbols import as_draw
-from fespde.native.philox import path_numbers
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.philox import path_numbers
 
 
 def draws(expr: sympy.Basic) -> tuple[sympy.Symbol, ...]:

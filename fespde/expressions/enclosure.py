@@ -11,8 +11,8 @@ from itertools import product
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.expressions.evaluation import OPERATIONS
+from fespde.runtime.arrays import Floats
 
 type Range = tuple[Floats, Floats]
 """For a condition: 1 and 1 if it holds throughout, 0 and 0 if nowhere, and otherwise 0 and 1."""

@@ -8,9 +8,9 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from fespde.arrays import Floats
 from fespde.expressions.primitives import BY_HEAD
 from fespde.expressions.symbols import COORDINATES, t
+from fespde.runtime.arrays import Floats
 
 type Operation = Callable[..., Any]
 

@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
+from fespde.expressions.coefficient import Coefficient, varying_in
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import PathValue, t
+from fespde.expressions.symbols import t
+from fespde.runtime.arrays import Floats
 
 type PathValues = Mapping[sympy.Symbol, Floats]
 """Each of shape (paths,)."""
@@ -61,8 +62,7 @@ def on_paths(time: float, rows: Any) -> float:
 
 def path_values_in(expressions: Iterable[sympy.Basic]) -> tuple[sympy.Symbol, ...]:
     """In a fixed order."""
-    found = {s for each in expressions for s in each.free_symbols if isinstance(s, PathValue)}
-    return tuple(sorted(found, key=lambda each: each.name))
+    return varying_in(*expressions)
 
 
 def at_instants(
@@ -76,3 +76,14 @@ def at_instants(
     return lambda time, *arguments: evaluate(
         time, *(each.reshape(shape) for each in values_at(time, held)), *arguments
     )
+
+
+class _DomainIntegral(Coefficient):
+    by_path = changes = True
+
+    def __new__(cls, number: int) -> Self:
+        return cls._named(f"integral[{number}]")
+
+
+INTEGRALS = tuple(map(_DomainIntegral, range(8)))
+"""The values of a drift's integrals over the domain."""

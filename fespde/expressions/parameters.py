@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.description import fingerprint, formula
@@ -14,7 +13,8 @@ from fespde.expressions.instant import PathValues, with_values
 from fespde.expressions.random_parameter import RandomParameter, fixed_and_random
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
 from fespde.expressions.tracing import argument_names
-from fespde.validation import finite_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import finite_number
 
 
 class Parameters(Mapping[str, Any]):

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
+from fespde.expressions.coefficient import Drawn
 from fespde.expressions.draws import draws, path_generator, sample_draws
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.instant import path_values_in
-from fespde.expressions.symbols import Drawn
+from fespde.runtime.arrays import Floats
 
 # Initial data has the lower draws, and a stream for each field. Seeds depend on these two numbers.
 _FIRST_DRAW, _FIRST_STREAM = 2**16, 2**63

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 _MAX_DEPTH = 40
 _LIBRARIES = (

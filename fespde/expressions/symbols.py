@@ -1,7 +1,7 @@
 """The variables of an SPDE's expressions, and the random numbers of its initial data."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import sympy
 
@@ -20,35 +20,40 @@ MATERIAL = sympy.Symbol("material()", real=True)
 """The tag of a cell."""
 
 
-class PathValue(sympy.Symbol):
-    """A number that differs from path to path, and that an `Instant` holds."""
+class TypedSymbol(sympy.Symbol):
+    """A symbol that knows what it stands for, so that nothing has to be read from its name.
 
-
-class Drawn(PathValue):
-    """A random parameter. Its `trials` are its values on the first paths of seed 0.
-
-    They stand in for it wherever one choice is made for all paths, such as that of a grid.
+    Two are equal if they have the same class, name and `identity`.
     """
 
-    trials: tuple[float, ...]
+    identity: tuple[Any, ...]
+    """Numbers or strings that tell it from another symbol of the same name, if there can be any."""
+    ranks_as_symbol: ClassVar[bool] = True
 
-    def __new__(cls, name: str, trials: tuple[float, ...]) -> Self:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # SymPy sorts the terms of a sum by the names of their classes. A stored result is
+        # recognised by its formulas, printed in the order that they have with plain symbols.
+        if cls.ranks_as_symbol:
+            cls.__name__ = sympy.Symbol.__name__
+
+    @classmethod
+    def _named(cls, name: str, identity: tuple[Any, ...] = (), **members: object) -> Self:
+        """For `__new__`. It passes by SymPy's cache, which knows a symbol by its name alone."""
         made: Self = sympy.Symbol.__xnew__(cls, name, real=True)
-        made.trials = trials
+        vars(made).update(members, identity=identity)
         return made
 
-    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (self.name, self.trials), {}
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return _restored, (type(self), self.name, vars(self))
 
     def _hashable_content(self) -> tuple[Any, ...]:
-        return (*super()._hashable_content(), self.trials)
-
-    def quantile(self, share: float) -> float:
-        return sorted(self.trials)[round(share * (len(self.trials) - 1))]
+        return (*super()._hashable_content(), *self.identity)
 
 
-INTEGRALS = tuple(PathValue(f"integral[{number}]", real=True) for number in range(8))
-"""The values of a drift's integrals over the domain."""
+def _restored(kind: type[TypedSymbol], name: str, members: dict[str, Any]) -> TypedSymbol:
+    return kind._named(name, **members)
+
 
 OPERATORS = tuple(map(sympy.Function, ("grad", "div", "laplace", "dot", "vector", "integral")))
 """They stay as they are written until the number of dimensions is known."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fespde.arrays import Ints
+from fespde.runtime.arrays import Ints
 
 
 @dataclass(frozen=True, eq=False)

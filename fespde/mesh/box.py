@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.mesh.triangulation import Triangulation
-from fespde.validation import finite_number, whole_number
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.validation import finite_number, whole_number
 
 type Bounds = tuple[tuple[float, float], ...]
 

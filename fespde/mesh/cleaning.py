@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.mesh.contents import Block, Contents, MeshFault
 from fespde.mesh.regions import cell_groups
 from fespde.mesh.simplices import split_cells, split_facets
 from fespde.mesh.soundness import check_soundness, hanging_nodes, place
 from fespde.mesh.topology import faces, is_among, without_repeats
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Floats, Ints
 
 _PLURALS = {
     (2, 4): "quadrilaterals",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
+from fespde.runtime.arrays import Floats, Ints
 
 # The dimension and the number of corners of each shape, by meshio's name for it.
 _SHAPES = {

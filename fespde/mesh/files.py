@@ -10,14 +10,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fespde.errors import InputError, suggestion, warn
+from fespde.errors import InputError, suggestion
 from fespde.mesh.cleaning import triangulate
 from fespde.mesh.completeness import signs_of_a_cut
 from fespde.mesh.contents import MeshFault
-from fespde.mesh.formats import format_of
+from fespde.mesh.formats.catalogue import format_of
 from fespde.mesh.reading import contents_of
 from fespde.mesh.triangulation import Triangulation
-from fespde.parallel import Ranks
+from fespde.runtime.advice import warn
+from fespde.runtime.parallel import Ranks
 
 _PACKED = (".gz", ".bz2", ".xz")
 _UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {

@@ -13,17 +13,17 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
-from fespde.errors import warn
-from fespde.mapped import Slab, from_first, release, runs
 from fespde.mesh.cleaning import plain_coordinates, suspect_features
 from fespde.mesh.contents import Block, MeshFault
 from fespde.mesh.files import read_mesh
-from fespde.mesh.readers.with_meshio import first_tags
+from fespde.mesh.formats.with_meshio import first_tags
 from fespde.mesh.split_checks import checked_together
 from fespde.mesh.triangulation import Triangulation
 from fespde.mesh.xdmf import grids_of, read_grid
-from fespde.parallel import Ranks, launched_size
+from fespde.runtime.advice import warn
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.mapped import Slab, from_first, release, runs
+from fespde.runtime.parallel import Ranks, launched_size
 
 FEWEST_NODES = 100_000
 _LARGEST_TEXT = 2**24

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Floats, Ints
 
 
 class GatheredMesh(Triangulation):

@@ -11,14 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
-from fespde.mapped import release, runs
 from fespde.mesh.blocks import Blocks
 from fespde.mesh.box import Box
 from fespde.mesh.periodic import PeriodicTriangulation, joined_counts
 from fespde.mesh.triangulation import Patch, Triangulation
-from fespde.parallel import Ranks
-from fespde.shares import SplitShare
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.mapped import release, runs
+from fespde.runtime.parallel import Ranks
+from fespde.runtime.shares import SplitShare
 
 _SAMPLE_PER_RANK = 4096
 

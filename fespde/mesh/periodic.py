@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.mesh.box import SIDES, Box, BoxTriangulation
 from fespde.mesh.triangulation import Patch, Triangulation
-from fespde.shares import SplitShare
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.shares import SplitShare
 
 FEWEST_CELLS = 3
 """Along a periodic axis. With fewer, two edges would have the same ends."""

@@ -8,19 +8,19 @@ import numpy as np
 
 from fespde.mesh.completeness import check_after_reading, check_before_reading
 from fespde.mesh.contents import Contents, MeshFault
-from fespde.mesh.readers.abaqus import read_abaqus
-from fespde.mesh.readers.dolfin_xml import read_dolfin_xml
-from fespde.mesh.readers.freefem import read_freefem
-from fespde.mesh.readers.gmsh import read_gmsh
-from fespde.mesh.readers.medit import read_medit
-from fespde.mesh.readers.mfem import read_mfem
-from fespde.mesh.readers.nastran import read_nastran
-from fespde.mesh.readers.ply import read_ply
-from fespde.mesh.readers.polygons import read_obj, read_off
-from fespde.mesh.readers.tetgen import read_tetgen
-from fespde.mesh.readers.vtk import read_vtk
-from fespde.mesh.readers.with_meshio import read_with_meshio
-from fespde.mesh.readers.wkt import read_wkt
+from fespde.mesh.formats.abaqus import read_abaqus
+from fespde.mesh.formats.dolfin_xml import read_dolfin_xml
+from fespde.mesh.formats.freefem import read_freefem
+from fespde.mesh.formats.gmsh import read_gmsh
+from fespde.mesh.formats.medit import read_medit
+from fespde.mesh.formats.mfem import read_mfem
+from fespde.mesh.formats.nastran import read_nastran
+from fespde.mesh.formats.ply import read_ply
+from fespde.mesh.formats.polygons import read_obj, read_off
+from fespde.mesh.formats.tetgen import read_tetgen
+from fespde.mesh.formats.vtk import read_vtk
+from fespde.mesh.formats.with_meshio import read_with_meshio
+from fespde.mesh.formats.wkt import read_wkt
 from fespde.mesh.xdmf import read_xdmf
 
 # The formats that are read in full, so that a failure is the file's fault.

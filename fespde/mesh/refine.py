@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fespde.arrays import Ints
 from fespde.mesh.topology import faces
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Ints
 
 # A simplex's children, by its number of vertices. They index its vertices followed by the
 # midpoints of its edges 01, 02, ... The tetrahedra's vertex order is Bey's, under which all

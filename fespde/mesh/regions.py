@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
-from fespde.mapped import runs
 from fespde.mesh.contents import Block
 from fespde.mesh.simplices import split_cells
 from fespde.mesh.topology import set_keys
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.mapped import runs
 
 _LARGEST_TAG = 2**24  # up to which single precision tells whole numbers apart
 

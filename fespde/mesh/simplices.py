@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fespde.arrays import Bools, Floats, Ints
 from fespde.mesh.contents import MeshFault, unsupported
+from fespde.runtime.arrays import Bools, Floats, Ints
 
 # The faces of each solid, by its number of corners.
 FACES = {

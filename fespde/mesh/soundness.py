@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.mesh.contents import MeshFault
 from fespde.mesh.topology import faces, set_keys, without_repeats
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Floats
 
 # A height below this share of the coordinates is round-off.
 _FLAT = 1e-13

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.mesh.contents import Block, MeshFault
 from fespde.mesh.patches import MeshPatch
 from fespde.mesh.soundness import check_soundness
 from fespde.mesh.topology import faces, is_among, occurs_once, without_repeats
 from fespde.mesh.triangulation import Triangulation
-from fespde.parallel import Ranks
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.parallel import Ranks
 
 
 def checked_together(

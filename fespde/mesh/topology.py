@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from fespde.arrays import Bools, Ints
+from fespde.runtime.arrays import Bools, Ints
 
 
 def faces(simplices: Ints, vertices: int) -> Ints:

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy  # its parts load when first used
 
-from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.mesh.triangulation import Triangulation, barycentric_gradients
+from fespde.runtime.arrays import Floats, Ints
 
 _POINTS_AT_ONCE = 8192
 _ROUND_OFF = 1e-11

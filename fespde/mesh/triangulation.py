@@ -9,11 +9,11 @@ from itertools import combinations
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
-from fespde.mapped import release, runs
 from fespde.mesh.topology import faces, occurs_once
-from fespde.parallel import Ranks
-from fespde.shares import Share, SplitShare
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.mapped import release, runs
+from fespde.runtime.parallel import Ranks
+from fespde.runtime.shares import Share, SplitShare
 
 _CELLS_AT_ONCE = 16384
 # Of a side's length. Many formats hold coordinates in single precision or to seven digits.

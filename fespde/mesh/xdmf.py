@@ -5,8 +5,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from fespde.mesh.contents import Contents, MeshFault
-from fespde.mesh.readers.with_meshio import read_with_meshio
-from fespde.mesh.readers.xdmf_items import normalise
+from fespde.mesh.formats.with_meshio import read_with_meshio
+from fespde.mesh.formats.xdmf_items import normalise
 
 
 def read_xdmf(path: Path) -> Contents:

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 CLOSED_FORM, COMPUTED = 1e-8, 1e-3
 """Accuracies. A computed mode is costly to evaluate, and smooth only piece by piece."""

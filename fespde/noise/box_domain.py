@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from fespde.arrays import Floats
 from fespde.mesh.sides import Kind
 from fespde.noise.box_modes import Axis, BoxModes
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.sample import Sample
+from fespde.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

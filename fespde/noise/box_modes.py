@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.mesh.sides import Kind
 from fespde.noise.basis import CLOSED_FORM
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

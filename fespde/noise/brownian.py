@@ -10,10 +10,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
-from fespde.native import philox
-from fespde.native.library import Library, aligned_zeros, compile_library
+from fespde.runtime import philox
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.library import Library, aligned_zeros, compile_library
 
 MAX_SEED = 2**64 - 1
 MAX_PATHS = 2**32

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.noise.sample import Sample
+from fespde.runtime.arrays import Floats, Ints
 
 REPEATED = 1e-6
 """Eigenvalues within this share of each other count as one."""

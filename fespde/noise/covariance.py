@@ -7,12 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint
 from fespde.noise.basis import CLOSED_FORM, NoiseBasis
 from fespde.noise.sample import Sample
-from fespde.validation import whole_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import whole_number
 
 
 class Domain(Protocol):

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
@@ -19,7 +18,8 @@ from fespde.noise.basis import NoiseBasis
 from fespde.noise.covariance import Covariance, Domain
 from fespde.noise.lengths import Lengths, along_axes, checked_lengths, described_lengths
 from fespde.noise.matern import matern
-from fespde.validation import positive_number, whole_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import positive_number, whole_number
 
 _DISTANCE = sympy.Symbol("r", real=True)
 _MOST_MODES = 2500  # the expansion's dense matrices then take several GB

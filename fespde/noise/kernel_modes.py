@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from fespde.arrays import Floats
-from fespde.errors import warn
 from fespde.noise.basis import COMPUTED
 from fespde.noise.canonical import canonical_rotation
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
+from fespde.runtime.advice import warn
+from fespde.runtime.arrays import Floats
 
 _PAIRS_AT_ONCE = 2**14
 _ROWS_AT_ONCE = 512

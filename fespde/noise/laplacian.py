@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.covariance import Covariance, Domain
-from fespde.validation import finite_number, whole_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import finite_number, whole_number
 
 
 @dataclass(frozen=True)

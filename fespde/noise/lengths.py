@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
-from fespde.validation import positive_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import positive_number
 
 type Lengths = float | tuple[float, ...]
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 # The table's range of log z, and its intervals to a unit. Beyond it the kernel underflows.
 _LOW, _HIGH, _DENSITY = -40, 7, 1024

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.mesh.transfer import interpolation_matrix
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.basis import COMPUTED
 from fespde.noise.laplacian import LaplacianNoise
+from fespde.runtime.arrays import Floats, Ints
 
 FIXED = "dirichlet"
 """The part of an eigenproblem's mesh on which the eigenfunctions vanish."""

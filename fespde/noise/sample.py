@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
@@ -16,7 +15,8 @@ from fespde.expressions.source import Source, is_function, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
 from fespde.expressions.tracing import argument_names, function_name
 from fespde.noise.covariance import Covariance
-from fespde.validation import whole_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import whole_number
 
 _NUMBER = sympy.Symbol("k", real=True)
 

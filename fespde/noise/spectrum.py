@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
@@ -18,7 +17,8 @@ from fespde.expressions.tracing import argument_names
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.covariance import Covariance, Domain
 from fespde.noise.lengths import Lengths, along_axes, checked_lengths, described_lengths
-from fespde.validation import whole_number
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import whole_number
 
 _VARIABLES = by_name(*sympy.symbols("k k_x k_y k_z", real=True))
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.noise.box_modes import Axis, BoxModes
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.spectrum import SpectrumNoise
+from fespde.runtime.arrays import Floats, Ints
 
 # How many eigenfunctions of each axis are tried at first, by dimension, and how many modes at most.
 _FIRST_TRIED = {1: 2**16, 2: 2**9, 3: 2**6}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fespde.noise.laplacian import LaplacianNoise
-from fespde.validation import whole_number
+from fespde.runtime.validation import whole_number
 
 
 @dataclass(frozen=True)

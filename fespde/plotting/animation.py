@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 from tqdm import tqdm
 
-from fespde.io.target import replacing
 from fespde.plotting.fonts import fit_fonts
 from fespde.plotting.output import style
+from fespde.results.target import replacing
 
 type DrawFrame = Callable[[Figure, int], None]
 """Fills an empty figure with the picture at one of the saved times, and sets its size."""

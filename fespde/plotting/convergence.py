@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.plotting.output import COLOURS, Draw
+from fespde.runtime.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

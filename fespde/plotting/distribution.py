@@ -5,12 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fespde.io.distribution import histogram, quantiles_of
-from fespde.io.selection import formula_of
-from fespde.observables.running import is_hitting_time, waits
 from fespde.plotting.output import COLOURS, literal
 from fespde.plotting.series import band, curve, finish, legend
 from fespde.plotting.subject import Subject, drawable
+from fespde.results.distribution import histogram, quantiles_of
+from fespde.results.selection import formula_of
+from fespde.run.observables.running import is_hitting_time, waits
 
 _SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 

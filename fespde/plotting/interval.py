@@ -5,11 +5,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fespde.arrays import Floats
 from fespde.plotting.levels import changes_sign
 from fespde.plotting.output import COLOURS
 from fespde.plotting.series import legend
 from fespde.plotting.subject import NOT_FINITE_COLOUR, Field, Subject, colour_map, columns_of
+from fespde.runtime.arrays import Floats
 
 _ENOUGH_TIMES = 4
 

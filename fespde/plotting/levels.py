@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
+from fespde.runtime.arrays import Floats, Ints
 
 _UNDERSHOOT = 0.01
 _ROUND_OFF = 1e-12

@@ -15,9 +15,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fespde.io.target import FileName, checked_file, is_writer, replacing
-from fespde.native.notice import in_notebook
-from fespde.parallel import launched_size
+from fespde.results.target import FileName, checked_file, is_writer, replacing
+from fespde.runtime.notice import in_notebook
+from fespde.runtime.parallel import launched_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

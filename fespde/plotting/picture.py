@@ -6,15 +6,15 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from fespde.driver.frames import Ensemble
 from fespde.errors import InputError
-from fespde.io.target import FileName, checked_file, is_writer
 from fespde.plotting import output
 from fespde.plotting.animation import DrawFrame, write_gif
 from fespde.plotting.distribution import draw_distribution
 from fespde.plotting.interval import draw_interval
 from fespde.plotting.series import draw_components, draw_observables
 from fespde.plotting.subject import Subject, View
+from fespde.results.target import FileName, checked_file, is_writer
+from fespde.run.frames import Ensemble
 
 SUFFIXES = (*output.PICTURE_SUFFIXES, ".gif")
 _MOST_ROWS = 6

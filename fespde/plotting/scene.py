@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.mesh.triangulation import Triangulation
 from fespde.plotting.levels import changes_sign, isosurface_levels
 from fespde.plotting.stage import Stage
 from fespde.plotting.subject import NOT_FINITE_COLOUR, Field, Limits, Subject, colour_map
+from fespde.runtime.arrays import Floats
 
 # Mostly ambient, so that a colour stays close to the colour bar's.
 _SOFT_LIGHT = {"ambient": 0.72, "diffuse": 0.32}

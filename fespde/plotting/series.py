@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fespde.arrays import Floats
-from fespde.driver.frames import mean_and_error
-from fespde.io.selection import Quantity, formula_of, kept_paths
-from fespde.observables.running import waits
 from fespde.plotting.output import COLOURS, literal
 from fespde.plotting.subject import Subject, View, drawable
+from fespde.results.selection import Quantity, formula_of, kept_paths
+from fespde.run.frames import mean_and_error
+from fespde.run.observables.running import waits
+from fespde.runtime.arrays import Floats
 
 _MOST_PATHS = 20
 _ENOUGH_FOR_A_HISTOGRAM = 30

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.io.paraview import pyvista_grid
 from fespde.mesh.triangulation import Triangulation
 from fespde.plotting.levels import cells_on_zero, snapped_to_zero
+from fespde.results.paraview import pyvista_grid
+from fespde.runtime.arrays import Floats
 
 MARGIN = 1.02
 _MOST_SLENDER = 5.0

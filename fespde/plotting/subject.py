@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.driver.frames import Ensemble
 from fespde.errors import InputError
-from fespde.io import selection
-from fespde.io.selection import Quantity
 from fespde.plotting.levels import changes_sign
-from fespde.validation import choice, finite_number
+from fespde.results import selection
+from fespde.results.selection import Quantity
+from fespde.run.frames import Ensemble
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import choice, finite_number
 
 type Limits = tuple[float, float]
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.errors import InputError
 from fespde.plotting.output import COLOURS, literal
+from fespde.runtime.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 CONFIDENCE = 0.95
 _RESAMPLES = 999

@@ -6,14 +6,14 @@ from typing import Any
 
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
-from fespde.methods.contract import Space
-from fespde.parallel import collective
-from fespde.schemes.scheme import Scheme
-from fespde.solvers.stopping import Newton
+from fespde.runtime.parallel import collective
+from fespde.runtime.validation import positive_number
+from fespde.stepping.contract import Space
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stopping import Newton
 from fespde.studies.design import Design
 from fespde.studies.study import Storage, conducted
 from fespde.studies.work_precision import WorkPrecision
-from fespde.validation import positive_number
 
 
 @collective

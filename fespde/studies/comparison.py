@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.driver.interpolation import Interpolable, interpolate
-from fespde.driver.march import Level
-from fespde.driver.tally import Tally
 from fespde.expressions.instant import with_values
-from fespde.methods.observers import Reading
-from fespde.methods.stepper import Batch
 from fespde.noise.brownian import Increments
-from fespde.observables.meter import Meter
-from fespde.observables.observable import Setting, Subject
-from fespde.schemes.stepping import Stepping
+from fespde.run.interpolation import Interpolable, interpolate
+from fespde.run.march import Level
+from fespde.run.observables.meter import Meter
+from fespde.run.observables.observable import Setting, Subject
+from fespde.run.tally import Tally
+from fespde.runtime.arrays import Floats
+from fespde.stepping.observers import Reading
+from fespde.stepping.stepper import Batch
+from fespde.stepping.stepping import Stepping
 from fespde.studies.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fespde.driver.march import Experiment, Level, Recorder
 from fespde.equations.equation import Equation
-from fespde.methods.contract import Discretisation, Space
 from fespde.noise.brownian import BrownianPaths
-from fespde.parallel import Ranks
-from fespde.schemes.stepping import Stepping
+from fespde.run.march import Experiment, Level, Recorder
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.contract import Discretisation, Space
+from fespde.stepping.stepping import Stepping
 
 
 @dataclass(frozen=True)

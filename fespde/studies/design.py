@@ -4,32 +4,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from fespde.driver.arguments import (
+from fespde.equations.equation import Equation
+from fespde.equations.fields import FieldEquation
+from fespde.errors import InputError
+from fespde.noise.brownian import BrownianPaths
+from fespde.run.arguments import (
     checked_observables,
     checked_seed,
     describe_case,
     scheme_code,
     with_cell_tags,
 )
-from fespde.driver.march import Experiment, Level
-from fespde.driver.probes import Probes
-from fespde.equations.equation import Equation
-from fespde.equations.fields import FieldEquation
-from fespde.errors import InputError
-from fespde.methods.contract import Space
-from fespde.noise.brownian import BrownianPaths
-from fespde.observables.observable import formulas
-from fespde.parallel import Ranks
-from fespde.schemes.catalogue import DEFAULT, checked_scheme
-from fespde.schemes.scheme import Scheme
-from fespde.schemes.stepping import Stepping
+from fespde.run.march import Experiment, Level
+from fespde.run.observables.observable import formulas
+from fespde.run.probes import Probes
+from fespde.runtime.parallel import Ranks
+from fespde.runtime.validation import choice, listed
+from fespde.stepping.contract import Space
+from fespde.stepping.schemes.catalogue import DEFAULT, checked_scheme
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepping import Stepping
 from fespde.studies.comparison import Comparison, ErrorRecorder, kept_steps
 from fespde.studies.coupling import Coupling, Resolution
 from fespde.studies.exact import Exact
 from fespde.studies.plan import Plan, Refine
 from fespde.studies.reference_scheme import are_eulers, default_reference
 from fespde.studies.references import ExactField, ExactPath, FinerLevel, Reference
-from fespde.validation import choice, listed
 
 
 def checked_schemes(scheme: object, equation: Equation) -> tuple[Scheme, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fespde.driver.arguments import advice_if_not_finite
+from fespde.run.arguments import advice_if_not_finite
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate

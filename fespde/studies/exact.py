@@ -12,7 +12,7 @@ from fespde.expressions.description import formula
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name, t
 from fespde.expressions.tracing import trace
-from fespde.validation import listed
+from fespde.runtime.validation import listed
 
 
 @dataclass(frozen=True)

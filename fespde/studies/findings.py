@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
 from fespde.errors import InputError, suggestion
-from fespde.schemes.catalogue import DEFAULT, NAMED, label_of
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import choice, finite_number, listed
+from fespde.stepping.schemes.catalogue import DEFAULT, NAMED, label_of
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
 from fespde.studies.reference_bias import covering, own_error, refined_axes, within
-from fespde.validation import choice, finite_number, listed
 
 _ROWS = {Norm.E_MAX: "largest", Norm.H1: "h1", Norm.SUP: "sup"}
 

@@ -6,8 +6,8 @@ from enum import StrEnum
 from itertools import pairwise
 
 from fespde.errors import InputError
+from fespde.runtime.validation import listed, whole_number
 from fespde.studies.coupling import Resolution
-from fespde.validation import listed, whole_number
 
 # How much finer than the finest level a reference is by default, in time and in space.
 _FINER_IN_TIME, _FINER_IN_SPACE = 16, 4

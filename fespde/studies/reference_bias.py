@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 from fespde.studies.bootstrap import Interval
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate, order_weights

@@ -7,8 +7,14 @@ from fespde.equations.corrections import milstein_terms
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
-from fespde.schemes.catalogue import BEST_WITH_NOISE, BEST_WITHOUT, DEFAULT, EULERS, OF_SECOND_ORDER
-from fespde.schemes.scheme import Scheme
+from fespde.stepping.schemes.catalogue import (
+    BEST_WITH_NOISE,
+    BEST_WITHOUT,
+    DEFAULT,
+    EULERS,
+    OF_SECOND_ORDER,
+)
+from fespde.stepping.schemes.scheme import Scheme
 from fespde.studies.check.domain import Probe
 
 

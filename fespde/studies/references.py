@@ -8,7 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 import sympy
 
-from fespde.arrays import Floats
 from fespde.equations.fields import FieldEquation
 from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
@@ -17,9 +16,10 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.instant import at_instants
 from fespde.expressions.source import require_dimension
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
-from fespde.methods.contract import Discretisation
-from fespde.methods.stepper import Batch
-from fespde.observables.observable import Subject
+from fespde.run.observables.observable import Subject
+from fespde.runtime.arrays import Floats
+from fespde.stepping.contract import Discretisation
+from fespde.stepping.stepper import Batch
 from fespde.studies.exact import Exact
 
 type Scratch = dict[str, Floats]

@@ -6,14 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from fespde.arrays import Floats
-from fespde.io.labelled import data_frame
-from fespde.io.report import Report, as_html, as_text
-from fespde.io.stored import Stored
-from fespde.io.summary import plain
-from fespde.io.target import FileName, checked_file, is_writer, write_text
 from fespde.plotting.convergence import Panel, drawing
 from fespde.plotting.output import present
+from fespde.results.labelled import data_frame
+from fespde.results.report import Report, as_html, as_text
+from fespde.results.stored import Stored
+from fespde.results.summary import plain
+from fespde.results.target import FileName, checked_file, is_writer, write_text
+from fespde.runtime.arrays import Floats
 from fespde.studies import panels, tables
 from fespde.studies.diagnostics import diagnose
 from fespde.studies.findings import Findings, checked_p, p_key

@@ -6,30 +6,30 @@ from os import PathLike
 from time import perf_counter
 from typing import Any
 
-from fespde.driver import arguments
-from fespde.driver.march import solver_statistics
-from fespde.driver.memory import require_memory
-from fespde.driver.sampling import Job, sample, start_job
+from fespde.diagnostics.theory.assumptions import warn_outside_theory
 from fespde.equations.equation import Equation
-from fespde.errors import warn
-from fespde.io.directory import ResultDirectory, result_directory
-from fespde.io.stored import Stored, folder_path
-from fespde.io.stored_mesh import numbered_as_stored
-from fespde.io.summary import completed
-from fespde.methods.contract import Space
-from fespde.parallel import collective
-from fespde.schemes.catalogue import DEFAULT
-from fespde.schemes.scheme import Scheme
-from fespde.schemes.stepping import checked_steps
-from fespde.solvers.stopping import Newton
+from fespde.results.directory import ResultDirectory, result_directory
+from fespde.results.stored import Stored, folder_path
+from fespde.results.stored_mesh import numbered_as_stored
+from fespde.results.summary import completed
+from fespde.run import arguments
+from fespde.run.march import solver_statistics
+from fespde.run.memory import require_memory
+from fespde.run.sampling import Job, sample, start_job
+from fespde.runtime.advice import warn
+from fespde.runtime.parallel import collective
+from fespde.runtime.validation import positive_number
+from fespde.stepping.contract import Space
+from fespde.stepping.schemes.catalogue import DEFAULT
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepping import checked_steps
+from fespde.stepping.stopping import Newton
 from fespde.studies.coupling import is_random
 from fespde.studies.design import Design
 from fespde.studies.files import write_files
 from fespde.studies.findings import checked_p
 from fespde.studies.guarantee import guarantee
 from fespde.studies.result import Convergence
-from fespde.theory.assumptions import warn_outside_theory
-from fespde.validation import positive_number
 
 
 @collective

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from fespde.io.report import Report, Table, as_text
-from fespde.io.text import csv_text, latex_text
+from fespde.results.report import Report, Table, as_text
+from fespde.results.text import csv_text, latex_text
 from fespde.studies.bootstrap import UNKNOWN, Interval
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 
 FEW_PATHS, MANY_PATHS = 20, 200
 _HEAVY = 0.85

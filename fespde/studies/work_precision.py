@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.io.report import Report, Table
-from fespde.io.summary import plain
-from fespde.io.target import FileName
 from fespde.plotting.convergence import Panel
+from fespde.results.report import Report, Table
+from fespde.results.summary import plain
+from fespde.results.target import FileName
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import positive_number
 from fespde.studies import tables
 from fespde.studies.bootstrap import Interval
 from fespde.studies.findings import checked_p, p_key
 from fespde.studies.rates import Norm
 from fespde.studies.result import Convergence
-from fespde.validation import positive_number
 
 # Beyond this factor in the steps, a fitted order says little.
 _FURTHEST = 1000

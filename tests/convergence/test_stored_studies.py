@@ -87,7 +87,7 @@ def test_another_p_needs_no_new_run_and_more_paths_only_the_new_ones(tmp_path):
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("reference", [{}, EXACT])
 def test_a_study_stopped_inside_a_coarse_step_carries_on(tmp_path, monkeypatch, reference):
-    monkeypatch.setattr("fespde.driver.sampling._BEAT_SECONDS", 0)
+    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
 
     def stop_once():
         if len(taken) == 9:

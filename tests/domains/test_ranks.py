@@ -15,7 +15,8 @@ import json, sys
 from pathlib import Path
 from mpi4py import MPI
 import fespde as fs
-from fespde.methods.fem import eigenproblem, noise_basis
+from fespde.fem.noise import eigenproblem
+from fespde.fem.noise import noise_basis
 
 rank, solves, outcomes = MPI.COMM_WORLD.rank, [], {}
 noise_basis.cache_directory = lambda kind: Path("cache")
@@ -75,7 +76,7 @@ def test_one_rank_solves_the_eigenproblem_for_all(job):
 @pytest.mark.parametrize("first_has_it", [False, True])
 def test_an_uncaught_error_ends_the_job_and_is_shown_once(tmp_path, first_has_it):
     script = (
-        "import fespde as fs; from fespde.parallel import is_first_process\n"
+        "import fespde as fs; from fespde.runtime.parallel import is_first_process\n"
         f"file = {str(EXAMPLES / 'interval.msh')!r}\n"
         f"space = fs.FiniteElements(file if {first_has_it} and is_first_process() else 'no.msh')\n"
         "fs.solve(fs.SPDE(0, 0, 0), space, t_end=1, steps=1)"

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import fespde as fs
-from fespde.io.case.case import read_case
+from fespde.cli.case.case import read_case
 from fespde.mesh.sides import Kind
 from fespde.noise.box_domain import BoxDomain
-from fespde.parallel import Ranks
+from fespde.runtime.parallel import Ranks
 
 SQUARE = [(0, 1), (0, 1)]
 BAND = "where(k > 9 and k < 10, 3, 0)"  # on the unit interval, the third sine alone

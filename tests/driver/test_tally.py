@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from fespde.driver import sharing
-from fespde.driver.tally import Moments, Tally
+from fespde.run import sharing
+from fespde.run.tally import Moments, Tally
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -5,10 +5,10 @@ import pytest
 from scipy.sparse.linalg import splu
 
 import fespde as fs
-from fespde.methods.fem.batched.increments import Increments
-from fespde.methods.fem.batched.layout import Layout
-from fespde.methods.fem.batched.rectangle_noise import RectangleNoise
-from fespde.parallel import Ranks
+from fespde.fem.batched.increments import Increments
+from fespde.fem.batched.layout import Layout
+from fespde.fem.batched.rectangle_noise import RectangleNoise
+from fespde.runtime.parallel import Ranks
 
 STRIP = {"left": "periodic", "right": "periodic", "bottom": "neumann", "top": "neumann"}
 TURNED = {"left": "dirichlet", "right": "dirichlet", "bottom": "periodic", "top": "periodic"}

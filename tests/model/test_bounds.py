@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import sympy
 
+from fespde.diagnostics.theory import bounds
+from fespde.diagnostics.theory.bounds import Basis, Bound
 from fespde.expressions.source import to_expression
 from fespde.expressions.symbols import by_name, t, u, x, y
-from fespde.theory import bounds
-from fespde.theory.bounds import Basis, Bound
 
 BOX, T_END = np.array([[0, 1], [0, 2]]), 3
 STATES = sympy.symbols("x0:100", real=True)

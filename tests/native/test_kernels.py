@@ -7,7 +7,7 @@ import pytest
 from scipy.special import erf
 
 import fespde as fs
-from fespde.native.library import compile_library
+from fespde.runtime.library import compile_library
 
 pytestmark = pytest.mark.kernels
 

@@ -9,8 +9,8 @@ from support.spaces import space
 from tqdm import tqdm
 
 import fespde as fs
-from fespde.native import notice
-from fespde.native.cache import cached
+from fespde.runtime import notice
+from fespde.runtime.cache import cached
 
 LINE = "Compiling this equation. The result is cached, so later runs start sooner.\n"
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fespde as fs
-from fespde.native.philox import path_numbers, philox_words
 from fespde.noise.brownian import BrownianPaths
+from fespde.runtime.philox import path_numbers, philox_words
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 seeds = st.integers(0, 2**64 - 1)

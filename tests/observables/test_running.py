@@ -10,7 +10,7 @@ from support.spaces import each_method, space
 
 import fespde as fs
 from fespde.cli import main
-from fespde.driver.march import March
+from fespde.run.march import March
 
 WELLS = fs.SODE("x - x**3", 1, -1)
 FIELD = fs.SPDE("u - u**3", 1, 0, fs.WhiteNoise(), boundary="neumann")
@@ -91,7 +91,7 @@ def test_they_survive_a_checkpoint(tmp_path, monkeypatch):
         advance(march, *arguments)
 
     monkeypatch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-    monkeypatch.setattr("fespde.driver.sampling._BEAT_SECONDS", 0)
+    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
     monkeypatch.setattr(March, "_advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fs.solve(FIELD, space("batched", 8), out=tmp_path, **run)

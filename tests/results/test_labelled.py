@@ -15,7 +15,7 @@ from support.pictures import box, multiples
 from support.spaces import space
 
 import fespde as fs
-from fespde.io.run_report import with_error
+from fespde.results.run_report import with_error
 
 STORED = Path(__file__).with_name("stored")
 WELLS = fs.SODE("x - x**3", 1, -1)

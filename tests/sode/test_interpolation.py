@@ -7,7 +7,7 @@ import pytest
 from support.sodes import cubic, normal_increments
 
 import fespde as fs
-from fespde.methods.stepper import Batch
+from fespde.stepping.stepper import Batch
 
 TIMES = [0.03, 0.25, 0.3, 0.31, 0.49, 0.9]
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from fespde.mesh.sides import Kind
-from fespde.methods.spectral.fourier import fourier_maps
-from fespde.methods.spectral.waves import Waves
 from fespde.noise.box_modes import Axis
+from fespde.spectral.fourier import fourier_maps
+from fespde.spectral.waves import Waves
 
 pytestmark = pytest.mark.kernels
 

@@ -7,13 +7,13 @@ import pytest
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
-from fespde.methods.spectral.rules import polynomial_rule, rule_for
-from fespde.methods.stepper import Stepper
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
-from fespde.parallel import Ranks
-from fespde.schemes.catalogue import NAMED
-from fespde.schemes.stepping import Stepping
+from fespde.runtime.parallel import Ranks
+from fespde.spectral.rules import polynomial_rule, rule_for
+from fespde.stepping.schemes.catalogue import NAMED
+from fespde.stepping.stepper import Stepper
+from fespde.stepping.stepping import Stepping
 
 BOUNDS = [(-0.5, 1.0), (0.0, 2.0), (1.0, 1.75)]
 # Modes, and the panels of the dense rule. Many modes on midpoints are transformed by FFT.

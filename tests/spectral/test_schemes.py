@@ -6,9 +6,9 @@ from scipy import optimize
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
-from fespde.methods.stepper import Stepper
 from fespde.noise.kernel import KernelNoise
-from fespde.schemes.stepping import Stepping
+from fespde.stepping.stepper import Stepper
+from fespde.stepping.stepping import Stepping
 
 UNIT = [(0, 1)]
 ALLEN_CAHN = "25*(u - u**3)"

@@ -6,7 +6,7 @@ from support import splitting
 from support.galerkin import eigenfunctions
 
 import fespde as fs
-from fespde.parallel import Ranks
+from fespde.runtime.parallel import Ranks
 
 BOUNDS = [(0.5, 2), (-1, 1), (0, 0.7)]
 CELLS = {1: (21,), 2: (5, 19), 3: (3, 4, 2)}
@@ -76,7 +76,7 @@ def test_a_run_without_the_matrix_has_the_same_paths(monkeypatch, engine, larges
 
     expected = run()
     assert np.ptp(expected, axis=0).max() > 0.1
-    monkeypatch.setattr("fespde.methods.fem.discrete_noise.LARGEST_LATTICE_MATRIX", largest_lattice)
-    monkeypatch.setattr("fespde.methods.fem.discrete_noise.LARGEST_WAVE_MATRIX", 0)
-    monkeypatch.delattr("fespde.methods.fem.discrete_noise.ProjectedNoise.matrix")
+    monkeypatch.setattr("fespde.fem.noise.discrete_noise.LARGEST_LATTICE_MATRIX", largest_lattice)
+    monkeypatch.setattr("fespde.fem.noise.discrete_noise.LARGEST_WAVE_MATRIX", 0)
+    monkeypatch.delattr("fespde.fem.noise.discrete_noise.ProjectedNoise.matrix")
     np.testing.assert_allclose(run(), expected, atol=1e-10)

@@ -10,8 +10,8 @@ from support import jobs, mpi, patches
 from support.splitting import allen_cahn, run, unit_box
 
 import fespde as fs
-from fespde import mapped
-from fespde.parallel import Ranks
+from fespde.runtime import mapped
+from fespde.runtime.parallel import Ranks
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_multigrid_on_a_box_takes_few_iterations_whatever_its_cells(cells, bound
 def test_without_hypre_the_algebraic_multigrid_is_petscs_own():
     patches.require_dolfinx()
     space, case = fs.FiniteElements(unit_box(2, 56), "assembled"), {"t_end": 0.036, "steps": 1}
-    with patch("fespde.methods.fem.assembled.preconditioners._HAS_HYPRE", False):
+    with patch("fespde.fem.assembled.preconditioners._HAS_HYPRE", False):
         found = run(allen_cahn(), space, **case)
     assert found.summary["solver"]["linear_solver"] == "cg + gamg"
     jobs.assert_same(found, run(allen_cahn(), space, **case), 1e-8)

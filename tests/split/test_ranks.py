@@ -77,7 +77,7 @@ def test_the_summary_tells_how_the_work_was_shared(job):
 
 def test_a_rank_that_dies_within_a_step_ends_the_job():
     script = (
-        "from support import jobs, splitting; from fespde.driver import sampling\n"
+        "from support import jobs, splitting; from fespde.run import sampling\n"
         "sampling._PATIENCE_SECONDS = 0.2\n"
         "with jobs.watched_steps(lambda: 1 / (1 - splitting.Ranks.of().rank)): splitting.square(2)"
     )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import pytest
 
 from fespde.cli import main
-from fespde.io.case.case import read_case
-from fespde.parallel import Ranks
+from fespde.cli.case.case import read_case
+from fespde.runtime.parallel import Ranks
 
 ROOT = Path(__file__).parents[2]
 

@@ -19,8 +19,8 @@ import psutil
 from support import jobs, mpi
 
 from fespde.cli import main
-from fespde.driver import sampling
-from fespde.parallel import Ranks
+from fespde.run import sampling
+from fespde.runtime.parallel import Ranks
 
 _PATIENCE_SECONDS = 240
 _LONGER_THAN_A_BEAT = 0.12

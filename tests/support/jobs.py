@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fespde as fs
-from fespde.driver.march import March
+from fespde.run.march import March
 
 
 def cubic(drift="x - x**3"):
@@ -63,7 +63,7 @@ def stop_after(steps, job, **arguments):
 
     with pytest.MonkeyPatch.context() as patch, watched_steps(fail) as taken:
         patch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-        patch.setattr("fespde.driver.sampling._BEAT_SECONDS", 0)
+        patch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
         with pytest.raises(ZeroDivisionError):
             job(**arguments)
 

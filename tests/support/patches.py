@@ -16,8 +16,8 @@ from support import jobs
 from support.splitting import allen_cahn, run, shaken, unit_box
 
 import fespde as fs
-from fespde.methods.fem.dolfinx_import import require_dolfinx
-from fespde.parallel import Ranks
+from fespde.fem.dolfinx_import import require_dolfinx
+from fespde.runtime.parallel import Ranks
 
 OBSERVABLES = {
     "mass": "u**2",
@@ -148,7 +148,7 @@ if __name__ == "__main__":
         as_if_large(),
         patch.object(fs.FiniteElements, "triangulation", property(unless_mapped)),
         patch("fespde.mesh.large_xdmf.read_mesh", refuse),
-        patch("fespde.shares.SplitShare.gathered", refuse),
+        patch("fespde.runtime.shares.SplitShare.gathered", refuse),
         patch("socket.gethostname", lambda: f"host {ranks.rank // 2}"),  # each has its own files
     ):
         for case in CASES:

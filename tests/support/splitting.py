@@ -14,9 +14,9 @@ from support import jobs
 from support.meshes import EXAMPLES
 
 import fespde as fs
+from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.mesh.triangulation import Triangulation
-from fespde.methods.fem.dolfinx_import import require_dolfinx
-from fespde.parallel import Ranks
+from fespde.runtime.parallel import Ranks
 
 DRIFT = "25*(u - u**3)"
 TIGHT = fs.Newton(tolerance=1e-11)
@@ -80,7 +80,7 @@ def noise_at_quadrature(team):
 
 def noise_without_a_matrix(team):
     space = fs.FiniteElements(shaken(unit_box(2, 6)), ranks_per_path=team)
-    with patch("fespde.methods.fem.discrete_noise.LARGEST_WAVE_MATRIX", 0 if team > 1 else 10**6):
+    with patch("fespde.fem.noise.discrete_noise.LARGEST_WAVE_MATRIX", 0 if team > 1 else 10**6):
         return run(allen_cahn(), space)
 
 

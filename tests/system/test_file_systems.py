@@ -15,10 +15,10 @@ from support.cases import SODE_CASE, fespde
 from support.meshes import EXAMPLES
 
 import fespde as fs
-from fespde.locks import file_lock
 from fespde.mesh.files import read_mesh
-from fespde.native.cache import cached
-from fespde.native.library import compiler
+from fespde.runtime.cache import cached
+from fespde.runtime.library import compiler
+from fespde.runtime.locks import file_lock
 
 REFUSING_FLOCK = """
 #include <errno.h>

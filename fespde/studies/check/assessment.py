@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fespde.driver.arguments import checked_space
+from fespde.diagnostics.theory.assumptions import Constants
+from fespde.diagnostics.theory.bounds import Basis
 from fespde.equations.corrections import Calculus
 from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
-from fespde.methods.contract import Space
-from fespde.schemes.catalogue import DEFAULT
-from fespde.schemes.scheme import Scheme
-from fespde.schemes.stepping import Stepping
+from fespde.run.arguments import checked_space
+from fespde.stepping.contract import Space
+from fespde.stepping.schemes.catalogue import DEFAULT
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepping import Stepping
 from fespde.studies.check import coefficients, data, noise
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Assessment, Finding
-from fespde.theory.assumptions import Constants
-from fespde.theory.bounds import Basis
 
 
 def check(

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from fespde.arrays import Floats
-from fespde.equations.coefficients import Coefficient
+from fespde.diagnostics.theory import bounds
+from fespde.diagnostics.theory.assumptions import UNKNOWN, Constants
+from fespde.diagnostics.theory.bounds import Basis, Bound
 from fespde.equations.sode import SODE
 from fespde.equations.state_function import probes
-from fespde.schemes.stepping import Stepping
+from fespde.equations.state_maps import Coefficient
+from fespde.runtime.arrays import Floats
+from fespde.stepping.stepping import Stepping
 from fespde.studies.check.report import Finding
-from fespde.theory import bounds
-from fespde.theory.assumptions import UNKNOWN, Constants
-from fespde.theory.bounds import Basis, Bound
 
 _DIFFERENCE = 1e-6
 _MOST_ENTRIES = 10_000  # of a Jacobian that is differenced at thousands of states

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 import sympy
 
-from fespde.equations.coefficients import Coefficient
+from fespde.diagnostics.theory.bounds import Basis
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.equations.state_function import probes
+from fespde.equations.state_maps import Coefficient
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.draws import draws
@@ -18,7 +19,6 @@ from fespde.mesh.sides import Kind
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
 from fespde.studies.check.vanishing import is_in_h1_0
-from fespde.theory.bounds import Basis
 
 
 def autonomous_spde(equation: SPDE) -> Finding:

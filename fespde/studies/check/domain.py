@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.diagnostics.theory.slopes import keeps_growing
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
-from fespde.theory.slopes import keeps_growing
+from fespde.runtime.arrays import Floats
 
 type Field = Callable[[Floats], Floats]
 """From points (n, d) to values (n,)."""

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.diagnostics.theory.bounds import Basis, Bound
+from fespde.diagnostics.theory.slopes import keeps_growing
 from fespde.equations.equation import Equation
 from fespde.equations.spde import SPDE
 from fespde.expressions.evaluation import to_numpy
@@ -23,10 +24,9 @@ from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.spectrum import SpectrumNoise, no_box
 from fespde.noise.spectrum_modes import converges
 from fespde.noise.white import WhiteNoise
+from fespde.runtime.arrays import Floats
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
-from fespde.theory.bounds import Basis, Bound
-from fespde.theory.slopes import keeps_growing
 
 _trace = partial(Finding, "trace", "the noise is of trace class")
 _lipschitz = partial(Finding, "B2", "(B2) σ(u)Q^½ is Lipschitz in L²")

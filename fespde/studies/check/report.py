@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from fespde.io.report import Table, as_html, as_text
-from fespde.theory.bounds import Basis
+from fespde.diagnostics.theory.bounds import Basis
+from fespde.results.report import Table, as_html, as_text
 
 _GROUNDS = {
     Basis.PROVED: "proved",

@@ -2,10 +2,10 @@
 
 import sympy
 
-from fespde.arrays import Floats
 from fespde.expressions.algebra import number
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import COORDINATES
+from fespde.runtime.arrays import Floats
 
 _ZERO_AT_ZERO = (sympy.sin, sympy.sinh, sympy.tanh, sympy.atan, sympy.asinh, sympy.erf, sympy.Abs)
 _EXTREMA = (sympy.Min, sympy.Max)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fespde.arrays import Floats
+from fespde.runtime.arrays import Floats
 from fespde.studies.multilevel.statistics import LIGHT_TAIL, Statistics
 
 _COUNT_BITS = 6

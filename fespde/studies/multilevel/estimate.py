@@ -7,28 +7,29 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fespde.driver import arguments
-from fespde.driver.probes import Probes
-from fespde.driver.sampling import start_job, stopping_together
 from fespde.equations.equation import Equation
-from fespde.errors import InputError, warn
-from fespde.io.directory import result_directory
-from fespde.io.storage import is_read_only
-from fespde.io.stored_mesh import numbered_as_stored
-from fespde.methods.contract import Space
+from fespde.errors import InputError
 from fespde.noise.brownian import MAX_PATHS
-from fespde.observables.observable import as_observable
-from fespde.parallel import collective
-from fespde.schemes.catalogue import DEFAULT
-from fespde.schemes.scheme import Scheme
-from fespde.schemes.stepping import Stepping
-from fespde.solvers.stopping import Newton
+from fespde.results.directory import result_directory
+from fespde.results.storage import is_read_only
+from fespde.results.stored_mesh import numbered_as_stored
+from fespde.run import arguments
+from fespde.run.observables.observable import as_observable
+from fespde.run.probes import Probes
+from fespde.run.sampling import start_job, stopping_together
+from fespde.runtime.advice import warn
+from fespde.runtime.parallel import collective
+from fespde.runtime.validation import choice, positive_number, whole_number
+from fespde.stepping.contract import Space
+from fespde.stepping.schemes.catalogue import DEFAULT
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Newton
 from fespde.studies.multilevel.adaptive import FEWEST_PATHS, Goal, Sampler
 from fespde.studies.multilevel.hierarchy import Hierarchy
 from fespde.studies.multilevel.report import summarised
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.multilevel.rounds import Limit, Rounds
-from fespde.validation import choice, positive_number, whole_number
 
 
 class Method(StrEnum):

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fespde.driver.march import Experiment, Level
-from fespde.driver.memory import require_memory
-from fespde.driver.sampling import Job
-from fespde.driver.tally import Moments, Tally
 from fespde.equations.equation import Equation
-from fespde.methods.contract import Space
-from fespde.methods.stepper import Batch
-from fespde.observables.meter import Meter
-from fespde.observables.observable import Setting, Subject
-from fespde.schemes.stepping import Stepping
+from fespde.run.march import Experiment, Level
+from fespde.run.memory import require_memory
+from fespde.run.observables.meter import Meter
+from fespde.run.observables.observable import Setting, Subject
+from fespde.run.sampling import Job
+from fespde.run.tally import Moments, Tally
+from fespde.stepping.contract import Space
+from fespde.stepping.stepper import Batch
+from fespde.stepping.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
 
 CORRECTION, FINE, NOT_FINITE = range(3)

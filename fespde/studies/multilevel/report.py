@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fespde.driver.arguments import advice_if_not_finite
-from fespde.io.report import Report, Table
 from fespde.noise.brownian import MAX_PATHS
-from fespde.schemes.catalogue import DEFAULT
+from fespde.results.report import Report, Table
+from fespde.run.arguments import advice_if_not_finite
+from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.studies.multilevel.adaptive import Goal
 from fespde.studies.multilevel.decay import Decay, decay
 from fespde.studies.multilevel.rounds import Limit, Rounds

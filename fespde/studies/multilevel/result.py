@@ -7,11 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fespde.io.labelled import data_frame
-from fespde.io.report import as_html, as_text
-from fespde.io.stored import Stored
 from fespde.plotting.multilevel import draw_levels
 from fespde.plotting.output import present
+from fespde.results.labelled import data_frame
+from fespde.results.report import as_html, as_text
+from fespde.results.stored import Stored
 from fespde.studies.multilevel import report
 
 

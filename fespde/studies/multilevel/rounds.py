@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import takewhile
 
-from fespde.driver.sampling import sample
-from fespde.driver.tally import Tally
-from fespde.io.directory import ResultDirectory
 from fespde.noise.brownian import MAX_PATHS
+from fespde.results.directory import ResultDirectory
+from fespde.run.sampling import sample
+from fespde.run.tally import Tally
 from fespde.studies.multilevel.hierarchy import Hierarchy
 from fespde.studies.multilevel.statistics import Statistics
 

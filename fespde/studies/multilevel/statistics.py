@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Bools, Floats
-from fespde.driver.tally import Moments
+from fespde.run.tally import Moments
+from fespde.runtime.arrays import Bools, Floats
 from fespde.studies.multilevel.hierarchy import CORRECTION, FINE, NOT_FINITE
 
 _MISFIT = 0.1

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fespde.driver.frames import Ensemble, mean_and_error
-from fespde.io.report import Report, Table
-from fespde.io.run_report import with_error
-from fespde.io.selection import formula_of
-from fespde.observables.running import is_hitting_time, waits
 from fespde.plotting.sweep import Curve
+from fespde.results.report import Report, Table
+from fespde.results.run_report import with_error
+from fespde.results.selection import formula_of
+from fespde.run.frames import Ensemble, mean_and_error
+from fespde.run.observables.running import is_hitting_time, waits
 
 
 def curve_of(solutions: Sequence[Ensemble], name: str) -> Curve:

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError
-from fespde.io import stored
-from fespde.io.directory import result_directory
-from fespde.io.summary import differences
-from fespde.parallel import Ranks
+from fespde.results import stored
+from fespde.results.directory import result_directory
+from fespde.results.summary import differences
+from fespde.runtime.parallel import Ranks
 from fespde.solution import Solution
 
 KIND = "sweep"

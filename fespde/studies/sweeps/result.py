@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from fespde.arrays import Floats, Ints
 from fespde.errors import InputError, suggestion
-from fespde.io.labelled import data_frame, stacked
-from fespde.io.report import as_html, as_text
-from fespde.io.stored import Stored, folder_path
-from fespde.io.summary import completed
-from fespde.io.target import FileName, checked_file, is_writer, write_text
-from fespde.io.text import csv_text
-from fespde.parallel import Ranks
 from fespde.plotting.output import present
 from fespde.plotting.sweep import Curve, Scale, draw_sweep
+from fespde.results.labelled import data_frame, stacked
+from fespde.results.report import as_html, as_text
+from fespde.results.stored import Stored, folder_path
+from fespde.results.summary import completed
+from fespde.results.target import FileName, checked_file, is_writer, write_text
+from fespde.results.text import csv_text
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.parallel import Ranks
+from fespde.runtime.validation import choice
 from fespde.solution import Solution
 from fespde.studies.sweeps import curves, folder
-from fespde.validation import choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from fespde.ensemble import solve
 from fespde.equations.equation import Equation
-from fespde.errors import InputError, SolverError, suggestion, warnings_about
+from fespde.errors import InputError, SolverError, suggestion
 from fespde.expressions.source import checked_name, shown
-from fespde.methods.contract import Space
-from fespde.parallel import Ranks, collective
+from fespde.runtime.advice import warnings_about
+from fespde.runtime.parallel import Ranks, collective
+from fespde.runtime.validation import finite_number, listed
 from fespde.solution import Solution
+from fespde.stepping.contract import Space
 from fespde.studies.sweeps.folder import run_folder, sweep_directory
 from fespde.studies.sweeps.result import Sweep, sweep_of
-from fespde.validation import finite_number, listed
 
 _SHARED = ("paths", "seed")
 

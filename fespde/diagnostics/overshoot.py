@@ -1,0 +1,94 @@
+"""Projecting data with a jump overshoots it. This says when that matters to the equation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from fespde.equations.terms import Term, Terms
+from fespde.expressions.calculus import polynomial_degree
+from fespde.expressions.coefficient import Drawn
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, t
+from fespde.runtime.advice import warn
+from fespde.runtime.arrays import Floats
+
+_NOTICEABLE = 0.02
+FIX = (
+    "Smooth the jump, or use initial=fs.Nodal(...) with fs.FiniteElements(mesh, mass='lumped'), "
+    "which stays in range."
+)
+
+
+@dataclass(frozen=True)
+class Overshoot:
+    """One field's data ends at `bound`, but its projection reaches `value` at `place`."""
+
+    field: int
+    bound: float
+    value: float
+    inside: float
+    """The middle of the data's range."""
+    place: tuple[float, ...]
+
+    @staticmethod
+    def all_of(field: int, data: Floats, projected: Floats, points: Floats) -> list["Overshoot"]:
+        """From values of the data anywhere, and of the projection at `points`."""
+        low, high = float(data.min()), float(data.max())
+        ends = ((low, -1, int(projected.argmin())), (high, 1, int(projected.argmax())))
+        least = _NOTICEABLE * (high - low) + 1e-9 * max(abs(low), abs(high))
+        return [
+            Overshoot(field, bound, float(projected[k]), (low + high) / 2, tuple(points[k]))
+            for bound, sign, k in ends
+            if sign * (projected[k] - bound) > least
+        ]
+
+    def described(self, fields: Sequence[sympy.Symbol]) -> str:
+        at = ", ".join(f"{name} = {x:.3g}" for name, x in zip("xyz", self.place, strict=False))
+        return (
+            f"The projection of the initial data overshoots at a jump: {fields[self.field]} is "
+            f"{self.value:.3g} at {at}, where the data ends at {self.bound:.3g}."
+        )
+
+    def harm(self, terms: Terms, fields: Sequence[sympy.Symbol], state: Floats) -> str | None:
+        """What is wrong out there, with the other fields at `state`."""
+        values = np.tile(state, (257, 1)).T
+        values[self.field] = np.linspace(self.bound, self.value, 257)
+
+        def along(expression: sympy.Expr) -> Floats:
+            known = (*fields, t, *COORDINATES[: len(self.place)])
+            others = sorted(expression.free_symbols.difference(known), key=str)
+            function = to_numpy(expression, (*known, *others))
+            trials = [s.typical(0.5) if isinstance(s, Drawn) else 1.0 for s in others]
+            return function(*values, 0.0, *self.place, *trials)
+
+        own = fields[self.field]
+        for term in (each for each in (*terms.drift, *terms.noise) if each.integrand.has(own)):
+            powers = term.integrand.atoms(sympy.Pow)
+            signs = (np.sign(along(each.base)[1:]) for each in powers if each.exp.is_negative)
+            if not np.isfinite(along(term.integrand)[1:]).all() or any(map(np.ptp, signs)):
+                return "The equation is singular or undefined between the two."
+        reaction, noise = (self._sources(each) for each in (terms.drift, terms.noise))
+        if polynomial_degree(reaction, [own]) in (0, 1) or abs(along(noise)[0]) > 0:
+            return None
+        outwards = along(reaction) * np.sign(self.value - self.bound)
+        grows = outwards[-1] > 0 and outwards[0] <= 1e-6 * outwards[-1]
+        return (
+            "The drift keeps the exact solution in range, but drives this out." if grows else None
+        )
+
+    def _sources(self, terms: Sequence[Term]) -> sympy.Expr:
+        return sympy.Add(*(e.integrand for e in terms if e.field == self.field and e.is_reaction))
+
+
+def reviewed(
+    found: Sequence[Overshoot], terms: Terms, fields: Sequence[sympy.Symbol], means: Floats
+) -> Callable[[str], str]:
+    """Warn of the first that does harm. Returns what rewrites the reason for a failed step."""
+    for each in found:
+        if harm := each.harm(terms, fields, means):
+            warn(remark := f"{each.described(fields)} {harm} {FIX}")
+            return lambda _: f"the step cannot be solved. {remark}"
+    hint = f" {found[0].described(fields)} That may be the cause. {FIX}" if found else ""
+    return lambda reason: reason + hint

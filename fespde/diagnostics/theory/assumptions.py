@@ -1,0 +1,131 @@
+"""The theorems' assumptions on b and σ, and the one warning for an equation that fails them."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy
+
+from fespde.diagnostics.theory import bounds
+from fespde.diagnostics.theory.bounds import Basis, Bound
+from fespde.diagnostics.theory.definition import is_total, undefined_at
+from fespde.equations.equation import Equation
+from fespde.equations.sode import SODE
+from fespde.equations.spde import SPDE
+from fespde.expressions.algebra import substitute
+from fespde.expressions.symbols import u
+from fespde.runtime.advice import warn
+from fespde.runtime.arrays import Floats
+
+type Formulas = tuple[sympy.Expr, ...]
+
+UNKNOWN = Bound(math.inf, Basis.UNKNOWN)
+MOST_DEGREE_IN_3D = 3
+
+
+@dataclass(frozen=True)
+class Constants:
+    """L_b of (A1), the degree q of (A2) and L_σ of (B1)."""
+
+    one_sided: Bound
+    degree: Bound
+    lipschitz: Bound
+    undefined: str
+    """Where b or σ has no value; empty if no such state was found."""
+    defined: Basis
+
+    @staticmethod
+    def of_spde(equation: SPDE, limits: Floats, t_end: float) -> "Constants":
+        """In the box `limits` (d, 2)."""
+        return Constants(
+            bounds.one_sided_lipschitz(equation.b, limits, t_end),
+            _degree(equation.b, (u,)),
+            bounds.lipschitz(equation.sigma, limits, t_end),
+            *_definition((equation.b,), (equation.sigma,), (u,), t_end),
+        )
+
+    @staticmethod
+    def of_sode(equation: SODE, t_end: float) -> "Constants":
+        """Those of a function that has no formulas stay unknown."""
+        sigma = equation.diffusion_map.expressions
+        entries = None if sigma is None else tuple(sigma.flat)
+        return _of_system(equation.b, entries, equation.symbols, t_end)
+
+    def faults(self, dimension: int) -> dict[str, str]:
+        """Each assumption that is known to fail, by its name. An SODE has dimension 0."""
+        too_steep = dimension == 3 and MOST_DEGREE_IN_3D < self.degree.value < math.inf
+        found = {
+            "defined": self.undefined,
+            "(A1)": _infinite(self.one_sided) and "the drift's slope has no upper bound L_b",
+            "(A2)": _infinite(self.degree)
+            and "the drift is not locally Lipschitz with polynomial growth",
+            "3D": too_steep and f"the drift's degree q = {self.degree.value:g} is above 3 in 3D",
+            "(B1)": _infinite(self.lipschitz) and "the diffusion is not globally Lipschitz",
+        }
+        return {name: fault for name, fault in found.items() if fault}
+
+
+_degree = lru_cache(maxsize=256)(bounds.growth_degree)
+
+
+@lru_cache(maxsize=32)
+def _of_system(
+    b: Formulas | None, sigma: Formulas | None, symbols: tuple[sympy.Symbol, ...], t_end: float
+) -> Constants:
+    lipschitz = UNKNOWN if sigma is None else bounds.lipschitz_system([sigma], symbols, t_end)
+    definition = _definition(b, sigma, symbols, t_end)
+    if b is None:
+        return Constants(UNKNOWN, UNKNOWN, lipschitz, *definition)
+    state = set(symbols)
+    # The rows of a lattice differ only in their variables' names, and are judged once.
+    rows = {_anonymous(f, sorted(f.free_symbols & state, key=str)) for f in b}
+    degree = bounds.largest(_degree(*row) for row in rows)
+    one_sided = bounds.one_sided_lipschitz_system(b, symbols, t_end)
+    if one_sided.basis is Basis.SAMPLED and len(symbols) > 1:
+        diagonal = bounds.partial_slopes(zip(b, symbols, strict=True), t_end)
+        one_sided = bounds.largest([one_sided, diagonal])
+    return Constants(one_sided, degree, lipschitz, *definition)
+
+
+def _definition(
+    b: Formulas | None, sigma: Formulas | None, symbols: Formulas, t_end: float
+) -> tuple[str, Basis]:
+    """A state at which a coefficient has no value is a proof that it is not defined everywhere."""
+    basis = Basis.UNKNOWN if b is None or sigma is None else Basis.PROVED
+    state, seen = set(symbols), set()
+    for name, formulas in (("drift", b), ("diffusion", sigma)):
+        for f in formulas or ():
+            used = sorted(f.free_symbols & state, key=str)
+            if not used or is_total(f, used) or (row := _anonymous(f, used)) in seen:
+                continue
+            seen.add(row)
+            if found := undefined_at(f, used, t_end):
+                where = (f"{x} {sign} {value:.4g}" for x, (sign, value) in found.items())
+                return f"the {name} is undefined for {', '.join(where)}", Basis.PROVED
+            basis = Basis.SAMPLED if basis is Basis.PROVED else basis
+    return "", basis
+
+
+def _anonymous(f: sympy.Expr, used: list[sympy.Symbol]) -> tuple[sympy.Expr, Formulas]:
+    names = tuple(sympy.Symbol(f"#{place}", real=True) for place in range(len(used)))
+    return substitute(f, dict(zip(used, names, strict=True))), names
+
+
+def _infinite(bound: Bound) -> bool:
+    return math.isinf(bound.value) and bound.basis is not Basis.UNKNOWN
+
+
+def warn_outside_theory(equation: Equation, points: Floats, dimension: int, t_end: float) -> None:
+    """One warning that names every assumption on b and σ that fails. Rank-local."""
+    faults = {}
+    if (sode := equation.ordinary) and not sode.is_random:
+        faults = Constants.of_sode(sode, t_end).faults(0)
+    elif spde := equation.semilinear:
+        limits = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
+        faults = Constants.of_spde(spde, limits, t_end).faults(dimension)
+    if faults:
+        warn(
+            f"the equation is outside the convergence theory: {', and '.join(faults.values())}. "
+            "It runs, but no order is guaranteed. `fespde check` and fs.check give the details."
+        )

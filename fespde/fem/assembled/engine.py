@@ -1,0 +1,181 @@
+"""The assembled engine: a problem's terms and solves on states (paths, owned nodes, fields)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fespde.expressions.instant import on_paths
+from fespde.fem.assembled.equations import PathEquations
+from fespde.fem.assembled.jacobians import ConjugateGradients, ExactJacobian, LaggedFactor
+from fespde.fem.assembled.matrices import Matrices, lasting_communicator
+from fespde.fem.assembled.preconditioners import Preconditioner
+from fespde.fem.assembled.terms import AssembledDrift, Assembler, increment_setter
+from fespde.fem.constant_matrices import ConstantMatrices
+from fespde.fem.petsc_options import PetscOptions
+from fespde.fem.problem import Problem
+from fespde.fem.snes import StepSolver
+from fespde.fem.split_space import SplitSpace
+from fespde.runtime.arrays import Floats, Ints
+from fespde.stepping.failures import Effort, Failure, Status
+from fespde.stepping.motions import rows_of
+from fespde.stepping.parts import Part
+from fespde.stepping.sound_roots import SoundRoots
+from fespde.stepping.stepping import Stepping
+
+
+class AssembledEngine:
+    """Paths take turns in DOLFINx's assembly and in one SNES. All is collective on the team."""
+
+    batch_size = 1
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepping: Stepping,
+        growth_rate: Callable[[], float],
+        split: SplitSpace,
+        own_motions: Ints | None,
+    ) -> None:
+        self._own_motions = own_motions
+        self._problem, self._stepping, self.growth_rate, self._split = (
+            problem,
+            stepping,
+            growth_rate,
+            split,
+        )
+        self._assembler = assembler = Assembler(problem, split)
+        self._comm = lasting_communicator(split.team)
+        plain = ConstantMatrices(problem, split.mass, {}, split.assemble)
+        self._mass = plain.combined(problem.masses, problem.masses)
+        functions = zip(problem.noises, assembler.forms.increments, strict=True)
+        self._setters = [increment_setter(noise, split, each.x) for noise, each in functions]
+        self._noise = assembler.loads(problem.noise)
+        self._motions = rows_of([each.modes for each in problem.noises])
+        self._drifts: dict[Part, AssembledDrift] = {}
+        self._functions: dict[Part, Callable[[Floats, float], Floats]] = {}
+        self._solvers: dict[Part, AssembledSolver] = {}
+
+    def state(self, coefficients: Floats) -> Floats:
+        by_field = coefficients.reshape(len(coefficients), len(self._problem.fields), -1)
+        return np.ascontiguousarray(by_field[:, :, self._split.nodes].transpose(0, 2, 1))
+
+    def coefficients(self, state: Floats, paths: int) -> Floats:
+        found = [self._split.on_mesh(values) for path in state for values in path.T]
+        return np.reshape(found, (len(state), -1))
+
+    def mass(self, u: Floats) -> Floats:
+        return np.array([self._assembler.product(self._mass, values) for values in u])
+
+    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+        out, own = np.zeros_like(u), self._own_motions
+        dW = dW if own is None or len(dW) == len(own) else dW[own]
+        for path, values in enumerate(u if self._setters else ()):
+            for setter, motions in zip(self._setters, self._motions, strict=True):
+                setter(dW[motions, path : path + 1].copy())
+            self._assembler.set_state(values, on_paths(t, [path]))
+            self._assembler.add(self._noise, self._problem.masses, out[path])
+        return out
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        if part not in self._functions:
+            drift, masses = self._drift(part), self._problem.masses
+            blocks = drift.matrices.combined(0 * masses, -masses)
+            self._functions[part] = lambda u, t: np.array(
+                [drift.image(blocks, -masses, each, on_paths(t, [k])) for k, each in enumerate(u)]
+            )
+        return self._functions[part]
+
+    def prepare(self, part: Part, a: float) -> None:
+        self._solver(part).for_weight(a)
+
+    def solver(self, part: Part, paths: int) -> SoundRoots:
+        def nodal(state: Floats) -> Floats:
+            return self.coefficients(state, paths).reshape(paths, state.shape[2], -1)
+
+        growth = self._drift(part).drift.local_growth
+        return SoundRoots(self._solver(part), self, growth, paths, nodal, team=self._split.team)
+
+    def _solver(self, part: Part) -> "AssembledSolver":
+        if part not in self._solvers:
+            self._solvers[part] = AssembledSolver(self._drift(part), self._stepping, self._comm)
+        return self._solvers[part]
+
+    def describe(self) -> dict[str, Any]:
+        methods = (each.linear_solver for each in self._solvers.values())
+        return {
+            "engine": "assembled",
+            "linear_solver": next(methods, "none"),
+            "ranks_per_path": self._split.team.size,
+        }
+
+    def _drift(self, part: Part) -> AssembledDrift:
+        if part not in self._drifts:
+            self._drifts[part] = AssembledDrift(self._problem.part(part), self._assembler)
+        return self._drifts[part]
+
+
+class AssembledSolver:
+    """A SNES for the first a that is asked for, and one for the last of any others."""
+
+    def __init__(self, part: AssembledDrift, stepping: Stepping, comm: Any) -> None:
+        self._part, self._stepping, self._comm = part, stepping, comm
+        self._options = PetscOptions.of(part.drift.problem.petsc_options)
+        self._made: dict[float, tuple[PathEquations, StepSolver, Any]] = {}
+        self.linear_solver = "none"
+        nodes, constraints = part.assembler.split.nodes, part.drift.problem.constraints
+        self._boundary = [
+            (each, np.searchsorted(each.nodes, nodes[fixed]), fixed)
+            for each, fixed in zip(constraints, part.assembler.fixed.T, strict=True)
+        ]
+
+    def for_weight(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
+        if a not in self._made:
+            self._made = dict([*self._made.items()][:1]) | {a: self._new(a)}
+        return self._made[a]
+
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        equations, solver, solution = self.for_weight(a)
+        roots, failures = guess.copy(), []
+        for field, (constraints, places, fixed) in enumerate(self._boundary):
+            roots[:, fixed, field] = constraints.values(t)[..., places]
+        for path, root in enumerate(roots):
+            equations.pose(known[path], guess[path], on_paths(t, [path]))
+            solution.array_w[:] = root.ravel()
+            remark = solver.solve()
+            effort.book(0, solver.snes.getLinearSolveIterations(), 0)
+            root[:] = solution.array_r.reshape(root.shape)
+            for failure in equations.progress.conclude(1, effort, remark):
+                failures.append(Failure(path, failure.status, failure.reason))
+                root[:] = np.nan if failure.status is Status.NOT_FINITE else root
+        return roots, failures
+
+    def _new(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
+        equations, options = PathEquations(self._part, a, self._stepping.newton), self._options
+        matrices, _ = Matrices(equations, self._comm), self._part.jacobian_forms
+        if not self._made:  # a large mesh may never need another matrix
+            self._part.matrices.release()
+            equations.split.release()
+        users, steps = options.choose_linear_solver, self._stepping.steps
+        jacobian = ExactJacobian(equations, matrices, "ksp_rtol" not in options.values)
+        if not users:
+            jacobian = (ConjugateGradients if self._part.drift.symmetric else LaggedFactor)(
+                equations, matrices
+            )
+        preconditioner = Preconditioner.of(equations, steps, self._comm, users)
+
+        def connect(snes: Any) -> None:
+            jacobian.connect(snes)
+            preconditioner.attach(snes.ksp.pc)
+
+        vectors = matrices.vector(), matrices.vector()
+        solver = StepSolver(equations, connect, vectors, options, preconditioner.options)
+        matrices.release()
+        ksp = solver.snes.ksp
+        if not users:
+            ksp.setUp()  # now, so that it counts as set-up
+        if not self._made:
+            self.linear_solver = f"{ksp.getType()} + {ksp.pc.getType()}"
+        return equations, solver, vectors[0]

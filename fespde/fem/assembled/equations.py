@@ -1,0 +1,104 @@
+"""One path's side of a SNES solve, on values of shape (owned nodes, fields). All is collective."""
+
+import numpy as np
+
+from fespde.fem.assembled.terms import AssembledDrift
+from fespde.fem.constant_matrices import Block
+from fespde.runtime.arrays import Floats
+from fespde.stepping.failures import Status
+from fespde.stepping.progress import Line, Progress
+from fespde.stepping.stopping import ROUND_OFF, Measure, Newton
+
+
+class PathEquations:
+    """mass(w) − a·drift(w, t) = known, for one value of a."""
+
+    def __init__(self, part: AssembledDrift, a: float, newton: Newton) -> None:
+        problem, assembler = part.drift.problem, part.assembler
+        self.part, self.split, self.weights = part, assembler.split, problem.weights(a)
+        self.constant = part.matrices.combined(problem.masses, self.weights)
+        """K = M − a·(the drift's linear terms)."""
+        self.varying: dict[Block, Floats] = {}
+        """What the other terms added to it in the last Jacobian that was assembled."""
+        self.condition = self.split.largest(part.matrices.condition(self.constant))
+        self.progress = Progress(1, problem.initial_sizes, newton, has_energy=part.drift.symmetric)
+        self.progress.settings.condition = self.condition
+        self.masses, self._free = part.matrices.node_masses[:, None], ~assembler.fixed
+        self.points = self.split.points
+        self._volume = self.split.team.total(self.masses.sum())
+        self.shape, self.t = self._free.shape, np.nan
+        self._known = self._guess = self._image = self._start = np.zeros(self.shape)
+        self._evaluated = np.full(self.shape, np.nan)
+
+    def pose(self, known: Floats, guess: Floats, t: float) -> None:
+        if t != self.t and not self.part.drift.autonomous:
+            self._evaluated[:] = np.nan
+        self._known, self._guess, self.t = (
+            np.where(self._free, known, 0),
+            np.ascontiguousarray(guess),
+            t,
+        )
+
+    def residual(self, state: Floats, out: Floats) -> None:
+        """A step starts where the last one ended, which saves it one integration."""
+        values = state.reshape(self.shape)
+        if self.anywhere(not np.array_equal(values, self._evaluated)):
+            self._evaluated[:] = values
+            self._image = self.part.image(self.constant, self.weights, values, self.t)
+        squares, given = np.empty((4, self.shape[1])), (self._known, values, self._guess)
+        arrays = self.masses, self._free, self._image, *given, out, squares
+        self.part.assembler.rows.call("residual", *self.shape, *arrays)
+        norms = np.sqrt(self.split.total(squares))
+        self.progress.measures[[Measure.RESIDUAL, Measure.SIZE, Measure.CHANGE], :, 0] = norms[:3]
+        self.progress.plain[0] = (
+            np.sqrt(norms[3] @ norms[3]) if np.isfinite(norms).all() else np.nan
+        )
+
+    def take_correction(self, line: Line) -> None:
+        """A conserved field's correction is shifted, to make its integral exactly right."""
+        if self.progress.status[0] != Status.GOING:
+            return
+        state, residual, correction = (each.reshape(self.shape) for each in line)
+        correction[~self._free] = 0
+        if (
+            self.part.drift.symmetric
+            and self.split.total(np.array([np.vdot(residual, correction)], float)) < 0
+        ):
+            self.progress.status[0] = Status.INDEFINITE  # PETSc's CG sees only a change of sign
+        if any(conserved := self.part.drift.conserved):
+            lack = self.split.total((residual - self.masses * correction).sum(axis=0))
+            correction += np.where(conserved, lack / self._volume, 0)
+        self._start[:] = state
+        self.progress.measures[Measure.CORRECTION, :, 0] = self._norms(correction)[0]
+
+    def move(self, line: Line) -> None:
+        if length := self.progress.length[0]:
+            line.state[:] = self._start.ravel() - length * line.correction
+        elif self.progress.status[0] in (Status.GOING, Status.STALLED):
+            line.state[:] = self._start.ravel()
+
+    def examine(self, line: Line) -> None:
+        assembler, start = self.part.assembler, self._start
+        own, noise = np.zeros(self.shape), abs(self._known)
+        blocks = [
+            *((block, each.data) for block, each in self.constant.items()),
+            *self.varying.items(),
+        ]
+        for (row, column), data in blocks:
+            sizes = abs(self.split.with_ghosts(start[:, column]))[self.split.mass.indices]
+            (own if row == column else noise)[:, row] += assembler.row_sums(abs(data) * sizes)
+        for field, weight in enumerate(self.weights):
+            rounding = self.part.drift.reactions.rounding(field, start.T, self.t, self.points)
+            noise[:, field] += weight * self.masses[:, 0] * rounding
+        scale = self._free / self.masses
+        norms = self._norms(scale * noise, scale * (noise + own))
+        self.progress.measures[[Measure.NOISE, Measure.FLOOR], :, 0] = ROUND_OFF * norms
+        self.progress.slope[:] = self.split.total(np.array([line.residual @ line.correction]))
+
+    def anywhere(self, holds: bool) -> bool:
+        return self.split.team.anywhere(holds)
+
+    def _norms(self, *arrays: Floats) -> Floats:
+        """Of each field of each array, weighted by the mass, over the nodes of all ranks."""
+        squares = [self.masses[:, 0] @ np.square(each) for each in arrays]
+        return np.sqrt(self.split.total(np.array(squares)))

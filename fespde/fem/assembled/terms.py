@@ -1,0 +1,140 @@
+"""A problem's forms, assembled by DOLFINx for one path.
+
+Values have the shape (owned nodes, fields). Every method is collective on the team.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fespde.equations.terms import Term
+from fespde.expressions.instant import values_of
+from fespde.expressions.symbols import increment
+from fespde.fem.assembled.pointwise import is_pointwise, pointwise_loads
+from fespde.fem.constant_matrices import Block, ConstantMatrices, Entries, constant_forms
+from fespde.fem.forms import Forms
+from fespde.fem.jit import compiled
+from fespde.fem.noise.discrete_noise import DiscreteNoise, SampledNoise
+from fespde.fem.noise.white_noise import CellNoise
+from fespde.fem.problem import Drift, Problem
+from fespde.fem.split_space import SplitSpace
+from fespde.runtime.arrays import Floats
+from fespde.runtime.library import compile_library
+
+type Loads = list[tuple[int, Callable[[float, Floats], None]]]
+"""Each is a field, and what adds some of its terms at a time to the loads of a patch."""
+
+
+class Assembler:
+    """Holds the Functions that all of a problem's forms are written in."""
+
+    def __init__(self, problem: Problem, split: SplitSpace) -> None:
+        self.problem, self.split, self.forms = problem, split, Forms(problem, split.local)
+        with split.team.together():
+            self.rows = compile_library(Path(__file__).with_name("rows.c"))
+        self.fixed = np.column_stack(
+            [np.isin(split.nodes, each.nodes) for each in problem.constraints]
+        )
+
+    def compiled[Key](self, forms: Callable[[], Mapping[Key, Any]]) -> dict[Key, Any]:
+        with self.split.team.together():  # one rank may fail to compile
+            return {key: compiled(form) for key, form in forms().items()}
+
+    def set_state(self, values: Floats, t: float) -> None:
+        self.forms.time.value = float(t)
+        for symbol, [value] in values_of(t).items():
+            if symbol in self.forms.held:
+                self.forms.held[symbol].value = value
+        for function, column in zip(self.forms.fields, values.T, strict=True):
+            function.x.array[:] = self.split.with_ghosts(column)
+
+    def loads(self, terms: Sequence[Term]) -> Loads:
+        problem, forms, split = self.problem, self.forms, self.split
+        functions = dict(zip(problem.symbols, forms.fields, strict=True))
+        for number, noise in enumerate(problem.noises):
+            functions |= {} if noise.rule else {increment(number): forms.increments[number]}
+        groups: dict[tuple[int, int | None], list[Term]] = {}
+        for term in (each for each in terms if is_pointwise(each, functions, split)):
+            groups.setdefault((term.field, term.degree), []).append(term)
+        others = [each for each in terms if not is_pointwise(each, functions, split)]
+        found = self.compiled(lambda: forms.linear_forms(others))
+        with split.team.together():
+            own = [(key[0], pointwise_loads(e, functions, split)) for key, e in groups.items()]
+        return [*own, *((field, partial(_add_form, form)) for field, form in found.items())]
+
+    def add(self, loads: Loads, weights: Floats, out: Floats) -> None:
+        """Add the loads at the state that was set, each times its field's weight."""
+        for field, add in loads:
+            add(float(self.forms.time.value), vector := np.zeros(len(self.split.local.nodes)))
+            vector *= weights[field]
+            out[:, field] += vector[: len(out)]
+
+    def product(self, blocks: Mapping[Block, Entries], values: Floats) -> Floats:
+        """A constant matrix times the values."""
+        pattern, out = self.split.mass, np.zeros(values.shape)
+        for (row, column), entries in blocks.items():
+            matrix = len(out), pattern.indptr, pattern.indices, entries.data, entries.sums
+            known = self.split.with_ghosts(values[:, column])
+            self.rows.call("add_product", *matrix, known, out.shape[1], row, out)
+        return out
+
+    def row_sums(self, data: Floats) -> Floats:
+        return np.add.reduceat(data, self.split.mass.indptr[:-1]) if len(data) else data
+
+
+def _add_form(form: Any, _time: float, loads: Floats) -> None:
+    dolfinx.fem.assemble_vector(loads, form)
+
+
+class AssembledDrift:
+    """A part of the drift: its constant matrices, and the forms of the rest and its Jacobian."""
+
+    def __init__(self, drift: Drift, assembler: Assembler) -> None:
+        self.drift, self.assembler = drift, assembler
+        problem, forms, split = drift.problem, assembler.forms, assembler.split
+        constant = assembler.compiled(lambda: constant_forms(problem, forms, drift.linear))
+        self.matrices = ConstantMatrices(problem, split.mass, constant, split.assemble)
+        self._loads = assembler.loads(drift.other)
+
+    @cached_property
+    def jacobian_forms(self) -> dict[Block, Any]:
+        return self.assembler.compiled(lambda: self.assembler.forms.jacobians(self.drift.other))
+
+    def image(
+        self, blocks: Mapping[Block, Entries], weights: Floats, values: Floats, t: float
+    ) -> Floats:
+        """The matrix times the values, less the other terms times the fields' weights."""
+        out = self.assembler.product(blocks, values)
+        self.assembler.set_state(values, t)
+        self.assembler.add(self._loads, -weights, out)
+        out[self.assembler.fixed] = 0
+        return out
+
+    def varying_jacobian(self, weights: Floats, values: Floats, t: float) -> dict[Block, Floats]:
+        """What the other terms add to the Jacobian's entries. An infinite slope counts as 0."""
+        self.assembler.set_state(values, t)
+        blocks = {}
+        for block, form in self.jacobian_forms.items():
+            data = self.assembler.split.assemble(form).data
+            blocks[block] = np.where(np.isfinite(data), -weights[block[0]] * data, 0)
+        return blocks
+
+
+def increment_setter(noise: DiscreteNoise, split: SplitSpace, out: Any) -> Callable[[Floats], None]:
+    """What writes ΔW into `out`, given Δβ (modes, 1)."""
+    cells = split.local.cells
+    if isinstance(noise, CellNoise):
+        rows = np.arange(noise.modes).reshape(noise.mesh.cells.shape)[cells].ravel()
+        scales = noise.scales[rows]
+        return lambda increments: np.copyto(out.array, scales * increments[rows, 0])
+    if isinstance(noise, SampledNoise):
+        with split.team.together():  # one rank may meet a NaN in a mode
+            matrix = noise.matrix_on(noise.mesh.cells[cells])
+        # A quadrature space numbers its points cell by cell.
+        return lambda increments: np.copyto(out.array, (matrix @ increments)[:, 0])
+    noise.field(np.zeros((noise.modes, 1)))  # its tables count as set-up
+    return lambda increments: np.copyto(out.array, noise.field(increments)[split.local.nodes, 0])

@@ -1,0 +1,157 @@
+"""One batch's side of a SNES solve: the `step` of step.c, and the calls on it."""
+
+import ctypes
+
+import numpy as np
+
+from fespde.expressions.instant import on_paths, values_at, with_values
+from fespde.fem.batched.factor import Factor
+from fespde.fem.batched.kernels import Real, algebra
+from fespde.fem.batched.layout import Layout
+from fespde.fem.batched.systems import BatchedDrift, LinearSystem
+from fespde.runtime.arrays import Floats
+from fespde.runtime.library import address_of, aligned_zeros, filled, point_at, structure
+from fespde.stepping.progress import Count, Line, Progress
+from fespde.stepping.stopping import ROUND_OFF, Measure, Newton
+
+_Step = structure(
+    "blocks slots tridiagonal symmetric integrals sole_mover",
+    "t scale",
+    "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight "
+    "volume row_start column slot slot_constant free_sums jacobian lower_start lower_column "
+    "upper_start upper_column lower upper before after inverse_diagonal factored_diagonal "
+    "norm_weight single_start single_column single_value scaled_slots slopes slope_numbers "
+    "half_mass slot_ends directions predicted fixed residuals known guess held image start "
+    "current work progress",
+)
+_CALLS = (
+    "start_from",
+    "residual",
+    "jacobian",
+    "solve",
+    "take_correction",
+    "move",
+    "examine",
+    "jacobian_times",
+)
+
+
+class BatchEquations:
+    """States have the shape (blocks, degrees of freedom, lanes)."""
+
+    system: LinearSystem
+    real: Real
+
+    def __init__(
+        self, part: BatchedDrift, blocks: int, lanes: int, newton: Newton, *, exact: bool
+    ) -> None:
+        """With `exact`, every Jacobian is the residual's own, as PETSc's other methods expect."""
+        self._exact = exact
+        self.part, self.shape, layout = part, (blocks, part.layout.dofs, lanes), part.layout
+        self.progress = Progress(
+            blocks * lanes,
+            part.drift.problem.initial_sizes,
+            newton,
+            has_energy=part.drift.symmetric,
+        )
+        self._image, self._start, self.residuals = aligned_zeros((3, *self.shape))
+        self.fixed = np.zeros((blocks, layout.dofs - layout.free, lanes))
+        """The values of the constrained degrees of freedom."""
+        self._known = self._start
+        self._current = np.zeros(blocks, np.int32)
+        volume = layout.mesh.measures.sum()
+        self._volumes = np.where(part.drift.conserved, volume, 0.0)
+
+    def use(self, system: LinearSystem, real: Real) -> None:
+        """Go on with these. The Jacobian is then blank until it is built again."""
+        part, (blocks, dofs, lanes) = self.part, self.shape
+        width = 1 if lanes == 1 else None
+        self.library = library = algebra(part.layout.fields, width, real)
+        pack = library.call("pack_size")
+        packs, self.scale = -(-blocks // pack), system.scale(real)
+        self.system, self.real, self._current[:] = system, real, 0
+        self.jacobians = aligned_zeros((packs, part.slots.count, pack * lanes), real)
+        vectors = library.call("work_vectors", int(part.drift.symmetric or part.tridiagonal))
+        predicts = system.predicts and not self._exact
+        directions = packs if predicts and not part.tridiagonal else 0
+        self.struct = filled(
+            _Step,
+            *(blocks, part.slots.count, part.tridiagonal, part.drift.symmetric),
+            *(len(part.drift.problem.held), False, 0.0, self.scale),
+            **system.arrays(real),
+            integrate=part.kernel.address(width),
+            differentiate=part.jacobian.address(width, real),
+            slopes=part.jacobian.address(width, real, "slopes") if predicts else None,
+            slope_numbers=part.jacobian.slopes.numbers,
+            regions=part.regions,
+            jacobian_regions=part.jacobian_regions,
+            volume=self._volumes,
+            jacobian=self.jacobians,
+            directions=aligned_zeros((directions, dofs, pack * lanes), real),
+            predicted=np.zeros(blocks, np.int32),
+            fixed=self.fixed,
+            residuals=self.residuals,
+            image=self._image,
+            start=self._start,
+            current=self._current,
+            work=aligned_zeros((vectors, dofs, pack * lanes), real),
+            progress=self.progress.settings,
+        )
+        self.calls = {name: library.bind(name, self.struct) for name in _CALLS}
+        self.progress.settings.condition = system.condition
+
+    def precondition_with(self, factor: Factor) -> None:
+        """In place of the system's own factor. The Jacobian stays."""
+        point_at(self.struct, **factor.arrays(self.real, self.scale))
+
+    def pose(self, known: Floats, guess: Floats, t: float) -> None:
+        """The arrays must outlive the solve."""
+        struct = self.struct
+        if t != struct.t and not self.part.drift.autonomous:
+            self._current[:] = 0
+        self._known, self._time = known, float(t)
+        if struct.integrals:
+            symbols = self.part.drift.problem.held
+            held = Layout.in_lanes(values_at(t, symbols), self.shape[0], self.shape[2])
+            point_at(struct, held=held)
+            self._time = with_values(float(t), dict(zip(symbols, held, strict=True)))
+        struct.known, struct.guess, struct.t = address_of(known), address_of(guess), t
+
+    def start_from(self, guess: Floats, state: Floats) -> None:
+        self.calls["start_from"](address_of(guess), address_of(state))
+
+    def residual(self, state: Floats, out: Floats) -> None:
+        self.calls["residual"](address_of(state), address_of(out))
+
+    def build_jacobians(self, state: Floats, every_path: bool) -> None:
+        self.calls["jacobian"](ctypes.c_int64(every_path), address_of(state))
+
+    def take_correction(self, line: Line) -> None:
+        self.calls["take_correction"](*map(address_of, line))
+
+    def move(self, line: Line) -> None:
+        self.calls["move"](address_of(line.state), address_of(line.correction))
+
+    def examine(self, line: Line) -> None:
+        layout, (blocks, _, lanes) = self.part.layout, self.shape
+        own, others = np.zeros((2, *self.shape))
+        self.calls["examine"](*map(address_of, (line.residual, line.correction, own, others)))
+        counts = self.progress.counts
+        wanted = (counts[Count.SEARCHING] & counts[Count.EXAMINED]).reshape(blocks, lanes)
+        paths, place = (
+            np.flatnonzero(wanted),
+            (wanted.nonzero()[0], slice(None), wanted.nonzero()[1]),
+        )
+        own, others = own[place], others[place] + abs(self._known[place])
+        values = self._start[place][:, layout.position].swapaxes(0, 1)
+        time = on_paths(self._time, paths)
+        for field, dofs in enumerate(layout.position):
+            rounding = self.part.drift.reactions.rounding(field, values, time, layout.mesh.points.T)
+            masses = layout.mass[dofs]
+            noise = others[:, dofs] + self.system.weights[field] * masses * rounding
+            for measure, size in ((Measure.NOISE, noise), (Measure.FLOOR, noise + own[:, dofs])):
+                norms = np.sqrt((size**2 / masses)[:, dofs < layout.free].sum(axis=1))
+                self.progress.measures[measure, field, paths] = ROUND_OFF * norms
+
+    def anywhere(self, holds: bool) -> bool:
+        return holds

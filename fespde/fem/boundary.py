@@ -1,0 +1,168 @@
+"""The nodes whose values are prescribed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from fespde.equations.boundary import REST, Condition
+from fespde.equations.terms import WHOLE_BOUNDARY, Remainder
+from fespde.errors import InputError, suggestion
+from fespde.expressions.coefficient import Drawn
+from fespde.expressions.instant import at_instants, values_of
+from fespde.expressions.symbols import COORDINATES, t
+from fespde.mesh.sides import Kind
+from fespde.mesh.topology import faces, is_among, without_repeats
+from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Dirichlet conditions on a mesh. Where parts overlap or values meet, the last one holds.
+
+    On a patch they are right at the owned nodes, and all is collective on the team.
+    """
+
+    mesh: Triangulation
+    conditions: tuple[Condition, ...]
+    nodes: Ints
+    """In rising order."""
+    pieces: tuple[tuple[Ints, sympy.Expr], ...]
+    facets: Ints
+    """Those with a Dirichlet condition, which may lie inside the domain."""
+    somewhere: bool
+    """Whether any rank has such a facet."""
+
+    @staticmethod
+    def on(mesh: Triangulation, conditions: tuple[Condition, ...]) -> "Constraints":
+        conditions = tuple(each for each in conditions if each.kind is not Kind.PERIODIC)
+        taken, facets = mesh.boundary_facets[:0], {}
+        for each in reversed(conditions):
+            if each.part != REST:
+                own = _part(mesh, each)
+                facets[each.part] = own[~is_among(own, taken)]
+                taken = np.concatenate([taken, own])
+        rest = mesh.boundary_facets[~is_among(mesh.boundary_facets, taken)]
+        count = mesh.team.total(int(is_owned(mesh, rest[:, 0]).sum()))
+        if count and all(each.part != REST for each in conditions):
+            raise InputError(
+                f"boundary leaves {count} boundary facet(s) without a condition. Add "
+                '"rest": "neumann" (no flux) or "rest": "dirichlet" (u = 0).',
+                "boundary",
+            )
+        given = [
+            (facets.get(each.part, rest), each.value)
+            for each in sorted(conditions, key=lambda each: each.part != REST)
+            if each.kind is Kind.DIRICHLET
+        ]
+        fixed = without_repeats(np.concatenate([rest[:0], *(part for part, _ in given)]))
+        pieces = tuple((np.unique(part), value) for part, value in given)
+        somewhere = mesh.team.anywhere(len(fixed))
+        return Constraints(mesh, conditions, np.unique(fixed), pieces, fixed, somewhere)
+
+    def covers(self, facets: Ints) -> bool:
+        """Whether all of these have a Dirichlet condition."""
+        return not self.mesh.team.anywhere(not is_among(facets, self.facets).all())
+
+    @cached_property
+    def whole(self) -> "Constraints":
+        """Rank-local. On the whole mesh."""
+        return Constraints.on(self.mesh.whole, self.conditions) if self.mesh.patch else self
+
+    @property
+    def free(self) -> Ints:
+        """The other nodes."""
+        return np.delete(np.arange(len(self.mesh.points)), self.nodes)
+
+    @cached_property
+    def moving(self) -> bool:
+        """Whether the values depend on the time or the path."""
+        return any(value.has(t, Drawn) for _, value in self.pieces)
+
+    @cached_property
+    def random(self) -> bool:
+        return any(value.has(Drawn) for _, value in self.pieces)
+
+    def values(self, time: float) -> Floats:
+        """At `nodes`. If they are `random`, with a row for each path of the instant."""
+        return self._at(time) if self.moving else self._constant
+
+    @cached_property
+    def _constant(self) -> Floats:
+        return self._at(0.0)
+
+    def _at(self, time: float) -> Floats:
+        paths, points = (
+            next(iter(values_of(time).values())).shape if self.random else (),
+            self.mesh.points,
+        )
+        result, x = np.zeros((*paths, len(self.nodes))), COORDINATES[: points.shape[1]]
+        for nodes, value in self.pieces:
+            found = at_instants(value, x, 1)(time, *points[nodes].T)
+            result[..., np.searchsorted(self.nodes, nodes)] = found
+        finite = np.atleast_2d(np.isfinite(result)).all(axis=0)
+        faulty = self.nodes[~finite & is_owned(self.mesh, self.nodes)]
+        somewhere, point = self.mesh.team.best(len(faulty) > 0, points[faulty[:1]])
+        if somewhere:
+            raise InputError(
+                f"the boundary value is not finite at the point {point[0].tolist()} at "
+                f"t = {time:g}. Give one that is defined on all of its part.",
+                "boundary",
+            )
+        return result
+
+
+def is_owned(mesh: Triangulation, nodes: Ints) -> Bools:
+    """Whether this rank owns each of these nodes."""
+    return mesh.patch.nodes.owned[nodes] if mesh.patch else np.ones(len(nodes), bool)
+
+
+def boundary_cells(mesh: Triangulation, part: str) -> tuple[Ints, Ints]:
+    """For each facet of a part of the boundary: its cell, and that cell's corner off the facet."""
+    part, without = (part.part, part.without) if isinstance(part, Remainder) else (part, ())
+    if part != WHOLE_BOUNDARY and part not in mesh.parts:
+        message = f"the form has ds({part!r}), a part that the mesh does not have."
+        raise InputError(f"{message} {_known_parts(mesh, part)}", "drift")
+    facets = mesh.parts.get(part, mesh.boundary_facets)
+    for other in (mesh.parts[name] for name in without if name in mesh.parts):
+        facets = facets[~is_among(facets, other)]
+    if not is_among(facets, mesh.boundary_facets).all():
+        message = f"the form has ds({part!r}), but that part lies inside the domain."
+        raise InputError(f"{message} Name a part of the boundary.", "drift")
+    marked = np.zeros(len(mesh.points), bool)
+    marked[facets] = True
+    near = np.flatnonzero(marked[mesh.cells].any(axis=1))
+    found = np.flatnonzero(is_among(faces(mesh.cells[near], mesh.dimension), facets))
+    cells, place = np.divmod(found, mesh.dimension + 1)
+    return near[cells], mesh.dimension - place
+
+
+def _part(mesh: Triangulation, condition: Condition) -> Ints:
+    name = condition.part
+    if name not in mesh.parts:
+        raise InputError(
+            f"boundary names {name!r}, which the mesh does not have. {_known_parts(mesh, name)}",
+            "boundary",
+        )
+    facets = mesh.parts[name]
+    if condition.kind is Kind.NEUMANN and not mesh.team.anywhere(
+        is_among(facets, mesh.boundary_facets).any()
+    ):
+        raise InputError(
+            f'boundary gives {name!r} the condition "neumann", but that part lies inside the '
+            "domain, where it would stop no flux. Leave it out, or cut the mesh along it.",
+            "boundary",
+        )
+    return facets
+
+
+def _known_parts(mesh: Triangulation, unknown: str) -> str:
+    if not mesh.parts:
+        return "It names no parts: give one condition for the whole boundary."
+    tags = sorted(filter(str.isdecimal, mesh.parts), key=int)
+    names = [name for name in mesh.parts if not name.isdecimal()]
+    listed = f"Its parts are: {', '.join(names + tags)}."
+    nearest = suggestion(unknown, [*names, REST])
+    return f"{listed} {nearest}" if nearest.endswith("?") else listed

@@ -1,0 +1,106 @@
+"""The part of a step's equation that is linear with constant coefficients, block by block."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fespde.equations.terms import Term
+from fespde.expressions.symbols import with_gradients
+from fespde.fem.forms import Forms
+from fespde.fem.problem import Problem
+from fespde.runtime.arrays import Floats, Ints
+
+type Block = tuple[int, int]
+"""The fields of the test and the trial function."""
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """One block, on the mass matrix's pattern, with its rows' sums as they are without rounding.
+
+    Row i times w is then Σ data_ij (w_j − w_i) + sums_i w_i. In this form a stiff flux leaves a
+    constant exactly alone, and its rounding cannot drown the mass matrix beside it.
+    """
+
+    data: Floats
+    sums: Floats
+
+
+def constant_forms(
+    problem: Problem, forms: Forms, linear: Sequence[Term]
+) -> dict[tuple[int, int, bool], Any]:
+    """By block, and by whether the trial function is differentiated."""
+    state, groups = with_gradients(problem.symbols), dict[tuple[int, int, bool], list[Term]]()
+    for term in linear:
+        column, order = divmod(next(k for k, s in enumerate(state) if term.integrand.has(s)), 4)
+        groups.setdefault((term.field, column, order > 0), []).append(term)
+    return {key: forms.constant_jacobian(terms, key[1]) for key, terms in groups.items()}
+
+
+def row_numbers(matrix: csr_array) -> Ints:
+    """Of each entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+class ConstantMatrices:
+    """The mass matrix, and the Jacobian of a drift's linear terms."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        mass: csr_array,
+        forms: dict[tuple[int, int, bool], Any],
+        assemble: Callable[[Any], csr_array],
+    ) -> None:
+        self.pattern, self.node_masses = mass, mass.sum(axis=1)
+        self.diagonal = np.flatnonzero(row_numbers(mass) == mass.indices)
+        self._forms, self._assemble = forms, assemble
+        self._mass = Entries(mass.data, self.node_masses)
+        if problem.lumped:
+            self._mass = Entries(np.zeros_like(mass.data), self.node_masses)
+            self._mass.data[self.diagonal] = self.node_masses
+        own = ((k, k) for k in range(len(problem.fields)))
+        self.blocks = sorted({*own, *((row, column) for row, column, _ in forms)})
+
+    def combined(self, masses: Floats, weights: Floats) -> dict[Block, Entries]:
+        """For each field, its entry of `masses` times M, less its weight times the drift."""
+        result = {}
+        for block in self.blocks:
+            factor = masses[block[0]] * (block[0] == block[1])
+            parts = [(-weights[block[0]], each) for place, each in self._drift if place == block]
+            result[block] = total = self._mass
+            if parts or factor != 1:
+                result[block] = total = Entries(factor * total.data, factor * total.sums)
+            for weight, each in parts:
+                total.data[:] += weight * each.data
+                total.sums[:] += weight * each.sums
+        return result
+
+    def release(self) -> None:
+        """Give back the memory of the drift's matrices, until `combined` needs them again."""
+        vars(self).pop("_drift", None)
+
+    @cached_property
+    def _drift(self) -> list[tuple[Block, Entries]]:
+        found = []
+        for (row, column, differentiated), form in self._forms.items():
+            matrix = self._assemble(form)
+            sums = np.zeros(matrix.shape[0]) if differentiated else matrix.sum(axis=1)
+            found.append(((row, column), Entries(matrix.data, sums)))
+        return found
+
+    def condition(self, combined: dict[Block, Entries]) -> Floats:
+        """At each node, about the most by which the matrix exceeds the mass matrix."""
+        own = [abs(each.data[self.diagonal]) for (i, j), each in combined.items() if i == j]
+        return 2 * np.max(own, axis=0) / self.node_masses
+
+    def mixed_condition(self, combined: dict[Block, Entries], masses: Floats) -> float:
+        """The most of `condition` once the auxiliary fields, with no `masses`, are eliminated."""
+        sizes = np.zeros((len(masses), len(masses)))
+        for block, each in combined.items():
+            sizes[block] = (2 * abs(each.data[self.diagonal]) / self.node_masses).max()
+        return float(abs(np.linalg.eigvals(sizes)).max() ** (1 + np.count_nonzero(masses == 0)))

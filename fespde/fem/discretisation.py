@@ -1,0 +1,276 @@
+"""An equation for fields in the P1 space of one mesh."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from fespde.diagnostics.initial import draws_at_each_point
+from fespde.diagnostics.overshoot import reviewed
+from fespde.diagnostics.theory.growth import growth_rate
+from fespde.equations.diffusivity import require_elliptic
+from fespde.equations.equation import Cells
+from fespde.equations.fields import Field, FieldEquation
+from fespde.equations.terms import Term, Terms
+from fespde.errors import InputError
+from fespde.expressions.symbols import MATERIAL, increment
+from fespde.fem import norms
+from fespde.fem.assembled.engine import AssembledEngine
+from fespde.fem.batched.engine import BatchedEngine
+from fespde.fem.boundary import Constraints, boundary_cells
+from fespde.fem.initial_values import InitialValues
+from fespde.fem.integrals import MeshIntegral
+from fespde.fem.materials import with_tags
+from fespde.fem.noise.discrete_noise import DiscreteNoise
+from fespde.fem.noise.moments import Moments
+from fespde.fem.noise.noises import Bases, bases_on, discretised, sampling_degree
+from fespde.fem.noise.white_noise import own_motions, restriction
+from fespde.fem.operators import Operators, Projector
+from fespde.fem.options import EngineChoice, Mass, NoiseAt
+from fespde.fem.periodicity import own_mesh
+from fespde.fem.problem import Problem, with_rule
+from fespde.fem.rules import rule
+from fespde.fem.sites import MeshSites
+from fespde.fem.sources import (
+    Source,
+    WithSources,
+    warn_of_narrow_coefficients,
+    without_narrow_sources,
+)
+from fespde.fem.split_space import SplitSpace
+from fespde.mesh.regions import materials_of
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.contract import Engine
+from fespde.stepping.geometry import Geometry, Quadrature, Shares
+from fespde.stepping.motions import Motions, dropped_share, warn_of_no_limit
+from fespde.stepping.nonlocal_drift import Integral, WithIntegrals
+from fespde.stepping.observers import Observer, summed_over_fields
+from fespde.stepping.stepping import Stepping
+
+if TYPE_CHECKING:
+    from fespde.fem.space import FiniteElements
+
+
+class P1:
+    """Coefficients are each field's values at the nodes of `mesh`, constrained ones too.
+
+    On a team, `mesh` is this rank's patch. Only the norms of studies use the whole mesh.
+    """
+
+    def __init__(
+        self, equation: FieldEquation, space: "FiniteElements", team: Ranks, noise_from: "P1 | None"
+    ) -> None:
+        self.equation, self.space, self.team = equation, space, team
+        self.mesh = mesh = own_mesh(lambda: space.triangulation, space.box, equation.unknowns, team)
+        plain = mesh.unfolded
+        self._terms = with_tags(equation.terms(mesh.ambient_dimension), mesh)
+        fields = equation.unknowns
+        nu: Any = getattr(equation, "nu", sympy.S.Zero)
+        with team.together():
+            materials = materials_of(plain) if nu.has(MATERIAL) else None
+            if equation.semilinear is not None or materials is not None:
+                require_elliptic(nu, Cells(plain.points, plain.cells, materials), {})
+        by_conditions = {
+            own: Constraints.on(mesh, own) for own in dict.fromkeys(e.conditions for e in fields)
+        }
+        self.constraints = tuple(by_conditions[each.conditions] for each in fields)
+        with team.together():
+            for part in {term.part for term in (*self._terms.drift, *self._terms.noise)}:
+                if part is not None:
+                    boundary_cells(mesh, part)
+        self.operators = Operators(mesh)
+        self._assembled = team.size > 1 or space.engine is EngineChoice.ASSEMBLED
+        shares = Shares(plain.node_share, plain.cell_share, mesh.node_share)
+        self.geometry = Geometry(
+            plain.points,
+            plain.cells,
+            fields=tuple(s.name for s in equation.symbols),
+            shares=shares if mesh.patch else None,
+            materials=materials,
+        )
+        self.has_auxiliary_fields = any(each.auxiliary for each in fields)
+        self._lumped, self._advises = space.mass is Mass.LUMPED, noise_from is None
+        """Of the levels of a study, only the first warns of what its mesh misses."""
+        self._initial = [
+            InitialValues(field, own, equation.parsed_parameters, self._projector, self._lumped)
+            for field, own in zip(fields, self.constraints, strict=True)
+        ]
+        found = [each for k, values in enumerate(self._initial) for each in values.overshoots(k)]
+        means = self._sums(lambda first: first) / mesh.node_share.total
+        self.explained = reviewed(found, self._terms, equation.symbols, means)
+        cells = mesh.cell_share.total
+        if noise_from is not None and noise_from.mesh.cell_share.total != cells:
+            _require_any_mesh(fields, team.broadcast(mesh.points[0]))
+        drivers = equation.noises(mesh.ambient_dimension)
+        self.bases: Bases = noise_from.bases if noise_from else bases_on(drivers, self.constraints)
+        counts = [cells * (mesh.dimension + 1) if each.white else each.modes for each in drivers]
+        self.motions = Motions(
+            tuple(counts),
+            lambda _, finer: restriction(plain.whole, finer.mesh.unfolded.whole, self._lumped),
+            own_motions(plain, counts, [each.white for each in drivers]),
+        )
+        self.modes, self.dropped_trace = sum(self.motions.counts), dropped_share(self.bases)
+        if self._advises:
+            warn_of_no_limit(equation, self._terms, drivers, mesh.dimension)
+
+    @property
+    def adaptive(self) -> bool:
+        return bool(self._resolved[1]) or any(each.adaptive for each in self._initial)
+
+    def initial(self, seed: int, paths: range) -> Floats:
+        values = np.tile([each.first for each in self._initial], (len(paths), 1, 1))
+        for number, own in enumerate(self._initial):
+            if own.random:
+                values[:, number] = [own(seed, path) for path in paths]
+        return values.reshape(len(paths), -1)
+
+    def engine(self, stepping: Stepping) -> Engine:
+        rate = cache(partial(growth_rate, self.equation, self.mesh.bounds, stepping.t_end))
+        problem, sources = self._resolved
+        if self._advises:
+            self._advises = False
+            warn_of_narrow_coefficients(problem, stepping.t_end)
+        engine = self._engine(problem, stepping, rate)
+        engine = WithSources(engine, sources) if sources else engine
+        if not self._integrals:
+            return engine
+        fields, tolerance = len(self.constraints), stepping.newton.tolerance
+        return WithIntegrals(engine, self._integrals, fields, tolerance, self.team)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self._problem.drift, self._problem.noise)
+
+    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> Engine:
+        noises = self._problem.noises if terms.noise else ()
+        drift, noise = (self._with_rules(each, noises) for each in (terms.drift, terms.noise))
+        own = replace(self._problem, drift=drift, noise=noise, noises=noises, duration=duration)
+        return self._engine(own, stepping, lambda: np.inf)
+
+    def flux_rates(self) -> None:
+        return None
+
+    def nodal(self, coefficients: Floats) -> Floats:
+        return self.mesh.unfold(coefficients)
+
+    def from_nodal(self, values: Floats, time: float) -> Floats:
+        own = values[..., self.mesh.originals]
+        for number, constraints in enumerate(self.constraints):
+            own[:, number, constraints.nodes] = constraints.values(time)
+        return own.reshape(len(own), -1)
+
+    def observable(self, name: str, source: Any) -> Observer:
+        return self._observer(self.equation.integrand(name, source, self.mesh.ambient_dimension))
+
+    @property
+    def sites(self) -> MeshSites:
+        return MeshSites(self.mesh)
+
+    def squared_distances(self, coarse: "P1") -> Callable[[Floats, Floats], Floats]:
+        distances = norms.squared_distances(coarse.mesh.unfolded.whole, self._unfolded)
+        return summed_over_fields(
+            lambda low, high: distances(coarse._gathered(low), self._gathered(high)), self.equation
+        )
+
+    def quadrature(self) -> Quadrature:
+        own = norms.quadrature(self.mesh.unfolded.whole, rule(self.mesh.dimension, 6))
+        return replace(
+            own,
+            values=lambda coefficients: own.values(self._gathered(coefficients)),
+            gradients=lambda coefficients: own.gradients(self._gathered(coefficients)),
+        )
+
+    def _gathered(self, coefficients: Floats) -> Floats:
+        return self.geometry.node_share.gathered(self.nodal(coefficients))
+
+    def _sums(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Over all nodes, of a function of each field's first initial values."""
+        own = [self.mesh.node_share.own(function(each.first)).sum() for each in self._initial]
+        return np.array(self.team.total(own))
+
+    def _engine(self, problem: Problem, stepping: Stepping, rate: Callable[[], float]) -> Engine:
+        problem = replace(problem, moments=problem.moments.of_first(stepping.modes))
+        if self._assembled:
+            return AssembledEngine(problem, stepping, rate, self._split, self.motions.own)
+        return BatchedEngine(problem, stepping, rate)
+
+    def _with_rules(
+        self, terms: Iterable[Term], noises: Sequence[DiscreteNoise] = ()
+    ) -> tuple[Term, ...]:
+        linear = (*self.equation.symbols, *map(increment, range(len(self.bases))))
+        return tuple(
+            replace(term, degree=degree)
+            if noises and (degree := sampling_degree(term, noises)) is not None
+            else with_rule(term, self.mesh, linear, self._lumped)
+            for term in terms
+        )
+
+    def _observer(self, integrand: sympy.Expr, degree: int | None = None) -> Observer:
+        with self.team.together():  # one rank's compiler may fail
+            return MeshIntegral(integrand, self.equation.symbols, self.mesh, degree)
+
+    @cached_property
+    def _integrals(self) -> list[Integral]:
+        """By the rule that f has as a source, so that f less its mean adds no mass."""
+        return [
+            Integral(
+                self._observer(
+                    f, with_rule(Term(0, f), self.mesh, self.equation.symbols, self._lumped).degree
+                ),
+                self._observer(sympy.Abs(f, evaluate=False), 2),
+            )
+            for f in self.equation.integrals(self.mesh.ambient_dimension)
+        ]
+
+    @cached_property
+    def _split(self) -> SplitSpace:
+        return SplitSpace(self.mesh)
+
+    @property
+    def _projector(self) -> Projector:
+        return self._split if self._assembled else self.operators
+
+    @cached_property
+    def _unfolded(self) -> Operators:
+        whole = self.mesh.unfolded.whole
+        return self.operators if whole is self.mesh else Operators(whole)
+
+    @cached_property
+    def _resolved(self) -> tuple[Problem, list[Source]]:
+        return without_narrow_sources(self._problem)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        equation, lumped = self.equation, self._lumped
+        noise = self._terms.noise
+        sampled = self.space.noise_at is NoiseAt.QUADRATURE
+        noises = discretised(
+            noise, self.bases, self._projector, equation.symbols, lumped=lumped, sampled=sampled
+        )
+        options = self.space.petsc_options
+        return Problem(
+            self.operators,
+            equation.unknowns,
+            self.constraints,
+            self._with_rules(self._terms.drift, noises),
+            self._with_rules(noise, noises),
+            noises,
+            np.sqrt(self._sums(lambda first: first**2 * self._projector.node_masses)),
+            lumped,
+            options,
+            Moments(noises, self.mesh),
+        )
+
+
+def _require_any_mesh(fields: tuple[Field, ...], point: Floats) -> None:
+    for data in (each.initial for each in fields if each.nodal and each.initial is not None):
+        if draws_at_each_point(data, point):
+            raise InputError(
+                f"{data.key} draws a number at each node, so two meshes share no initial data. "
+                "Refine in time alone, or draw the coefficients of a smooth function.",
+                data.key,
+            )

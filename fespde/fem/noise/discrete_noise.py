@@ -1,0 +1,136 @@
+"""The increment ΔW = Σ √λ_k g_k Δβ_k on a mesh: a linear map from Δβ of shape (modes, paths)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from fespde.fem.footprint import LARGEST_LATTICE_MATRIX, LARGEST_WAVE_MATRIX
+from fespde.fem.noise.general import GeneralLoads
+from fespde.fem.noise.lattice import LatticeLoads
+from fespde.fem.noise.waves import WaveLoads
+from fespde.fem.noise.white_noise import CellNoise
+from fespde.fem.operators import Projector
+from fespde.fem.rules import Rule, rule, wave_degree
+from fespde.mesh.box import BoxTriangulation
+from fespde.mesh.sides import Kind
+from fespde.mesh.triangulation import Triangulation
+from fespde.noise.basis import NoiseBasis
+from fespde.noise.box_modes import BoxModes
+from fespde.runtime.arrays import Floats, Ints
+
+type Series = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedNoise:
+    """ΔW's L² projection onto P1, boundary nodes included. All is collective on the team.
+
+    The rule resolves the shortest wave, which sampling at the nodes would alias on a coarse mesh.
+    """
+
+    basis: NoiseBasis
+    operators: Projector
+    rule = None
+
+    @property
+    def modes(self) -> int:
+        return len(self.basis.eigenvalues)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """Each mode's projection, shape (nodes, modes), unless it is `streamed`."""
+        return self.operators.solve_mass(self.operators.mesh.fold(self.loads.matrix()))
+
+    @property
+    def streamed(self) -> bool:
+        """Whether `field` does without `matrix`, which is too large or the mesh is split."""
+        return self._series is not None
+
+    def field(self, increments: Floats) -> Floats:
+        """ΔW at the nodes, shape (nodes, paths)."""
+        if self._series is None:
+            return self.matrix @ increments
+        return self.operators.solve_mass(self.operators.mesh.fold(self._series(increments)))
+
+    @cached_property
+    def loads(self) -> GeneralLoads | LatticeLoads | WaveLoads:
+        mesh = self.operators.mesh.unfolded
+        return _loads(self.basis, mesh, _resolving(self.basis, mesh, 1))
+
+    @cached_property
+    def _series(self) -> Series | None:
+        mesh = self.operators.mesh
+        if (series := _without_matrix(self.loads)) or not mesh.patch:
+            return series
+        with mesh.team.together():  # one rank may meet a NaN in a mode
+            return partial(np.matmul, self.loads.matrix())
+
+
+@dataclass(frozen=True, eq=False)
+class SampledNoise:
+    """The series itself at the points of `rule`, cell by cell. All is rank-local."""
+
+    basis: NoiseBasis
+    mesh: Triangulation
+    rule: Rule
+    streamed = False
+
+    @property
+    def modes(self) -> int:
+        return len(self.basis.eigenvalues)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """Shape (points, modes)."""
+        return self.matrix_on(self.mesh.cells)
+
+    def matrix_on(self, cells: Ints) -> Floats:
+        """The rows of these cells, given by their nodes."""
+        mesh, roots = Triangulation(self.mesh.points, cells), np.sqrt(self.basis.eigenvalues)
+        values = np.empty((len(cells), len(self.rule.weights), len(roots)))
+        for piece in self.rule.pieces(mesh, len(roots)):
+            block = self.basis.evaluate(self.rule.points(mesh, piece))
+            values[piece] = block.reshape(-1, *values.shape[1:]) * roots
+        return values.reshape(-1, len(roots))
+
+
+type DiscreteNoise = ProjectedNoise | SampledNoise | CellNoise
+
+
+def sampled_noise(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> SampledNoise:
+    """For an integral whose other factors have `other_degree`."""
+    return SampledNoise(basis, mesh, _resolving(basis, mesh, other_degree))
+
+
+def _resolving(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> Rule:
+    degree = wave_degree(basis.wavenumber * mesh.cell_size, basis.accuracy) + other_degree
+    return rule(mesh.dimension, max(degree, 2))
+
+
+def _loads(
+    basis: NoiseBasis, mesh: Triangulation, resolving: Rule
+) -> GeneralLoads | LatticeLoads | WaveLoads:
+    if not isinstance(basis, BoxModes):
+        return GeneralLoads(basis, mesh, resolving)
+    if isinstance(mesh, BoxTriangulation):
+        # On a long, thin box the table of one axis is as large as the matrix.
+        tables = 4 * (basis.numbers.max(axis=0) + 1) @ mesh.box.cells
+        if tables <= LARGEST_LATTICE_MATRIX:
+            return LatticeLoads(basis, mesh, resolving)
+    if {axis.kind for axis in basis.axes} in ({Kind.DIRICHLET}, {Kind.NEUMANN}):
+        return WaveLoads(basis, mesh, resolving)
+    return GeneralLoads(basis, mesh, resolving)
+
+
+def _without_matrix(loads: GeneralLoads | LatticeLoads | WaveLoads) -> Series | None:
+    """The map from Δβ to the loads, where it is to be used in place of a matrix."""
+    if isinstance(loads, GeneralLoads):
+        return None
+    largest = LARGEST_LATTICE_MATRIX if isinstance(loads, LatticeLoads) else LARGEST_WAVE_MATRIX
+    # By an even share of the mesh, so that all ranks choose alike. A lattice needs no more.
+    share = loads.mesh.node_share
+    entries = share.total * len(loads.basis.eigenvalues)
+    entries //= 1 if isinstance(loads, LatticeLoads) else share.team.size
+    return loads.of_series if entries > largest else None

@@ -1,0 +1,123 @@
+"""Loads of a box's modes on a `box` mesh, as a few small matrix products.
+
+A wave f of wavenumber κ has f(x + s) = f(x) cos κs + f(x + π/2κ) sin κs. So along each axis a
+node's load has four terms: from the cube after it and the cube before it, with cos and with sin.
+Their integrals over a cube are the same in every cube, and the rest is a product over the axes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from fespde.fem.rules import Rule
+from fespde.mesh.box import BoxTriangulation
+from fespde.noise.box_modes import BoxModes
+from fespde.runtime.arrays import Floats
+
+_TERMS = 4
+_VALUES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeLoads:
+    """A series costs each node eight operations for each wave along one axis."""
+
+    basis: BoxModes
+    mesh: BoxTriangulation
+    rule: Rule
+
+    def matrix(self) -> Floats:
+        """Shape (nodes, modes)."""
+        loads = np.empty((len(self.mesh.points), len(self.integrals)))
+        for modes in self._runs(len(loads)):
+            block = self.integrals[modes]
+            for table, numbers in zip(self.tables, self.basis.numbers[modes].T, strict=True):
+                block = block.reshape(len(block), _TERMS, -1).transpose(0, 2, 1) @ table[numbers]
+            loads[:, modes] = block.reshape(len(block), -1).T
+        return loads
+
+    def of_series(self, increments: Floats) -> Floats:
+        """From Δβ (modes, paths) to the loads of ΔW (nodes, paths)."""
+        loads = np.empty((increments.shape[1], len(self.mesh.points)))
+        core = np.zeros([size for table in self.tables for size in table.shape[:2]])
+        places = tuple(each for numbers in self.basis.numbers.T for each in (numbers, slice(None)))
+        for load, column in zip(loads, increments.T, strict=True):
+            core[places] = (self.integrals.T * column).T
+            block = core
+            for table in self.tables:
+                waves = table.reshape(-1, table.shape[2])
+                block = block.reshape(len(waves), -1).T @ waves
+            load[:] = block.ravel()
+        return np.ascontiguousarray(loads.T)
+
+    def waves_at_nodes(self) -> list[Floats]:
+        """For each axis, each wave and its shift by a quarter: (waves, 2, nodes on the axis)."""
+        waves = []
+        for table, axis, cubes in zip(
+            self.tables, self.basis.axes, self.mesh.box.cells, strict=True
+        ):
+            turns = _turns(axis.wavenumbers(np.arange(len(table))) * axis.length / cubes)
+            waves.append(np.concatenate([table[:, :2, :-1], turns @ table[:, 2:, -1:]], axis=2))
+        return waves
+
+    def angles(self) -> Floats:
+        """How far each mode's phase advances over a cube, shape (modes, d)."""
+        sides = zip(self.basis.axes, self.basis.numbers.T, self.mesh.box.cells, strict=True)
+        return np.column_stack([a.wavenumbers(k) * a.length / cubes for a, k, cubes in sides])
+
+    def at_inner_node(self) -> Floats:
+        """In 2D, what multiplies the products of `waves_at_nodes` in a load: (modes, 2, 2)."""
+        same = np.tile(np.eye(2), (len(self.integrals), 1, 1))
+        first, second = (np.concatenate([same, _turns(-e)], axis=1) for e in self.angles().T)
+        return first.swapaxes(1, 2) @ self.integrals @ second
+
+    @cached_property
+    def tables(self) -> list[Floats]:
+        """For each axis, the terms' factors at the nodes: shape (waves, 4, nodes on the axis)."""
+        tables = []
+        counts = self.basis.numbers.max(axis=0) + 1
+        axes = zip(self.basis.axes, counts, self.mesh.box.cells, self.mesh.lines, strict=True)
+        for axis, count, cubes, line in axes:
+            corners = axis.start + axis.length * np.arange(cubes) / cubes
+            table = np.zeros((count, 2, 2, cubes + 1))
+            for number, wavenumber in enumerate(axis.wavenumbers(np.arange(count))):
+                for term, shift in enumerate((0, np.pi / (2 * wavenumber) if wavenumber else 0)):
+                    values = axis.evaluate(np.array([number]), corners + shift)[:, 0]
+                    table[number, 0, term, :-1] = table[number, 1, term, 1:] = values
+            tables.append(table.reshape(count, _TERMS, -1).take(line, axis=2))
+        return tables
+
+    @cached_property
+    def integrals(self) -> Floats:
+        """√λ times the terms' integrals over one cube: shape (modes, 4, …, 4)."""
+        cube, basis, d = self.mesh.cube, self.basis, self.mesh.dimension
+        points = self.rule.points(cube)
+        weights = np.outer(cube.measures, self.rule.weights).reshape(-1, 1)
+        weighted_hats = weights * self.rule.evaluation(cube).toarray()
+        waves = []
+        for axis, numbers, offsets in zip(basis.axes, basis.numbers.T, points.T, strict=True):
+            angles = np.outer(axis.wavenumbers(np.arange(numbers.max() + 1)), offsets)
+            waves.append(np.stack([np.cos(angles), np.sin(angles)], axis=1))
+        integrals = np.empty((len(basis.numbers), 2**d, 2**d))
+        for modes in self._runs(2**d * len(points)):
+            factors = [w[n] for w, n in zip(waves, basis.numbers[modes].T, strict=True)]
+            integrals[modes] = reduce(_row_products, factors) @ weighted_hats
+        integrals *= np.sqrt(basis.eigenvalues)[:, None, None]
+        by_axis = [1 + place for axis in range(d) for place in (d + axis, axis)]
+        return integrals.reshape(-1, *[2] * 2 * d).transpose(0, *by_axis).reshape(-1, *[_TERMS] * d)
+
+    def _runs(self, values_per_mode: int) -> list[slice]:
+        size = max(1, _VALUES_AT_ONCE // values_per_mode)
+        return [slice(first, first + size) for first in range(0, len(self.basis.numbers), size)]
+
+
+def _turns(angles: Floats) -> Floats:
+    """The matrices that take a wave and its shift by a quarter on by these angles."""
+    cos, sin = np.cos(angles), np.sin(angles)
+    return np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
+
+
+def _row_products(left: Floats, right: Floats) -> Floats:
+    """From (modes, m, points) and (modes, n, points) to (modes, m × n, points)."""
+    return (left[:, :, None] * right[:, None]).reshape(len(left), -1, left.shape[2])

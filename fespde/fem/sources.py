@@ -1,0 +1,138 @@
+"""Sources and coefficients that are too narrow for the cells' quadrature rules.
+
+A source g(t) s(x) is then integrated adaptively, once. Of anything else the user is warned.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+
+from fespde.diagnostics import coefficients
+from fespde.diagnostics.adaptive import Profile, integrate, is_resolved
+from fespde.equations.terms import VERTEX_RULE, Term
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.symbols import COORDINATES, t
+from fespde.fem.problem import Problem
+from fespde.fem.rules import Rule, rule
+from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.arrays import Floats
+from fespde.stepping.contract import Engine, Solver
+from fespde.stepping.failures import Effort, Failure
+from fespde.stepping.parts import Part
+from fespde.stepping.wrapped import Wrapped
+
+ACCURACY = 5e-3
+"""Of a function's variation. A rule that does as well is kept."""
+_FIX = "Refine the mesh there, or widen it."
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`factor(t)` times a constant load, which has the shape of one path's coefficients."""
+
+    factor: Callable[[float], Floats]
+    load: Floats
+
+
+def better_load(
+    profile: Profile, mesh: Triangulation, usual: Rule, name: str, accuracy: float = ACCURACY
+) -> Floats | None:
+    """Collective. (f, φ_i) at each node, if the `usual` rule misses that by over `accuracy`."""
+    if is_resolved(profile, mesh):
+        return None
+    found = integrate(profile, mesh)
+    floor = found.variation + 1e-9 * found.magnitude
+    if found.error > coefficients.MISSED * floor:
+        coefficients.warn_of_missed(name, found.error / floor, found.finest, _FIX)
+    gaps = mesh.cell_share.own(abs(found.loads - _by_rule(profile, mesh, usual)))
+    if not mesh.team.total(gaps.sum()) > accuracy * floor:
+        return None
+    return np.bincount(mesh.cells.ravel(), found.loads.ravel(), len(mesh.points))
+
+
+def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
+    """The problem less the sources that need better loads, and those."""
+    mesh, terms, sources = problem.mesh.unfolded, list[Term](), list[Source]()
+    for term in problem.drift:
+        kept = list(sympy.Add.make_args(term.integrand))
+        plain = term.is_reaction and problem.masses[term.field] and term.degree != VERTEX_RULE
+        for summand in [each for each in kept if plain and each.has(*COORDINATES)]:
+            factor, shape = summand.as_independent(*COORDINATES, as_Add=False)
+            separable = factor.free_symbols <= {t} and shape.free_symbols <= {*COORDINATES}
+            if not (separable and coefficients.is_rough(shape)):
+                continue
+            usual, name = rule(mesh.dimension, term.degree), coefficients.named("drift", shape)
+            if (own := better_load(Profile.of(shape), mesh, usual, name)) is not None:
+                load = np.zeros((len(problem.fields), len(problem.mesh.points)))
+                load[term.field], load[term.field, problem.constraints[term.field].nodes] = (
+                    problem.mesh.fold(own),
+                    0,
+                )
+                sources.append(Source(to_numpy(factor, [t]), load.reshape(1, -1)))
+                kept.remove(summand)
+        changed = len(kept) < len(sympy.Add.make_args(term.integrand))
+        terms += [replace(term, integrand=sympy.Add(*kept)) if changed else term] * bool(kept)
+    return replace(problem, drift=tuple(terms)), sources
+
+
+def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
+    """Of the first, since a finer mesh is the fix for all."""
+    mesh, seen = problem.mesh.unfolded, set[sympy.Expr]()
+    for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
+        for term in (each for each in terms if each.part is None):
+            for written, tested in coefficients.coefficients_of(term, t_end):
+                if tested in seen or is_resolved(profile := Profile.of(tested), mesh):
+                    continue
+                seen.add(tested)
+                found = integrate(profile, mesh)
+                gaps = _by_rule(profile, mesh, rule(mesh.dimension, term.degree)) - found.loads
+                gaps = gaps.sum(axis=1)
+                own = mesh.cell_share.own(gaps if term.degree == VERTEX_RULE else abs(gaps))
+                missed = abs(mesh.team.total(own.sum()))
+                if missed > coefficients.MISSED * found.magnitude > 0:
+                    place = mesh.points[mesh.cells[abs(gaps).argmax()]].mean(axis=0)
+                    place = mesh.team.best(abs(gaps).max(), place)[1]
+                    name = coefficients.named(key, written)
+                    coefficients.warn_of_missed(name, missed / found.magnitude, place, _FIX)
+                    return
+
+
+def _by_rule(profile: Profile, mesh: Triangulation, usual: Rule) -> Floats:
+    loads = np.empty(mesh.cells.shape)
+    with mesh.team.together():
+        for cells in usual.pieces(mesh):
+            values = profile.values(usual.points(mesh, cells)).reshape(-1, len(usual.weights))
+            loads[cells] = values @ (usual.weights[:, None] * usual.barycentric)
+    return loads * mesh.measures[:, None]
+
+
+class WithSources(Wrapped):
+    """An engine whose reaction has some more sources. They are bounded, and so never tamed."""
+
+    def __init__(self, engine: Engine, sources: Sequence[Source]) -> None:
+        super().__init__(engine)
+        self._sources = [(each.factor, engine.state(each.load)) for each in sources]
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        own = self.engine.drift(part)
+        return (lambda u, time: own(u, time) + self._load(time)) if part.reaction else own
+
+    def solver(self, part: Part, paths: int) -> Solver:
+        own = self.engine.solver(part, paths)
+        return _SolverWithLoad(own, self._load) if part.reaction else own
+
+    def _load(self, time: float) -> Floats:
+        return np.sum([factor(time) * load for factor, load in self._sources], axis=0)
+
+
+@dataclass(frozen=True)
+class _SolverWithLoad:
+    solver: Solver
+    load: Callable[[float], Floats]
+
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        return self.solver.solve(known + a * self.load(t), a, t, guess, effort)

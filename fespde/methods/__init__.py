@@ -1,1 +1,0 @@
-"""The methods. Each turns an equation into an operator that schemes can step."""

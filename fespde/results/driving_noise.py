@@ -1,0 +1,107 @@
+"""The noise that drove a solution's paths, made again from its seed. All is rank-local."""
+
+import warnings
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from fespde.equations.equation import Equation
+from fespde.errors import FespdeWarning, InputError
+from fespde.noise.brownian import BrownianPaths, LaterPaths
+from fespde.results.selection import all_paths, kept_paths
+from fespde.results.summary import differences, plain
+from fespde.run.arguments import checked_paths, checked_space, with_cell_tags
+from fespde.run.frames import Ensemble
+from fespde.run.memory import require_memory
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.runtime.validation import whole_number
+from fespde.stepping.motions import rows_of
+
+_MOST_VALUES = 2**22
+"""Of the modes at some nodes, at one time."""
+
+
+def increments(ensemble: Ensemble, path: object) -> Floats:
+    """Shape (paths, steps, modes)."""
+    paths, motions = _checked_paths(ensemble, path), _motions(ensemble)
+    shape = (len(paths), ensemble.summary["case"]["time"]["steps"], motions.modes)
+    require_memory({"the number of paths, with path=": 8 * np.prod(shape, dtype=float)}, Ranks())
+    found = np.empty(shape)
+    for step, each in enumerate(islice(motions.stream(paths), shape[1] * bool(found.size))):
+        found[:, step] = each.T
+    return found
+
+
+def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: object) -> Floats:
+    """Shape (paths, times, nodes), with an axis before the nodes for several noises."""
+    if ensemble.components:
+        message = "an SODE's noise is no field. Use increments(), whose cumulative sum is W."
+        raise InputError(message)
+    paths, motions = _checked_paths(ensemble, path), _motions(ensemble)
+    bases, points = _bases(ensemble, equation, space), ensemble.points
+    shape = (len(paths), len(ensemble.times), len(bases), len(points))
+    size = 8 * np.prod(shape[:2], dtype=float) * (2 * motions.modes + np.prod(shape[2:]))
+    require_memory({"the number of paths, with path=": size}, Ranks())
+    betas = np.stack([motions.at(paths, float(time)).T for time in ensemble.times], axis=1)
+    betas -= betas[:, :1].copy()
+    found, rows = np.empty(shape), rows_of([len(each.eigenvalues) for each in bases])
+    for number, (basis, own) in enumerate(zip(bases, rows, strict=True)):
+        weights = betas[..., own] * np.sqrt(basis.eigenvalues)
+        count = max(1, _MOST_VALUES // len(basis.eigenvalues))
+        for first in range(0, len(points), count):
+            nodes = slice(first, first + count)
+            found[:, :, number, nodes] = weights @ basis.evaluate(points[nodes]).T
+    return found if len(bases) > 1 else found[:, :, 0]
+
+
+def _bases(ensemble: Ensemble, equation: Equation, space: Any) -> Any:
+    """A result does not store its noise's modes, so they come from the case that made it."""
+    space, case = checked_space(equation, space), ensemble.summary["case"]
+    given = plain(
+        with_cell_tags(case | {"equation": equation.describe(), "space": space.describe()}, space)
+    )
+    if change := next(differences(case, given), None):
+        message = f"the solution is of another case: {change.text}. Give those that made it."
+        raise InputError(message, change.key.split(".")[0])
+    if not ensemble.summary["noise"]["modes"]:
+        raise InputError("the equation has no noise, so there is no W.", "equation")
+    with warnings.catch_warnings(action="ignore", category=FespdeWarning):  # `solve` gave them
+        bases = space.discretise(equation, Ranks()).bases
+    if None in bases:
+        raise InputError(
+            "WhiteNoise() on a mesh has no values at the nodes. Use increments(), or solve with "
+            "WhiteNoise(modes=...).",
+            "equation",
+        )
+    return bases
+
+
+def _checked_paths(ensemble: Ensemble, path: object) -> range:
+    if path is None and kept_paths(ensemble):
+        return kept_paths(ensemble)
+    own = all_paths(ensemble)
+    advice = f"Give a number from {own[0]} to {own[-1]}, or a range of them."
+    if path is None:
+        raise InputError(f"no path was kept, so path has no default. {advice}", "path")
+    if isinstance(path, range):
+        paths = checked_paths(path)
+    else:
+        paths = range(number := whole_number(path, "path", minimum=0), number + 1)
+    if paths.start < own.start or paths.stop > own.stop:
+        raise InputError(f"path = {path} is not among the solution's. {advice}", "path")
+    return paths
+
+
+def _motions(ensemble: Ensemble) -> BrownianPaths:
+    case, modes = ensemble.summary["case"], ensemble.summary["noise"]["modes"]
+    if case["sampling"].get("increments"):
+        raise InputError(
+            "this solution was driven by your own increments, and a result does not store them. "
+            "Use the array that you gave to solve."
+        )
+    seed = case["sampling"]["seed"]
+    if start := case.get("start"):
+        return LaterPaths(seed, modes, start["step_size"], start["first_increment"], start["time"])
+    return BrownianPaths(seed, modes, case["time"]["end"] / case["time"]["steps"])

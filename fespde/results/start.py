@@ -1,0 +1,169 @@
+"""Carrying a solution's kept paths on from its last time."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fespde.equations.equation import Equation
+from fespde.errors import InputError
+from fespde.expressions.instant import with_values
+from fespde.noise.brownian import BrownianPaths, LaterPaths
+from fespde.results.evaluation import evaluated, series_of
+from fespde.results.selection import kept_paths
+from fespde.results.summary import differences, plain
+from fespde.run.arguments import checked_paths
+from fespde.run.frames import Ensemble
+from fespde.runtime.arrays import Floats
+from fespde.runtime.mapped import release, slabs
+from fespde.runtime.shares import Share
+from fespde.spectral.nodal_series import determined
+from fespde.stepping.contract import Discretisation
+from fespde.stepping.stepping import Stepping
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """An earlier solution, and those of its paths that go on. Rank-local."""
+
+    earlier: Ensemble
+    paths: range
+
+    @staticmethod
+    def checked(earlier: object, equation: Equation, paths: object) -> "Start":
+        if not isinstance(earlier, Ensemble):
+            raise _refusal("is not a solution. Give a result of fs.solve, or of fs.load for one.")
+        kept, names = (
+            kept_paths(earlier),
+            earlier.fields if equation.spatial else earlier.components,
+        )
+        if not kept:
+            raise _refusal("has kept no path. Solve it with keep_paths of 1 or more.")
+        needed = [s.name for s in equation.symbols if s not in equation.auxiliary_symbols]
+        if missing := [name for name in needed if name not in names]:
+            kind = "field" if equation.spatial else "component"
+            raise _refusal(f"has no {kind} {missing[0]}. Give a solution with {', '.join(needed)}.")
+        if (series := series_of(earlier)) and not determined(*series):
+            raise _refusal("has too few nodes to hold its modes. Give its Spectral more cells.")
+        numbers = kept if paths is None else checked_paths(paths)
+        if not isinstance(paths, range | None):
+            numbers = range(kept.start, kept.start + len(numbers))
+        if numbers.start < kept.start or numbers.stop > kept.stop:
+            message = f"paths = {paths} asks for others than start has kept, which are {kept}."
+            raise InputError(f"{message} Leave paths out, or raise its keep_paths.", "paths")
+        start = Start(earlier, numbers)
+        if not np.isfinite(start._rows(earlier.values, numbers)).all():
+            raise _refusal("has paths that blew up. Solve it with more steps, or backward Euler.")
+        return start
+
+    @property
+    def time(self) -> float:
+        return float(self.earlier.times[-1])
+
+    def describe(self, stepping: Stepping, case: Mapping[str, Any]) -> dict[str, Any]:
+        """All of it that decides the paths of `case`, ready for JSON."""
+        earlier = self.earlier
+        observed = (earlier.observables[name][:, -1] for name in sorted(earlier.observables))
+        motions = self.motions(0, 0, stepping)
+        return {
+            "time": self.time,
+            "state": _digest([earlier.values[:, -1], earlier.points, earlier.cells, *observed]),
+            "step_size": motions.step_size,
+            "first_increment": motions.first,
+        } | ({"history": True} if self._remembers(stepping, case) else {})
+
+    def history(self, share: Share, paths: range) -> list[Floats]:
+        """What the scheme remembered of some paths, for a run whose `describe` has "history"."""
+        first = kept_paths(self.earlier).start
+        own = self.earlier.history[paths.start - first : paths.stop - first]
+        return [share.of(each).copy() for each in own.swapaxes(0, 1)]
+
+    def _remembers(self, stepping: Stepping, case: Mapping[str, Any]) -> bool:
+        """After any change, the history would cost a multistep scheme its order."""
+        earlier = self.earlier
+        if len(earlier.history) != len(earlier.values):
+            return False
+        old, new = earlier.summary["case"], plain(case)
+        keys = ("equation", "space", "time.scheme")
+        changed = any(
+            each.key.startswith(keys) and not {"petsc_options", "initial"} & {*each.key.split(".")}
+            for each in differences(old, new)
+        )
+        tau = np.ptp(earlier.times) / old["time"]["steps"]
+        unedited = earlier.summary.get("last_values") == last_values_digest(earlier)
+        return unedited and not changed and math.isclose(tau, stepping.step_size, rel_tol=1e-9)
+
+    def motions(self, seed: int, modes: int, stepping: Stepping) -> LaterPaths:
+        """They go on where the earlier ones ended, so no random number is used twice."""
+        case = self.earlier.summary["case"]
+        steps, before = case["time"]["steps"], case.get("start") or {}
+        tau = before.get("step_size", case["time"]["end"] / steps)
+        # t_end − t rounds, and a step next to a power of two must stay on its side of that.
+        like = tau * 2.0 ** round(math.log2(stepping.step_size / tau))
+        size = like if math.isclose(like, stepping.step_size, rel_tol=1e-9) else stepping.step_size
+        used = before.get("first_increment", 0) + steps
+        first = BrownianPaths(seed, modes, size).first_after(used, tau)
+        return LaterPaths(seed, modes, size, first, self.time)
+
+    def seed_of_parameters(self, seed: int) -> int:
+        """A path keeps its random parameters, also where a new seed gives it other noise."""
+        case = self.earlier.summary["case"]
+        before = (case.get("start") or {}).get("seed_of_parameters", case["sampling"]["seed"])
+        return int(before) if self.earlier.parameters else seed
+
+    def initial(self, discretisation: Discretisation, seed: int) -> Callable[[range], Floats]:
+        """The coefficients of some of the paths. An auxiliary field is left to be worked out."""
+        earlier, geometry = self.earlier, discretisation.geometry
+        last, names = self._rows(earlier.values, self.paths), earlier.fields or earlier.components
+        last = last.reshape(len(last), len(names), -1)
+        share = geometry.node_share
+        alike = share.total == len(earlier.points)
+        with geometry.team.together():
+            if not geometry.fields or (
+                alike and np.array_equal(geometry.points, share.of(earlier.points, 0))
+            ):
+                last = share.of(last)
+            else:
+                try:
+                    last = evaluated(earlier, last, geometry.points)
+                except InputError as error:
+                    raise _refusal(f"does not cover this space's nodes: {error}") from None
+        own = dict(zip(names, last.swapaxes(0, 1), strict=True))
+        wanted = [own.get(n, 0 * last[:, 0]) for n in geometry.fields or geometry.components]
+        time = with_values(
+            self.time, discretisation.equation.parsed_parameters.drawn(seed, self.paths)
+        )
+        coefficients = discretisation.from_nodal(np.stack(wanted, axis=1), time)
+        first = self.paths.start
+        return lambda paths: coefficients[paths.start - first : paths.stop - first].copy()
+
+    def observed(self) -> dict[str, Callable[[range], Floats]]:
+        """By formula, its observables' last values on some of the paths."""
+        formulas = self.earlier.summary["case"]["output"]["observables"]
+        return {formulas[n]: partial(self._rows, e) for n, e in self.earlier.observables.items()}
+
+    def _rows(self, array: Floats, paths: range) -> Floats:
+        first = kept_paths(self.earlier).start
+        return array[paths.start - first : paths.stop - first, -1]
+
+
+def last_values_digest(ensemble: Ensemble) -> str:
+    """It shows whether a history still belongs to the values, which a user may have changed."""
+    return _digest([ensemble.values[:, -1]])
+
+
+def _digest(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        for slab in slabs(array.shape):
+            digest.update(np.ascontiguousarray(array[slab], "<f8").data)
+            release(array)
+    return digest.hexdigest()[:32]
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"start {reason}", "start")

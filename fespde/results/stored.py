@@ -1,0 +1,100 @@
+"""The files of a result directory, and reading and writing a finished result.
+
+A result is two files, and one rename must make it so: that of summary.json, which carries the
+stamp of its data. The data waits under another name until then, and a reader looks there too.
+"""
+
+import json
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fespde.errors import InputError
+from fespde.results import storage
+from fespde.results.summary import FORMAT_VERSION, strict_json
+from fespde.runtime.mapped import hand_over
+from fespde.runtime.parallel import Ranks
+
+MARKER, SUMMARY, DATA, NEXT_DATA = "fespde.json", "summary.json", "data.h5", "data.next.h5"
+CHECKPOINTS, LOCK, TALLIES = "checkpoints", ".fespde.lock", "tallies"
+MESH = "fespde.mesh.h5"
+FILES = (SUMMARY, DATA, NEXT_DATA, MARKER, MESH)
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A finished result of any kind."""
+
+    summary: dict[str, Any]
+    arrays: dict[str, Any]
+    folder: Path | None = None
+    """Where it was read from."""
+
+
+def folder_path(directory: Any, key: str) -> Path:
+    try:
+        if directory != "":
+            return Path(directory).expanduser()
+    except TypeError:
+        pass
+    raise InputError(f'{key} = {directory!r} is not a path. Give one, such as "results".', key)
+
+
+def read_header(path: Path) -> dict[str, Any] | None:
+    """The contents of summary.json or fespde.json; None if there is no such file."""
+    try:
+        header = json.loads(path.read_bytes())
+        version, _, _ = int(header["format_version"]), header["kind"], header["case"]
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise _damaged(path) from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release of fespde reads versions up "
+            f"to {FORMAT_VERSION}. Upgrade fespde."
+        )
+    return header
+
+
+def data_file(folder: Path, header: Mapping[str, Any]) -> Path:
+    """The data that belongs to the summary `header`."""
+    for path in (folder / NEXT_DATA, folder / DATA):
+        try:
+            if path.exists() and storage.read_tree(path, "stamp") == header.get("stamp"):
+                return path
+        except (OSError, KeyError, RuntimeError):
+            continue
+    raise _damaged(folder / DATA)
+
+
+def read_result(path: Path, ranks: Ranks | None = None) -> Stored:
+    """From a `data_file`. With `ranks` it is collective."""
+    try:
+        arrays = storage.read_tree(path, without=f"/{TALLIES}", ranks=ranks)
+        del arrays["stamp"]
+        hand_over(arrays)
+        # Unlike summary.json, this copy can tell NaN from infinity and from null.
+        return Stored(json.loads(arrays.pop("summary")), arrays, path.parent)
+    except (OSError, KeyError, RuntimeError, ValueError):
+        raise _damaged(path) from None
+
+
+def write_result(folder: Path, result: Stored, tallies: storage.Tree) -> None:
+    """In place of the last result, which stays readable until this one is. The data is left
+    under its waiting name."""
+    stamp = uuid.uuid4().hex
+    extras = {"summary": json.dumps(result.summary), "stamp": stamp, TALLIES: tallies}
+    storage.write_tree(folder / NEXT_DATA, {**result.arrays, **extras})
+    storage.write_text(folder / SUMMARY, strict_json({**result.summary, "stamp": stamp}))
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} is missing, damaged or not this result's. Restore it from a copy, or compute the "
+        "result again with --overwrite (in Python, overwrite=True)."
+    )

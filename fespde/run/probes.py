@@ -1,0 +1,159 @@
+"""What a case's Python functions refer to and return, which tells a folder whether they changed.
+
+A function may take its data from anywhere, a file for one, so it is called all over the case's
+own times, states and domain.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
+from typing import Any, cast
+
+import numpy as np
+
+from fespde.equations.equation import Equation
+from fespde.equations.fields import FieldEquation
+from fespde.equations.initial import FunctionField
+from fespde.equations.initial_state import FunctionState
+from fespde.equations.sode import SODE
+from fespde.equations.state_function import StateFunction
+from fespde.equations.state_maps import Coefficient
+from fespde.expressions.behaviour import behaviour
+from fespde.expressions.description import has_fingerprint
+from fespde.mesh.box import Box
+from fespde.noise.covariance import Covariance
+from fespde.noise.kernel import KernelNoise
+from fespde.noise.sample import Sample
+from fespde.noise.spectrum import SpectrumNoise
+from fespde.run.observables.observable import as_observable
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.sode.space import Euclidean
+from fespde.stepping.schemes.catalogue import code_of
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepper import Stepper
+from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Newton
+
+_POINTS, _TIMES, _STATES, _PATHS = 2**14, 1024, 64, 16
+_MOST_VALUES = 2**21
+_DISTANCES = np.geomspace(1e-3, 1e2, 11)
+
+type Probe = Callable[[], Floats]
+"""It returns values of a like size."""
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Rank-local. Nothing is discretised, and the functions see the same arguments on any ranks."""
+
+    equation: Equation
+    space: Any
+    stepping: Stepping
+    seed: int
+    observables: Mapping[str, Any]
+    schemes: Iterable[Scheme]
+
+    def __call__(self) -> dict[str, str]:
+        """A `behaviour` for each argument that holds Python code which has no formula."""
+        sode = self.equation.ordinary
+        own = self._of_states(sode) if sode else self._of_fields(cast(FieldEquation, self.equation))
+        found = {
+            key: behaviour(item, map(_tried, probes), "eigenpairs") for key, item, probes in own
+        }
+        for name, each in (parameters := self.equation.parsed_parameters).items():
+            if name in parameters.random and each.expression is None:
+                found[f"parameters.{name}"] = behaviour(each.source, [np.array(each.symbol.trials)])
+        for scheme in filter(code_of, self.schemes):
+            values = map(_tried, [partial(self._steps, scheme)])
+            found[f"scheme {scheme.label}"] = behaviour(scheme, values, "step")
+        return found
+
+    def _of_states(self, equation: SODE) -> Iterator[tuple[str, Any, Iterable[Probe]]]:
+        if isinstance(equation.x0, FunctionState):
+            yield "initial", equation.x0.function, [partial(equation.x0, self.seed, range(_PATHS))]
+        maps = {"drift": equation.drift_map, "diffusion": equation.diffusion_map}
+        for name, source in self.observables.items():
+            maps[f"observables.{name}"] = equation.observable_map(
+                name, as_observable(source).source
+            )
+        for key, each in maps.items():
+            if own := [part.function for part in each.parts if isinstance(part, StateFunction)]:
+                yield key, own, self._near(equation, each)
+
+    def _near(self, equation: SODE, function: Coefficient) -> Iterator[Probe]:
+        """At all distances from the initial state and from zero, and at all times."""
+        start, t_end = equation.x0(self.seed, range(1))[0], self.stepping.t_end
+        most = max(4, _MOST_VALUES // 64 // max(len(start), int(np.prod(function.shape))))
+        rng, sizes = np.random.default_rng(0), np.abs(start) + (start == 0)
+
+        on_trial = equation.parsed_parameters.on_trial
+
+        def probe(distances: Floats, count: int, times: Iterable[float]) -> Floats:
+            states = (distances * rng.uniform(-1, 1, (count, len(start)))).T
+            states[:, ::2] += start[:, None]
+            instants = (on_trial(time, count) for time in times)
+            return np.concatenate([_tried(partial(function, states, each)) for each in instants])
+
+        # From an initial value of 0, only the equation tells the units.
+        rates = (equation.drift_map, equation.diffusion_map)
+        b, sigma = (
+            np.abs(_tried(partial(each, start[:, None], on_trial(0.0, 1)))).max() for each in rates
+        )
+        reach = np.nan_to_num(b * t_end + sigma * t_end**0.5)
+        for distance, unit in product(_DISTANCES, (sizes, np.full(len(start), float(reach)))):
+            yield partial(probe, distance * unit, min(_STATES, most), [t_end * rng.random()])
+        count = min(_TIMES, most) if function.depends_on_time else 1
+        times = np.linspace(0, t_end, count + 1).tolist()
+        yield partial(probe, sizes, 2, times)
+
+    def _of_fields(self, equation: FieldEquation) -> Iterator[tuple[str, Any, Iterable[Probe]]]:
+        for field in equation.unknowns:
+            if isinstance(data := field.initial, FunctionField):
+                nodes = field.nodal and getattr(self.space, "triangulation", None)
+                points = nodes.points if nodes else self._points
+                paths = range(4 if data.random else 1)
+                yield data.key, data.function, [partial(data, points, self.seed, n) for n in paths]
+        for number, driver in enumerate(equation.drivers, 1):
+            if has_fingerprint((noise := driver.covariance).describe()):
+                yield f"noise {number}" if number > 1 else "noise", noise, self._of_noise(noise)
+
+    def _of_noise(self, noise: Covariance) -> list[Probe]:
+        points = np.random.default_rng(0).permutation(self._points)
+        if isinstance(noise, SpectrumNoise):
+            shares = np.random.default_rng(0).random(points.shape) ** 4
+            return [partial(noise.variances, list((1000 * shares / np.ptp(points, axis=0)).T))]
+        if isinstance(noise, KernelNoise):
+            return [partial(noise.matrix, points[:16], points)]
+        pairs = partial(noise.checked_pairs, points[: max(4, _MOST_VALUES // noise.modes)])
+        return [lambda: pairs()[0], lambda: pairs()[1]]
+
+    @cached_property
+    def _points(self) -> Floats:
+        if isinstance(domain := self.space.domain, Box):
+            return Sample.of_box(np.array(domain.bounds), _POINTS).points
+        return Sample.of_mesh(domain, _POINTS).points
+
+    def _steps(self, scheme: Scheme) -> Floats:
+        """Steps of the case's size and times, on a small equation that any step size suits."""
+        stepping = replace(self.stepping, scheme=scheme, newton=Newton(1e-12))
+        tau = stepping.step_size
+        drift = "-(x + x**3 - sin(t/tau)) / (8*tau)"
+        equation = SODE(drift, "x/4", 1, parameters={"tau": tau})
+        stepper = Stepper(Euclidean().discretise(equation, Ranks()), stepping)
+        batch, rng = stepper.start(np.linspace(-1, 1, 4)[:, None]), np.random.default_rng(0)
+        states = []
+        for index in np.unique(np.linspace(0, stepping.steps - 1, _STATES).astype(int)):
+            batch.step(int(index), rng.uniform(-1, 1, (1, 4)))
+            states.append(batch.coefficients())
+        return np.array(states)
+
+
+def _tried(probe: Probe) -> Floats:
+    """A function may refuse arguments that its paths never reach. Any other fault shows later."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.ravel(probe())
+    except Exception:
+        return np.array([np.nan])

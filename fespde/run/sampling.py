@@ -1,0 +1,188 @@
+"""Run an experiment's paths, shared out over the ranks."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from fespde.errors import InputError, SolverError, StorageError
+from fespde.run import sharing
+from fespde.run.distribution import Conversion, of_all_teams
+from fespde.run.heartbeat import Heartbeat
+from fespde.run.march import Experiment, March, Snapshot
+from fespde.run.signals import Signals, held_signals
+from fespde.run.tally import Tally
+from fespde.runtime.mapped import hand_over
+from fespde.runtime.notice import notices
+from fespde.runtime.parallel import Ranks
+from fespde.stepping.contract import Space
+
+_BEAT_SECONDS = 0.1
+_PATIENCE_SECONDS = 20.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """All ranks of a job, and the team that this rank is in."""
+
+    ranks: Ranks
+    team: Ranks
+    progress: bool | None
+    """Whether to show a progress bar; None shows one in a terminal."""
+
+
+@contextmanager
+def start_job(space: Space, paths: int, comm: Any, progress: bool | None) -> Iterator[Job]:
+    """Form the teams, and keep each rank's BLAS to one thread while they work."""
+    ranks = Ranks.of(comm)
+    with notices(progress), ExitStack() as stack:
+        if ranks.size > 1:
+            stack.enter_context(threadpool_limits(1))
+        team = stack.enter_context(ranks.teams(space.team_size(paths, ranks.size)))
+        yield Job(ranks, team, progress)
+
+
+class Checkpoints(Protocol):
+    """Where one experiment's unfinished work is kept."""
+
+    def restore(self, own: Callable[[Tally], Tally]) -> tuple[Tally, list[Snapshot]]:
+        """Collective. What earlier runs finished, each part taken through `own`, and began."""
+
+    def due(self) -> bool:
+        """Whether it is time to save. Asked of each team's first rank, several times a second."""
+
+    def save(self, finished: Tally, begun: Sequence[Snapshot], started: float) -> None:
+        """On a team's first rank: keep its work since `restore`, in place of its last save.
+
+        The team has `started` to gather it at that time of `time.monotonic`.
+        """
+
+
+@contextmanager
+def stopping_together(ranks: Ranks, saving: bool) -> Iterator[Signals]:
+    """Collective. A signal in this block waits for `sample`, which stops all ranks in order."""
+    advice = "The work so far is saved: the same command carries on." if saving else ""
+    held = held_signals(advice) if saving or ranks.size > 1 else nullcontext(Signals())
+    with ranks.together(), held as signals:
+        yield signals
+
+
+def sample(
+    experiment: Experiment,
+    paths: range,
+    job: Job,
+    checkpoints: Checkpoints | None = None,
+    label: str = "paths",
+    leave_bar: bool = True,
+    deadline: float = math.inf,
+) -> Tally:
+    """Collective. The tally of `paths`, on every rank. A failure anywhere is raised everywhere.
+
+    Of a split mesh's nodes, a rank has its share. Past `deadline`,
+    a time of `time.monotonic`, the tally has only the paths finished by then.
+    """
+    ranks, team = job.ranks, job.team
+    shares = Conversion.to_shares(experiment)
+    total, begun = checkpoints.restore(shares.tally) if checkpoints else (Tally(), [])
+    fresh = sharing.missing(paths, [*total.spans, *(snapshot.paths for snapshot in begun)])
+    number, teams = ranks.rank // team.size, ranks.size // team.size
+    own = sharing.batches(sharing.share(fresh, number, teams), experiment.batch_size)
+    with (
+        stopping_together(ranks, checkpoints is not None) as signals,
+        _progress_bar(job, len(paths), total.count, label, leave_bar) as bar,
+    ):
+        heartbeat = Heartbeat(
+            ranks, signals, lambda work: bar.update(total.count + int(work) - bar.n)
+        )
+        worker = _Worker(experiment, job, checkpoints, heartbeat, deadline, Tally())
+        failure, patience = None, math.inf
+        try:
+            worker.run([_own(shares.snapshot(each)) for each in begun[number::teams]], own)
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            failure = error
+            if team.size > 1 and not isinstance(error, InputError | SolverError | StorageError):
+                patience = _PATIENCE_SECONDS
+        heartbeat.finish(worker.work(), failure, patience)
+    for each in of_all_teams(worker.finished, experiment.split, ranks, team):
+        total.absorb(each)
+    return total
+
+
+def _own(snapshot: Snapshot) -> Snapshot:
+    """With arrays that a batch may write to."""
+    tally, states = snapshot.tally, chain(snapshot.coefficients, *snapshot.histories.values())
+    for each in (tally.rows, tally.scratch, *map(vars, tally.moments.values()), *states):
+        hand_over(each)
+    return snapshot
+
+
+@dataclass
+class _Worker:
+    """One rank's part in its team's work."""
+
+    experiment: Experiment
+    job: Job
+    checkpoints: Checkpoints | None
+    heartbeat: Heartbeat
+    deadline: float
+    finished: Tally
+    """By this team, in this call."""
+    next_beat: float = 0.0
+
+    def run(self, begun: list[Snapshot], fresh: Iterator[range]) -> None:
+        starts: Iterator[Snapshot | range] = chain(begun, fresh)
+        for taken, start in enumerate(starts, 1):
+            march = March(self.experiment, start)
+            for _ in march:
+                stop, save = self._orders(march)
+                if save:
+                    self._save([march.snapshot(), *begun[taken:]])
+                if stop:
+                    return
+            self.finished.absorb(march.tally)
+        if self.finished.spans:
+            self._save([])
+
+    def work(self, march: March | None = None) -> float:
+        """The paths that this rank answers for, counting a batch under way by its share."""
+        under_way = len(march.paths) * march.step / self.experiment.steps if march else 0
+        return self.finished.count + under_way if self.job.team.rank == 0 else 0
+
+    def _orders(self, march: March) -> tuple[bool, bool]:
+        """Whether to stop and whether to save, as the team's first rank decides."""
+        orders = (False, False)
+        if time.monotonic() >= self.next_beat:
+            self.next_beat = time.monotonic() + _BEAT_SECONDS
+            stop = self.heartbeat.beat(self.work(march)) or time.monotonic() > self.deadline
+            if self.job.team.rank == 0:
+                orders = (stop, self.checkpoints is not None and (stop or self.checkpoints.due()))
+        return self.job.team.broadcast(orders)
+
+    def _save(self, begun: list[Snapshot]) -> None:
+        if (checkpoints := self.checkpoints) is not None:
+            started, team = time.monotonic(), self.job.team
+            whole = Conversion.to_whole(self.experiment, team, everywhere=False)
+            work = whole.tally(self.finished), [*map(whole.snapshot, begun)]
+            team.on_first(lambda: checkpoints.save(*work, started))
+
+
+def _progress_bar(job: Job, total: int, initial: int, label: str, leave: bool) -> tqdm:
+    wanted = sys.stderr.isatty() if job.progress is None else job.progress
+    return tqdm(
+        total=total,
+        initial=initial,
+        desc=label,
+        leave=leave,
+        unit="path",
+        smoothing=0,
+        delay=1.0 if job.progress is None else 0.0,
+        mininterval=0.5,
+        disable=not wanted or job.ranks.rank > 0,
+    )

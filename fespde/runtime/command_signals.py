@@ -1,0 +1,68 @@
+"""Ctrl-C and SIGTERM end the `fespde` command with one line, from its first moment.
+
+The package imports this before anything slow, because the command's own code runs only after that.
+"""
+
+import atexit
+import gc
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from types import FrameType
+
+from fespde.errors import Interrupted
+from fespde.runtime.parallel import is_first_process
+
+# Open MPI's mpirun passes SIGUSR2 on, whereas after the other two it kills its ranks at once.
+NAMES = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGUSR2: "SIGUSR2"}
+
+
+def raise_interruption(number: int, frame: FrameType | None) -> None:
+    calls = traceback.walk_stack(frame)
+    if any(call.f_code.co_filename.startswith("<frozen importlib") for call, _ in calls):
+        _exit_at_once(number, frame)
+    raise Interrupted(_message(number), number)
+
+
+@contextmanager
+def raising_signals() -> Iterator[None]:
+    """While the command works it has things to tidy, so a signal is raised as Interrupted."""
+    _replace([_exit_at_once], raise_interruption)
+    try:
+        yield
+    finally:
+        _replace([raise_interruption], _exit_at_once)
+
+
+def _exit_at_once(number: int, _frame: object) -> None:
+    """In a module that is loading, an exception may be lost or crash the process."""
+    if is_first_process():
+        os.write(2, f"{_message(number)}\n".encode())
+    os._exit(128 + number)
+
+
+def _message(number: int) -> str:
+    return f"stopped by {NAMES[signal.Signals(number)]}."
+
+
+def _replace(old: Collection[object], new: Callable[[int, FrameType | None], None]) -> None:
+    for number in NAMES:
+        if signal.getsignal(number) in old:
+            signal.signal(number, new)
+
+
+def _is_the_command() -> bool:
+    program = sys.argv[0] if sys.argv else ""
+    if program == "-m":  # Python has yet to find the module
+        return ("-m", "fespde") in pairwise(sys.orig_argv)
+    return os.path.basename(program) == "fespde"
+
+
+if _is_the_command():
+    _replace([signal.SIG_DFL, signal.default_int_handler], _exit_at_once)
+    # Python's last collection takes a quarter of a second, and the command closes its own files.
+    atexit.register(gc.freeze)

@@ -1,0 +1,193 @@
+"""Compile C for this processor once, and call it with NumPy arrays."""
+
+import ctypes
+import hashlib
+import math
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fespde.errors import FespdeError
+from fespde.runtime.cache import cache_directory, cached
+
+_HEADERS = Path(__file__).parent
+_FLAGS = ("-std=gnu11", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
+
+type Argument = np.ndarray | int | float | ctypes.Structure | None
+
+
+@dataclass(frozen=True)
+class Library:
+    """Compiled functions that take pointers, 64-bit integers and doubles, and return int64_t."""
+
+    handle: ctypes.CDLL
+
+    def call(self, name: str, *arguments: Argument) -> int:
+        """Call `name`. A Python int goes as int64_t and a float as double, so do not mix them."""
+        function = getattr(self.handle, name)
+        function.restype = ctypes.c_int64
+        return int(function(*[_for_one_call(each) for each in arguments]))
+
+    def bind(self, name: str, *arguments: Argument) -> Callable[..., int]:
+        """`name` with its first arguments converted once. Convert the others with `to_c`."""
+        function = getattr(self.handle, name)
+        function.restype = ctypes.c_int64
+        return partial(function, *map(to_c, arguments))
+
+    @property
+    def lanes(self) -> int:
+        """How many doubles a `vec` holds."""
+        return self.call("lanes")
+
+
+def to_c(argument: Argument) -> Any:
+    """The ctypes form of an argument. It keeps an array alive."""
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("a kernel needs C-contiguous arrays")
+        return argument.ctypes.data_as(ctypes.c_void_p)
+    if isinstance(argument, float):
+        return ctypes.c_double(argument)
+    if isinstance(argument, ctypes.Structure):
+        return ctypes.byref(argument)
+    return None if argument is None else ctypes.c_int64(argument)
+
+
+def _for_one_call(argument: Argument) -> Any:
+    if isinstance(argument, np.ndarray) and argument.flags.c_contiguous:
+        return address_of(argument)
+    return ctypes.c_int64(argument) if type(argument) is int else to_c(argument)
+
+
+def structure(integers: str, doubles: str, pointers: str) -> Any:
+    """A C struct with fields of these names, in this order."""
+    kinds = ((integers, ctypes.c_int64), (doubles, ctypes.c_double), (pointers, ctypes.c_void_p))
+    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
+
+
+def filled(kind: Any, *numbers: float, **pointers: Any) -> Any:
+    """A struct that keeps alive what it points to. See `point_at`."""
+    struct = kind(*numbers)
+    struct.kept = {}
+    point_at(struct, **pointers)
+    return struct
+
+
+def point_at(struct: Any, **targets: Any) -> None:
+    """Each is an array, a struct, an address or None. Arrays of integers are made 32-bit."""
+    for name, target in targets.items():
+        address = target
+        if isinstance(target, np.ndarray):
+            target = np.ascontiguousarray(target, np.int32 if target.dtype.kind == "i" else None)
+            address = target.ctypes.data
+        elif not isinstance(target, int | None):
+            address = ctypes.addressof(target)
+        struct.kept[name] = target
+        setattr(struct, name, address)
+
+
+def address_of(array: np.ndarray) -> ctypes.c_void_p:
+    """As `to_c`, but quicker: it checks nothing, and does not keep the array alive."""
+    # NumPy's ABI puts the data pointer first after the header that every Python object has.
+    return ctypes.c_void_p(ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no `vec` straddles two."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """The same, for a kernel that writes every entry."""
+    return _aligned(np.empty, shape, np.float64)
+
+
+def _aligned(make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = make(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -(address_of(raw).value or 0) % 64)
+
+
+def compile_library(*parts: str | Path, lanes: int | None = None) -> Library:
+    """Compile simd.h followed by the given C text and files, or find the result in the cache."""
+    texts = [part.read_text("utf-8") if isinstance(part, Path) else part for part in parts]
+    header = (_HEADERS / "simd.h").read_text("utf-8")
+    width = "" if lanes is None else f"#define LANES {lanes}"
+    functions = "#define HAS_LIBMVEC" if _has_libmvec() else ""
+    source = "\n".join([width, functions, header, *texts])
+    return _load(source, (*compiler(), *_FLAGS, *target_flags()))
+
+
+@cache
+def has_vector_function(name: str) -> bool:
+    """Whether simd.h defines `v_name`."""
+    header = (_HEADERS / "simd.h").read_text("utf-8")
+    return re.search(rf"\bv_{name}\(|(ARY|BY_LANE_\d)\({name}\)", header) is not None
+
+
+def compiler() -> list[str]:
+    """The C compiler's command: CC, or `cc`, looked for first in this Python's environment."""
+    name, *arguments = shlex.split(os.environ.get("CC", "")) or ["cc"]
+    return [shutil.which(name, path=Path(sys.prefix, "bin")) or name, *arguments]
+
+
+def require_compiler() -> None:
+    """Call only when about to compile: a filled cache serves a node that has no compiler."""
+    if not shutil.which(name := compiler()[0]):
+        raise FespdeError(
+            f"no C compiler: {name!r} was not found. Install GCC or Clang (conda: c-compiler; "
+            "Debian and Ubuntu: apt install build-essential), or set CC to yours."
+        )
+
+
+def target_flags() -> list[str]:
+    """The flags that choose the instruction set: FESPDE_CFLAGS, or this processor's own."""
+    return shlex.split(os.environ.get("FESPDE_CFLAGS", "-march=native"))
+
+
+@cache
+def processor() -> str:
+    """What tells processors apart, since the nodes of a cluster may share one cache."""
+    info = Path("/proc/cpuinfo")
+    first = info.read_text().split("\n\n")[0].splitlines() if info.exists() else []
+    features = [line for line in first if line.startswith(("model name", "flags", "Features"))]
+    return "\n".join([platform.machine(), *platform.libc_ver(), *features])
+
+
+@cache
+def _has_libmvec() -> bool:
+    """Load glibc's vector functions for all kernels, if it has the whole set, as 2.35 does.
+
+    The compiler cannot tell: conda's brings the headers and libraries of an older glibc.
+    """
+    try:
+        return hasattr(ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL), "_ZGVbN2v_erf")
+    except OSError:
+        return False
+
+
+@cache
+def _load(source: str, command: tuple[str, ...]) -> Library:
+    key = hashlib.sha256("\0".join([source, *command, processor()]).encode()).hexdigest()
+    file = cached(cache_directory("kernels") / f"{key[:32]}.so", partial(_compile, source, command))
+    return Library(ctypes.CDLL(str(file)))
+
+
+def _compile(source: str, compiler_and_flags: tuple[str, ...], file: Path) -> None:
+    require_compiler()
+    command = [*compiler_and_flags, "-x", "c", "-", "-o", str(file), "-lm"]
+    result = subprocess.run(command, input=source, capture_output=True, encoding="utf-8")
+    if result.returncode != 0:
+        raise FespdeError(f"{shlex.join(command)} failed:\n{result.stderr[-3000:]}")

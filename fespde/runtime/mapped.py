@@ -1,0 +1,172 @@
+"""Arrays that are whole on every rank, and take no rank's memory until it reads them.
+
+Each is a nameless temporary file on each host, which that host's ranks map. So reading one needs
+no other rank, and the file goes with the last array that uses it.
+"""
+
+import ctypes
+import math
+import mmap
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fespde.runtime.parallel import Ranks
+
+type Slab = tuple[slice, ...]
+
+SLAB_ENTRIES = 2**19
+_SMALLEST_BYTES = 2**20
+_NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # or it could not exceed the memory
+
+_libc = ctypes.CDLL(None)
+_libc.mmap.restype = ctypes.c_void_p
+_libc.mmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64)
+
+
+def slab_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """An array's last axes, cut to a few megabytes."""
+    lengths, room = [], SLAB_ENTRIES
+    for length in reversed(shape):
+        pieces = -(-max(length, 1) // max(room, 1))
+        lengths.append(-(-max(length, 1) // pieces))
+        room = room // lengths[-1] if pieces == 1 else 1
+    return tuple(reversed(lengths))
+
+
+def slabs(shape: tuple[int, ...]) -> Iterator[Slab]:
+    """The array in runs of consecutive entries, in their order."""
+    axes = zip(shape, slab_shape(shape), strict=True)
+    return product(*([slice(k, min(k + n, end)) for k in range(0, end, n)] for end, n in axes))
+
+
+def runs(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Some rows at a time, after the number of the first. A mapped array's do not pile up."""
+    count = max(1, SLAB_ENTRIES // math.prod(array.shape[1:]))
+    for first in range(0, len(array), count):
+        yield first, array[first : first + count]
+        release(array)
+
+
+def mapped(
+    ranks: Ranks,
+    shape: tuple[int, ...],
+    dtype: Any,
+    read: Callable[[Slab], np.ndarray | None],
+    everywhere: bool = True,
+) -> np.ndarray:
+    """Collective. The array whose slabs the first rank gets from `read`, which all ranks call.
+
+    Unless it is wanted `everywhere`, the other ranks get zeros. Where no temporary file can be
+    had, it is plain memory. Otherwise it is read-only until `hand_over`.
+    """
+    size, wanted = math.prod(shape) * np.dtype(dtype).itemsize, everywhere or ranks.rank == 0
+    with ExitStack() as stack:
+        file, writes = _host_file(ranks, size, wanted, stack)
+        pages = None if file is None else _Pages.of(file, size)
+        array = np.broadcast_to(np.zeros((), dtype), shape)
+        if wanted:
+            array = np.empty(shape, dtype) if pages is None else np.asarray(pages).view(dtype)
+        array, failure = array.reshape(shape), None
+        receivers = ranks.collect(writes or (wanted and pages is None))
+        for slab in slabs(shape):
+            found = read(slab)
+            found = ranks.scatter([found if each else None for each in receivers])
+            if found is not None and pages is None:
+                array[slab] = found
+            if found is not None and writes:
+                try:
+                    file.write(np.ascontiguousarray(found, dtype).data)
+                    file.flush()
+                except OSError as error:
+                    failure = error
+        ranks.raise_any(failure)
+    if pages is not None:
+        array.flags.writeable = False
+    return array
+
+
+def from_first(ranks: Ranks, shape: tuple[int, ...], dtype: Any, source: Any) -> np.ndarray:
+    """Collective. A `mapped` copy of something on the first rank that is sliced like an array."""
+
+    def read(slab: Slab) -> np.ndarray | None:
+        with ranks.together():
+            return None if ranks.rank else np.asarray(source[slab])
+
+    return mapped(ranks, shape, dtype, read)
+
+
+def is_large(size: int) -> bool:
+    """Whether an array of so many bytes is worth a file."""
+    return size >= _SMALLEST_BYTES
+
+
+def release(array: np.ndarray) -> None:
+    """Give back the memory that reading a mapped array has taken. It stays readable."""
+    if (pages := _pages_of(array)) and pages.unchanged:
+        _libc.madvise(*pages.extent, mmap.MADV_DONTNEED)
+
+
+def hand_over(item: Any) -> None:
+    """Let an array be written to, or all in a mapping. That changes a copy of this rank's own."""
+    for each in item.values() if isinstance(item, Mapping) else ():
+        hand_over(each)
+    if pages := _pages_of(item):
+        pages.unchanged, item.flags.writeable = False, True  # `release` would undo the changes
+
+
+def _pages_of(array: Any) -> "_Pages | None":
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, _Pages) else None
+
+
+class _Pages:
+    """A file's bytes. Python's `mmap` would keep it open, and a process may open only so many."""
+
+    def __init__(self, address: int, size: int) -> None:
+        self.extent, self.unchanged = (ctypes.c_void_p(address), ctypes.c_size_t(size)), True
+        self.__array_interface__ = {"shape": (size,), "typestr": "|u1", "data": (address, False)}
+        self._unmap = partial(_libc.munmap, *self.extent)
+
+    def __del__(self) -> None:
+        self._unmap()
+
+    @staticmethod
+    def of(file: Any, size: int) -> "_Pages | None":
+        access, flags = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE | _NO_RESERVE
+        address = _libc.mmap(None, size, access, flags, file.fileno(), 0)
+        return None if address == ctypes.c_void_p(-1).value else _Pages(address, size)
+
+
+def _host_file(ranks: Ranks, size: int, wanted: bool, stack: ExitStack) -> tuple[Any, bool]:
+    """Collective. This host's open file, if there can be one, and whether this rank writes it."""
+    if not is_large(size):
+        return None, False
+    hosts = ranks.collect(socket.gethostname())
+    first, name = hosts.index(hosts[ranks.rank]), None
+    file: Any = None
+    with ExitStack() as naming:
+        if wanted and first == ranks.rank:
+            with suppress(OSError):
+                descriptor, made = tempfile.mkstemp(prefix="fespde-")
+                naming.callback(os.unlink, made)
+                own = stack.enter_context(os.fdopen(descriptor, "r+b"))
+                own.truncate(size)
+                if hasattr(os, "posix_fallocate"):  # to learn now that the disk is too full
+                    os.posix_fallocate(descriptor, 0, size)
+                name, file = made, own
+        name = ranks.collect(name)[first]
+        if wanted and name and file is None:
+            with suppress(OSError):  # a rank in a container may have another temporary folder
+                file = stack.enter_context(os.fdopen(os.open(name, os.O_RDONLY), "rb"))
+        ranks.collect(None)  # all have opened it
+    return file, file is not None and first == ranks.rank

@@ -1,0 +1,164 @@
+"""An SODE's terms and solves on states of shape (n, paths): compiled from formulas, or in NumPy."""
+
+from collections.abc import Callable
+from ctypes import c_double, c_int64
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fespde.expressions.instant import on_paths
+from fespde.runtime.arrays import Floats
+from fespde.runtime.library import address_of, aligned_zeros
+from fespde.sode.coefficients import Coefficients
+from fespde.sode.implicit_step import ImplicitStep
+from fespde.sode.kernel import Kernel, compile_solve
+from fespde.sode.newton import solve_step
+from fespde.stepping.definiteness import is_positive
+from fespde.stepping.failures import Effort, Failure
+from fespde.stepping.parts import Part
+from fespde.stepping.stepping import Stepping
+
+_MOST_PLAIN_ITERATIONS = 50
+_FEWEST_FOR_CHORD = 8
+
+
+def batch_size(width: int) -> int:
+    """Enough paths to hide Python's share of a step, and few enough to stay in the cache."""
+    return max(64, 16384 >> (width - 1).bit_length())
+
+
+class SodeEngine:
+    """A path that is not finite is kept away from the user's Python functions."""
+
+    def __init__(self, system: Coefficients, stepping: Stepping, terms: Kernel | None) -> None:
+        """`terms` are compiled, if there are formulas."""
+        self.system, self.stepping, self._terms = system, stepping, terms
+        self.batch_size = batch_size(max(system.size, system.equation.modes))
+        self._drift, self._noise = (
+            terms.bind(name) if terms else None for name in ("drifts", "noises")
+        )
+        self._chords: dict[float, Floats | None] = {}
+        self._solves = False
+
+    def state(self, coefficients: Floats) -> Floats:
+        return np.array(coefficients.T, float, order="C")
+
+    def coefficients(self, state: Floats, paths: int) -> Floats:
+        return state.T.copy()
+
+    def mass(self, u: Floats) -> Floats:
+        return u.copy()
+
+    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+        if self._noise is None or self._terms is None:
+            alive = np.isfinite(u).all(axis=0)
+            return _of_living(u, t, lambda x, at: self.system.noise_term(x, at, dW[:, alive]))
+        out, held = np.empty_like(u), self._terms.held_at(t)
+        self._noise(
+            address_of(u), c_int64(u.shape[1]), c_double(t), address_of(dW), address_of(out), held
+        )
+        return out
+
+    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+        return partial(self._tamed_drift, part.taming) if part.reaction else lambda u, t: 0 * u
+
+    def prepare(self, part: Part, a: float) -> None:
+        if part.reaction and not self.kernel:
+            self.chord(a)
+        self._solves |= part.reaction
+
+    def solver(self, part: Part, paths: int) -> "SodeSolver | _NoFluxes":
+        return SodeSolver(self, paths) if part.reaction else _NoFluxes()
+
+    def growth_rate(self) -> float:
+        return self.system.one_sided_lipschitz(self.stepping.t_end)
+
+    def describe(self) -> dict[str, Any]:
+        equation = self.system.equation
+        choices = {"engine": "numpy" if self._drift is None else "compiled"}
+        if self._solves:
+            untraced = "differenced" if equation.jacobian is None else "given"
+            choices["jacobian"] = untraced if equation.b is None else "exact"
+        return choices
+
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        return compile_solve(self.system)
+
+    def chord(self, a: float) -> Floats | None:
+        """For a large system, (I − aJ)⁻¹ at a state that no path has a say in."""
+        system = self.system
+        if (
+            self.kernel
+            or system.size < _FEWEST_FOR_CHORD
+            or (self._chords and a not in self._chords)
+        ):
+            return None
+        if a not in self._chords:
+            state = system.equation.x0(0, range(1)).T
+            time = system.equation.parsed_parameters.on_trial(self.stepping.time(1), 1)
+            with np.errstate(all="ignore"):
+                matrix = np.eye(system.size) - a * system.jacobian(state, time, 1.0)
+                sound = np.isfinite(matrix).all() and is_positive(matrix).all()
+                self._chords[a] = np.linalg.inv(matrix[0]) if sound else None
+        return self._chords[a]
+
+    def _tamed_drift(self, taming: float, u: Floats, t: float) -> Floats:
+        if self._drift is None or self._terms is None:
+            drift = _of_living(u, t, self.system.equation.drift_map)
+            return drift / (1 + taming * np.hypot.reduce(abs(drift), axis=0)) if taming else drift
+        out, held = np.empty_like(u), self._terms.held_at(t)
+        self._drift(
+            address_of(u), c_int64(u.shape[1]), c_double(t), c_double(taming), address_of(out), held
+        )
+        return out
+
+
+def _of_living(u: Floats, t: float, function: Callable[[Floats, float], Floats]) -> Floats:
+    alive, out = np.isfinite(u).all(axis=0), np.full_like(u, np.nan)
+    if alive.any():
+        out[:, alive] = function(u[:, alive], on_paths(t, alive))
+    return out
+
+
+class _NoFluxes:
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        return known.copy(), []
+
+
+class SodeSolver:
+    """Plain Newton in the kernel's lanes. The few paths that need safeguards are left to NumPy."""
+
+    def __init__(self, engine: SodeEngine, paths: int) -> None:
+        self._engine, self._plain = engine, None
+        self._hard, self._counts = np.arange(paths), np.zeros(2, np.int64)
+        if kernel := engine.kernel:
+            newton = engine.stepping.newton
+            matrix = aligned_zeros((kernel.matrix_entries, kernel.library.lanes))
+            settings = paths, newton.tolerance, min(newton.max_iterations, _MOST_PLAIN_ITERATIONS)
+            self._plain = kernel.bind("solve", *settings, self._hard, self._counts, matrix)
+            self._held_at = kernel.held_at
+
+    def solve(
+        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+    ) -> tuple[Floats, list[Failure]]:
+        root, hard = np.empty_like(guess), self._hard
+        if self._plain:
+            arrays = address_of(known), address_of(guess), address_of(root)
+            count = self._plain(c_double(a), c_double(t), *arrays, self._held_at(t))
+            iterations, most = self._counts.tolist()
+            effort.book(iterations, iterations, most)
+            if not count:
+                return root, []
+            hard = hard[:count]
+        engine, held = self._engine, np.zeros((len(known), len(hard)), bool)
+        t = on_paths(t, hard)
+        step = ImplicitStep(engine.system, a, t, known[:, hard], held, engine.chord(a))
+        root[:, hard], counts, failures = solve_step(step, guess[:, hard], engine.stepping.newton)
+        effort.book(int(counts.sum()), int(counts.sum()), int(counts.max()))
+        return root, [
+            Failure(int(hard[each.position]), each.status, each.reason) for each in failures
+        ]

@@ -1,0 +1,134 @@
+"""Rⁿ as the driver sees it: the space of an SODE, which has nothing left to discretise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fespde.equations.sode import SODE
+from fespde.equations.terms import Terms
+from fespde.errors import InputError
+from fespde.runtime.arrays import Floats
+from fespde.runtime.parallel import Ranks
+from fespde.sode.coefficients import Coefficients
+from fespde.sode.engine import SodeEngine, batch_size
+from fespde.sode.kernel import compile_terms
+from fespde.stepping.geometry import Footprint, Geometry, Quadrature, Sites
+from fespde.stepping.motions import Motions
+from fespde.stepping.observers import Observer, of_finite_paths
+from fespde.stepping.stepping import Stepping
+
+
+@dataclass(frozen=True)
+class Euclidean:
+    """It stands in for the space that a user need not give."""
+
+    @property
+    def resolution(self) -> int:
+        return 1
+
+    def with_resolution(self, resolution: int) -> "Euclidean":
+        raise InputError('an SODE has no space to refine. Use refine = "time".', "refine")
+
+    def team_size(self, paths: int, ranks: int) -> int:
+        """A path is never split over ranks."""
+        return 1
+
+    def for_job(self, paths: int, ranks: int) -> "Euclidean":
+        return self
+
+    def footprint(self, equation: SODE) -> Footprint:
+        size, modes = len(equation.symbols), equation.modes
+        per_path = 16 * (size + modes) + 2 * np.prod(equation.diffusion_map.shape)
+        doubles = batch_size(max(size, modes)) * int(per_path) + 8 * size**2
+        return Footprint(size, 8 * doubles, "the number of variables or of Brownian motions")
+
+    def discretise(self, equation: SODE, team: Ranks, noise_from: Any = None) -> "Components":
+        """Rank-local."""
+        return Components(Coefficients(equation))
+
+    def describe(self) -> dict[str, Any]:
+        return {"method": "sode"}
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """An SODE whose coefficients are the components of its state."""
+
+    system: Coefficients
+    has_auxiliary_fields = False
+
+    @property
+    def motions(self) -> Motions:
+        return Motions((self.modes,))
+
+    @property
+    def adaptive(self) -> bool:
+        return False
+
+    def explained(self, reason: str) -> str:
+        return reason
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        names = tuple(symbol.name for symbol in self.system.equation.symbols)
+        return Geometry(np.empty((len(names), 0)), np.empty((0, 0), np.int64), names)
+
+    @property
+    def modes(self) -> int:
+        return self.system.equation.modes
+
+    @property
+    def dropped_trace(self) -> None:
+        return None
+
+    def initial(self, seed: int, paths: range) -> Floats:
+        return self.system.equation.x0(seed, paths)
+
+    def engine(self, stepping: Stepping) -> SodeEngine:
+        return self.derived(self.terms, stepping, 1.0)
+
+    @property
+    def equation(self) -> SODE:
+        return self.system.equation
+
+    @property
+    def terms(self) -> Terms:
+        return self.system.terms
+
+    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> SodeEngine:
+        return SodeEngine(self.system, stepping, compile_terms(self.system, terms, duration))
+
+    def flux_rates(self) -> Floats:
+        return np.zeros(1)
+
+    def nodal(self, coefficients: Floats) -> Floats:
+        return coefficients
+
+    def from_nodal(self, values: Floats, time: float) -> Floats:
+        return values.reshape(len(values), -1)
+
+    def observable(self, name: str, source: Any) -> Observer:
+        observed = self.system.equation.observable_map(name, source)
+        return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))
+
+    @property
+    def sites(self) -> Sites:
+        raise InputError("an SODE has no domain.")
+
+    def noise_term(self, coefficients: Floats, time: float, increments: Floats) -> Floats:
+        """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""
+        return self.system.noise_term(coefficients.T, time, increments).T
+
+    def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
+        return lambda first, second: np.square(first - second).sum(axis=1)[None]
+
+    def quadrature(self) -> Quadrature:
+        return Quadrature(
+            self.geometry.points,
+            np.ones(self.system.size),
+            lambda coefficients: coefficients[:, None],
+            lambda coefficients: np.empty((*coefficients[:, None].shape, 0)),
+        )

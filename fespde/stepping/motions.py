@@ -1,0 +1,80 @@
+"""Which Brownian motions drive which noise, and how two resolutions share them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from fespde.equations.drivers import Driver
+from fespde.equations.fields import FieldEquation
+from fespde.equations.terms import Terms
+from fespde.expressions.calculus import polynomial_degree
+from fespde.expressions.instant import INTEGRALS
+from fespde.expressions.symbols import with_gradients
+from fespde.noise.basis import NoiseBasis
+from fespde.runtime.advice import warn
+from fespde.runtime.arrays import Floats, Ints
+
+
+def rows_of(counts: Sequence[int]) -> list[slice]:
+    """Each noise's rows of Δβ, from how many motions each has."""
+    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+
+@dataclass(frozen=True, eq=False)
+class Motions:
+    """The rows of Δβ belong to one noise after another."""
+
+    counts: tuple[int, ...]
+    restriction: Callable[[int, Any], Any] | None = None
+    """From a white noise's number and a finer discretisation, the matrix from its motions there to
+    those here. Its rows are orthonormal, so both are standard Brownian motions."""
+    own: Ints | None = None
+    """If this rank needs only some rows, their numbers. Its engines take those alone, or all."""
+
+    def taken_from(self, finer: Any, most: int | None) -> Callable[[Floats], Floats] | None:
+        """From the Δβ of the discretisation `finer` to these; None if they are the same.
+
+        With `most`, only the first so many motions of each noise act.
+        """
+        theirs = finer.motions.counts
+        if theirs == self.counts and most is None:
+            return None
+        matrices = [
+            self.restriction(number, finer) if self.restriction and own != other else None
+            for number, (own, other) in enumerate(zip(self.counts, theirs, strict=True))
+        ]
+
+        def taken(increments: Floats) -> Floats:
+            out = np.zeros((sum(self.counts), increments.shape[1]))
+            for own, given, matrix in zip(
+                rows_of(self.counts), rows_of(theirs), matrices, strict=True
+            ):
+                found = increments[given] if matrix is None else matrix @ increments[given]
+                out[own][:most] = found[:most]
+            return out
+
+        return taken
+
+
+def dropped_share(bases: Sequence[NoiseBasis | None]) -> float | None:
+    """The largest share of a trace that is left out; None if one is infinite or not known."""
+    shares = [each.dropped_trace if each else None for each in bases]
+    known = [each for each in shares if each is not None and each < 1]
+    return max(known) if known and len(known) == len(shares) else None
+
+
+def warn_of_no_limit(
+    equation: FieldEquation, terms: Terms, drivers: Sequence[Driver], dimension: int
+) -> None:
+    if dimension == 1 or not any(each.white for each in drivers):
+        return
+    state = [*with_gradients(equation.symbols), *INTEGRALS]
+    linear = all(polynomial_degree(each.integrand, state) in (0, 1) for each in terms.drift)
+    if not linear or any(each.integrand.has(*state) for each in terms.noise):
+        warn(
+            f"a nonlinear equation with white noise has as a rule no limit in {dimension}D, so the "
+            "result depends on the mesh. Give WhiteNoise(modes=...) for a cut-off of your own."
+        )

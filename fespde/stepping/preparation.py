@@ -1,0 +1,80 @@
+"""A dry run of a scheme, which finds its mistakes early and keeps compiling out of the steps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fespde.errors import InputError
+from fespde.runtime.arrays import Floats
+from fespde.stepping.contract import Engine
+from fespde.stepping.derived import Derived
+from fespde.stepping.exponential import SHIFT
+from fespde.stepping.parts import FLUXES, WHOLE, Part
+
+
+class Preparation:
+    """An operator that computes nothing, but has the engine compile what a scheme asks for."""
+
+    def __init__(self, engine: Engine, derived: Derived, state: Floats, first: bool) -> None:
+        """`first` says whether it stands for the first step, which has no history."""
+        self._engine, self._derived, self._state, self._first = engine, derived, state, first
+        self.remembers = False
+
+    def mass(self, u: Floats) -> Floats:
+        return self._like(u, "mass")
+
+    def drift(self, u: Floats, t: float) -> Floats:
+        self._engine.drift(WHOLE)
+        return self._like(u, "drift")
+
+    def reaction(self, u: Floats, t: float, taming: float = 0.0) -> Floats:
+        self._engine.drift(Part(fluxes=False, reaction=True, taming=float(taming)))
+        return self._like(u, "reaction")
+
+    def noise(self, u: Floats, t: float, dW: Floats, milstein: float = 0.0) -> Floats:
+        if milstein:
+            self._derived.milstein(float(milstein))
+        return self._like(u, "noise")
+
+    def remember(self, value: Floats) -> Floats | None:
+        self.remembers, earlier = True, self._like(value, "remember")
+        return None if self._first else earlier
+
+    def flow(self, u: Floats, t: float, tau: float) -> Floats:
+        if not self._derived.flow(float(tau)):
+            self.reaction(u, t)
+        self._engine.prepare(FLUXES, 0.0)
+        return self._like(u, "flow")
+
+    def propagate(self, u: Floats, t: float, tau: float, source: Floats, noise: Floats) -> Floats:
+        if self._derived.flux_rates is None:
+            self._engine.prepare(FLUXES, SHIFT * tau)
+        else:
+            self._engine.drift(FLUXES)
+        return [self._like(each, "propagate") for each in (source, noise, u)][-1]
+
+    def solve(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
+        return self._solve(WHOLE, known, a, guess)
+
+    def solve_fluxes(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
+        return self._solve(FLUXES, known, a, guess)
+
+    def _solve(self, part: Part, known: Floats, a: float, guess: Floats) -> Floats:
+        self._like(known, "solve")
+        if np.ndim(a) or not 0 <= a < math.inf:
+            message = (
+                f"the scheme gives op.solve a = {a}. Give one number of 0 or more, such as tau."
+            )
+            raise InputError(message, "scheme")
+        self._engine.prepare(part, float(a))
+        return self._like(guess, "solve")
+
+    def _like(self, u: Any, name: str) -> Floats:
+        if np.shape(u) != self._state.shape:
+            raise InputError(
+                f"the scheme gives op.{name} an array of shape {np.shape(u)}, where u has the "
+                f"shape {self._state.shape}. Combine whole states and results of op.",
+                "scheme",
+            )
+        return self._state.copy()

@@ -1,0 +1,82 @@
+"""The user's tolerance, and the stopping rule of stopping.h for solvers written in NumPy."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from fespde.errors import InputError
+from fespde.runtime.arrays import Bools, Floats
+from fespde.runtime.library import Library, compile_library
+from fespde.runtime.validation import positive_number, whole_number
+
+EPSILON = float(np.finfo(float).eps)
+ROUND_OFF = 8 * EPSILON
+UNDERFLOW = float(np.finfo(float).tiny)
+SQUARES_UNDERFLOW = 1e-140
+"""What is negligible in a norm that is a sum of squares."""
+PROGRESS_HEADER = Path(__file__).with_name("progress.h")
+
+
+@dataclass(frozen=True)
+class Newton:
+    """When the implicit equation of a step counts as solved, and when to give up.
+
+    Args:
+        tolerance: In each field or component of each path, the error that is left must be below
+            this share of the smaller of its change in the step and its size, or as small as
+            double precision allows.
+        max_iterations: The most Newton iterations in one step.
+
+    Raises:
+        InputError: For a tolerance that is not between 0 and 1, or no iterations.
+    """
+
+    tolerance: float = 1e-8
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        tolerance = positive_number(self.tolerance, "tolerance")
+        if tolerance >= 1:
+            message = f"tolerance = {tolerance:g} accepts anything. Give a small one, such as 1e-8."
+            raise InputError(message, "tolerance")
+        iterations = whole_number(self.max_iterations, "max_iterations", maximum=10**6)
+        object.__setattr__(self, "tolerance", tolerance)
+        object.__setattr__(self, "max_iterations", iterations)
+
+
+class Measure(IntEnum):
+    """The members of `measures` in stopping.h, in their order."""
+
+    RESIDUAL = 0
+    PREVIOUS = 1
+    CORRECTION = 2
+    EARLIER = 3
+    SIZE = 4
+    CHANGE = 5
+    NOISE = 6
+    FLOOR = 7
+
+
+def rule_code(negligible: float) -> tuple[str, Path]:
+    """The C of the rule, for norms in which `negligible` counts as 0."""
+    constants = {"EPSILON": EPSILON, "ROUND_OFF": ROUND_OFF, "NEGLIGIBLE": negligible}
+    defines = "\n".join(f"#define {name} {value!r}" for name, value in constants.items())
+    return defines, Path(__file__).with_suffix(".h")
+
+
+@cache
+def rule_library(negligible: float) -> Library:
+    """The rule, and the bookkeeping of progress.c around it, one path at a time."""
+    parts = (*rule_code(negligible), PROGRESS_HEADER, PROGRESS_HEADER.with_suffix(".c"))
+    return compile_library(*parts, lanes=1)
+
+
+def solved(measures: Floats, precise: Bools, tolerance: float) -> Bools:
+    """For absolute values of shape (measures, components, paths)."""
+    _, components, paths = measures.shape
+    by_path, verdicts = np.ascontiguousarray(measures.T), np.array(precise, np.int64)
+    rule_library(UNDERFLOW).call("apply_rule", paths, components, by_path, tolerance, verdicts)
+    return verdicts != 0
