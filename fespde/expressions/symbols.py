@@ -41,7 +41,7 @@ class TypedSymbol(sympy.Symbol):
     def _named(cls, name: str, identity: tuple[Any, ...] = (), **members: object) -> Self:
         """For `__new__`. It passes by SymPy's cache, which knows a symbol by its name alone."""
         made: Self = sympy.Symbol.__xnew__(cls, name, real=True)
-        vars(made).update(members, identity=identity)
+        made.__dict__ |= {**members, "identity": identity}
         return made
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
