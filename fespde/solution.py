@@ -17,9 +17,9 @@ from fespde.results.evaluation import checked_points, evaluated
 from fespde.results.report import as_html
 from fespde.results.run_report import run_report
 from fespde.results.stored import Stored, folder_path
-from fespde.results.target import FileName
 from fespde.run.frames import Ensemble
 from fespde.runtime.arrays import Floats
+from fespde.runtime.files import FileName
 from fespde.runtime.parallel import Ranks
 from fespde.runtime.validation import choice
 

@@ -11,7 +11,7 @@ from fespde.load import load
 from fespde.plotting.output import has_display
 from fespde.plotting.picture import SUFFIXES
 from fespde.results.exports import EXPORT_SUFFIXES
-from fespde.results.target import checked_file
+from fespde.runtime.files import checked_file
 from fespde.runtime.parallel import Ranks
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence

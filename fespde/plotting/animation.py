@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from fespde.plotting.fonts import fit_fonts
 from fespde.plotting.output import style
-from fespde.results.target import replacing
+from fespde.runtime.files import replacing
 
 type DrawFrame = Callable[[Figure, int], None]
 """Fills an empty figure with the picture at one of the saved times, and sets its size."""

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fespde.results.target import FileName, checked_file, is_writer, replacing
+from fespde.runtime.files import FileName, checked_file, is_writer, replacing
 from fespde.runtime.notice import in_notebook
 from fespde.runtime.parallel import launched_size
 

@@ -13,8 +13,8 @@ from fespde.plotting.distribution import draw_distribution
 from fespde.plotting.interval import draw_interval
 from fespde.plotting.series import draw_components, draw_observables
 from fespde.plotting.subject import Subject, View
-from fespde.results.target import FileName, checked_file, is_writer
 from fespde.run.frames import Ensemble
+from fespde.runtime.files import FileName, checked_file, is_writer
 
 SUFFIXES = (*output.PICTURE_SUFFIXES, ".gif")
 _MOST_ROWS = 6

@@ -14,9 +14,9 @@ from fespde.results.selection import (
     require_mesh,
     require_observables,
 )
-from fespde.results.target import FileName, checked_file, is_writer, write_text
 from fespde.results.text import csv_text
 from fespde.run.frames import Ensemble
+from fespde.runtime.files import FileName, checked_file, is_writer, write_text
 
 
 def write_csv(ensemble: Ensemble, file: Path) -> None:

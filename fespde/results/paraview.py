@@ -8,9 +8,9 @@ import numpy as np
 
 from fespde.errors import InputError
 from fespde.results.selection import nodal_arrays
-from fespde.results.target import replacing
 from fespde.run.frames import Ensemble
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.files import replacing
 
 # By the number of a cell's vertices.
 _VTK_TYPES = {2: 3, 3: 5, 4: 10}

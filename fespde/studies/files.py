@@ -7,7 +7,7 @@ from fespde.plotting.convergence import drawing
 from fespde.plotting.output import present
 from fespde.results.storage import is_read_only
 from fespde.results.stored import SUMMARY
-from fespde.results.target import write_text
+from fespde.runtime.files import write_text
 from fespde.studies import panels, tables
 from fespde.studies.result import Convergence
 

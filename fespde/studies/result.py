@@ -12,8 +12,8 @@ from fespde.results.labelled import data_frame
 from fespde.results.report import Report, as_html, as_text
 from fespde.results.stored import Stored
 from fespde.results.summary import plain
-from fespde.results.target import FileName, checked_file, is_writer, write_text
 from fespde.runtime.arrays import Floats
+from fespde.runtime.files import FileName, checked_file, is_writer, write_text
 from fespde.studies import panels, tables
 from fespde.studies.diagnostics import diagnose
 from fespde.studies.findings import Findings, checked_p, p_key

@@ -11,8 +11,8 @@ import numpy as np
 from fespde.plotting.convergence import Panel
 from fespde.results.report import Report, Table
 from fespde.results.summary import plain
-from fespde.results.target import FileName
 from fespde.runtime.arrays import Floats
+from fespde.runtime.files import FileName
 from fespde.runtime.validation import positive_number
 from fespde.studies import tables
 from fespde.studies.bootstrap import Interval

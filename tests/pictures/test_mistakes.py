@@ -8,7 +8,7 @@ import pytest
 from support.pictures import box, multiples, sode_solution
 
 import fespde as fs
-from fespde.results.target import replacing
+from fespde.runtime.files import replacing
 
 FIELD = multiples(lambda t, x: t * x, box([(0, 1)], 4), times=(0, 0.5, 1))
 ALONE = multiples(lambda t, x: t * x, box([(0, 1)], 4), factors=(1,))

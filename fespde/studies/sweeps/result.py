@@ -16,9 +16,9 @@ from fespde.results.labelled import data_frame, stacked
 from fespde.results.report import as_html, as_text
 from fespde.results.stored import Stored, folder_path
 from fespde.results.summary import completed
-from fespde.results.target import FileName, checked_file, is_writer, write_text
 from fespde.results.text import csv_text
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.files import FileName, checked_file, is_writer, write_text
 from fespde.runtime.parallel import Ranks
 from fespde.runtime.validation import choice
 from fespde.solution import Solution
