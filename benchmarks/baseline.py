@@ -23,7 +23,7 @@ from benchmarks.workloads import Burgers, CahnHilliard, FitzHughNagumo, Workload
 from fespde.fem.noise.discrete_noise import ProjectedNoise
 from fespde.noise.brownian import BrownianPaths
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 TERMS: dict[str, Callable[[Any], Any]] = {
     "25*(u - u**3)": lambda u: 25 * (u - u * u * u),

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import is_first_process
+from fespde.runtime.ranks import is_first_process
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 ROUNDS = 5

@@ -30,7 +30,7 @@ from benchmarks.harness import (
 )
 from benchmarks.workloads import CUBE, SQUARE, Workload
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 AGREEMENT = 1e-6
 _MEMORY = ("Cells", "Nodes", "Ranks", "Solver", "Set-up, s", "ns", "Peak, GB", "Estimate, GB")

@@ -23,7 +23,7 @@ from benchmarks.harness import ROUNDS, header, isolated, quick, row, spread
 from benchmarks.workloads import WORKLOADS, Workload
 from fespde.fem.batched.tiles import TILE
 from fespde.runtime.library import aligned_zeros, compile_library
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.parts import WHOLE
 from fespde.stepping.stepping import Stepping
 

@@ -20,7 +20,7 @@ from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreemen
 from benchmarks.workloads import SQUARE, Workload, measure
 from fespde.noise.brownian import BrownianPaths
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 def semi_implicit(workload: Workload) -> tuple[float, Floats]:

@@ -20,7 +20,7 @@ from benchmarks.harness import ROUNDS, header, isolated, quick, require_agreemen
 from benchmarks.peers import semi_implicit
 from benchmarks.workloads import SQUARE, Workload
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.schemes.catalogue import DEFAULT, NAMED
 
 GOAL, T_END, FEWEST_STEPS = 0.01, 0.25, 8

@@ -25,7 +25,7 @@ import fespde as fs
 from benchmarks.harness import ROUNDS, header, quick, require_agreement, row, spread
 from fespde.noise.brownian import BrownianPaths
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.spectral.discretisation import Galerkin
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper

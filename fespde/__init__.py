@@ -3,8 +3,8 @@
 The names below, with the members that docs/api.md lists, are the public interface.
 """
 
-from fespde.runtime import command_signals  # noqa: F401  (before the slow imports)
-from fespde.runtime.imports import collector_paused as _collector_paused
+# This import comes before the slow ones, since it also sets the command's signal handlers.
+from fespde.runtime.startup import collector_paused as _collector_paused
 
 with _collector_paused():
     from fespde.ensemble import solve
@@ -27,7 +27,7 @@ with _collector_paused():
     from fespde.noise.white import WhiteNoise
     from fespde.run.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
     from fespde.run.observables.running import HittingTime, TimeAverage
-    from fespde.runtime.parallel import is_first_process
+    from fespde.runtime.ranks import is_first_process
     from fespde.solution import Solution
     from fespde.spectral.space import Spectral
     from fespde.stepping.schemes.scheme import Scheme

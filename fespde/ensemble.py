@@ -28,8 +28,8 @@ from fespde.run.observables.running import NOT_HIT, waits
 from fespde.run.probes import Probes
 from fespde.run.sampling import sample, start_job
 from fespde.run.schedule import Schedule, checked_frames
-from fespde.runtime.advice import warn
-from fespde.runtime.parallel import collective
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import collective
 from fespde.runtime.validation import whole_number
 from fespde.solution import Solution, stored_arrays
 from fespde.stepping.contract import Space

@@ -9,7 +9,7 @@ from fespde.errors import InputError
 from fespde.results import stored
 from fespde.results.checkpoints import checkpoint_files
 from fespde.results.summary import differences, shown
-from fespde.runtime.advice import warn
+from fespde.runtime.messages import warn
 from fespde.solution import Solution
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence

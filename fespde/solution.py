@@ -20,7 +20,7 @@ from fespde.results.stored import Stored, folder_path
 from fespde.run.frames import Ensemble
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice
 
 

@@ -25,7 +25,7 @@ from support.random_expressions import expression, read_equation
 from fespde.cli.case.case import read_case
 from fespde.errors import FespdeWarning, InputError
 from fespde.mesh.files import read_mesh
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 CPU_SECONDS, BYTES = 3, 2**30
 # These count nothing, so that without a line they are a sound file of another mesh.

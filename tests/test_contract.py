@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import fespde as fs
 from fespde.errors import StepFailure
 from fespde.run.arguments import checked_space
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping

@@ -13,8 +13,8 @@ from typing import Any
 from fespde.cli.failures import Referee
 from fespde.cli.parser import command_line
 from fespde.errors import FespdeWarning
-from fespde.runtime.command_signals import raising_signals
-from fespde.runtime.parallel import Ranks, is_first_process
+from fespde.runtime.ranks import Ranks, is_first_process
+from fespde.runtime.startup import raising_signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

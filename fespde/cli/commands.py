@@ -13,7 +13,7 @@ from fespde.errors import InputError, suggestion
 from fespde.results.report import as_text
 from fespde.results.run_report import run_report
 from fespde.results.storage import is_read_only
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.stepping import Stepping
 from fespde.studies.sweeps.sweep import swept

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import fespde
 from fespde.errors import InputError, suggestion
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 _MESH = re.compile(r'(?<=")(?:\.\./)+meshes/([^"]+)(?=")')
 _GROUPS = {"Case files:": "*.toml", "Python scripts, with known answers:": "gallery/*.py"}

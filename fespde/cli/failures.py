@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fespde.errors import FespdeError, InputError, Interrupted
-from fespde.runtime.parallel import Ranks, abort, turn_to_abort
+from fespde.runtime.ranks import Ranks, abort, turn_to_abort
 
 _PATIENCE_SECONDS = 10.0
 

@@ -12,7 +12,7 @@ from fespde.plotting.output import has_display
 from fespde.plotting.picture import SUFFIXES
 from fespde.results.exports import EXPORT_SUFFIXES
 from fespde.runtime.files import checked_file
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
 from fespde.studies.sweeps.result import Sweep

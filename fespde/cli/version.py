@@ -7,7 +7,7 @@ from importlib import metadata
 
 from fespde.errors import InputError
 from fespde.fem.dolfinx_import import stack_versions
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 _DISTRIBUTIONS = (
     *("numpy", "scipy", "sympy", "h5py", "meshio", "matplotlib", "pyvista"),

@@ -11,8 +11,8 @@ from fespde.expressions.coefficient import Drawn
 from fespde.expressions.description import formula
 from fespde.expressions.source import shown
 from fespde.expressions.symbols import COORDINATES, t
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats
+from fespde.runtime.messages import warn
 
 MISSED = 0.04
 """The share of a function that may be missed before the user is told."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fespde.equations.initial import InitialField
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats
+from fespde.runtime.messages import warn
 
 
 def draws_at_each_point(data: InitialField, point: Floats) -> bool:

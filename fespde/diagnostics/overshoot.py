@@ -11,8 +11,8 @@ from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.coefficient import Drawn
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats
+from fespde.runtime.messages import warn
 
 _NOTICEABLE = 0.02
 FIX = (

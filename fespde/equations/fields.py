@@ -34,7 +34,7 @@ from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
 from fespde.expressions.vector_calculus import Vector, pointwise, source_and_flux
 from fespde.mesh.sides import Kind
 from fespde.noise.covariance import Covariance
-from fespde.runtime.advice import warn
+from fespde.runtime.messages import warn
 
 
 @dataclass(frozen=True)

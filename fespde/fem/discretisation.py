@@ -43,7 +43,7 @@ from fespde.fem.sources import (
 from fespde.fem.split_space import SplitSpace
 from fespde.mesh.regions import materials_of
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Engine
 from fespde.stepping.geometry import Geometry, Quadrature, Shares
 from fespde.stepping.motions import Motions, dropped_share, warn_of_no_limit

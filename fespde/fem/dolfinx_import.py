@@ -6,8 +6,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from fespde.errors import InputError
-from fespde.runtime.advice import warn
-from fespde.runtime.parallel import NETWORK_MAY_HANG, all_may_start_petsc
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import NETWORK_MAY_HANG, all_may_start_petsc
 
 
 def require_dolfinx() -> None:

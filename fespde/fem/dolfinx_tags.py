@@ -10,7 +10,7 @@ from fespde.fem.dolfinx_mesh import gathered, input_cells
 from fespde.mesh.cleaning import triangulate
 from fespde.mesh.contents import Block, Contents, MeshFault, tag_groups
 from fespde.mesh.numbering import GatheredMesh
-from fespde.runtime.advice import warn
+from fespde.runtime.messages import warn
 
 
 def gathered_domain(

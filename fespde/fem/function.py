@@ -10,7 +10,7 @@ from fespde.fem.dolfinx_mesh import LocalSpace
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 def nodal_function(mesh: Triangulation, values: Floats, name: str) -> Any:

@@ -12,7 +12,7 @@ from fespde.mesh.patches import MeshPatch, box_patch
 from fespde.mesh.periodic import FEWEST_CELLS, PeriodicTriangulation
 from fespde.mesh.sides import Kind
 from fespde.mesh.triangulation import Triangulation
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 def own_mesh(

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from fespde.errors import InputError
 from fespde.fem.line_search import ShellLineSearch
 from fespde.fem.petsc_options import PetscOptions
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Bools, Floats
+from fespde.runtime.messages import warn
 from fespde.stepping.failures import Status
 from fespde.stepping.progress import Iterates, Line, Progress
 

@@ -16,8 +16,8 @@ from fespde.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.mesh.box import Box
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
-from fespde.runtime.imports import collector_paused
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
+from fespde.runtime.startup import collector_paused
 from fespde.runtime.validation import choice, whole_number
 from fespde.stepping.geometry import Footprint
 

@@ -15,7 +15,7 @@ from fespde.fem.mass_solver import MassSolver
 from fespde.fem.operators import mass_form
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.machine import return_free_memory
+from fespde.runtime.limits import return_free_memory
 
 _MESSAGE_TAG, _FEWEST_TO_RETURN = 1, 20_000
 

@@ -17,8 +17,8 @@ from fespde.mesh.contents import MeshFault
 from fespde.mesh.formats.catalogue import format_of
 from fespde.mesh.reading import contents_of
 from fespde.mesh.triangulation import Triangulation
-from fespde.runtime.advice import warn
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import Ranks
 
 _PACKED = (".gz", ".bz2", ".xz")
 _UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {

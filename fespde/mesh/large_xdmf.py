@@ -20,10 +20,10 @@ from fespde.mesh.formats.with_meshio import first_tags
 from fespde.mesh.split_checks import checked_together
 from fespde.mesh.triangulation import Triangulation
 from fespde.mesh.xdmf import grids_of, read_grid
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import Slab, from_first, release, runs
-from fespde.runtime.parallel import Ranks, launched_size
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import Ranks, launched_size
 
 FEWEST_NODES = 100_000
 _LARGEST_TEXT = 2**24

@@ -17,7 +17,7 @@ from fespde.mesh.periodic import PeriodicTriangulation, joined_counts
 from fespde.mesh.triangulation import Patch, Triangulation
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import release, runs
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import SplitShare
 
 _SAMPLE_PER_RANK = 4096

@@ -12,7 +12,7 @@ from fespde.mesh.soundness import check_soundness
 from fespde.mesh.topology import faces, is_among, occurs_once, without_repeats
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 def checked_together(

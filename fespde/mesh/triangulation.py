@@ -12,7 +12,7 @@ import numpy as np
 from fespde.mesh.topology import faces, occurs_once
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import release, runs
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share, SplitShare
 
 _CELLS_AT_ONCE = 16384

@@ -15,8 +15,8 @@ from fespde.noise.basis import COMPUTED
 from fespde.noise.canonical import canonical_rotation
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats
+from fespde.runtime.messages import warn
 
 _PAIRS_AT_ONCE = 2**14
 _ROWS_AT_ONCE = 512

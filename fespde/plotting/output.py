@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fespde.runtime.files import FileName, checked_file, is_writer, replacing
-from fespde.runtime.notice import in_notebook
-from fespde.runtime.parallel import launched_size
+from fespde.runtime.messages import in_notebook
+from fespde.runtime.ranks import launched_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

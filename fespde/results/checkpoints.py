@@ -21,8 +21,8 @@ from fespde.results import storage
 from fespde.results.stored import CHECKPOINTS, TALLIES
 from fespde.run.march import Snapshot
 from fespde.run.tally import Moments, Tally
-from fespde.runtime.advice import warn
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import Ranks
 
 SUFFIX = ".checkpoint.h5"
 _INTERVAL_VARIABLE = "FESPDE_CHECKPOINT_SECONDS"

@@ -26,7 +26,7 @@ from fespde.run.replay import reproduces
 from fespde.run.sampling import Checkpoints
 from fespde.run.tally import Tally
 from fespde.runtime.mapped import hand_over
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 @dataclass

@@ -9,8 +9,8 @@ from fespde.errors import InputError
 from fespde.results.selection import formula_of
 from fespde.run.frames import Ensemble, samples_of
 from fespde.run.observables.running import is_hitting_time, waits
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.messages import warn
 from fespde.runtime.validation import finite_number, listed, whole_number
 
 _MOST_BINS, _LARGEST = 60, 1e150

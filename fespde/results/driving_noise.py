@@ -15,7 +15,7 @@ from fespde.run.arguments import checked_paths, checked_space, with_cell_tags
 from fespde.run.frames import Ensemble
 from fespde.run.memory import require_memory
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
 from fespde.stepping.motions import rows_of
 

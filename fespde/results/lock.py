@@ -6,8 +6,8 @@ from pathlib import Path
 
 from fespde.errors import InputError
 from fespde.results.stored import LOCK
-from fespde.runtime.advice import warn
 from fespde.runtime.locks import Lock, file_lock
+from fespde.runtime.messages import warn
 
 _PATIENCE_SECONDS = 1.0
 """A job that has just been killed may take a moment to die."""

@@ -15,7 +15,7 @@ from fespde.errors import InputError
 from fespde.results import storage
 from fespde.results.summary import FORMAT_VERSION, strict_json
 from fespde.runtime.mapped import hand_over
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 MARKER, SUMMARY, DATA, NEXT_DATA = "fespde.json", "summary.json", "data.h5", "data.next.h5"
 CHECKPOINTS, LOCK, TALLIES = "checkpoints", ".fespde.lock", "tallies"

@@ -7,7 +7,7 @@ from typing import Any
 
 from fespde.mesh.numbering import GatheredMesh, have_the_same_cells
 from fespde.results import storage, stored
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 def numbered_as_stored(space: Any, out: Any, comm: Any) -> Any:

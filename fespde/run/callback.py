@@ -12,9 +12,9 @@ from fespde.errors import InputError, suggestion
 from fespde.run.march import Experiment, Level, Recorder
 from fespde.run.sampling import Job
 from fespde.run.tally import Tally
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.stepper import Batch
 
 

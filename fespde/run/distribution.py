@@ -8,7 +8,7 @@ from typing import Any, Self
 from fespde.run.march import Experiment, Snapshot
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
 
 

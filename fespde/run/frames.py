@@ -10,7 +10,7 @@ from fespde.errors import InputError, suggestion
 from fespde.run.observables.meter import Meter
 from fespde.run.tally import Moments, Tally
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
 from fespde.stepping.contract import Discretisation
 from fespde.stepping.observers import Reading

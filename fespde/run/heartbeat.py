@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fespde.run.signals import Signals
-from fespde.runtime.parallel import Ranks, abort, turn_to_abort
+from fespde.runtime.ranks import Ranks, abort, turn_to_abort
 
 _WORK, _FAILED, _FINISHED = range(3)
 

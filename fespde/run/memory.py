@@ -4,8 +4,8 @@ import socket
 from collections.abc import Mapping
 
 from fespde.errors import InputError
-from fespde.runtime.machine import usable_bytes
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.limits import usable_bytes
+from fespde.runtime.ranks import Ranks
 
 
 def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:

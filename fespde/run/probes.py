@@ -28,7 +28,7 @@ from fespde.noise.sample import Sample
 from fespde.noise.spectrum import SpectrumNoise
 from fespde.run.observables.observable import as_observable
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.sode.space import Euclidean
 from fespde.stepping.schemes.catalogue import code_of
 from fespde.stepping.schemes.scheme import Scheme

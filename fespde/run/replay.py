@@ -9,7 +9,7 @@ from fespde.run.march import Experiment, March, Snapshot
 from fespde.run.sharing import batches
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 _TOLERANCE = 1e-5
 """Of the largest value. Releases solve a step to different tolerances."""

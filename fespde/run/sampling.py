@@ -20,8 +20,8 @@ from fespde.run.march import Experiment, March, Snapshot
 from fespde.run.signals import Signals, held_signals
 from fespde.run.tally import Tally
 from fespde.runtime.mapped import hand_over
-from fespde.runtime.notice import notices
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.messages import notices
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Space
 
 _BEAT_SECONDS = 0.1

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from fespde.errors import Interrupted
-from fespde.runtime.command_signals import NAMES, raise_interruption
+from fespde.runtime.startup import NAMES, raise_interruption
 
 _UNTOUCHED = (signal.SIG_DFL, signal.default_int_handler, raise_interruption)
 

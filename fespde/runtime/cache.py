@@ -17,9 +17,8 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from fespde.errors import InputError
-from fespde.runtime.advice import warn
 from fespde.runtime.locks import file_lock
-from fespde.runtime.notice import announced
+from fespde.runtime.messages import announced, warn
 
 _NO_ROOM = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError
-from fespde.runtime.parallel import is_first_process
+from fespde.runtime.ranks import is_first_process
 
 type FileName = str | os.PathLike[str]
 

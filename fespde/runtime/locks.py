@@ -2,11 +2,12 @@
 
 import fcntl
 import os
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
 from pathlib import Path
+
+from fespde.runtime.clock import SYSTEM_CLOCK, Clock
 
 
 class Lock(Enum):
@@ -18,17 +19,17 @@ class Lock(Enum):
 
 
 @contextmanager
-def file_lock(file: Path, patience: float) -> Iterator[Lock]:
+def file_lock(file: Path, patience: float, clock: Clock = SYSTEM_CLOCK) -> Iterator[Lock]:
     """Make `file` with its folder, try for `patience` seconds to lock it, and remove it after."""
-    deadline = time.monotonic() + patience
+    deadline = clock.now() + patience
     while True:
         file.parent.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
         lock = _attempt(descriptor, file)
-        if lock is not Lock.BUSY or time.monotonic() > deadline:
+        if lock is not Lock.BUSY or clock.now() > deadline:
             break
         os.close(descriptor)
-        time.sleep(0.02)
+        clock.sleep(0.02)
     try:
         yield lock
     finally:

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 type Slab = tuple[slice, ...]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fespde.runtime.arrays import Bools, Ints
 from fespde.runtime.mapped import Slab, mapped, release
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.sode.coefficients import Coefficients
 from fespde.sode.engine import SodeEngine, batch_size
 from fespde.sode.kernel import compile_terms

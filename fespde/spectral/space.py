@@ -10,7 +10,7 @@ import numpy as np
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.mesh.box import Box, checked_bounds
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
 from fespde.stepping.geometry import Footprint
 

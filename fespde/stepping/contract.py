@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from fespde.equations.equation import Equation
 from fespde.equations.terms import Terms
 from fespde.runtime.arrays import Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.failures import Effort, Failure
 from fespde.stepping.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.stepping.motions import Motions

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from fespde.errors import InputError, suggestion
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
 
 

@@ -14,8 +14,8 @@ from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.instant import INTEGRALS
 from fespde.expressions.symbols import with_gradients
 from fespde.noise.basis import NoiseBasis
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.messages import warn
 
 
 def rows_of(counts: Sequence[int]) -> list[slice]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fespde.expressions.instant import INTEGRALS, with_values
 from fespde.runtime.arrays import Bools, Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Engine, Solver
 from fespde.stepping.definiteness import is_positive
 from fespde.stepping.failures import Effort, Failure, Status, reason_for

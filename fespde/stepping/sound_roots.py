@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fespde.runtime.arrays import Bools, Floats
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Engine, Solver
 from fespde.stepping.failures import Effort, Failure, Status, reason_for
 from fespde.stepping.local_growth import LocalGrowth

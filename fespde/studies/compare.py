@@ -6,7 +6,7 @@ from typing import Any
 
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
-from fespde.runtime.parallel import collective
+from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
 from fespde.stepping.contract import Space
 from fespde.stepping.schemes.scheme import Scheme

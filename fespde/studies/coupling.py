@@ -9,7 +9,7 @@ import numpy as np
 from fespde.equations.equation import Equation
 from fespde.noise.brownian import BrownianPaths
 from fespde.run.march import Experiment, Level, Recorder
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Discretisation, Space
 from fespde.stepping.stepping import Stepping
 

@@ -18,7 +18,7 @@ from fespde.run.arguments import (
 from fespde.run.march import Experiment, Level
 from fespde.run.observables.observable import formulas
 from fespde.run.probes import Probes
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, listed
 from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT, checked_scheme

@@ -16,8 +16,8 @@ from fespde.run import arguments
 from fespde.run.march import solver_statistics
 from fespde.run.memory import require_memory
 from fespde.run.sampling import Job, sample, start_job
-from fespde.runtime.advice import warn
-from fespde.runtime.parallel import collective
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
 from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT

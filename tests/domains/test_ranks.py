@@ -76,7 +76,7 @@ def test_one_rank_solves_the_eigenproblem_for_all(job):
 @pytest.mark.parametrize("first_has_it", [False, True])
 def test_an_uncaught_error_ends_the_job_and_is_shown_once(tmp_path, first_has_it):
     script = (
-        "import fespde as fs; from fespde.runtime.parallel import is_first_process\n"
+        "import fespde as fs; from fespde.runtime.ranks import is_first_process\n"
         f"file = {str(EXAMPLES / 'interval.msh')!r}\n"
         f"space = fs.FiniteElements(file if {first_has_it} and is_first_process() else 'no.msh')\n"
         "fs.solve(fs.SPDE(0, 0, 0), space, t_end=1, steps=1)"

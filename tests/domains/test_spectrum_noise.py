@@ -7,7 +7,7 @@ import fespde as fs
 from fespde.cli.case.case import read_case
 from fespde.mesh.sides import Kind
 from fespde.noise.box_domain import BoxDomain
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 SQUARE = [(0, 1), (0, 1)]
 BAND = "where(k > 9 and k < 10, 3, 0)"  # on the unit interval, the third sine alone

@@ -8,7 +8,7 @@ import fespde as fs
 from fespde.fem.batched.increments import Increments
 from fespde.fem.batched.layout import Layout
 from fespde.fem.batched.rectangle_noise import RectangleNoise
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 STRIP = {"left": "periodic", "right": "periodic", "bottom": "neumann", "top": "neumann"}
 TURNED = {"left": "dirichlet", "right": "dirichlet", "bottom": "periodic", "top": "periodic"}

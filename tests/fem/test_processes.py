@@ -13,7 +13,7 @@ from support import mpi
 ENSEMBLES = """
 import pickle, sys
 import fespde as fs
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 equation = fs.SPDE("25*(u - u**3)", "u", "normal()*sin(pi*x)", fs.LaplacianNoise(10, 2.1))
 space, results = fs.FiniteElements(fs.box([(0, 1)] * 2, 10)), {}

@@ -10,7 +10,7 @@ from support import jobs
 
 import fespde as fs
 from fespde.cli import main
-from fespde.runtime.machine import control_group_limits
+from fespde.runtime.limits import control_group_limits
 
 
 def contents(folder):

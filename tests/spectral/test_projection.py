@@ -9,7 +9,7 @@ from support.galerkin import DenseGalerkin, eigenfunctions
 import fespde as fs
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.spectral.rules import polynomial_rule, rule_for
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper

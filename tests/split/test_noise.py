@@ -6,7 +6,7 @@ from support import splitting
 from support.galerkin import eigenfunctions
 
 import fespde as fs
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 BOUNDS = [(0.5, 2), (-1, 1), (0, 0.7)]
 CELLS = {1: (21,), 2: (5, 19), 3: (3, 4, 2)}

@@ -11,7 +11,7 @@ from support.splitting import allen_cahn, run, unit_box
 
 import fespde as fs
 from fespde.runtime import mapped
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 
 from fespde.cli import main
 from fespde.cli.case.case import read_case
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 ROOT = Path(__file__).parents[2]
 

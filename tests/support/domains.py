@@ -7,7 +7,7 @@ import numpy as np
 import fespde as fs
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 ENGINES = ["batched", "assembled"]
 

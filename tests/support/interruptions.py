@@ -20,7 +20,7 @@ from support import jobs, mpi
 
 from fespde.cli import main
 from fespde.run import sampling
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 _PATIENCE_SECONDS = 240
 _LONGER_THAN_A_BEAT = 0.12

@@ -17,7 +17,7 @@ from support.splitting import allen_cahn, run, shaken, unit_box
 
 import fespde as fs
 from fespde.fem.dolfinx_import import require_dolfinx
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 OBSERVABLES = {
     "mass": "u**2",

@@ -16,7 +16,7 @@ from support.meshes import EXAMPLES
 import fespde as fs
 from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.mesh.triangulation import Triangulation
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 DRIFT = "25*(u - u**3)"
 TIGHT = fs.Newton(tolerance=1e-11)

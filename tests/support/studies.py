@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import fespde as fs
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 
 @cache

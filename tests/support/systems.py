@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 import fespde as fs
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 CASE = Path(__file__).parents[1] / "results/cases/system.toml"
 NOISE = fs.LaplacianNoise(4, 2)

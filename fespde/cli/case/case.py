@@ -19,7 +19,7 @@ from fespde.expressions.source import to_expression
 from fespde.noise.brownian import MAX_PATHS
 from fespde.run.arguments import checked_observables, checked_paths
 from fespde.run.observables.observable import formulas
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
 from fespde.stepping.contract import Space
 from fespde.stepping.stopping import Newton

@@ -18,7 +18,7 @@ from fespde.errors import InputError
 from fespde.expressions.source import shown
 from fespde.fem.space import FiniteElements
 from fespde.mesh.box import box
-from fespde.runtime.advice import warn
+from fespde.runtime.messages import warn
 from fespde.runtime.validation import choice
 from fespde.spectral.space import Spectral
 from fespde.stepping.contract import Space

@@ -15,8 +15,8 @@ from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.expressions.algebra import substitute
 from fespde.expressions.symbols import u
-from fespde.runtime.advice import warn
 from fespde.runtime.arrays import Floats
+from fespde.runtime.messages import warn
 
 type Formulas = tuple[sympy.Expr, ...]
 

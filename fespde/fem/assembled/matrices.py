@@ -12,7 +12,7 @@ from scipy.sparse import bsr_array
 from fespde.fem.assembled.equations import PathEquations
 from fespde.fem.constant_matrices import Block, row_numbers
 from fespde.runtime.arrays import Bools, Floats, Ints
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 
 _CAUTION = 1e-13
 

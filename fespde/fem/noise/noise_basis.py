@@ -25,7 +25,7 @@ from fespde.noise.mesh_modes import FIXED, MeshModes, weyl_wavenumber
 from fespde.noise.sample import Sample
 from fespde.runtime.arrays import Floats
 from fespde.runtime.cache import cache_directory, cached
-from fespde.runtime.machine import usable_bytes
+from fespde.runtime.limits import usable_bytes
 
 # By dimension, the most that the last mode's phase may change over a cell. Its eigenvalue is too
 # large by about the square of that over 12.

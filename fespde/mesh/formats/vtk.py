@@ -14,7 +14,7 @@ from fespde.mesh.contents import Contents, MeshFault
 from fespde.mesh.formats.numbers import decoded
 from fespde.mesh.formats.vtk_cells import blocks_of
 from fespde.mesh.formats.with_meshio import first_tags, read_with_meshio
-from fespde.runtime.machine import usable_bytes
+from fespde.runtime.limits import usable_bytes
 
 _CELL_COUNT = re.compile(rb"CELL_TYPES\s+(\d+)|NumberOfCells=[\"']\s*(\d+)")
 _GRID_SIZE = re.compile(rb"(?i)DIMENSIONS((?:\s+\d+){3})|WholeExtent=[\"']([-\d\s]+)")

@@ -17,8 +17,8 @@ from fespde.run import arguments
 from fespde.run.observables.observable import as_observable
 from fespde.run.probes import Probes
 from fespde.run.sampling import start_job, stopping_together
-from fespde.runtime.advice import warn
-from fespde.runtime.parallel import collective
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import collective
 from fespde.runtime.validation import choice, positive_number, whole_number
 from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT

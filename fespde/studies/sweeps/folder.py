@@ -9,7 +9,7 @@ from fespde.errors import InputError
 from fespde.results import stored
 from fespde.results.directory import result_directory
 from fespde.results.summary import differences
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.solution import Solution
 
 KIND = "sweep"

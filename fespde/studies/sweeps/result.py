@@ -19,7 +19,7 @@ from fespde.results.summary import completed
 from fespde.results.text import csv_text
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text
-from fespde.runtime.parallel import Ranks
+from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice
 from fespde.solution import Solution
 from fespde.studies.sweeps import curves, folder

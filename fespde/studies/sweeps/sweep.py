@@ -13,8 +13,8 @@ from fespde.ensemble import solve
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, SolverError, suggestion
 from fespde.expressions.source import checked_name, shown
-from fespde.runtime.advice import warnings_about
-from fespde.runtime.parallel import Ranks, collective
+from fespde.runtime.messages import warnings_about
+from fespde.runtime.ranks import Ranks, collective
 from fespde.runtime.validation import finite_number, listed
 from fespde.solution import Solution
 from fespde.stepping.contract import Space

@@ -1,6 +1,7 @@
-"""Ctrl-C and SIGTERM end the `fespde` command with one line, from its first moment.
+"""The start of a process: the command's signal handlers, and quick imports of large packages.
 
-The package imports this before anything slow, because the command's own code runs only after that.
+Ctrl-C and SIGTERM end the `fespde` command with one line, from its first moment. The package
+imports this module before anything slow, because the command's own code runs only after that.
 """
 
 import atexit
@@ -15,7 +16,26 @@ from itertools import pairwise
 from types import FrameType
 
 from fespde.errors import Interrupted
-from fespde.runtime.parallel import is_first_process
+from fespde.runtime.ranks import is_first_process
+
+_MOST_FROZEN_BY_PYTHON = 1000
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Imports make many objects that last, and that the collector would scan as they age."""
+    enabled, modules = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        # This makes them old at once. It would also thaw what the program itself has frozen.
+        if len(sys.modules) > modules and gc.get_freeze_count() < _MOST_FROZEN_BY_PYTHON:
+            gc.freeze()
+            gc.unfreeze()
+        if enabled:
+            gc.enable()
+
 
 # Open MPI's mpirun passes SIGUSR2 on, whereas after the other two it kills its ranks at once.
 NAMES = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGUSR2: "SIGUSR2"}

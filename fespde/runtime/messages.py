@@ -1,15 +1,46 @@
-"""One line that tells the user what a first run is waiting for."""
+"""What a run tells its user on the way: warnings, and notices of a long wait.
 
+Under mpirun only the first rank speaks. Nothing here is collective.
+"""
+
+import contextlib
 import math
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
 from threading import Timer
 
-from fespde.runtime.parallel import is_first_process
+from fespde.errors import FespdeWarning
+from fespde.runtime.ranks import is_first_process
+
+_subject = ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """In this block, each warning begins by saying which of several runs it is about."""
+    token = _subject.set(f"at {subject}, ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line of code, and under mpirun on the first rank alone."""
+    if is_first_process():
+        ours: tuple[str, ...] = (
+            str(Path(__file__).parents[1]),
+            contextlib.__file__.removesuffix(".py"),
+        )
+        ours += ("<string>",) * (sys.argv[:1] != ["-c"])  # where a dataclass has its __init__
+        warnings.warn(_subject.get() + message, FespdeWarning, skip_file_prefixes=ours)
+
 
 _LONG_SECONDS = 2.0
 _PAUSE_SECONDS = 5.0

@@ -1,0 +1,77 @@
+"""Names for the values of libraries that have no usable type annotations, and for JSON data.
+
+This is the only module in which `Any` appears. To the type checker all these names are the same,
+but they tell a reader what a value is. None of the libraries is imported here, because most are
+slow to load and some are optional.
+"""
+
+from typing import Any
+
+# UFL and Basix
+type UflExpression = Any
+type UflForm = Any
+type UflMeasure = Any
+type UflMesh = Any
+type UflSpace = Any
+type BasixElement = Any
+
+# DOLFINx
+type DolfinxMesh = Any
+type DolfinxMeshTags = Any
+type DolfinxSpace = Any
+type DolfinxFunction = Any
+type DolfinxConstant = Any
+type DolfinxForm = Any
+"""A form that FFCx has compiled."""
+
+# PETSc
+type PetscVector = Any
+type PetscMatrix = Any
+type PetscSnes = Any
+type PetscKsp = Any
+type PetscPreconditioner = Any
+type PetscOptions = Any
+
+# mpi4py
+type Communicator = Any
+
+# ctypes
+type CStruct = Any
+"""An instance of a `ctypes.Structure`, whose fields are only known when the program runs."""
+type CStructType = Any
+type CValue = Any
+"""An argument of a C function, after its conversion to a ctypes object."""
+
+# SymPy
+type SympyExpression = Any
+type SympySymbol = Any
+type SympyClass = Any
+"""A class of SymPy's, such as `sympy.sin`, which is called to make an expression."""
+
+# NumPy and SciPy
+type SparseMatrix = Any
+type NumberOrArray = Any
+"""What NumPy's reductions return: a number or an array, depending on the shape of the input."""
+
+# Files
+type Hdf5File = Any
+type Hdf5Group = Any
+type Hdf5Dataset = Any
+type MeshioMesh = Any
+
+# Pictures
+type MatplotlibFigure = Any
+type MatplotlibAxes = Any
+type MatplotlibArtist = Any
+type MatplotlibAnimation = Any
+type PyvistaGrid = Any
+type PyvistaPlotter = Any
+
+# Tables
+type PandasFrame = Any
+type XarrayDataset = Any
+
+# JSON and TOML
+type Json = Any
+"""A value that JSON or TOML can hold. Only the code that reads it knows its structure."""
+type JsonObject = dict[str, Json]
