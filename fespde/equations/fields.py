@@ -20,6 +20,7 @@ from fespde.equations.materials import with_material
 from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError, suggestion
+from fespde.expressions.calculus import Vector, pointwise, source_and_flux
 from fespde.expressions.description import formula
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import (
@@ -31,7 +32,6 @@ from fespde.expressions.source import (
     to_expression,
 )
 from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
-from fespde.expressions.vector_calculus import Vector, pointwise, source_and_flux
 from fespde.mesh.sides import Kind
 from fespde.noise.covariance import Covariance
 from fespde.runtime.messages import warn

@@ -14,11 +14,12 @@ from fespde.equations.terms import VERTEX_RULE, WHOLE_BOUNDARY, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.algebra import Refusal
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
+from fespde.expressions.description import function_name
 from fespde.expressions.from_ufl import from_ufl
-from fespde.expressions.random_parameter import fixed_and_random
+from fespde.expressions.functions import numbers_and_coefficients
 from fespde.expressions.source import is_function, shown
 from fespde.expressions.symbols import MATERIAL, NORMAL, increment, t, with_gradients
-from fespde.expressions.tracing import argument_names, function_name
+from fespde.expressions.tracing import argument_names
 
 _CELLS = {2: "triangle", 1: "interval", 3: "tetrahedron"}
 _EXAMPLE = {"drift": "-ufl.dot(ufl.grad(u), ufl.grad(v))*dx", "diffusion": "u*dW*v*dx"}
@@ -118,7 +119,7 @@ class _Setting:
         self._symbols = dict(zip((*u, *v, *dW, time), symbols, strict=True))
         self._symbols[material := ufl.Constant(domain)] = MATERIAL
         self._dx, self._ds = _NamedMeasure("dx", domain), _NamedMeasure("ds", domain)
-        fixed, drawn = fixed_and_random(parameters)
+        fixed, drawn = numbers_and_coefficients(parameters)
         random = {name: ufl.Constant(domain) for name in drawn}
         self._symbols |= {random[name]: symbol for name, symbol in drawn.items()}
         listed = {"u": u, "v": v, "dW": dW}

@@ -12,13 +12,12 @@ import sympy
 from fespde.errors import InputError
 from fespde.expressions.calculus import replaced
 from fespde.expressions.coefficient import Drawn
-from fespde.expressions.description import fingerprint, formula
-from fespde.expressions.draws import draws, path_generator, sample_draws
+from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.parameters import Parameters
+from fespde.expressions.parameters import Parameters, draws, path_generator, sample_draws
 from fespde.expressions.source import Source, is_function, require_dimension, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
-from fespde.expressions.tracing import Untraceable, argument_names, function_name
+from fespde.expressions.tracing import Untraceable, argument_names
 from fespde.runtime.arrays import Floats
 
 

@@ -10,12 +10,11 @@ import sympy
 from fespde.equations.initial import numbers_in
 from fespde.equations.state_maps import entries
 from fespde.errors import InputError
-from fespde.expressions.description import fingerprint, formula
-from fespde.expressions.draws import path_generator
+from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.parameters import Parameters
+from fespde.expressions.parameters import Parameters, path_generator
 from fespde.expressions.source import is_function, shown, to_expression
-from fespde.expressions.tracing import argument_names, function_name
+from fespde.expressions.tracing import argument_names
 from fespde.runtime.arrays import Floats
 
 _KEY = "initial"

@@ -22,12 +22,12 @@ from fespde.equations.initial import InitialField
 from fespde.equations.integrals import integrands_in, with_symbols
 from fespde.equations.terms import Terms, divergence_form
 from fespde.errors import InputError
+from fespde.expressions.calculus import written_dimension
 from fespde.expressions.description import formula
 from fespde.expressions.instant import PathValues
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, require_dimension
 from fespde.expressions.symbols import GRADIENT, MATERIAL, OPERATORS, t, u
-from fespde.expressions.vector_calculus import written_dimension
 from fespde.mesh.sides import Kind
 from fespde.noise.covariance import Covariance
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from fespde.errors import InputError
+from fespde.expressions.description import function_name
 from fespde.expressions.instant import on_paths, values_of
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import shown
-from fespde.expressions.tracing import argument_names, arguments_of, function_name
+from fespde.expressions.tracing import argument_names, arguments_of
 from fespde.runtime.arrays import Floats
 
 _PROBES = 12

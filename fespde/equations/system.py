@@ -21,10 +21,10 @@ from fespde.equations.fields import (
 from fespde.equations.integrals import integrands_in
 from fespde.equations.terms import Term, Terms, divergence_form
 from fespde.errors import InputError
+from fespde.expressions.calculus import written_dimension
 from fespde.expressions.description import formula
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, shown
-from fespde.expressions.vector_calculus import written_dimension
 from fespde.noise.covariance import Covariance
 
 

@@ -1,10 +1,13 @@
 """Expressions as C on the `vec` type of native/simd.h."""
 
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Iterable, Mapping
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import sympy
+from sympy import S
 
+from fespde.expressions.algebra import constant_value, is_condition
 from fespde.expressions.primitives import BY_HEAD, Primitive
 from fespde.runtime.library import has_vector_function
 
@@ -71,3 +74,166 @@ def _template(row: Primitive) -> str:
     if has_vector_function(row.name):
         return f"v_{row.name}({', '.join(['{}'] * row.arguments)})"
     return f"({{{{ vec a_ = {{}}; EACH_LANE a_[lane] = {row.name}(a_[lane]); a_; }}}})"
+
+
+_MOST_FILLED_DEGREE = 5
+
+
+class _Shape(NamedTuple):
+    text: str
+    """The same for all values of its numbers."""
+    head: Any
+    """A SymPy class, or with no parts a leaf or a number."""
+    parts: tuple["_Shape", ...] = ()
+
+
+class Numbers:
+    """The numbers of the expressions that one kernel is made of."""
+
+    def __init__(self) -> None:
+        self.values: dict[sympy.Symbol, float] = {}
+        """By the symbols that stand for them, in the order of their subscripts."""
+
+    def taken_from(self, expression: sympy.Expr) -> sympy.Expr:
+        """With new symbols for its numbers. It is only for writing out, as C or as UFL."""
+        return self._built(_sum(S(expression)))
+
+    def taken_from_terms(self, expression: sympy.Expr) -> list[sympy.Expr]:
+        """The same, term by term."""
+        return [self._built(each) for each in _terms(S(expression))]
+
+    def add(self, value: float) -> sympy.Symbol:
+        self.values[symbol := sympy.Symbol(f"number[{len(self.values)}]", real=True)] = value
+        return symbol
+
+    def names(self, template: str) -> dict[sympy.Symbol, str]:
+        """For `to_c`. The template takes a number's subscript."""
+        return {symbol: template.format(k) for k, symbol in enumerate(self.values)}
+
+    def _built(self, shape: _Shape) -> Any:
+        if not shape.parts:
+            return self.add(shape.head) if isinstance(shape.head, float) else shape.head
+        parts = [self._built(each) for each in shape.parts]
+        if issubclass(shape.head, sympy.Tuple):
+            return sympy.Tuple(*parts)
+        return shape.head(*parts, evaluate=False)
+
+
+def outline(expression: sympy.Expr) -> str:
+    """Text that is the same for all values of its numbers, to sort by."""
+    return _sum(S(expression)).text
+
+
+def _factored(term: sympy.Expr) -> tuple[float, sympy.Expr]:
+    """Its number, and the rest."""
+    factor, others = 1.0, []
+    for each in sympy.Mul.make_args(term):
+        if each.is_number:
+            factor *= constant_value(each)
+        elif each.func is sympy.Abs and each.args[0].is_Mul:
+            inner, rest = _factored(each.args[0])
+            factor *= abs(inner)
+            others.append(sympy.Abs(rest, evaluate=False))
+        else:
+            others.append(each)
+    return factor, sympy.Mul(*others, evaluate=False)
+
+
+def _coefficients(expression: sympy.Expr) -> dict[sympy.Expr, float]:
+    found: dict[sympy.Expr, float] = {}
+    for factor, rest in map(_factored, sympy.Add.make_args(expression)):
+        for each, inner in (_coefficients(rest) if rest.is_Add else {rest: 1.0}).items():
+            found[each] = found.get(each, 0.0) + factor * inner
+    return found
+
+
+def _terms(expression: sympy.Expr, with_constant: bool = False) -> list[_Shape]:
+    coefficients = _coefficients(expression)
+    constant, terms = coefficients.pop(S.One, None), []
+    polynomials: dict[sympy.Expr, dict[int, float]] = {}
+    for rest, factor in coefficients.items():
+        base, degree = _power(rest)
+        if _is_variable(base) and degree.is_Integer and 0 < degree <= _MOST_FILLED_DEGREE:
+            own = polynomials.setdefault(base, {})
+            own[int(degree)] = own.get(int(degree), 0.0) + factor  # |x|³ has two spellings
+        else:
+            terms.append(_joined(sympy.Mul, [_number(factor), *_factors(rest)]))
+    for place, base in enumerate(sorted(polynomials, key=lambda each: _operand(each).text)):
+        own = polynomials[base] | ({0: constant or 0.0} if place == 0 else {})
+        terms.append(_horner(_operand(base), own))
+    if not polynomials and (with_constant or constant is not None):
+        terms.append(_number(constant or 0.0))
+    return _sorted(terms)
+
+
+def _horner(variable: _Shape, coefficients: dict[int, float]) -> _Shape:
+    shape = _number(coefficients[degree := max(coefficients)])
+    for power in reversed(range(degree)):
+        shape = _joined(sympy.Mul, [shape, variable])
+        if power or 0 in coefficients:
+            shape = _joined(sympy.Add, [shape, _number(coefficients.get(power, 0.0))])
+    return shape
+
+
+def _power(product: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+    """Its base and its exponent. SymPy writes |x|³ as x²|x|."""
+    if product.is_Mul and len(product.args) == 2:
+        for size, other in (product.args, product.args[::-1]):
+            base, exponent = _power(other)
+            if size.func is sympy.Abs and size.args[0] == base and exponent.is_even:
+                return size, exponent + 1
+    return product.args if product.is_Pow else (product, S.One)
+
+
+def _is_variable(node: sympy.Expr) -> bool:
+    return bool((node.args[0] if node.func is sympy.Abs else node).is_Symbol)
+
+
+def _sum(expression: sympy.Expr, with_constant: bool = False) -> _Shape:
+    terms = _terms(expression, with_constant)
+    return terms[0] if len(terms) == 1 else _joined(sympy.Add, terms)
+
+
+def _factors(product: sympy.Expr) -> list[_Shape]:
+    return _sorted(map(_operand, sympy.Mul.make_args(product)))
+
+
+@lru_cache(maxsize=4096)
+def _operand(node: sympy.Basic) -> _Shape:
+    """A factor, a power's base or a condition."""
+    if node.is_Symbol or node in (sympy.true, sympy.false):
+        return _Shape(node.name if node.is_Symbol else str(node), node)
+    if isinstance(node, sympy.Tuple):  # a branch, and its condition
+        return _joined(sympy.Tuple, [_sum(node[0]), _operand(node[1])])
+    if node.is_Piecewise:
+        return _joined(node.func, [*map(_operand, node.args)])
+    if is_condition(node) and not node.is_Relational:
+        parts = [*map(_operand, node.args)]
+        return _joined(node.func, parts if node.func is sympy.ITE else _sorted(parts))
+    if node.is_Add or node.is_Mul or (not node.is_Relational and node.is_number):
+        return _sum(node, with_constant=True)
+    if node.is_Pow:
+        base, exponent = node.args
+        power = _Shape(str(exponent), exponent) if exponent.is_number else _sum(exponent, True)
+        # A factor stays inside |a x|ᵖ, since aᵖ and |x|ᵖ may each be out of range.
+        return _joined(sympy.Pow, [(_call if base.func is sympy.Abs else _operand)(base), power])
+    if node.func is sympy.Abs:
+        return _joined(sympy.Abs, [_operand(node.args[0])])
+    return _call(node)
+
+
+def _call(node: sympy.Basic) -> _Shape:
+    parts = [_sum(each, with_constant=True) for each in node.args]
+    return _joined(node.func, _sorted(parts) if node.func in (sympy.Min, sympy.Max) else parts)
+
+
+def _number(value: float) -> _Shape:
+    return _Shape("#", value)
+
+
+def _joined(head: Any, parts: list[_Shape]) -> _Shape:
+    return _Shape(f"{head.__name__}({','.join(each.text for each in parts)})", head, tuple(parts))
+
+
+def _sorted(shapes: Iterable[_Shape]) -> list[_Shape]:
+    return sorted(shapes, key=lambda each: each.text)

@@ -1,8 +1,9 @@
 """The names that an expression may use, and how foreign SymPy trees are brought into line."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,15 +12,22 @@ from sympy import S
 
 from fespde.errors import suggestion
 from fespde.expressions import algebra
-from fespde.expressions.algebra import Refusal, call, divide, multiply, power, subtract
+from fespde.expressions.algebra import (
+    Refusal,
+    call,
+    divide,
+    multiply,
+    power,
+    subtract,
+)
+from fespde.expressions.coefficient import Coefficient
 from fespde.expressions.evaluation import OPERATIONS
 from fespde.expressions.primitives import PRIMITIVES
 from fespde.expressions.symbols import (
     DISTRIBUTIONS,
-    as_draw,
+    RandomNumber,
     div,
     dot,
-    draw,
     grad,
     integral,
     laplace,
@@ -181,7 +189,7 @@ class Scope:
                 f"has {distribution}({index}). Number a path's draws with whole numbers from 0 to "
                 f"{MAX_DRAW}, and scale them outside, as in 0.1*{distribution}(0)."
             )
-        return draw(distribution, int(index))
+        return RandomNumber(distribution, int(index))
 
 
 def from_sympy(tree: sympy.Basic, scope: Scope) -> sympy.Basic:
@@ -200,9 +208,10 @@ def from_sympy(tree: sympy.Basic, scope: Scope) -> sympy.Basic:
 
 
 def _from_node(node: sympy.Basic, operands: list[sympy.Basic], scope: Scope) -> sympy.Basic:
+    if isinstance(node, RandomNumber):
+        return scope.draw(node.distribution, S(node.index))
     if node.is_Symbol:
-        drawn = as_draw(node)
-        return scope.draw(drawn[0], S(drawn[1])) if drawn else scope.look_up(node.name)
+        return scope.look_up(node.name)
     if node.is_Rational or node in (sympy.true, sympy.false):
         return algebra.checked(node)
     if node.is_Number or node.is_NumberSymbol:
@@ -217,3 +226,40 @@ def _from_node(node: sympy.Basic, operands: list[sympy.Basic], scope: Scope) -> 
     if function is None or isinstance(node, sympy.core.function.AppliedUndef):
         raise Refusal(f"uses {node.func.__name__}, which is not available. Rewrite it without.")
     return function.build(*operands)
+
+
+def normal_name(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and the Greek mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+@dataclass(frozen=True, repr=False)
+class DataParameter:
+    """A parameter that is not one fixed number, so that a coefficient stands for it in formulas.
+
+    Each kind of such data is a subclass, which sets `symbol`.
+    """
+
+    name: str
+    text: str
+    """What a stored result records of the parameter, to tell it from any other."""
+    source: object = field(compare=False)
+    """The value that the user gave."""
+    symbol: Coefficient = field(init=False, compare=False)
+
+    def __repr__(self) -> str:
+        return repr(self.source)
+
+
+type ParameterValues = Mapping[str, float | DataParameter]
+
+
+def numbers_and_coefficients(
+    parameters: ParameterValues,
+) -> tuple[dict[str, float], dict[str, Coefficient]]:
+    """The values of the parameters that are fixed numbers, and the symbols of all the others."""
+    pairs = parameters.items()
+    return (
+        {name: value for name, value in pairs if not isinstance(value, DataParameter)},
+        {name: value.symbol for name, value in pairs if isinstance(value, DataParameter)},
+    )

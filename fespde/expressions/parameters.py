@@ -1,30 +1,128 @@
 """The named numbers that formulas may use: fixed ones, and those that each path draws."""
 
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+import hashlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import InitVar, dataclass, field
+from numbers import Real
 
 import numpy as np
 import sympy
 
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
+from fespde.expressions.coefficient import Drawn
 from fespde.expressions.description import fingerprint, formula
-from fespde.expressions.instant import PathValues, with_values
-from fespde.expressions.random_parameter import RandomParameter, fixed_and_random
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.functions import DataParameter, ParameterValues, numbers_and_coefficients
+from fespde.expressions.instant import PathValues, path_values_in, with_values
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
+from fespde.expressions.symbols import RandomNumber
 from fespde.expressions.tracing import argument_names
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import JsonObject
+from fespde.runtime.philox import path_numbers
 from fespde.runtime.validation import finite_number
 
 
-class Parameters(Mapping[str, Any]):
+def draws(expr: sympy.Basic) -> tuple[RandomNumber, ...]:
+    """The `normal(k)` and `uniform(k)` in an expression, in a fixed order."""
+    found = expr.atoms(RandomNumber)
+    return tuple(sorted(found, key=lambda symbol: (symbol.distribution, symbol.index)))
+
+
+def sample_draws(symbols: Sequence[RandomNumber], seed: int, paths: Ints, first: int = 0) -> Floats:
+    """The values (len(symbols), paths) on these paths, with draws numbered from `first` on."""
+    values = np.empty((len(symbols), len(paths)))
+    for row, symbol in zip(values, symbols, strict=True):
+        normal, uniform = path_numbers(seed, np.asarray(paths), first + symbol.index)
+        row[:] = normal if symbol.distribution == "normal" else uniform
+    return values
+
+
+def path_generator(seed: int, path: int, stream: int = 0) -> np.random.Generator:
+    """A new generator whose numbers depend on the seed, the path and the stream alone."""
+    key, counter = np.array([seed, path], np.uint64), np.array([0, 0, 0, stream], np.uint64)
+    return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+
+# Initial data has the lower draws, and a stream for each field. Seeds depend on these two numbers.
+_FIRST_DRAW, _FIRST_STREAM = 2**16, 2**63
+_TRIALS = 256
+
+
+@dataclass(frozen=True, repr=False)
+class RandomParameter(DataParameter):
+    """A formula in draws and in other parameters, or a Python function of those and of `rng`."""
+
+    earlier: InitVar[ParameterValues]
+    """The parameters before it."""
+    expression: sympy.Expr | None = field(default=None, compare=False)
+    arguments: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """The name that each argument of a function stands for."""
+    symbol: Drawn = field(init=False, compare=False)
+
+    def __post_init__(self, earlier: ParameterValues) -> None:
+        fixed, random = numbers_and_coefficients(earlier)[0], _random_symbols(earlier)
+        given = {name: np.full(_TRIALS, each) for name, each in fixed.items()}
+        given |= {name: np.array(each.trials) for name, each in random.items()}
+        trials = self(0, range(_TRIALS), given).tolist()
+        object.__setattr__(self, "symbol", Drawn(self.name, tuple(trials)))
+
+    def __call__(self, seed: int, paths: range, earlier: Mapping[str, Floats]) -> Floats:
+        """Its finite values, given those of the parameters before it on these paths."""
+        if self.expression is None:
+            rows = [({n: float(e[k]) for n, e in earlier.items()}, p) for k, p in enumerate(paths)]
+            values = np.array([self._of_path(seed, path, given) for given, path in rows])
+            if not np.array_equal(values[0], self._of_path(seed, paths[0], rows[0][0]), True):
+                raise self.error(
+                    "changes from call to call, so no seed could repeat the run. Take random "
+                    "numbers from the argument rng, as in lambda rng: rng.gamma(2)."
+                )
+        else:
+            own, others = draws(self.expression), path_values_in([self.expression])
+            numbers = sample_draws(own, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW)
+            evaluate = to_numpy(self.expression, (*own, *others))
+            values = evaluate(*numbers, *(earlier[each.name] for each in others))
+        if not np.isfinite(values).all():
+            first = int(np.argmin(np.isfinite(values)))
+            raise self.error(
+                f"is {values[first]} on path {paths[first]}. Make it finite for every value of its "
+                "random numbers."
+            )
+        return values
+
+    def error(self, reason: str) -> InputError:
+        key = f"parameters.{self.name}"
+        return InputError(f"{key} = {self.text.partition(' (Python')[0]} {reason}", key)
+
+    def _of_path(self, seed: int, path: int, earlier: Mapping[str, float]) -> float:
+        stream = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:7]) + _FIRST_STREAM
+        given = {**earlier, "rng": path_generator(seed, path, stream)}
+        try:
+            value = self.source(**{name: given[known] for name, known in self.arguments.items()})
+        except Exception as error:
+            raise self.error(f"raised {type(error).__name__}: {error}") from error
+        value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+        if not isinstance(value, Real | np.bool_):
+            raise self.error(f"returned a {type(value).__name__}. Return one real number.")
+        return float(value)
+
+
+def _random_symbols(parameters: ParameterValues) -> dict[str, Drawn]:
+    """The symbols of the random parameters, by name."""
+    pairs = parameters.items()
+    return {name: value.symbol for name, value in pairs if isinstance(value, RandomParameter)}
+
+
+class Parameters(Mapping[str, float | DataParameter]):
     """Each is a float or a RandomParameter. Unlike a MappingProxyType, it can be pickled."""
 
-    def __init__(self, values: dict[str, Any], sources: dict[str, Any]) -> None:
+    def __init__(self, values: ParameterValues, sources: dict[str, object]) -> None:
         self._values, self.sources = values, sources
-        self.fixed, self.random = fixed_and_random(values)
+        self.fixed, self.coefficients = numbers_and_coefficients(values)
+        self.random = _random_symbols(values)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> float | DataParameter:
         return self._values[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -36,16 +134,17 @@ class Parameters(Mapping[str, Any]):
     def __repr__(self) -> str:
         return repr(self._values)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return checked_parameters, (self.sources, (), True)
 
     def drawn(self, seed: int, paths: range) -> PathValues:
         """The values of the random ones. Raises InputError for one that is not finite."""
         found: dict[str, Floats] = {}
-        for name, each in self.items() if self.random else ():
-            found[name] = (
-                each(seed, paths, found) if name in self.random else np.full(len(paths), each)
-            )
+        for name, value in self.items() if self.random else ():
+            if isinstance(value, RandomParameter):
+                found[name] = value(seed, paths, found)
+            elif name in self.fixed:
+                found[name] = np.full(len(paths), value)
         return {symbol: found[name] for name, symbol in self.random.items()}
 
     def on_path(self, seed: int, path: int) -> dict[str, float]:
@@ -57,8 +156,10 @@ class Parameters(Mapping[str, Any]):
         """A time with values for so many paths, at which a function can be tried out."""
         return with_values(time, {s: np.resize(s.trials, paths) for s in self.random.values()})
 
-    def describe(self) -> dict[str, Any]:
-        return {n: self[n].text if n in self.random else self[n] for n in sorted(self)}
+    def describe(self) -> JsonObject:
+        """What a stored result records of the parameters."""
+        pairs = sorted(self.items())
+        return {n: value.text if isinstance(value, DataParameter) else value for n, value in pairs}
 
 
 def checked_parameters(
@@ -74,26 +175,26 @@ def checked_parameters(
             "parameters",
         )
     given = parameters.sources if isinstance(parameters, Parameters) else parameters
-    sources = {n: e.source if isinstance(e, RandomParameter) else e for n, e in given.items()}
-    values: dict[str, Any] = {}
+    sources = {n: e.source if isinstance(e, DataParameter) else e for n, e in given.items()}
+    values: dict[str, float | DataParameter] = {}
     for name, source in sources.items():
         checked_name(name, f"parameters.{name}", [*reserved, *values])
         refused = isinstance(given[name], RandomParameter) and not random
-        values[name] = given[name] if refused else _value(name, source, values)
-        if isinstance(values[name], RandomParameter) and not random:
-            raise values[name].error(
+        value = values[name] = given[name] if refused else _value(name, source, values)
+        if isinstance(value, RandomParameter) and not random:
+            raise value.error(
                 "is random, but all paths share one covariance. Give the noise a fixed value, and "
                 "put a random factor into the diffusion."
             )
     return Parameters(values, sources)
 
 
-def _value(name: str, source: Any, earlier: Mapping[str, Any]) -> float | RandomParameter:
+def _value(name: str, source: object, earlier: ParameterValues) -> float | DataParameter:
     key = f"parameters.{name}"
     if is_function(source):
         arguments = argument_names(source, ["rng", *earlier], key)
         function = RandomParameter(name, fingerprint(source), source, earlier, arguments=arguments)
-        fixed = fixed_and_random(earlier)[0].keys() >= set(arguments.values())
+        fixed = numbers_and_coefficients(earlier)[0].keys() >= set(arguments.values())
         return function.symbol.trials[0] if fixed else function
     if isinstance(source, str | sympy.Expr):
         expression = to_expression(source, key=key, variables={}, parameters=earlier, random=True)

@@ -80,14 +80,11 @@ def by_name(*symbols: sympy.Symbol) -> dict[str, sympy.Symbol]:
     return {symbol.name: symbol for symbol in symbols}
 
 
-def draw(distribution: str, index: int) -> sympy.Symbol:
-    """A path's `index`-th random number. No variable can share its name, which has brackets."""
-    return sympy.Symbol(f"{distribution}({index})", real=True)
+class RandomNumber(TypedSymbol):
+    """The symbol for `normal(index)` or `uniform(index)`, which has one value on each path."""
 
+    distribution: str
+    index: int
 
-def as_draw(symbol: sympy.Symbol) -> tuple[str, int] | None:
-    """The distribution and the index of a draw, or None for any other symbol."""
-    distribution, bracket, index = symbol.name.partition("(")
-    if bracket and distribution in DISTRIBUTIONS and index[:-1].isdecimal():
-        return distribution, int(index[:-1])
-    return None
+    def __new__(cls, distribution: str, index: int) -> Self:
+        return cls._named(f"{distribution}({index})", distribution=distribution, index=index)

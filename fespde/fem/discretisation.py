@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from fespde.diagnostics.initial import draws_at_each_point
-from fespde.diagnostics.overshoot import reviewed
-from fespde.diagnostics.theory.growth import growth_rate
+from fespde.diagnostics.assumptions import growth_rate
+from fespde.diagnostics.initial_data import draws_at_each_point, reviewed
 from fespde.equations.diffusivity import require_elliptic
 from fespde.equations.equation import Cells
 from fespde.equations.fields import Field, FieldEquation

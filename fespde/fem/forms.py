@@ -13,8 +13,8 @@ import ufl
 from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term
 from fespde.expressions import symbols
+from fespde.expressions.c_code import Numbers, outline
 from fespde.expressions.from_ufl import from_ufl
-from fespde.expressions.numbers import Numbers, outline
 from fespde.expressions.symbols import gradient_of, increment
 from fespde.expressions.to_ufl import to_ufl
 from fespde.fem.boundary import boundary_cells

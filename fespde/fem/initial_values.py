@@ -5,10 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from fespde.diagnostics.adaptive import Profile
-from fespde.diagnostics.coefficients import MISSED, is_rough
-from fespde.diagnostics.initial import warn_of_draws_at_each_point
-from fespde.diagnostics.overshoot import Overshoot
+from fespde.diagnostics.initial_data import Overshoot, warn_of_draws_at_each_point
+from fespde.diagnostics.narrow_data import MISSED, Profile, is_rough
 from fespde.equations.fields import Field
 from fespde.equations.initial import InitialField, formula_on_path
 from fespde.expressions.instant import with_values

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.expressions.c_code import to_c
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.instant import path_values_in, values_at
-from fespde.expressions.numbers import Numbers
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.fem.cell_code import cell_header, rule_code, to_lanes
 from fespde.fem.rules import integrand_degree, rule

@@ -9,8 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from fespde.diagnostics import coefficients
-from fespde.diagnostics.adaptive import Profile, integrate, is_resolved
+from fespde.diagnostics.narrow_data import (
+    MISSED,
+    Profile,
+    coefficients_of,
+    integrate,
+    is_resolved,
+    is_rough,
+    named,
+    warn_of_missed,
+)
 from fespde.equations.terms import VERTEX_RULE, Term
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t
@@ -44,8 +52,8 @@ def better_load(
         return None
     found = integrate(profile, mesh)
     floor = found.variation + 1e-9 * found.magnitude
-    if found.error > coefficients.MISSED * floor:
-        coefficients.warn_of_missed(name, found.error / floor, found.finest, _FIX)
+    if found.error > MISSED * floor:
+        warn_of_missed(name, found.error / floor, found.finest, _FIX)
     gaps = mesh.cell_share.own(abs(found.loads - _by_rule(profile, mesh, usual)))
     if not mesh.team.total(gaps.sum()) > accuracy * floor:
         return None
@@ -61,9 +69,9 @@ def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
         for summand in [each for each in kept if plain and each.has(*COORDINATES)]:
             factor, shape = summand.as_independent(*COORDINATES, as_Add=False)
             separable = factor.free_symbols <= {t} and shape.free_symbols <= {*COORDINATES}
-            if not (separable and coefficients.is_rough(shape)):
+            if not (separable and is_rough(shape)):
                 continue
-            usual, name = rule(mesh.dimension, term.degree), coefficients.named("drift", shape)
+            usual, name = rule(mesh.dimension, term.degree), named("drift", shape)
             if (own := better_load(Profile.of(shape), mesh, usual, name)) is not None:
                 load = np.zeros((len(problem.fields), len(problem.mesh.points)))
                 load[term.field], load[term.field, problem.constraints[term.field].nodes] = (
@@ -82,7 +90,7 @@ def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
     mesh, seen = problem.mesh.unfolded, set[sympy.Expr]()
     for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
         for term in (each for each in terms if each.part is None):
-            for written, tested in coefficients.coefficients_of(term, t_end):
+            for written, tested in coefficients_of(term, t_end):
                 if tested in seen or is_resolved(profile := Profile.of(tested), mesh):
                     continue
                 seen.add(tested)
@@ -91,11 +99,11 @@ def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
                 gaps = gaps.sum(axis=1)
                 own = mesh.cell_share.own(gaps if term.degree == VERTEX_RULE else abs(gaps))
                 missed = abs(mesh.team.total(own.sum()))
-                if missed > coefficients.MISSED * found.magnitude > 0:
+                if missed > MISSED * found.magnitude > 0:
                     place = mesh.points[mesh.cells[abs(gaps).argmax()]].mean(axis=0)
                     place = mesh.team.best(abs(gaps).max(), place)[1]
-                    name = coefficients.named(key, written)
-                    coefficients.warn_of_missed(name, missed / found.magnitude, place, _FIX)
+                    name = named(key, written)
+                    warn_of_missed(name, missed / found.magnitude, place, _FIX)
                     return
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import sympy
 
 from fespde.errors import InputError
-from fespde.expressions.description import fingerprint, formula
+from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, is_function, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
-from fespde.expressions.tracing import argument_names, function_name
+from fespde.expressions.tracing import argument_names
 from fespde.noise.covariance import Covariance
 from fespde.runtime.arrays import Floats
 from fespde.runtime.validation import whole_number

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fespde.equations.function_digest import are_one_function
-from fespde.expressions.behaviour import what_changed
-from fespde.expressions.description import FINGERPRINT
+from fespde.expressions.description import FINGERPRINT, what_changed
 
 FORMAT_VERSION = 2
 

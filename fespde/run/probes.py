@@ -19,8 +19,7 @@ from fespde.equations.initial_state import FunctionState
 from fespde.equations.sode import SODE
 from fespde.equations.state_function import StateFunction
 from fespde.equations.state_maps import Coefficient
-from fespde.expressions.behaviour import behaviour
-from fespde.expressions.description import has_fingerprint
+from fespde.expressions.description import behaviour, has_fingerprint
 from fespde.mesh.box import Box
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from fespde.diagnostics.theory import bounds
+from fespde.diagnostics import bounds
 from fespde.equations.sode import SODE
 from fespde.equations.state_maps import Coefficient
 from fespde.equations.terms import Terms

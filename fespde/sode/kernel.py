@@ -11,9 +11,8 @@ import sympy
 
 from fespde.equations.moments import with_moments
 from fespde.equations.terms import UNTRACED, Terms
-from fespde.expressions.c_code import to_c
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.instant import path_values_in, values_at
-from fespde.expressions.numbers import Numbers
 from fespde.expressions.symbols import increment, t
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import Library, compile_library

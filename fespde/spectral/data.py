@@ -5,8 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from fespde.diagnostics import coefficients
-from fespde.diagnostics.adaptive import Profile, integrate
+from fespde.diagnostics.narrow_data import (
+    MISSED,
+    Profile,
+    coefficients_of,
+    integrate,
+    named,
+    warn_of_missed,
+)
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import replaced
@@ -28,7 +34,7 @@ def warn_if_missed(profile: Profile, grid: Grid, name: str, allowed: float = _AL
     variation = grid.weights @ abs(values - total / grid.weights.sum())
     missed = max(abs(grid.weights @ values - total), 0.7 * found.variation - variation)
     if too_much := bool(missed > allowed * scale > 0):
-        coefficients.warn_of_missed(name, float(missed / scale), found.finest, _FIX)
+        warn_of_missed(name, float(missed / scale), found.finest, _FIX)
     return too_much
 
 
@@ -40,12 +46,10 @@ def warn_of_narrow_coefficients(
     increments = dict.fromkeys(map(increment, noises), sympy.S.One)
     for term in terms:
         integrand = replaced(term.integrand, increments)
-        for written, tested in coefficients.coefficients_of(term, t_end):
+        for written, tested in coefficients_of(term, t_end):
             if tested not in seen:
                 seen.add(tested)
                 grid = grid_for(span, [(integrand, term.axis)], equation.symbols, t_end, [span])
-                allowed = _ALLOWED if term.axis is None else coefficients.MISSED
-                if warn_if_missed(
-                    Profile.of(tested), grid, coefficients.named(key, written), allowed
-                ):
+                allowed = _ALLOWED if term.axis is None else MISSED
+                if warn_if_missed(Profile.of(tested), grid, named(key, written), allowed):
                     return

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.diagnostics.adaptive import Profile
-from fespde.diagnostics.coefficients import is_rough
-from fespde.diagnostics.initial import warn_of_draws_at_each_point
-from fespde.diagnostics.overshoot import Overshoot, reviewed
-from fespde.diagnostics.theory.growth import growth_rate
+from fespde.diagnostics.assumptions import growth_rate
+from fespde.diagnostics.initial_data import Overshoot, reviewed, warn_of_draws_at_each_point
+from fespde.diagnostics.narrow_data import Profile, is_rough
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
 from fespde.equations.materials import refuse_materials

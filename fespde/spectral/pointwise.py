@@ -9,10 +9,9 @@ import sympy
 
 from fespde.equations.moments import moments_in
 from fespde.equations.terms import Term
-from fespde.expressions.c_code import to_c
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.coefficient import varying_in
 from fespde.expressions.instant import at_instants
-from fespde.expressions.numbers import Numbers
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
 from fespde.noise.basis import NoiseBasis
 from fespde.runtime import library

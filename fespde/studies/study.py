@@ -6,7 +6,7 @@ from os import PathLike
 from time import perf_counter
 from typing import Any
 
-from fespde.diagnostics.theory.assumptions import warn_outside_theory
+from fespde.diagnostics.assumptions import warn_outside_theory
 from fespde.equations.equation import Equation
 from fespde.results.directory import ResultDirectory, result_directory
 from fespde.results.stored import Stored, folder_path

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fespde as fs
-from fespde.diagnostics.theory import bounds
+from fespde.diagnostics import bounds
 
 TIME = {"t_end": 0.01, "steps": 2}
 LINE = fs.Spectral([(0, 1)], 4)

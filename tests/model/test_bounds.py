@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import sympy
 
-from fespde.diagnostics.theory import bounds
-from fespde.diagnostics.theory.bounds import Basis, Bound
+from fespde.diagnostics import bounds
+from fespde.diagnostics.bounds import Basis, Bound
 from fespde.expressions.source import to_expression
 from fespde.expressions.symbols import by_name, t, u, x, y
 

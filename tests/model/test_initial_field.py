@@ -7,8 +7,7 @@ import pytest
 
 from fespde.equations.initial import initial_field
 from fespde.errors import InputError
-from fespde.expressions.draws import draws, sample_draws
-from fespde.expressions.parameters import checked_parameters
+from fespde.expressions.parameters import checked_parameters, draws, sample_draws
 
 NONE = checked_parameters({}, ())
 POINTS = np.array([[0.0, 1.0], [0.25, 0.5], [1.0, 0.75]])

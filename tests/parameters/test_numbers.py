@@ -7,10 +7,9 @@ import pytest
 from support.random_expressions import expression
 
 from fespde.errors import InputError
-from fespde.expressions.c_code import to_c
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.calculus import derivative, rounding_scale
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.numbers import Numbers
 from fespde.expressions.source import to_expression
 from fespde.expressions.symbols import by_name, t, u, x, y, z
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from fespde.cli.case.schema import PARAMETERS, TABLES, argument_name
 from fespde.errors import InputError
+from fespde.expressions.functions import normal_name
 from fespde.expressions.source import shown
-from fespde.expressions.spelling import normal_name
 
 type Address = tuple[str, ...]
 

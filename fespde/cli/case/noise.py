@@ -8,7 +8,7 @@ from typing import Any
 
 from fespde.cli.case.document import Document, names_in
 from fespde.cli.case.schema import PARAMETERS
-from fespde.expressions.spelling import normal_name
+from fespde.expressions.functions import normal_name
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise

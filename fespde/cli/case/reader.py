@@ -10,7 +10,7 @@ from fespde.cli.case.document import Address, CaseError, Document, folded, names
 from fespde.cli.case.schema import PARAMETERS, TABLES
 from fespde.cli.case.text import load_toml, parse, read_text
 from fespde.errors import suggestion
-from fespde.expressions.spelling import normal_name
+from fespde.expressions.functions import normal_name
 
 _MOST_NESTING = 3
 

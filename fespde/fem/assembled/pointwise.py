@@ -12,8 +12,7 @@ import numpy as np
 import sympy
 
 from fespde.equations.terms import Term
-from fespde.expressions.c_code import to_c
-from fespde.expressions.numbers import Numbers
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.fem.cell_code import cell_header, rule_code
 from fespde.fem.rules import rule

@@ -6,9 +6,8 @@ import numpy as np
 import sympy
 
 from fespde.expressions import symbols
-from fespde.expressions.c_code import to_c
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.calculus import polynomial_degree
-from fespde.expressions.numbers import Numbers
 from fespde.expressions.primitives import FINITE_OR_ZERO
 from fespde.expressions.symbols import COORDINATES, gradient_of
 from fespde.fem.batched.exact_moments import moments_code, polynomial_in

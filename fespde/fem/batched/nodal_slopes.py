@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import sympy
 
-from fespde.expressions.c_code import to_c
-from fespde.expressions.numbers import Numbers
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.symbols import t
 from fespde.fem.batched.summands import RegionCode, Setting, Summand
 

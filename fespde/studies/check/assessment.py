@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fespde.diagnostics.theory.assumptions import Constants
-from fespde.diagnostics.theory.bounds import Basis
+from fespde.diagnostics.assumptions import Constants
+from fespde.diagnostics.bounds import Basis
 from fespde.equations.corrections import Calculus
 from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from fespde.diagnostics.theory import bounds
-from fespde.diagnostics.theory.assumptions import UNKNOWN, Constants
-from fespde.diagnostics.theory.bounds import Basis, Bound
+from fespde.diagnostics import bounds
+from fespde.diagnostics.assumptions import UNKNOWN, Constants
+from fespde.diagnostics.bounds import Basis, Bound
 from fespde.equations.sode import SODE
 from fespde.equations.state_function import probes
 from fespde.equations.state_maps import Coefficient

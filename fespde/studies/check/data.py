@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import sympy
 
-from fespde.diagnostics.theory.bounds import Basis
+from fespde.diagnostics.bounds import Basis
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.equations.state_function import probes
 from fespde.equations.state_maps import Coefficient
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import polynomial_degree
-from fespde.expressions.draws import draws
+from fespde.expressions.parameters import draws
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.sides import Kind
 from fespde.studies.check.domain import Probe

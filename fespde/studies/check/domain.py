@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fespde.diagnostics.theory.slopes import keeps_growing
+from fespde.diagnostics.suprema import keeps_growing
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fespde.diagnostics.theory.bounds import Basis, Bound
-from fespde.diagnostics.theory.slopes import keeps_growing
+from fespde.diagnostics.bounds import Basis, Bound
+from fespde.diagnostics.suprema import keeps_growing
 from fespde.equations.equation import Equation
 from fespde.equations.spde import SPDE
 from fespde.expressions.evaluation import to_numpy

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from fespde.diagnostics.theory.bounds import Basis
+from fespde.diagnostics.bounds import Basis
 from fespde.results.report import Table, as_html, as_text
 
 _GROUNDS = {

@@ -1,21 +1,25 @@
 """The theorems' assumptions on b and σ, and the one warning for an equation that fails them."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy
 
-from fespde.diagnostics.theory import bounds
-from fespde.diagnostics.theory.bounds import Basis, Bound
-from fespde.diagnostics.theory.definition import is_total, undefined_at
+from fespde.diagnostics import bounds
+from fespde.diagnostics.bounds import Basis, Bound, one_sided_lipschitz
+from fespde.diagnostics.suprema import LINE, breakpoints, lattice, surroundings
 from fespde.equations.equation import Equation
+from fespde.equations.fields import FieldEquation
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.expressions.algebra import substitute
+from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import u
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.messages import warn
 
 type Formulas = tuple[sympy.Expr, ...]
@@ -129,3 +133,77 @@ def warn_outside_theory(equation: Equation, points: Floats, dimension: int, t_en
             f"the equation is outside the convergence theory: {', and '.join(faults.values())}. "
             "It runs, but no order is guaranteed. `fespde check` and fs.check give the details."
         )
+
+
+_OUTSIDE: dict[Any, Callable[[Floats], Bools]] = {
+    sympy.Pow: lambda a: a < 0,
+    sympy.log: lambda a: a < 0,
+    sympy.asin: lambda a: abs(a) > 1,
+    sympy.acos: lambda a: abs(a) > 1,
+    sympy.atanh: lambda a: abs(a) > 1,
+    sympy.acosh: lambda a: a < 1,
+}
+
+
+def _is_partial(node: sympy.Basic) -> bool:
+    return node.func in _OUTSIDE and not (node.is_Pow and node.exp.is_Integer)
+
+
+def is_total(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> bool:
+    """Whether its form shows a value at every state: it has no root, logarithm or denominator."""
+    return not any(
+        (_is_partial(node) or node.func is sympy.tan or (node.is_Pow and node.exp.is_negative))
+        and node.args[0].has(*variables)
+        for node in sympy.preorder_traversal(f)
+    )
+
+
+def undefined_at(
+    f: sympy.Expr, variables: Sequence[sympy.Symbol], t_end: float
+) -> dict[sympy.Symbol, tuple[str, float]]:
+    """Relations such as x < 0 that describe states without a value; empty if none is found."""
+    used = [symbol for symbol in variables if symbol in f.free_symbols]
+    for variable in [] if is_total(f, used) else used:
+        box = surroundings(f, variable, t_end)
+        symbols, places = (variable, *box), lattice(box, 16)
+        edges = breakpoints(f, symbols, places)
+        line = np.vstack([np.tile(LINE, places.shape[1]), np.repeat(places, len(LINE), axis=1)])
+        sides = [np.vstack([edges[0] * factor, edges[1:]]) for factor in (1 - 1e-9, 1 + 1e-9)]
+        points = np.hstack([line, *sides])
+        outside = _outside(f, symbols, points)
+        # What fails for every state is no fault of the state's, but of a place or a time.
+        if not outside.any() or (outside.all() and len(f.free_symbols) > len(used)):
+            continue
+        if f.free_symbols == {variable} and not outside.all():
+            bad, good = points[0, outside], points[0, ~outside]
+            if bad.max() < good.min():
+                return {variable: ("<", float(good.min()))}
+            if bad.min() > good.max():
+                return {variable: (">", float(good.max()))}
+        at_edge = np.arange(len(outside)) >= line.shape[1]
+        plainest = np.argmin(np.where(outside, abs(abs(points[0]) - 3) + 1e9 * at_edge, np.inf))
+        found = dict(zip(symbols, points[:, plainest].tolist(), strict=True))
+        return {symbol: ("=", found[symbol]) for symbol in used}
+    return {}
+
+
+def _outside(node: sympy.Basic, symbols: tuple[sympy.Symbol, ...], points: Floats) -> Bools:
+    """Where an operand is out of its function's domain. A NaN may be no more than an overflow."""
+    found = np.zeros(points.shape[1], bool)
+    if node.is_Piecewise:
+        for value, condition in reversed(node.args):
+            chosen = to_numpy(condition, symbols)(*points) != 0
+            found = np.where(chosen, _outside(value, symbols, points), found)
+        return found
+    for operand in node.args:
+        found |= _outside(operand, symbols, points)
+    if _is_partial(node):
+        found |= _OUTSIDE[node.func](to_numpy(node.args[0], symbols)(*points))
+    return found
+
+
+def growth_rate(equation: FieldEquation, bounds: Floats, t_end: float) -> float:
+    """L_b in the box `bounds`; infinite unless the equation has the form of the theorems."""
+    if (semilinear := equation.semilinear) is None or semilinear.corrected:
+        return math.inf
+    return one_sided_lipschitz(semilinear.b, bounds, t_end).value

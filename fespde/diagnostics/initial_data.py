@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from fespde.equations.initial import InitialField
 from fespde.equations.terms import Term, Terms
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.coefficient import Drawn
@@ -92,3 +93,23 @@ def reviewed(
             return lambda _: f"the step cannot be solved. {remark}"
     hint = f" {found[0].described(fields)} That may be the cause. {FIX}" if found else ""
     return lambda reason: reason + hint
+
+
+def draws_at_each_point(data: InitialField, point: Floats) -> bool:
+    """Whether it gives several values for one point."""
+    if not data.random or data.expression is not None:
+        return False
+    return bool(
+        np.ptp(data(np.tile(point, (64, 1)), 0, 0)) > 1e-9 * abs(data(point[None], 0, 0)[0])
+    )
+
+
+def warn_of_draws_at_each_point(data: InitialField, point: Floats) -> bool:
+    """Returns whether it has."""
+    if found := draws_at_each_point(data, point):
+        warn(
+            f"{data.key} draws a new number at every quadrature point, so its projection is much "
+            "smaller than the draws, and depends on the mesh. For one draw at each node of "
+            "fs.FiniteElements, write fs.Nodal(function)."
+        )
+    return found

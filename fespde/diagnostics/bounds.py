@@ -9,27 +9,23 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from fespde.diagnostics.theory.breakpoints import can_jump
-from fespde.diagnostics.theory.jacobians import (
+from fespde.diagnostics.polynomials import expanded_degree
+from fespde.diagnostics.suprema import (
+    ROUNDING,
     Jacobian,
-    jacobian_entries,
-    logarithmic_norm,
-    numpy_jacobian,
-    sampled_supremum,
-    spectral_norm,
-)
-from fespde.diagnostics.theory.polynomials import expanded_degree
-from fespde.diagnostics.theory.regularity import (
+    can_jump,
+    exact_slope,
     growth_by_terms,
     has_rising_leading_term,
     is_locally_lipschitz,
-    steepest_partial,
-)
-from fespde.diagnostics.theory.slopes import (
-    ROUNDING,
-    exact_slope,
+    jacobian_entries,
     jump_sizes,
+    logarithmic_norm,
+    numpy_jacobian,
     sampled_slope,
+    sampled_supremum,
+    spectral_norm,
+    steepest_partial,
     surroundings,
     terms_with,
 )

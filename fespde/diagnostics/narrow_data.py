@@ -1,19 +1,86 @@
-"""The integrals of a function against each cell's linear basis, by bisecting cells where needed."""
+"""The functions of position inside an equation's terms, and what to say when they are missed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
-from itertools import combinations
+from functools import cache, reduce
+from itertools import combinations, product
 
 import numpy as np
 import sympy
 
-from fespde.expressions.enclosure import enclosure
-from fespde.expressions.evaluation import at_points
-from fespde.expressions.symbols import COORDINATES
+from fespde.equations.terms import Term
+from fespde.expressions.calculus import polynomial_degree, replaced
+from fespde.expressions.coefficient import Drawn
+from fespde.expressions.description import formula
+from fespde.expressions.evaluation import OPERATIONS, at_points
+from fespde.expressions.source import shown
+from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.messages import warn
+
+MISSED = 0.04
+"""The share of a function that may be missed before the user is told."""
+_SHARES_OF_THE_TIME = (0.137, 0.5, 1.0)
+_POSITION_AND_TIME = frozenset((*COORDINATES, t))
+
+
+def is_rough(expression: sympy.Expr) -> bool:
+    """Whether it varies in space in a way that a quadrature rule could miss."""
+    degree = polynomial_degree(expression, COORDINATES)
+    return degree is None or degree > 12
+
+
+def coefficients_of(term: Term, t_end: float) -> Iterator[tuple[sympy.Expr, sympy.Expr]]:
+    """Each rough coefficient as it is written, with a function of x alone that tests it."""
+    summands = sympy.Add.make_args(term.integrand)
+    for written in dict.fromkeys(each for summand in summands for each in _largest(summand)):
+        for share in _SHARES_OF_THE_TIME[: None if written.has(t, Drawn) else 1]:
+            trial = {each: sympy.Float(each.typical(share)) for each in written.atoms(Drawn)}
+            frozen = replaced(written, {t: sympy.Float(share * t_end), **trial})
+            yield written, frozen
+            if term.axis is not None and _is_layered(frozen):
+                yield written, sympy.Pow(frozen, -1, evaluate=False)  # what a thin barrier adds
+
+
+def warn_of_missed(what: str, share: float, place: Floats, fix: str) -> None:
+    at = ", ".join(f"{name} = {value:.3g}" for name, value in zip("xyz", place, strict=False))
+    warn(f"{what} is too narrow near {at}: {min(share, 1):.0%} of it is integrated wrongly. {fix}")
+
+
+def named(key: str, written: sympy.Expr) -> str:
+    return f"{shown(formula(written))} in the {key}"
+
+
+def _is_layered(expression: sympy.Expr) -> bool:
+    """Whether it is a choice between numbers of one sign."""
+    _, rest = expression.as_coeff_Mul()
+    values = [value for value, _ in rest.args] if rest.is_Piecewise else []
+    if not values or not all(each.is_number for each in values):
+        return False
+    return abs(np.sign([float(each) for each in values]).sum()) == len(values)
+
+
+def _is_data(node: sympy.Basic) -> bool:
+    return all(isinstance(each, Drawn) for each in node.free_symbols - _POSITION_AND_TIME)
+
+
+def _largest(node: sympy.Basic) -> Iterator[sympy.Expr]:
+    if node.free_symbols.isdisjoint(COORDINATES):
+        return
+    if _is_data(node) and not isinstance(node, sympy.Tuple):
+        if not isinstance(node, sympy.Expr):  # a condition
+            node = sympy.Piecewise((1, node), (0, True), evaluate=False)
+        yield from [node] * is_rough(node)
+        return
+    parts = list(node.args)
+    if node.is_Add or node.is_Mul:
+        own = [each for each in parts if _is_data(each)]
+        parts = [node.func(*own), *(each for each in parts if each not in own)]
+    for each in parts:
+        yield from _largest(each)
+
 
 # A piece is done when its error is below this share of the function's whole variation.
 _SHARE_OF_A_PIECE = 1e-6
@@ -160,3 +227,52 @@ def _gauss_jacobi(count: int, power: int) -> tuple[Floats, Floats]:
     below = 2 * k * (k + power) / (s * np.sqrt(s**2 - 1))
     roots, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
     return roots, vectors[0] ** 2
+
+
+type Range = tuple[Floats, Floats]
+"""For a condition: 1 and 1 if it holds throughout, 0 and 0 if nowhere, and otherwise 0 and 1."""
+
+
+def enclosure(expression: sympy.Basic, boxes: Mapping[sympy.Symbol, Range]) -> Range:
+    """The least and the greatest value on each box; NaN where nothing is known."""
+    with np.errstate(all="ignore"):
+        return _range(expression, dict(boxes))
+
+
+def _range(node: sympy.Basic, known: dict[sympy.Basic, Range]) -> Range:
+    if node not in known:
+        known[node] = _worked_out(node, known)
+    return known[node]
+
+
+def _worked_out(node: sympy.Basic, known: dict[sympy.Basic, Range]) -> Range:
+    if node.is_Atom:
+        value = np.array(float(bool(node)) if node.is_Boolean else float(node))
+        return value, value
+    if node.is_Piecewise:
+        return _of_branches([(_range(a, known), _range(b, known)) for a, b in node.args])
+    parts = [_range(each, known) for each in node.args]
+    if node.is_Relational and node.rel_op in ("==", "!="):
+        value = np.array(float(node.rel_op == "!="))
+        return value, value
+    operation = OPERATIONS[node.func]
+
+    def sampled(*ranges: Range) -> Range:
+        places = (
+            (low,) if low is high else (low, high, np.clip(0.0, low, high)) for low, high in ranges
+        )
+        values = [1.0 * operation(*each) for each in product(*places)]
+        return reduce(np.fmin, values), reduce(np.fmax, values)
+
+    folded = node.is_Add or node.is_Mul or node.func in (sympy.Min, sympy.Max, sympy.And, sympy.Or)
+    return reduce(sampled, parts) if folded else sampled(*parts)
+
+
+def _of_branches(branches: list[tuple[Range, Range]]) -> Range:
+    low, high, reached = np.array(np.nan), np.array(np.nan), np.array(True)
+    for (least, greatest), (always, sometimes) in branches:
+        possible = reached & (sometimes > 0)
+        low = np.where(possible, np.fmin(low, least), low)
+        high = np.where(possible, np.fmax(high, greatest), high)
+        reached = reached & (always == 0)
+    return low, high

@@ -1,1 +1,0 @@
-"""The constants in the convergence theorems, and whether an equation meets them."""
