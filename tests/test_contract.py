@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import fespde as fs
 from fespde.errors import StepFailure
+from fespde.expressions.coefficient import Context
 from fespde.run.arguments import checked_space
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.schemes.catalogue import NAMED
@@ -159,7 +160,9 @@ def test_norms_observables_and_the_quadrature_agree(method):
     distances = discretisation.squared_distances(discretisation)(3 * states, states)
     assert squares.min() > 0.4
     np.testing.assert_allclose(distances[0], 4 * squares)
-    np.testing.assert_allclose(discretisation.observable("s", method.square)(states, 0), squares)
+    np.testing.assert_allclose(
+        discretisation.observable("s", method.square)(states, Context(0.0)), squares
+    )
     if method.space is not None:
         slopes = (rule.gradients(states)[:, 0] ** 2).sum(axis=2) @ rule.weights
         np.testing.assert_allclose(distances[1], 4 * slopes)

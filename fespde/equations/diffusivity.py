@@ -11,8 +11,8 @@ from fespde.equations.fields import variables_of
 from fespde.equations.materials import with_material
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
+from fespde.expressions.coefficient import Values
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.instant import PathValues
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, MATERIAL, OPERATORS, u
 
@@ -61,7 +61,7 @@ def parsed_diffusivity(source: Any, parameters: Mapping[str, float]) -> Any:
     return sympy.ImmutableMatrix(rows)
 
 
-def require_elliptic(nu: Any, cells: Cells, values: PathValues, paths: range = range(1)) -> None:
+def require_elliptic(nu: Any, cells: Cells, values: Values, paths: range = range(1)) -> None:
     """Rank-local. Refuse one that is negative or undefined in the middle of some cell.
 
     `values` are the random parameters on `paths`. One that depends on anything else passes.

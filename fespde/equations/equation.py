@@ -9,7 +9,7 @@ import sympy
 
 from fespde.equations.corrections import Calculus
 from fespde.errors import InputError, suggestion
-from fespde.expressions.instant import PathValues
+from fespde.expressions.coefficient import Values
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import Source
 from fespde.runtime.arrays import Floats, Ints
@@ -91,7 +91,7 @@ class Equation(ABC):
         """Whether it has a random parameter."""
         return bool(self.parsed_parameters.random)
 
-    def drawn(self, seed: int, paths: range, cells: Cells) -> PathValues:
+    def drawn(self, seed: int, paths: range, cells: Cells) -> Values:
         """Its random parameters. Raises InputError for values that do not suit it in `cells`."""
         return self.parsed_parameters.drawn(seed, paths)
 

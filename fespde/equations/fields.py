@@ -15,7 +15,7 @@ from fespde.equations.drivers import Conserved, Driver
 from fespde.equations.equation import Equation
 from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
-from fespde.equations.integrals import with_symbols
+from fespde.equations.integrals import DomainIntegral, with_symbols
 from fespde.equations.materials import with_material
 from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Term, Terms
@@ -106,7 +106,7 @@ class FieldEquation(Equation):
     noise: Any
     unknowns: tuple[Field, ...]
     drivers: tuple[Driver, ...]
-    integrands: tuple[sympy.Expr, ...] = ()
+    integrals: tuple[DomainIntegral, ...] = ()
     """The f of each integral(f) in the drift, as it was written."""
 
     @property
@@ -145,9 +145,9 @@ class FieldEquation(Equation):
             more += flux_terms(number, field.conditions)
         return Terms((*terms.drift, *more), terms.noise)
 
-    def integrals(self, dimension: int) -> list[sympy.Expr]:
-        """The integrands that the terms' INTEGRALS stand for, with their gradients written out."""
-        return [self._pointwise(each, "drift", dimension) for each in self.integrands]
+    def integrands(self, dimension: int) -> dict[DomainIntegral, sympy.Expr]:
+        """The integrand of each of the drift's integrals, with its gradients written out."""
+        return {e: self._pointwise(e.integrand, "drift", dimension) for e in self.integrals}
 
     def require_dimension(self, dimension: int) -> None:
         self.terms(dimension)
@@ -189,7 +189,7 @@ class FieldEquation(Equation):
         require_dimension(expression, dimension if on_domain else 3, key, self.symbols)
         with refusals_about(key, formula(expression)):
             return source_and_flux(
-                with_symbols(expression, self.integrands), self.symbols, dimension
+                with_symbols(expression, self.integrals), self.symbols, dimension
             )
 
     def _noise_with(self, name: str, value: float) -> dict[str, Any]:

@@ -1,18 +1,37 @@
-"""`integral(f)` in a drift. Each becomes a symbol, whose value a solve finds with the fields."""
+"""`integral(f)` in a drift. Each becomes a coefficient, which a solve finds with the fields."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import sympy
 
 from fespde.errors import InputError
 from fespde.expressions.calculus import replaced
+from fespde.expressions.coefficient import Coefficient
 from fespde.expressions.description import formula
-from fespde.expressions.instant import INTEGRALS
 from fespde.expressions.symbols import integral
 
 
-def integrands_in(*expressions: sympy.Basic) -> tuple[sympy.Expr, ...]:
-    """The f of each integral(f), in a fixed order."""
+class DomainIntegral(Coefficient):
+    """The integral of an expression in the fields over the whole domain."""
+
+    by_path = changes = True
+
+    def __new__(cls, number: int, integrand: sympy.Expr) -> Self:
+        """`number` is its place among the integrals of its equation."""
+        return cls._named(f"integral[{number}]", (integrand,))
+
+    @property
+    def integrand(self) -> sympy.Expr:
+        """The f of integral(f), as the user wrote it."""
+        return self.identity[0]
+
+    def typical(self, share: float) -> float:
+        return 0.6
+
+
+def integrals_in(*expressions: sympy.Basic) -> tuple[DomainIntegral, ...]:
+    """A coefficient for each different integral(f) in the expressions, in a fixed order."""
     found = {each.args[0] for expression in expressions for each in expression.atoms(integral)}
     for each in found:
         if each.has(integral):
@@ -21,12 +40,9 @@ def integrands_in(*expressions: sympy.Basic) -> tuple[sympy.Expr, ...]:
                 "integral(u**2) - integral(u)**2.",
                 "drift",
             )
-    if len(found) > len(INTEGRALS):
-        message = f"drift has {len(found)} different integrals. Join them into {len(INTEGRALS)}."
-        raise InputError(message, "drift")
-    return tuple(sorted(found, key=formula))
+    return tuple(DomainIntegral(*each) for each in enumerate(sorted(found, key=formula)))
 
 
-def with_symbols(expression: sympy.Expr, integrands: Sequence[sympy.Expr]) -> sympy.Expr:
-    """With the symbol of each of these integrals in its place."""
-    return replaced(expression, dict(zip(map(integral, integrands), INTEGRALS, strict=False)))
+def with_symbols(expression: sympy.Expr, integrals: Sequence[DomainIntegral]) -> sympy.Expr:
+    """The expression with each of these coefficients in place of its integral(f)."""
+    return replaced(expression, {integral(each.integrand): each for each in integrals})

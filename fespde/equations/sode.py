@@ -11,7 +11,7 @@ from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
 from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
 from fespde.equations.moments import with_moments
-from fespde.equations.state_maps import Coefficient, Reader
+from fespde.equations.state_maps import Reader, StateTensor
 from fespde.equations.terms import UNTRACED, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
@@ -58,12 +58,12 @@ class SODE(Equation):
 
     symbols: tuple[sympy.Symbol, ...] = field(init=False, repr=False, compare=False)
     x0: ExpressionState | FunctionState = field(init=False, repr=False, compare=False)
-    drift_map: Coefficient = field(init=False, repr=False, compare=False)
+    drift_map: StateTensor = field(init=False, repr=False, compare=False)
     """The Itô drift, of shape (n,)."""
-    _given_drift: Coefficient = field(init=False, repr=False, compare=False)
-    diffusion_map: Coefficient = field(init=False, repr=False, compare=False)
+    _given_drift: StateTensor = field(init=False, repr=False, compare=False)
+    diffusion_map: StateTensor = field(init=False, repr=False, compare=False)
     """Of shape (n, m), or (n,) for diagonal noise."""
-    jacobian_map: Coefficient | None = field(init=False, repr=False, compare=False)
+    jacobian_map: StateTensor | None = field(init=False, repr=False, compare=False)
     _read: Reader = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -119,7 +119,7 @@ class SODE(Equation):
         """The drift's formulas, or None if it has none."""
         return None if self.drift_map.expressions is None else self.drift_map.parts
 
-    def observable_map(self, name: str, source: Source) -> Coefficient:
+    def observable_map(self, name: str, source: Source) -> StateTensor:
         """One value that depends on the variables, t and the parameters."""
         key = f"observables.{name}"
         observed = self._read(source, key)
@@ -177,7 +177,7 @@ def _wrong_shape(key: str, shape: tuple[int, ...], symbols: Any, advice: str) ->
     return InputError(f"{key} {found}, but the variables are {names}. {advice}", key)
 
 
-def _drift(drift: Coefficient) -> Coefficient:
+def _drift(drift: StateTensor) -> StateTensor:
     size = len(drift.symbols)
     if (drift.shape or (1,)) not in ((size,), (size, 1)):
         advice = (
@@ -188,10 +188,10 @@ def _drift(drift: Coefficient) -> Coefficient:
     return drift.reshaped(size)
 
 
-def _diffusion(diffusion: Coefficient) -> Coefficient:
+def _diffusion(diffusion: StateTensor) -> StateTensor:
     size, shape = len(diffusion.symbols), diffusion.shape or (1,)
     if diffusion.parts == (0,) and not diffusion.shape:
-        return Coefficient((size,), diffusion.parts * size, diffusion.symbols)
+        return StateTensor((size,), diffusion.parts * size, diffusion.symbols)
     if shape[0] != size or len(shape) > 2 or 0 in shape:
         advice = (
             f"Give a list of {size}, for one Brownian motion to each variable, or a row for each "
@@ -201,7 +201,7 @@ def _diffusion(diffusion: Coefficient) -> Coefficient:
     return diffusion.reshaped(*shape)
 
 
-def _jacobian(source: Any, read: Reader) -> Coefficient:
+def _jacobian(source: Any, read: Reader) -> StateTensor:
     if not is_function(source):
         raise InputError(
             f"jacobian = {shown(source)} is not a function. Give one that returns the drift's "
@@ -212,4 +212,4 @@ def _jacobian(source: Any, read: Reader) -> Coefficient:
     if function.shape != (size, size) and not (size == 1 and function.shape in ((), (1,))):
         advice = f"Return {size}×{size} entries, row i holding the derivatives of drift i."
         raise _wrong_shape("jacobian", function.shape, read.symbols, advice)
-    return Coefficient((size, size), (function,), read.symbols)
+    return StateTensor((size, size), (function,), read.symbols)

@@ -19,12 +19,12 @@ from fespde.equations.fields import (
     variables_of,
 )
 from fespde.equations.initial import InitialField
-from fespde.equations.integrals import integrands_in, with_symbols
+from fespde.equations.integrals import integrals_in, with_symbols
 from fespde.equations.terms import Terms, divergence_form
 from fespde.errors import InputError
 from fespde.expressions.calculus import written_dimension
+from fespde.expressions.coefficient import Values
 from fespde.expressions.description import formula
-from fespde.expressions.instant import PathValues
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, require_dimension
 from fespde.expressions.symbols import GRADIENT, MATERIAL, OPERATORS, t, u
@@ -83,7 +83,7 @@ class SPDE(FieldEquation):
             nu=parsed_diffusivity(self.diffusivity, parameters),
             drivers=() if self.noise is None else (Driver(self.noise, 0, conserved),),
         )
-        self._set(integrands=integrands_in(b, self.nu))
+        self._set(integrals=integrals_in(b, self.nu))
         self._source_and_flux(b, "drift", written_dimension(b), on_domain=False)
         self._pointwise(sigma, "diffusion", written_dimension(sigma), on_domain=False)
         checked_noise(self.noise, [sigma])
@@ -121,11 +121,11 @@ class SPDE(FieldEquation):
         fluxes = isinstance(self.diffusion, Conserved) or any(e.flux != 0 for e in self.conditions)
         return (
             None
-            if derivatives or fluxes or self.integrands or self.nu.has(u, t, *GRADIENT)
+            if derivatives or fluxes or self.integrals or self.nu.has(u, t, *GRADIENT)
             else self
         )
 
-    def drawn(self, seed: int, paths: range, cells: Cells) -> PathValues:
+    def drawn(self, seed: int, paths: range, cells: Cells) -> Values:
         values = super().drawn(seed, paths, cells)
         if self.nu.has(*values):
             require_elliptic(self.nu, cells, values, paths)
@@ -160,7 +160,7 @@ class SPDE(FieldEquation):
         require_dimension(self.nu, dimension, "diffusivity")
         entries = self.nu if self.nu.is_Matrix else [self.nu]
         nu = [
-            self._pointwise(with_symbols(each, self.integrands), "diffusivity", dimension)
+            self._pointwise(with_symbols(each, self.integrals), "diffusivity", dimension)
             for each in entries
         ]
         own = [

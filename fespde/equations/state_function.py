@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fespde.errors import InputError
+from fespde.expressions.coefficient import Context
 from fespde.expressions.description import function_name
-from fespde.expressions.instant import on_paths, values_of
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import shown
 from fespde.expressions.tracing import argument_names, arguments_of
@@ -31,21 +31,21 @@ class StateFunction:
     shape: tuple[int, ...] = ()
     broadcasts: bool = False
 
-    def __call__(self, states: Floats, time: float) -> Floats:
+    def __call__(self, states: Floats, context: Context) -> Floats:
         """The values (*shape, paths) at states (n, paths)."""
         if self.broadcasts and states.shape[1] > 4:
             # A branch on np.any or np.max shows at the extremes, if the probes did not meet it.
             order = np.argsort(states.sum(axis=0))
-            values = self._together(states, time, order[[0, len(order) // 2, -1]])
+            values = self._together(states, context, order[[0, len(order) // 2, -1]])
             if values is not None:
                 return values
-        return np.stack([self._alone(states, time, k) for k in range(states.shape[1])], axis=-1)
+        return np.stack([self._alone(states, context, k) for k in range(states.shape[1])], axis=-1)
 
-    def run(self, state: Floats, time: float) -> Any:
+    def run(self, state: Floats, context: Context) -> Any:
         given: dict[str, Any] = {name: state[place].copy() for name, place in self.places.items()}
-        given |= {**self.parameters.fixed, "t": float(time)}
+        given |= {**self.parameters.fixed, "t": float(context.time)}
         for name, symbol in self.parameters.random.items():
-            values = values_of(time)[symbol]
+            values = context.values[symbol]
             given[name] = values.copy() if state.ndim > 1 else float(values[0])
         with np.errstate(all="ignore"):
             return self.function(**{name: given[known] for name, known in self.arguments.items()})
@@ -64,28 +64,28 @@ class StateFunction:
             pass
         raise self.error(f"returned {shown(result)}. Return real numbers, in rows of one length.")
 
-    def _alone(self, states: Floats, time: float, path: int) -> Floats:
+    def _alone(self, states: Floats, context: Context, path: int) -> Floats:
         try:
-            result = self.run(state := states[:, path], on_paths(time, [path]))
+            result = self.run(state := states[:, path], context.of_paths([path]))
         except (ArithmeticError, ValueError):  # how the math module says NaN and infinity
             return np.full(self.shape, np.nan)
         except Exception as error:
-            place = f"at the state {shown(state.tolist())} and t = {time:g}"
+            place = f"at the state {shown(state.tolist())} and t = {context.time:g}"
             raise self.error(f"raised {type(error).__name__} {place}: {error}") from error
         if (values := self.numbers(result)).shape != self.shape:
             raise self.error(f"returned shape {self.shape}, then {values.shape}. Keep to one.")
         return values
 
-    def _together(self, states: Floats, time: float, checked: Any) -> Floats | None:
+    def _together(self, states: Floats, context: Context, checked: Any) -> Floats | None:
         """The values from one call, unless it fails or differs from single calls on `checked`."""
         try:
-            values = _stacked(self.run(states, time), states.shape[1])
+            values = _stacked(self.run(states, context), states.shape[1])
         except Exception:
             return None
         if values.shape != (*self.shape, states.shape[1]):
             return None
         for path in checked:
-            alone = self._alone(states, time, path)
+            alone = self._alone(states, context, path)
             slack = 1e-14 * np.abs(alone[np.isfinite(alone)]).max(initial=0)
             if not np.allclose(values[..., path], alone, rtol=1e-12, atol=slack, equal_nan=True):
                 return None
@@ -142,8 +142,8 @@ def state_function(
 def _probed(function: StateFunction, start: Floats) -> StateFunction:
     states = probes(start)[:, : 2 * _PROBES - (len(start) == 2 * _PROBES)]
     try:
-        time = function.parameters.on_trial(0.0, states.shape[1])
-        values = function._together(states, time, range(states.shape[1]))
+        context = function.parameters.on_trial(0.0, states.shape[1])
+        values = function._together(states, context, range(states.shape[1]))
     except InputError:  # it may refuse states that its paths never reach
         values = None
     return replace(function, broadcasts=values is not None)

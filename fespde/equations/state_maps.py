@@ -11,29 +11,29 @@ from numpy.typing import NDArray
 
 from fespde.equations.state_function import StateFunction, probes, state_function
 from fespde.errors import InputError
+from fespde.expressions.coefficient import Coefficient, Context, varying_in
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.instant import path_values_in, values_at
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import is_function, shown, to_expression
 from fespde.expressions.symbols import by_name, t
 from fespde.expressions.tracing import Untraceable, trace
 from fespde.runtime.arrays import Floats
 
-type StateMap = Callable[[Floats, float], Floats]
-"""From states (n, paths) and a time to values (..., paths)."""
+type StateMap = Callable[[Floats, Context], Floats]
+"""From states (n, paths) and a context to values (..., paths)."""
 
 _MOST_TRACED_COUPLINGS = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficient:
+class StateTensor:
     """Entries that are expressions or Python functions, or one function that returns them all."""
 
     shape: tuple[int, ...]
     parts: tuple[sympy.Expr | StateFunction, ...]
     symbols: tuple[sympy.Symbol, ...]
-    added: "Coefficient | None" = None
+    added: "StateTensor | None" = None
     """Formulas that are added to Python functions."""
 
     @property
@@ -50,26 +50,26 @@ class Coefficient:
             for part in self.parts
         )
 
-    def reshaped(self, *shape: int) -> "Coefficient":
+    def reshaped(self, *shape: int) -> "StateTensor":
         return replace(self, shape=shape)
 
-    def plus(self, entries: Sequence[sympy.Expr]) -> "Coefficient":
+    def plus(self, entries: Sequence[sympy.Expr]) -> "StateTensor":
         if self.expressions is None:
-            return replace(self, added=Coefficient(self.shape, tuple(entries), self.symbols))
+            return replace(self, added=StateTensor(self.shape, tuple(entries), self.symbols))
         return replace(self, parts=tuple(a + b for a, b in zip(self.parts, entries, strict=True)))
 
-    def __call__(self, states: Floats, time: float) -> Floats:
+    def __call__(self, states: Floats, context: Context) -> Floats:
         """The values (*shape, paths) at states (n, paths)."""
-        own = self._values(states, time)
-        return own if self.added is None else own + self.added(states, time)
+        own = self._values(states, context)
+        return own if self.added is None else own + self.added(states, context)
 
-    def _values(self, states: Floats, time: float) -> Floats:
+    def _values(self, states: Floats, context: Context) -> Floats:
         paths = states.shape[1]
         if len(self.parts) == 1 and isinstance(self.parts[0], StateFunction):
-            return self.parts[0](states, time).reshape(*self.shape, paths)
+            return self.parts[0](states, context).reshape(*self.shape, paths)
         values = np.repeat(self._constants[:, None], paths, axis=1)
         for entry, evaluate in self._varying.items():
-            values[entry] = evaluate(states, time)
+            values[entry] = evaluate(states, context)
         return values.reshape(*self.shape, paths)
 
     def describe(self) -> Any:
@@ -99,17 +99,17 @@ class _Formula:
     expression: sympy.Expr
     symbols: tuple[sympy.Symbol, ...]
     rows: list[int]
-    held: tuple[sympy.Symbol, ...]
+    held: tuple[Coefficient, ...]
 
     @staticmethod
     def of(expression: sympy.Expr, rows: Mapping[sympy.Symbol, int]) -> "_Formula":
-        held = path_values_in([expression])
+        held = varying_in(expression)
         used = sorted(expression.free_symbols - {t, *held}, key=rows.__getitem__)
         return _Formula(expression, (*used, t, *held), [rows[symbol] for symbol in used], held)
 
-    def __call__(self, states: Floats, time: float) -> Floats:
+    def __call__(self, states: Floats, context: Context) -> Floats:
         evaluate = to_numpy(self.expression, self.symbols)
-        return evaluate(*states[self.rows], time, *values_at(time, self.held))
+        return evaluate(*states[self.rows], context.time, *context.stacked(self.held))
 
 
 def entries(source: Any, key: str) -> tuple[tuple[int, ...], dict[str, Any]]:
@@ -135,12 +135,12 @@ class Reader:
     start: Floats
     """A state at which Python functions can be tried out."""
 
-    def __call__(self, source: Any, key: str) -> Coefficient:
+    def __call__(self, source: Any, key: str) -> StateTensor:
         if is_function(source):
             function = self.function(source, key)
             traced = self._traced(function)
             parts = (function,) if traced is None else tuple(traced.flat)
-            return Coefficient(function.shape, parts, self.symbols)
+            return StateTensor(function.shape, parts, self.symbols)
         shape, sources = entries(source, key)
         variables = by_name(*self.symbols, t)
         try:
@@ -148,7 +148,7 @@ class Reader:
         except InputError as error:
             error.key = key
             raise
-        return Coefficient(shape, parts, self.symbols)
+        return StateTensor(shape, parts, self.symbols)
 
     def function(self, source: Callable[..., Any], key: str) -> StateFunction:
         names = tuple(symbol.name for symbol in self.symbols)
@@ -174,8 +174,8 @@ class Reader:
                 parameters=self.parameters,
             )
         except Untraceable:
-            time = self.parameters.on_trial(0.0, 1)
-            first, second = (function(self.start[:, None], time) for _ in range(2))
+            context = self.parameters.on_trial(0.0, 1)
+            first, second = (function(self.start[:, None], context) for _ in range(2))
             if not np.array_equal(first, second, equal_nan=True):
                 raise function.error(
                     "changes from call to call. Draw no random numbers and keep no state in it."
@@ -188,7 +188,9 @@ class Reader:
         size = len(self.symbols)
         if size * size <= _MOST_TRACED_COUPLINGS:
             return False
-        base, time = probes(self.start)[:, 4:5], self.parameters.on_trial(0.0, 1)
-        values = function(base, time)
-        changed = (function(base + 0.01 * unit[:, None], time) != values for unit in np.eye(size))
+        base, context = probes(self.start)[:, 4:5], self.parameters.on_trial(0.0, 1)
+        values = function(base, context)
+        changed = (
+            function(base + 0.01 * unit[:, None], context) != values for unit in np.eye(size)
+        )
         return sum(map(np.count_nonzero, changed)) > max(_MOST_TRACED_COUPLINGS, 12 * size)

@@ -18,7 +18,7 @@ from fespde.equations.fields import (
     field_symbols,
     variables_of,
 )
-from fespde.equations.integrals import integrands_in
+from fespde.equations.integrals import integrals_in
 from fespde.equations.terms import Term, Terms, divergence_form
 from fespde.errors import InputError
 from fespde.expressions.calculus import written_dimension
@@ -105,7 +105,7 @@ class System(FieldEquation):
             drivers=tuple(drivers[: 1 if self.shared_noise else None]),
             unknowns=Field.all_of(symbols, conditions, initial, parameters),
         )
-        self._set(integrands=integrands_in(*self._right_sides.values()))
+        self._set(integrals=integrals_in(*self._right_sides.values()))
         if self.shared_noise:
             self._require_alike(drivers)
         self._terms(written_dimension(*self._right_sides.values(), *sigmas.values()), False)

@@ -87,6 +87,10 @@ class Context:
         """The same time, with these values added or replaced."""
         return type(self)(self.time, {**self.values, **values}) if values else self
 
+    def same_as(self, other: "Context") -> bool:
+        """Whether what was evaluated in the other context surely holds in this one too."""
+        return self is other or (self.time == other.time and not (self.values or other.values))
+
     def of_paths(self, rows: Rows) -> Self:
         """The context of some of its paths."""
         if not self.values:

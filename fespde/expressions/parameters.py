@@ -10,11 +10,10 @@ import sympy
 
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
-from fespde.expressions.coefficient import Drawn
+from fespde.expressions.coefficient import Context, Drawn, Values, varying_in
 from fespde.expressions.description import fingerprint, formula
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import DataParameter, ParameterValues, numbers_and_coefficients
-from fespde.expressions.instant import PathValues, path_values_in, with_values
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
 from fespde.expressions.symbols import RandomNumber
 from fespde.expressions.tracing import argument_names
@@ -79,7 +78,7 @@ class RandomParameter(DataParameter):
                     "numbers from the argument rng, as in lambda rng: rng.gamma(2)."
                 )
         else:
-            own, others = draws(self.expression), path_values_in([self.expression])
+            own, others = draws(self.expression), varying_in(self.expression)
             numbers = sample_draws(own, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW)
             evaluate = to_numpy(self.expression, (*own, *others))
             values = evaluate(*numbers, *(earlier[each.name] for each in others))
@@ -137,7 +136,7 @@ class Parameters(Mapping[str, float | DataParameter]):
     def __reduce__(self) -> tuple[object, ...]:
         return checked_parameters, (self.sources, (), True)
 
-    def drawn(self, seed: int, paths: range) -> PathValues:
+    def drawn(self, seed: int, paths: range) -> Values:
         """The values of the random ones. Raises InputError for one that is not finite."""
         found: dict[str, Floats] = {}
         for name, value in self.items() if self.random else ():
@@ -152,9 +151,9 @@ class Parameters(Mapping[str, float | DataParameter]):
         drawn = self.drawn(seed, range(path, path + 1))
         return self.fixed | {symbol.name: float(each[0]) for symbol, each in drawn.items()}
 
-    def on_trial(self, time: float, paths: int) -> float:
-        """A time with values for so many paths, at which a function can be tried out."""
-        return with_values(time, {s: np.resize(s.trials, paths) for s in self.random.values()})
+    def on_trial(self, time: float, paths: int) -> Context:
+        """A context with values for so many paths, at which a function can be tried out."""
+        return Context(time, {s: np.resize(s.trials, paths) for s in self.random.values()})
 
     def describe(self) -> JsonObject:
         """What a stored result records of the parameters."""

@@ -9,8 +9,7 @@ import sympy
 from fespde.equations.boundary import REST, Condition
 from fespde.equations.terms import WHOLE_BOUNDARY, Remainder
 from fespde.errors import InputError, suggestion
-from fespde.expressions.coefficient import Drawn
-from fespde.expressions.instant import at_instants, values_of
+from fespde.expressions.coefficient import Context, Drawn, in_context
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.sides import Kind
 from fespde.mesh.topology import faces, is_among, without_repeats
@@ -85,22 +84,22 @@ class Constraints:
     def random(self) -> bool:
         return any(value.has(Drawn) for _, value in self.pieces)
 
-    def values(self, time: float) -> Floats:
-        """At `nodes`. If they are `random`, with a row for each path of the instant."""
-        return self._at(time) if self.moving else self._constant
+    def values(self, context: Context) -> Floats:
+        """At `nodes`. If they are `random`, with a row for each path of the context."""
+        return self._at(context) if self.moving else self._constant
 
     @cached_property
     def _constant(self) -> Floats:
-        return self._at(0.0)
+        return self._at(Context(0.0))
 
-    def _at(self, time: float) -> Floats:
+    def _at(self, context: Context) -> Floats:
         paths, points = (
-            next(iter(values_of(time).values())).shape if self.random else (),
+            next(iter(context.values.values())).shape if self.random else (),
             self.mesh.points,
         )
         result, x = np.zeros((*paths, len(self.nodes))), COORDINATES[: points.shape[1]]
         for nodes, value in self.pieces:
-            found = at_instants(value, x, 1)(time, *points[nodes].T)
+            found = in_context(value, x, 1)(context, *points[nodes].T)
             result[..., np.searchsorted(self.nodes, nodes)] = found
         finite = np.atleast_2d(np.isfinite(result)).all(axis=0)
         faulty = self.nodes[~finite & is_owned(self.mesh, self.nodes)]
@@ -108,7 +107,7 @@ class Constraints:
         if somewhere:
             raise InputError(
                 f"the boundary value is not finite at the point {point[0].tolist()} at "
-                f"t = {time:g}. Give one that is defined on all of its part.",
+                f"t = {context.time:g}. Give one that is defined on all of its part.",
                 "boundary",
             )
         return result

@@ -15,6 +15,7 @@ from fespde.equations.equation import Cells
 from fespde.equations.fields import Field, FieldEquation
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError
+from fespde.expressions.coefficient import Context
 from fespde.expressions.symbols import MATERIAL, increment
 from fespde.fem import norms
 from fespde.fem.assembled.engine import AssembledEngine
@@ -156,10 +157,10 @@ class P1:
     def nodal(self, coefficients: Floats) -> Floats:
         return self.mesh.unfold(coefficients)
 
-    def from_nodal(self, values: Floats, time: float) -> Floats:
+    def from_nodal(self, values: Floats, context: Context) -> Floats:
         own = values[..., self.mesh.originals]
         for number, constraints in enumerate(self.constraints):
-            own[:, number, constraints.nodes] = constraints.values(time)
+            own[:, number, constraints.nodes] = constraints.values(context)
         return own.reshape(len(own), -1)
 
     def observable(self, name: str, source: Any) -> Observer:
@@ -217,12 +218,13 @@ class P1:
         """By the rule that f has as a source, so that f less its mean adds no mass."""
         return [
             Integral(
+                symbol,
                 self._observer(
                     f, with_rule(Term(0, f), self.mesh, self.equation.symbols, self._lumped).degree
                 ),
                 self._observer(sympy.Abs(f, evaluate=False), 2),
             )
-            for f in self.equation.integrals(self.mesh.ambient_dimension)
+            for symbol, f in self.equation.integrands(self.mesh.ambient_dimension).items()
         ]
 
     @cached_property

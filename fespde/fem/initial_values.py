@@ -9,7 +9,7 @@ from fespde.diagnostics.initial_data import Overshoot, warn_of_draws_at_each_poi
 from fespde.diagnostics.narrow_data import MISSED, Profile, is_rough
 from fespde.equations.fields import Field
 from fespde.equations.initial import InitialField, formula_on_path
-from fespde.expressions.instant import with_values
+from fespde.expressions.coefficient import Context
 from fespde.expressions.parameters import Parameters
 from fespde.fem.boundary import Constraints
 from fespde.fem.dolfinx_mesh import gathered_function
@@ -97,7 +97,7 @@ class InitialValues:
     def _boundary_values(self, seed: int, path: int) -> Floats:
         random = self._constraints.random
         drawn = self._parameters.drawn(seed, range(path, path + 1)) if random else {}
-        return self._constraints.values(with_values(0.0, drawn)).ravel()
+        return self._constraints.values(Context(0.0, drawn)).ravel()
 
     def _better_load(self, data: InitialField, seed: int, path: int) -> Floats | None:
         profile = Profile(partial(data, seed=seed, path=path), formula_on_path(data, seed, path))

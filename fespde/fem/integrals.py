@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from fespde.expressions.c_code import Numbers, to_c
-from fespde.expressions.instant import path_values_in, values_at
+from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.fem.cell_code import cell_header, rule_code, to_lanes
 from fespde.fem.rules import integrand_degree, rule
@@ -20,7 +20,7 @@ from fespde.runtime.library import Library, address_of, compile_library
 
 
 class MeshIntegral:
-    """A map from coefficients and the time to each path's integral; NaN if it blew up.
+    """A map from coefficients and a context to each path's integral; NaN if it blew up.
 
     Making it is rank-local, and calling it is collective on the team.
     """
@@ -33,7 +33,7 @@ class MeshIntegral:
         degree: int | None = None,
     ) -> None:
         whole = mesh.unfolded
-        numbers, self._held = Numbers(), path_values_in([integrand])
+        numbers, self._held = Numbers(), varying_in(integrand)
         self._library = _compiled(integrand, fields, whole, degree, numbers)
         self._values = np.array([*numbers.values.values()])
         self._lanes = self._library.lanes
@@ -48,11 +48,11 @@ class MeshIntegral:
         self._unfolded = mesh.unfold(self._numbers[None].astype(float))[0].astype(int)
         self._bound: dict[int, tuple[Ints, Callable[..., Any]]] = {}
 
-    def __call__(self, coefficients: Floats, time: float) -> Floats:
+    def __call__(self, coefficients: Floats, context: Context) -> Floats:
         blocks = to_lanes(coefficients, self._lanes)
-        return self.in_lanes(blocks, self._numbers, time)[: len(coefficients)]
+        return self.in_lanes(blocks, self._numbers, context)[: len(coefficients)]
 
-    def in_lanes(self, blocks: Floats, position: Ints, time: float) -> Floats:
+    def in_lanes(self, blocks: Floats, position: Ints, context: Context) -> Floats:
         """On a state (blocks, size, lanes) that has each coefficient at its `position`."""
         if id(position) not in self._bound:
             places = position.ravel()[self._unfolded].astype(np.int32)
@@ -63,8 +63,13 @@ class MeshIntegral:
         if blocks.shape[2] != self._lanes:
             blocks = to_lanes(blocks.transpose(0, 2, 1).reshape(-1, position.size), self._lanes)
         blocks, out = np.ascontiguousarray(blocks), np.empty(len(blocks) * self._lanes)
-        arguments = (c_int64(len(blocks)), address_of(blocks), c_double(time), address_of(out))
-        held = to_lanes(values_at(time, self._held).T, self._lanes) if self._held else out
+        arguments = (
+            c_int64(len(blocks)),
+            address_of(blocks),
+            c_double(context.time),
+            address_of(out),
+        )
+        held = to_lanes(context.stacked(self._held).T, self._lanes) if self._held else out
         self._bound[id(position)][1](*arguments, address_of(held))
         return np.asarray(self._team.total(out))
 
@@ -76,7 +81,7 @@ def _compiled(
     degree: int | None,
     numbers: Numbers,
 ) -> Library:
-    written, held = numbers.taken_from(integrand), path_values_in([integrand])
+    written, held = numbers.taken_from(integrand), varying_in(integrand)
     names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
     names |= {MATERIAL: "material", **numbers.names("number[{}]")}
     names |= {symbol: f"held[{k}]" for k, symbol in enumerate(held)}

@@ -12,8 +12,7 @@ from fespde.equations.fields import Field
 from fespde.equations.moments import Moment, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term, is_symmetric, linear_and_other
 from fespde.expressions.calculus import replaced
-from fespde.expressions.coefficient import varying_in
-from fespde.expressions.instant import path_values_in
+from fespde.expressions.coefficient import Coefficient, varying_in
 from fespde.expressions.symbols import COORDINATES, MATERIAL, t, with_gradients
 from fespde.fem.boundary import Constraints
 from fespde.fem.noise.discrete_noise import DiscreteNoise
@@ -58,13 +57,13 @@ class Problem:
         return tuple(each.symbol for each in self.fields)
 
     @cached_property
-    def held(self) -> tuple[sympy.Symbol, ...]:
+    def held(self) -> tuple[Coefficient, ...]:
         """The values in the drift that differ from path to path."""
-        return path_values_in(each.integrand for each in self.drift)
+        return varying_in(*(each.integrand for each in self.drift))
 
     @cached_property
-    def held_in_noise(self) -> tuple[sympy.Symbol, ...]:
-        return path_values_in(each.integrand for each in self.noise)
+    def held_in_noise(self) -> tuple[Coefficient, ...]:
+        return varying_in(*(each.integrand for each in self.noise))
 
     @cached_property
     def masses(self) -> Floats:

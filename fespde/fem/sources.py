@@ -20,6 +20,7 @@ from fespde.diagnostics.narrow_data import (
     warn_of_missed,
 )
 from fespde.equations.terms import VERTEX_RULE, Term
+from fespde.expressions.coefficient import Context
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.fem.problem import Problem
@@ -123,9 +124,13 @@ class WithSources(Wrapped):
         super().__init__(engine)
         self._sources = [(each.factor, engine.state(each.load)) for each in sources]
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         own = self.engine.drift(part)
-        return (lambda u, time: own(u, time) + self._load(time)) if part.reaction else own
+        return (
+            (lambda u, context: own(u, context) + self._load(context.time))
+            if part.reaction
+            else own
+        )
 
     def solver(self, part: Part, paths: int) -> Solver:
         own = self.engine.solver(part, paths)
@@ -141,6 +146,6 @@ class _SolverWithLoad:
     load: Callable[[float], Floats]
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
-        return self.solver.solve(known + a * self.load(t), a, t, guess, effort)
+        return self.solver.solve(known + a * self.load(context.time), a, context, guess, effort)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
-from fespde.expressions.instant import with_values
+from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import BrownianPaths, LaterPaths
 from fespde.results.evaluation import evaluated, series_of
 from fespde.results.selection import kept_paths
@@ -134,10 +134,10 @@ class Start:
                     raise _refusal(f"does not cover this space's nodes: {error}") from None
         own = dict(zip(names, last.swapaxes(0, 1), strict=True))
         wanted = [own.get(n, 0 * last[:, 0]) for n in geometry.fields or geometry.components]
-        time = with_values(
+        context = Context(
             self.time, discretisation.equation.parsed_parameters.drawn(seed, self.paths)
         )
-        coefficients = discretisation.from_nodal(np.stack(wanted, axis=1), time)
+        coefficients = discretisation.from_nodal(np.stack(wanted, axis=1), context)
         first = self.paths.start
         return lambda paths: coefficients[paths.start - first : paths.stop - first].copy()
 

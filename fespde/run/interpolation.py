@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from fespde.expressions.instant import with_values
+from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import BrownianPaths
 from fespde.run.frames import FrameRecorder
 from fespde.run.tally import Tally
@@ -20,13 +20,13 @@ from fespde.stepping.stepping import Stepping
 class Interpolable(Protocol):
     """A discretisation whose paths are defined between grid times."""
 
-    def noise_term(self, coefficients: Floats, time: float, increments: Floats) -> Floats:
+    def noise_term(self, coefficients: Floats, context: Context, increments: Floats) -> Floats:
         """σ(t, Y) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""
 
 
 def interpolate(
     discretisation: Interpolable,
-    start: float,
+    start: Context,
     before: Floats,
     after: Floats,
     fraction: float,
@@ -34,9 +34,10 @@ def interpolate(
 ) -> Floats:
     """Y_t = Y_k + (t − t_k) b + σ(t_k, Y_k) (W_t − W_k), with b the drift that the step used.
 
-    `start` is t_k, `before` and `after` are Y_k and Y_{k+1}, `fraction` is θ = (t − t_k)/τ, and
-    `bridge` is W_t − W_k − θ ΔW_k, shape (modes, paths). The step's own equation gives τb, so this
-    holds for every scheme, and a stiff drift does not magnify what Newton's method left.
+    `start` is the context at t_k, `before` and `after` are Y_k and Y_{k+1}, `fraction` is
+    θ = (t − t_k)/τ, and `bridge` is W_t − W_k − θ ΔW_k, shape (modes, paths). The step's own
+    equation gives τb, so this holds for every scheme, and a stiff drift does not magnify what
+    Newton's method left.
     """
     with np.errstate(invalid="ignore", over="ignore"):
         line = before + fraction * (after - before)
@@ -79,6 +80,6 @@ class InterpolatingRecorder:
             fraction = (time - start) / (end - start)
             bridge = self.motions.at(paths, time) - first - fraction * (last - first)
             state = interpolate(
-                discretisation, with_values(start, drawn), before, after, fraction, bridge
+                discretisation, Context(start, drawn), before, after, fraction, bridge
             )
             self.frames.store(tally, frame, Reading(time, state.view, drawn))

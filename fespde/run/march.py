@@ -8,7 +8,7 @@ from typing import Protocol
 
 from fespde.equations.equation import Cells
 from fespde.errors import SolverError, StepFailure, StepTooLong
-from fespde.expressions.instant import PathValues
+from fespde.expressions.coefficient import Values
 from fespde.noise.brownian import Increments
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
@@ -73,7 +73,7 @@ class Experiment:
     def batch_size(self) -> int:
         return self.chosen_batch_size or min(level.stepper.batch_size for level in self.levels)
 
-    def drawn(self, paths: range) -> PathValues:
+    def drawn(self, paths: range) -> Values:
         """Collective on the team. The random parameters, which all levels share."""
         first = self.levels[0].discretisation
         if not first.equation.is_random:

@@ -18,7 +18,7 @@ from fespde.equations.initial import FunctionField
 from fespde.equations.initial_state import FunctionState
 from fespde.equations.sode import SODE
 from fespde.equations.state_function import StateFunction
-from fespde.equations.state_maps import Coefficient
+from fespde.equations.state_maps import StateTensor
 from fespde.expressions.description import behaviour, has_fingerprint
 from fespde.mesh.box import Box
 from fespde.noise.covariance import Covariance
@@ -81,7 +81,7 @@ class Probes:
             if own := [part.function for part in each.parts if isinstance(part, StateFunction)]:
                 yield key, own, self._near(equation, each)
 
-    def _near(self, equation: SODE, function: Coefficient) -> Iterator[Probe]:
+    def _near(self, equation: SODE, function: StateTensor) -> Iterator[Probe]:
         """At all distances from the initial state and from zero, and at all times."""
         start, t_end = equation.x0(self.seed, range(1))[0], self.stepping.t_end
         most = max(4, _MOST_VALUES // 64 // max(len(start), int(np.prod(function.shape))))
@@ -92,8 +92,8 @@ class Probes:
         def probe(distances: Floats, count: int, times: Iterable[float]) -> Floats:
             states = (distances * rng.uniform(-1, 1, (count, len(start)))).T
             states[:, ::2] += start[:, None]
-            instants = (on_trial(time, count) for time in times)
-            return np.concatenate([_tried(partial(function, states, each)) for each in instants])
+            contexts = (on_trial(time, count) for time in times)
+            return np.concatenate([_tried(partial(function, states, each)) for each in contexts])
 
         # From an initial value of 0, only the equation tells the units.
         rates = (equation.drift_map, equation.diffusion_map)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from fespde.expressions.instant import on_paths
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import address_of, aligned_zeros
-from fespde.sode.coefficients import Coefficients
 from fespde.sode.implicit_step import ImplicitStep
 from fespde.sode.kernel import Kernel, compile_solve
 from fespde.sode.newton import solve_step
+from fespde.sode.system import SodeSystem
 from fespde.stepping.definiteness import is_positive
 from fespde.stepping.failures import Effort, Failure
 from fespde.stepping.parts import Part
@@ -31,7 +31,7 @@ def batch_size(width: int) -> int:
 class SodeEngine:
     """A path that is not finite is kept away from the user's Python functions."""
 
-    def __init__(self, system: Coefficients, stepping: Stepping, terms: Kernel | None) -> None:
+    def __init__(self, system: SodeSystem, stepping: Stepping, terms: Kernel | None) -> None:
         """`terms` are compiled, if there are formulas."""
         self.system, self.stepping, self._terms = system, stepping, terms
         self.batch_size = batch_size(max(system.size, system.equation.modes))
@@ -50,18 +50,25 @@ class SodeEngine:
     def mass(self, u: Floats) -> Floats:
         return u.copy()
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
         if self._noise is None or self._terms is None:
             alive = np.isfinite(u).all(axis=0)
-            return _of_living(u, t, lambda x, at: self.system.noise_term(x, at, dW[:, alive]))
-        out, held = np.empty_like(u), self._terms.held_at(t)
+            return _of_living(u, context, lambda x, at: self.system.noise_term(x, at, dW[:, alive]))
+        out, held = np.empty_like(u), self._terms.held_at(context)
         self._noise(
-            address_of(u), c_int64(u.shape[1]), c_double(t), address_of(dW), address_of(out), held
+            address_of(u),
+            c_int64(u.shape[1]),
+            c_double(context.time),
+            address_of(dW),
+            address_of(out),
+            held,
         )
         return out
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
-        return partial(self._tamed_drift, part.taming) if part.reaction else lambda u, t: 0 * u
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
+        return (
+            partial(self._tamed_drift, part.taming) if part.reaction else lambda u, context: 0 * u
+        )
 
     def prepare(self, part: Part, a: float) -> None:
         if part.reaction and not self.kernel:
@@ -97,34 +104,41 @@ class SodeEngine:
             return None
         if a not in self._chords:
             state = system.equation.x0(0, range(1)).T
-            time = system.equation.parsed_parameters.on_trial(self.stepping.time(1), 1)
+            context = system.equation.parsed_parameters.on_trial(self.stepping.time(1), 1)
             with np.errstate(all="ignore"):
-                matrix = np.eye(system.size) - a * system.jacobian(state, time, 1.0)
+                matrix = np.eye(system.size) - a * system.jacobian(state, context, 1.0)
                 sound = np.isfinite(matrix).all() and is_positive(matrix).all()
                 self._chords[a] = np.linalg.inv(matrix[0]) if sound else None
         return self._chords[a]
 
-    def _tamed_drift(self, taming: float, u: Floats, t: float) -> Floats:
+    def _tamed_drift(self, taming: float, u: Floats, context: Context) -> Floats:
         if self._drift is None or self._terms is None:
-            drift = _of_living(u, t, self.system.equation.drift_map)
+            drift = _of_living(u, context, self.system.equation.drift_map)
             return drift / (1 + taming * np.hypot.reduce(abs(drift), axis=0)) if taming else drift
-        out, held = np.empty_like(u), self._terms.held_at(t)
+        out, held = np.empty_like(u), self._terms.held_at(context)
         self._drift(
-            address_of(u), c_int64(u.shape[1]), c_double(t), c_double(taming), address_of(out), held
+            address_of(u),
+            c_int64(u.shape[1]),
+            c_double(context.time),
+            c_double(taming),
+            address_of(out),
+            held,
         )
         return out
 
 
-def _of_living(u: Floats, t: float, function: Callable[[Floats, float], Floats]) -> Floats:
+def _of_living(
+    u: Floats, context: Context, function: Callable[[Floats, Context], Floats]
+) -> Floats:
     alive, out = np.isfinite(u).all(axis=0), np.full_like(u, np.nan)
     if alive.any():
-        out[:, alive] = function(u[:, alive], on_paths(t, alive))
+        out[:, alive] = function(u[:, alive], context.of_paths(alive))
     return out
 
 
 class _NoFluxes:
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         return known.copy(), []
 
@@ -143,20 +157,22 @@ class SodeSolver:
             self._held_at = kernel.held_at
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         root, hard = np.empty_like(guess), self._hard
         if self._plain:
             arrays = address_of(known), address_of(guess), address_of(root)
-            count = self._plain(c_double(a), c_double(t), *arrays, self._held_at(t))
+            count = self._plain(
+                c_double(a), c_double(context.time), *arrays, self._held_at(context)
+            )
             iterations, most = self._counts.tolist()
             effort.book(iterations, iterations, most)
             if not count:
                 return root, []
             hard = hard[:count]
         engine, held = self._engine, np.zeros((len(known), len(hard)), bool)
-        t = on_paths(t, hard)
-        step = ImplicitStep(engine.system, a, t, known[:, hard], held, engine.chord(a))
+        context = context.of_paths(hard)
+        step = ImplicitStep(engine.system, a, context, known[:, hard], held, engine.chord(a))
         root[:, hard], counts, failures = solve_step(step, guess[:, hard], engine.stepping.newton)
         effort.book(int(counts.sum()), int(counts.sum()), int(counts.max()))
         return root, [

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fespde.expressions.instant import on_paths
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Bools, Floats, Ints
-from fespde.sode.coefficients import Coefficients
+from fespde.sode.system import SodeSystem
 from fespde.stepping.definiteness import is_positive
 from fespde.stepping.stopping import ROUND_OFF, UNDERFLOW
 
@@ -18,9 +18,9 @@ _MOST_MATRIX_ENTRIES = 2**22
 class ImplicitStep:
     """States have the shape (n, paths)."""
 
-    system: Coefficients
+    system: SodeSystem
     step_size: float
-    time: float
+    context: Context
     known: Floats
     held: Bools
     """The components that count as solved, since their root is within round-off."""
@@ -31,28 +31,30 @@ class ImplicitStep:
 
     def of(self, paths: Ints) -> "ImplicitStep":
         sides = None if self.sides is None else self.sides[:, paths]
-        known, held, time = self.known[:, paths], self.held[:, paths], on_paths(self.time, paths)
-        return replace(self, time=time, known=known, held=held, sides=sides)
+        known, held = self.known[:, paths], self.held[:, paths]
+        return replace(
+            self, context=self.context.of_paths(paths), known=known, held=held, sides=sides
+        )
 
     def on_the_side_of(self, states: Floats) -> "ImplicitStep":
         """With no root beyond a pole of the drift."""
         denominators = self.system.denominators
-        sides = np.sign(denominators(states, self.time)) if denominators.parts else None
+        sides = np.sign(denominators(states, self.context)) if denominators.parts else None
         return replace(self, sides=sides)
 
     def residual(self, states: Floats) -> tuple[Floats, Floats]:
         """F, which is infinite where the drift is undefined, and its rounding error."""
         alive, drift = np.isfinite(states).all(axis=0), np.full_like(states, np.nan)
         if alive.any():
-            time = on_paths(self.time, alive)
-            drift[:, alive] = self.system.equation.drift_map(states[:, alive], time)
-        scale = self.system.scales(states, self.time) if self.system.scales.parts else abs(drift)
+            context = self.context.of_paths(alive)
+            drift[:, alive] = self.system.equation.drift_map(states[:, alive], context)
+        scale = self.system.scales(states, self.context) if self.system.scales.parts else abs(drift)
         residual = states - self.known - self.step_size * drift
         noise = ROUND_OFF * (abs(states) + abs(self.known) + self.step_size * scale) + UNDERFLOW
         if self.sides is not None:
-            residual[:, (self.system.denominators(states, self.time) * self.sides < 0).any(0)] = (
-                np.inf
-            )
+            residual[
+                :, (self.system.denominators(states, self.context) * self.sides < 0).any(0)
+            ] = np.inf
         residual = np.where(np.isfinite(residual), residual * ~self.held, np.inf)
         return residual, np.where(np.isfinite(noise), noise, 0)
 
@@ -64,7 +66,7 @@ class ImplicitStep:
         for part in (slice(first, first + chunk) for first in range(0, paths, chunk)):
             gaps = np.minimum(abs(residual[:, part]), 1)
             floor = np.where((gaps > 0) | (states[:, part] != 0), gaps, gaps.max(axis=0))
-            jacobian = self.system.jacobian(states[:, part], on_paths(self.time, part), floor)
+            jacobian = self.system.jacobian(states[:, part], self.context.of_paths(part), floor)
             matrices = np.eye(size) - self.step_size * np.where(np.isfinite(jacobian), jacobian, 0)
             held = self.held[:, part].T[:, :, None]
             matrices = np.where(held, np.eye(size), matrices)

@@ -12,13 +12,13 @@ import sympy
 from fespde.equations.moments import with_moments
 from fespde.equations.terms import UNTRACED, Terms
 from fespde.expressions.c_code import Numbers, to_c
-from fespde.expressions.instant import path_values_in, values_at
+from fespde.expressions.coefficient import Coefficient, Context, varying_in
 from fespde.expressions.symbols import increment, t
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import Library, compile_library
 from fespde.runtime.library import to_c as argument
-from fespde.sode.coefficients import Coefficients
 from fespde.sode.sparsity import factor_pattern
+from fespde.sode.system import SodeSystem
 from fespde.stepping.stopping import UNDERFLOW, rule_code
 
 type Functions = dict[str, tuple[int, list[tuple[int, sympy.Expr]]]]
@@ -32,22 +32,22 @@ _MOST_UNROLLED = 4
 
 @dataclass(frozen=True)
 class Kernel:
-    """Compiled functions. Each takes `numbers` first, and `held_at` the time last."""
+    """Compiled functions. Each takes `numbers` first, and `held_at` the context last."""
 
     library: Library
     numbers: Floats
-    held: tuple[sympy.Symbol, ...]
+    held: tuple[Coefficient, ...]
     """The random parameters."""
     matrix_entries: int = 0
 
     def bind(self, name: str, *arguments: Any) -> Callable[..., int]:
         return self.library.bind(name, self.numbers, *arguments)
 
-    def held_at(self, time: float) -> Any:
-        return argument(values_at(time, self.held)) if self.held else None
+    def held_at(self, context: Context) -> Any:
+        return argument(context.stacked(self.held)) if self.held else None
 
 
-def compile_terms(system: Coefficients, terms: Terms, duration: float = 1.0) -> Kernel | None:
+def compile_terms(system: SodeSystem, terms: Terms, duration: float = 1.0) -> Kernel | None:
     """The drift and the noise term, with moments over `duration`; None if they lack formulas."""
     if any(each.integrand == UNTRACED for each in (*terms.drift, *terms.noise)):
         return None
@@ -62,7 +62,7 @@ def compile_terms(system: Coefficients, terms: Terms, duration: float = 1.0) -> 
     return Kernel(compile_library(code, _HERE / "lanes.h", _HERE / "terms.c"), numbers, held)
 
 
-def compile_solve(system: Coefficients) -> Kernel | None:
+def compile_solve(system: SodeSystem) -> Kernel | None:
     """None for an equation that lacks formulas."""
     size, drift = system.size, system.equation.b
     if drift is None or system.equation.diffusion_map.expressions is None:
@@ -94,13 +94,13 @@ def compile_solve(system: Coefficients) -> Kernel | None:
 
 
 def _generated(
-    system: Coefficients,
+    system: SodeSystem,
     constants: Mapping[str, float],
     functions: Functions,
     motions: list[sympy.Symbol],
-) -> tuple[str, Floats, tuple[sympy.Symbol, ...]]:
+) -> tuple[str, Floats, tuple[Coefficient, ...]]:
     """The C, its numbers and its random parameters."""
-    numbers, held = Numbers(), path_values_in(e for _, own in functions.values() for _, e in own)
+    numbers, held = Numbers(), varying_in(*(e for _, own in functions.values() for _, e in own))
     written = {
         name: [(k, term) for k, each in own if each != 0 for term in numbers.taken_from_terms(each)]
         for name, (_, own) in functions.items()

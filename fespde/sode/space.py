@@ -10,11 +10,12 @@ import numpy as np
 from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
-from fespde.sode.coefficients import Coefficients
 from fespde.sode.engine import SodeEngine, batch_size
 from fespde.sode.kernel import compile_terms
+from fespde.sode.system import SodeSystem
 from fespde.stepping.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.stepping.motions import Motions
 from fespde.stepping.observers import Observer, of_finite_paths
@@ -47,7 +48,7 @@ class Euclidean:
 
     def discretise(self, equation: SODE, team: Ranks, noise_from: Any = None) -> "Components":
         """Rank-local."""
-        return Components(Coefficients(equation))
+        return Components(SodeSystem(equation))
 
     def describe(self) -> dict[str, Any]:
         return {"method": "sode"}
@@ -57,7 +58,7 @@ class Euclidean:
 class Components:
     """An SODE whose coefficients are the components of its state."""
 
-    system: Coefficients
+    system: SodeSystem
     has_auxiliary_fields = False
 
     @property
@@ -107,20 +108,20 @@ class Components:
     def nodal(self, coefficients: Floats) -> Floats:
         return coefficients
 
-    def from_nodal(self, values: Floats, time: float) -> Floats:
+    def from_nodal(self, values: Floats, context: Context) -> Floats:
         return values.reshape(len(values), -1)
 
     def observable(self, name: str, source: Any) -> Observer:
         observed = self.system.equation.observable_map(name, source)
-        return of_finite_paths(lambda coefficients, time: observed(coefficients.T, time))
+        return of_finite_paths(lambda coefficients, context: observed(coefficients.T, context))
 
     @property
     def sites(self) -> Sites:
         raise InputError("an SODE has no domain.")
 
-    def noise_term(self, coefficients: Floats, time: float, increments: Floats) -> Floats:
+    def noise_term(self, coefficients: Floats, context: Context, increments: Floats) -> Floats:
         """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""
-        return self.system.noise_term(coefficients.T, time, increments).T
+        return self.system.noise_term(coefficients.T, context, increments).T
 
     def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
         return lambda first, second: np.square(first - second).sum(axis=1)[None]

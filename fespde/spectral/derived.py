@@ -7,6 +7,7 @@ import sympy
 
 from fespde.equations.moments import factors_in
 from fespde.equations.terms import Terms
+from fespde.expressions.coefficient import Context
 from fespde.noise.basis import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.drift import SpectralDrift
@@ -42,13 +43,13 @@ class DerivedTerms:
         varying = (*fields, *self._noises)
         self._loads = [(e, GridFunction(grid, e.integrand, varying, moments)) for e in terms.noise]
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         return self._drift
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
         out, state = np.zeros_like(u), values_of(self._grid, u, self._fields)
         noises = {symbol: field(dW[rows]) for symbol, (field, rows) in self._noises.items()}
         for term, function in self._loads:
-            values = function(lambda s: noises[s] if s in noises else state(s), len(u), t)
+            values = function(lambda s: noises[s] if s in noises else state(s), len(u), context)
             out[:, term.field] += self._grid.project(values, term.axis)
         return out

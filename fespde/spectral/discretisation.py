@@ -15,6 +15,7 @@ from fespde.equations.initial import InitialField, formula_on_path
 from fespde.equations.materials import refuse_materials
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
+from fespde.expressions.coefficient import Context
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
 from fespde.noise.basis import NoiseBasis
@@ -120,8 +121,8 @@ class Galerkin:
             self.span, self._equation, self._terms, self.bases, first, stepping, rate
         )
         integrals = [
-            Integral(self._observer(f), self._observer(sympy.Abs(f, evaluate=False)))
-            for f in self._equation.integrals(self._nodes.dimension)
+            Integral(symbol, self._observer(f), self._observer(sympy.Abs(f, evaluate=False)))
+            for symbol, f in self._equation.integrands(self._nodes.dimension).items()
         ]
         if not integrals:
             return engine
@@ -150,7 +151,7 @@ class Galerkin:
     def nodal(self, coefficients: Floats) -> Floats:
         return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
 
-    def from_nodal(self, values: Floats, time: float) -> Floats:
+    def from_nodal(self, values: Floats, context: Context) -> Floats:
         if not determined(self.span, self._nodes.cells):
             message = "space has too few nodes to take start's values. Give Spectral more cells."
             raise InputError(message, "space")
@@ -170,13 +171,13 @@ class Galerkin:
             grid = grid_for(self.span, [(integrand, None)], fields, time)
             return grid, GridFunction(grid, integrand, fields)
 
-        def observe(coefficients: Floats, time: float) -> Floats:
+        def observe(coefficients: Floats, context: Context) -> Floats:
             # An integrand in x and t may sharpen, so its grid is chosen anew as time doubles.
-            grid, function = up_to(2.0 ** np.frexp(time)[1] if moving else 1.0)
+            grid, function = up_to(2.0 ** np.frexp(context.time)[1] if moving else 1.0)
             values = values_of(
                 grid, coefficients.reshape(len(coefficients), len(fields), -1), fields
             )
-            return grid.integrate(function(values, len(coefficients), time))
+            return grid.integrate(function(values, len(coefficients), context))
 
         return of_finite_paths(observe)
 

@@ -8,7 +8,7 @@ import sympy
 
 from fespde.equations.terms import Term, is_symmetric, linear_and_other
 from fespde.expressions.calculus import derivative
-from fespde.expressions.coefficient import varying_in
+from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.symbols import t, with_gradients
 from fespde.noise.basis import NoiseBasis
 from fespde.runtime.arrays import Floats
@@ -90,25 +90,27 @@ class SpectralDrift:
     def has_varying_fluxes(self) -> bool:
         return any(test is not None or trial is not None for _, test, _, trial in self._derivatives)
 
-    def __call__(self, u: Floats, time: float) -> Floats:
-        out = self.on_grid(u, time)
+    def __call__(self, u: Floats, context: Context) -> Floats:
+        out = self.on_grid(u, context)
         if self.diagonal.any():
             out += np.einsum("fgm,pgm->pfm", self.diagonal, u)
         return out
 
-    def on_grid(self, u: Floats, time: float) -> Floats:
+    def on_grid(self, u: Floats, context: Context) -> Floats:
         """The terms that are not in `diagonal`. In C's order, so that newton.c needs no copy."""
         if self._in_one_pass:
-            return self.grid.project(self._in_one_pass(self.grid.values(u[:, 0]), time))[:, None]
+            return self.grid.project(self._in_one_pass(self.grid.values(u[:, 0]), context.time))[
+                :, None
+            ]
         out, values = np.zeros(u.shape), values_of(self.grid, u, self._fields)
         for term, function in zip(self._terms, self._functions, strict=True):
-            out[:, term.field] += self.grid.project(function(values, len(u), time), term.axis)
+            out[:, term.field] += self.grid.project(function(values, len(u), context), term.axis)
         return out
 
-    def slopes(self, u: Floats, time: float) -> Slopes:
+    def slopes(self, u: Floats, context: Context) -> Slopes:
         """Where one is infinite, as for ∛u at 0, Newton does better with 0."""
         values = values_of(self.grid, u, self._fields)
-        found = {place: each(values, len(u), time) for place, each in self._derivatives.items()}
+        found = {place: each(values, len(u), context) for place, each in self._derivatives.items()}
         return {place: np.where(np.isfinite(each), each, 0.0) for place, each in found.items()}
 
     def linearised(self, slopes: Slopes, direction: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Terms
+from fespde.expressions.coefficient import Context
 from fespde.noise.basis import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.drift import SpectralDrift
@@ -66,15 +67,19 @@ class SpectralEngine:
     def mass(self, u: Floats) -> Floats:
         return u * self._masses[:, None]
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
         out = np.zeros_like(u)
         for field, load in self._loads:
-            out[:, field] += load(u, t, dW)
+            out[:, field] += load(u, context, dW)
         return out
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         drift = self._drift(part)
-        return drift if self._masses.all() else lambda u, t: self._masses[:, None] * drift(u, t)
+        return (
+            drift
+            if self._masses.all()
+            else lambda u, context: self._masses[:, None] * drift(u, context)
+        )
 
     def prepare(self, part: Part, a: float) -> None:
         self._drift(part)

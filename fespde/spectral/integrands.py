@@ -7,10 +7,11 @@ import numpy as np
 import scipy.fft
 import sympy
 
+from fespde.equations.integrals import DomainIntegral
 from fespde.equations.moments import factors_in, moments_in
 from fespde.expressions.calculus import polynomial_degree, replaced
+from fespde.expressions.coefficient import varying_in
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.instant import INTEGRALS, path_values_in
 from fespde.expressions.primitives import BY_HEAD
 from fespde.expressions.symbols import COORDINATES, gradient_of, t, with_gradients
 from fespde.mesh.sides import Kind
@@ -119,8 +120,11 @@ def _sampler(
     expression: sympy.Expr, state: Sequence[sympy.Symbol], t_end: float
 ) -> Callable[[Floats], Floats]:
     """The expression on the probe lines, each at its own time, state and random parameters."""
-    expression = replaced(expression, dict.fromkeys(INTEGRALS, sympy.Float(0.6)))
-    drawn, shares = path_values_in([expression]), np.linspace(0, 1, _PROBE_LINES)[:, None]
+    expression = replaced(
+        expression,
+        {each: sympy.Float(each.typical(0.5)) for each in expression.atoms(DomainIntegral)},
+    )
+    drawn, shares = varying_in(expression), np.linspace(0, 1, _PROBE_LINES)[:, None]
     trials = [np.quantile(each.trials, shares) for each in drawn]
     times = np.linspace(0, t_end, _PROBE_LINES)[:, None]
     states = np.resize([0.7, -0.4, 1.3, 0.0], (_PROBE_LINES, 1))

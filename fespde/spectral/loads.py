@@ -8,8 +8,7 @@ import sympy
 
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative
-from fespde.expressions.coefficient import Drawn
-from fespde.expressions.instant import at_instants
+from fespde.expressions.coefficient import Context, Drawn, in_context
 from fespde.expressions.symbols import increment, t
 from fespde.noise.basis import NoiseBasis
 from fespde.noise.box_modes import BoxModes
@@ -19,8 +18,8 @@ from fespde.spectral.integrands import grid_for
 from fespde.spectral.pointwise import GridFunction, values_of
 from fespde.stepping.motions import rows_of
 
-type NoiseLoad = Callable[[Floats, float, Floats], Floats]
-"""From a state, the time and Δβ of shape (modes, paths) to one field's coefficients."""
+type NoiseLoad = Callable[[Floats, Context, Floats], Floats]
+"""From a state, the context and Δβ of shape (modes, paths) to one field's coefficients."""
 
 _TABLE_ENTRIES_AT_ONCE = 2**20
 
@@ -36,7 +35,7 @@ def noise_loads(
 
     def of_noise(number: int, load: NoiseLoad) -> NoiseLoad:
         rows = rows_of([len(each.eigenvalues) for each in bases])[number]
-        return lambda u, time, dW: load(u, time, dW[rows])
+        return lambda u, context, dW: load(u, context, dW[rows])
 
     return [
         (term.field, of_noise(number, _load(span, sigma, term.axis, fields, basis, t_end)))
@@ -66,9 +65,9 @@ def _load(
         grid = grid_for(span, [(sigma, axis)], fields, t_end, [span], basis)
     function, field = GridFunction(grid, sigma, fields), field_on(grid, basis)
 
-    def load(u: Floats, time: float, increments: Floats) -> Floats:
+    def load(u: Floats, context: Context, increments: Floats) -> Floats:
         state = values_of(grid, u, fields)
-        values = state(sigma) if sigma in fields else function(state, len(u), time)
+        values = state(sigma) if sigma in fields else function(state, len(u), context)
         values *= field(increments)
         return grid.project(values, axis)
 
@@ -79,11 +78,11 @@ def _diagonal_load(span: Span, sigma: sympy.Expr, basis: BoxModes) -> NoiseLoad:
     """Where σ is constant in space, each mode of the noise drives its own coefficient."""
     inside = np.flatnonzero((basis.numbers < span.shape).all(axis=1))
     places = np.ravel_multi_index(tuple(basis.numbers[inside].T), span.shape)
-    roots, strength = np.sqrt(basis.eigenvalues[inside]), at_instants(sigma, [], 1)
+    roots, strength = np.sqrt(basis.eigenvalues[inside]), in_context(sigma, [], 1)
 
-    def load(u: Floats, time: float, increments: Floats) -> Floats:
+    def load(u: Floats, context: Context, increments: Floats) -> Floats:
         result = np.zeros((len(u), span.size))
-        result[:, places] = increments[inside].T * (strength(time) * roots)
+        result[:, places] = increments[inside].T * (strength(context) * roots)
         return result
 
     return load

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fespde.expressions.instant import on_paths
+from fespde.expressions.coefficient import Context
 from fespde.runtime import library
 from fespde.runtime.arrays import Floats, Ints
 from fespde.spectral.drift import SpectralDrift
@@ -49,7 +49,8 @@ class SpectralSolver:
     def __init__(
         self, drift: SpectralDrift, masses: Floats, sizes: Floats, paths: int, newton: Newton
     ) -> None:
-        self._drift, self._masses, self._a, self._t = drift, masses, np.nan, np.nan
+        self._drift, self._masses, self._a = drift, masses, np.nan
+        self._context = Context(np.nan)
         self.progress = Progress(paths, sizes, newton, has_energy=drift.symmetric)
         shape = (paths, len(masses), drift.span.size)
         self._evaluated, self._load = np.full((2, *shape), np.nan)
@@ -73,7 +74,7 @@ class SpectralSolver:
         )
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         progress, drift = self.progress, self._drift
         if a != self._a:
@@ -83,9 +84,10 @@ class SpectralSolver:
             if np.isfinite(np.vdot(root, root)):
                 effort.book(len(root), 0, 1)
                 return root, []
-        if not (np.array_equal(guess, self._evaluated) and (drift.autonomous or t == self._t)):
-            self._load = drift.on_grid(guess, t)
-        self._known, self._t = known, t
+        unchanged = drift.autonomous or context.same_as(self._context)
+        if not (unchanged and np.array_equal(guess, self._evaluated)):
+            self._load = drift.on_grid(guess, context)
+        self._known, self._context = known, context
         line = Line(guess.copy(), self._residual, self._correction)
         library.point_at(
             self._iterates, known=known, guess=guess, state=line.state, load=self._load
@@ -122,7 +124,7 @@ class SpectralSolver:
             * drift.averaged(
                 {
                     place: np.abs(each)
-                    for place, each in drift.slopes(start, on_paths(self._t, rows)).items()
+                    for place, each in drift.slopes(start, self._context.of_paths(rows)).items()
                 },
                 len(rows),
             )
@@ -132,7 +134,7 @@ class SpectralSolver:
         )
         for field in fields:
             rounding = drift.reactions.rounding(
-                field, values, on_paths(self._t, rows), grid.coordinates
+                field, values, self._context.of_paths(rows), grid.coordinates
             )
             noise = self._weights[field, 0] * np.sqrt(grid.integrate(np.square(rounding)))
             noise += self._masses[field] * _norms(self._known[rows])[field]
@@ -158,10 +160,10 @@ class SpectralSolver:
     def _evaluate(self, line: Line) -> None:
         rows = np.flatnonzero(self.progress.counts[Count.SEARCHING])
         if len(rows) == len(line.state):
-            self._load = self._drift.on_grid(line.state, self._t)
+            self._load = self._drift.on_grid(line.state, self._context)
             library.point_at(self._iterates, load=self._load)
         elif len(rows):
-            self._load[rows] = self._drift.on_grid(line.state[rows], on_paths(self._t, rows))
+            self._load[rows] = self._drift.on_grid(line.state[rows], self._context.of_paths(rows))
         self._measure(library.to_c(0))
 
     def _constant_part(self, states: Floats) -> Floats:
@@ -175,7 +177,7 @@ class SpectralSolver:
 
     def _newton(self, paths: Ints, state: Floats, residual: Floats) -> Floats:
         drift, progress, shape = self._drift, self.progress, state.shape[1:]
-        slopes = drift.slopes(state, on_paths(self._t, paths))
+        slopes = drift.slopes(state, self._context.of_paths(paths))
         averaged = self._matrix - self._weights[:, :, None] * drift.averaged(slopes, len(paths))
 
         def multiply(rows: Ints, flat: Floats) -> Floats:

@@ -10,8 +10,7 @@ import sympy
 from fespde.equations.moments import moments_in
 from fespde.equations.terms import Term
 from fespde.expressions.c_code import Numbers, to_c
-from fespde.expressions.coefficient import varying_in
-from fespde.expressions.instant import at_instants
+from fespde.expressions.coefficient import Context, in_context, varying_in
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
 from fespde.noise.basis import NoiseBasis
 from fespde.runtime import library
@@ -66,11 +65,11 @@ class GridFunction:
         )
         self._fixed = dict(zip(COORDINATES, grid.coordinates, strict=False)) | dict(given)
         self._by_path = bool(self._used) or bool(varying_in(expression))
-        self._evaluate = at_instants(expression, (*self._used, *self._fixed), len(grid.rules))
+        self._evaluate = in_context(expression, (*self._used, *self._fixed), len(grid.rules))
 
-    def __call__(self, values: Values, paths: int, time: float) -> Floats:
+    def __call__(self, values: Values, paths: int, context: Context) -> Floats:
         """Shape (paths, *grid)."""
-        found = self._evaluate(time, *map(values, self._used), *self._fixed.values())
+        found = self._evaluate(context, *map(values, self._used), *self._fixed.values())
         return found if self._by_path else np.repeat(found[None], paths, axis=0)
 
 

@@ -50,7 +50,7 @@ def _kind(field: Field, dimension: int) -> Kind:
 
 def require_in_scope(equation: FieldEquation, terms: Terms, noises: int) -> None:
     """Refuse by name what has no meaning without a mesh."""
-    refuse_materials(equation.integrands, "drift", NO_CELLS)
+    refuse_materials([each.integrand for each in equation.integrals], "drift", NO_CELLS)
     slopes = [slope for number in range(noises) for slope in gradient_of(increment(number))]
     for key, own in (("drift", terms.drift), ("diffusion", terms.noise)):
         refuse_materials((term.integrand for term in own), key, NO_CELLS)

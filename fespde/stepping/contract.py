@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 from fespde.equations.equation import Equation
 from fespde.equations.terms import Terms
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.failures import Effort, Failure
@@ -28,7 +29,7 @@ class Solver(Protocol):
     """Newton's method for one batch and one part of the drift."""
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         """The w with mass(w) − a·drift(w, t) = known, and the paths on which it was not found.
 
@@ -39,10 +40,10 @@ class Solver(Protocol):
 class Evaluator(Protocol):
     """The part of an Engine that evaluates terms."""
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats: ...
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats: ...
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
-        """A function of a state and the time. It is made on the first call, and kept."""
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
+        """A function of a state and a context. It is made on the first call, and kept."""
 
 
 class Engine(Evaluator, Protocol):
@@ -121,7 +122,7 @@ class Discretisation(Protocol):
     def nodal(self, coefficients: Floats) -> Floats:
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
 
-    def from_nodal(self, values: Floats, time: float) -> Floats:
+    def from_nodal(self, values: Floats, context: Context) -> Floats:
         """The inverse of `nodal`, from (paths, fields, nodes). Boundary conditions prevail."""
 
     def observable(self, name: str, source: Any) -> Observer: ...

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from functools import cache, cached_property
 
 from fespde.equations.corrections import milstein_terms
+from fespde.equations.integrals import DomainIntegral
 from fespde.equations.terms import Terms
-from fespde.expressions.instant import INTEGRALS
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.stepping.contract import Discretisation, Engine
 from fespde.stepping.exponential import require_linear_fluxes
@@ -31,7 +32,7 @@ class Derived:
         require_linear_fluxes(self._discretisation.terms.drift, self._discretisation.equation)
         return self._discretisation.flux_rates()
 
-    def _milstein(self, tau: float) -> Callable[[Floats, float, Floats], Floats]:
+    def _milstein(self, tau: float) -> Callable[[Floats, Context, Floats], Floats]:
         """The noise term together with Milstein's, so that ΔW is formed once."""
         given, equation = self._discretisation, self._discretisation.equation
         noise = given.terms.noise
@@ -39,14 +40,14 @@ class Derived:
             return self._engine.noise
         return given.derived(Terms((), (*noise, *more)), self._stepping, tau).noise
 
-    def _flow(self, tau: float) -> Callable[[Floats, float], Floats] | None:
+    def _flow(self, tau: float) -> Callable[[Floats, Context], Floats] | None:
         """The load of Φ_τ(u) − u; None if the reaction's flow Φ has no closed form."""
         given, fields = self._discretisation, self._discretisation.equation.symbols
         auxiliary = given.equation.auxiliary_symbols
         own = [e for e in given.terms.drift if e.is_reaction and fields[e.field] not in auxiliary]
-        local = not any(each.integrand.has(*INTEGRALS) for each in own)
+        local = not any(each.integrand.has(DomainIntegral) for each in own)
         if not local or (changes := closed_changes(own, fields, tau)) is None:
             return None
         if not changes:
-            return lambda u, t: 0 * u
+            return lambda u, context: 0 * u
         return given.derived(Terms(tuple(changes), ()), self._stepping, 1.0).drift(WHOLE)

@@ -14,9 +14,8 @@ import sympy
 from fespde.equations.fields import Field
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
-from fespde.expressions.coefficient import Drawn
+from fespde.expressions.coefficient import Context, Drawn, varying_in
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.instant import INTEGRALS, path_values_in, values_at
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.runtime.arrays import Floats, Ints
 from fespde.stepping.definiteness import is_positive
@@ -41,7 +40,7 @@ class LocalGrowth:
         """
         symbols, dimension = [each.symbol for each in fields], points.shape[1]
         self._evolves = np.array([not each.auxiliary for each in fields])
-        self._drawn = [s for s in path_values_in(e.integrand for e in terms) if s not in INTEGRALS]
+        self._drawn = [s for s in varying_in(*(e.integrand for e in terms)) if not s.changes]
         self._x, variables = points.T, (*symbols, *self._drawn, t, *COORDINATES[:dimension])
         self._nodes: Ints | slice = slice(None)
         if materials is not None:
@@ -99,10 +98,10 @@ class LocalGrowth:
         roots = (np.roots(np.array(each.all_coeffs(), float)).real for each in slopes)
         return np.concatenate([np.zeros(0), *roots])
 
-    def is_slow(self, values: Floats, a: float, time: float) -> bool:
+    def is_slow(self, values: Floats, a: float, context: Context) -> bool:
         """For the fields at the nodes, shape (paths, fields, nodes). False is only a suspicion."""
-        values = values[:, :, self._nodes]
-        drawn = np.reshape(values_at(time, self._drawn), (len(self._drawn), len(values)))
+        values, time = values[:, :, self._nodes], context.time
+        drawn = np.reshape(context.stacked(self._drawn), (len(self._drawn), len(values)))
         places, ranges = [0], np.zeros((len(self._watched), 2))
         for row, place in enumerate(self._watched):
             slope = self._slopes[place](*values.swapaxes(0, 1), *drawn[..., None], time, *self._x)

@@ -11,7 +11,6 @@ from fespde.equations.drivers import Driver
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Terms
 from fespde.expressions.calculus import polynomial_degree
-from fespde.expressions.instant import INTEGRALS
 from fespde.expressions.symbols import with_gradients
 from fespde.noise.basis import NoiseBasis
 from fespde.runtime.arrays import Floats, Ints
@@ -71,7 +70,7 @@ def warn_of_no_limit(
 ) -> None:
     if dimension == 1 or not any(each.white for each in drivers):
         return
-    state = [*with_gradients(equation.symbols), *INTEGRALS]
+    state = [*with_gradients(equation.symbols), *equation.integrals]
     linear = all(polynomial_degree(each.integrand, state) in (0, 1) for each in terms.drift)
     if not linear or any(each.integrand.has(*state) for each in terms.noise):
         warn(

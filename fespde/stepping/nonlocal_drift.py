@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fespde.expressions.instant import INTEGRALS, with_values
+from fespde.equations.integrals import DomainIntegral
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Engine, Solver
@@ -28,12 +29,13 @@ _NUDGE, _MOST_ITERATIONS = 1e-6, 20
 class Integral:
     """∫f, and ∫|f| as its scale."""
 
+    symbol: DomainIntegral
     value: Observer
     magnitude: Observer
 
 
 class WithIntegrals(Wrapped):
-    """An engine whose terms get the integrals' values with the time, as an `Instant`."""
+    """An engine whose terms get the integrals' values in their context."""
 
     def __init__(
         self,
@@ -47,20 +49,22 @@ class WithIntegrals(Wrapped):
         self.integrals, self.fields, self.tolerance = integrals, fields, tolerance
         self.team = team or Ranks()
 
-    def values(self, coefficients: Floats, time: float) -> Floats:
+    def values(self, coefficients: Floats, context: Context) -> Floats:
         """Shape (integrals, paths)."""
-        return np.array([each.value(coefficients, time) for each in self.integrals])
+        return np.array([each.value(coefficients, context) for each in self.integrals])
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         own, engine = self.engine.drift(part), self.engine
-        return lambda u, t: own(u, _holding(t, self.values(engine.coefficients(u, sys.maxsize), t)))
+        return lambda u, context: own(
+            u, self.holding(context, self.values(engine.coefficients(u, sys.maxsize), context))
+        )
 
     def solver(self, part: Part, paths: int) -> Solver:
         return _SchurSolver(self, self.engine.solver(part, paths), paths)
 
-
-def _holding(time: float, integrals: Floats) -> float:
-    return with_values(time, dict(zip(INTEGRALS, integrals, strict=False)))
+    def holding(self, context: Context, values: Floats) -> Context:
+        symbols = (each.symbol for each in self.integrals)
+        return context.with_values(dict(zip(symbols, values, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -70,13 +74,13 @@ class _SchurSolver:
     paths: int
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         whole, engine, failures = self.whole, self.whole.engine, dict[int, Failure]()
 
         def root(held: Floats, start: Floats) -> Floats:
             state, failed = self.inner.solve(
-                known, a, _holding(t, held), engine.state(start), effort
+                known, a, whole.holding(context, held), engine.state(start), effort
             )
             failures.update({each.position: each for each in failed} | failures)
             return engine.coefficients(state, self.paths)
@@ -87,11 +91,11 @@ class _SchurSolver:
                 failures.setdefault(path, Failure(path, status, reason))
 
         old = engine.coefficients(guess, self.paths)
-        held, w, going = whole.values(old, t), old, np.ones(self.paths, bool)
+        held, w, going = whole.values(old, context), old, np.ones(self.paths, bool)
         for iteration in range(_MOST_ITERATIONS):
-            found = whole.values(w := root(held, w), t)
+            found = whole.values(w := root(held, w), context)
             if iteration != 1:  # the first Jacobian is good enough for a second step, as a rule
-                slopes, inverse, positive = self._linearised(root, held, w, found, t)
+                slopes, inverse, positive = self._linearised(root, held, w, found, context)
                 give_up(~positive, Status.INDEFINITE)
             step = np.einsum("pij,jp->ip", inverse, np.nan_to_num(found - held))
             move = np.einsum("ip,ipn->pn", step, slopes)
@@ -109,15 +113,15 @@ class _SchurSolver:
         held: Floats,
         w: Floats,
         found: Floats,
-        t: float,
+        context: Context,
     ) -> tuple[Floats, Floats, Bools]:
         """dw/dI from one more solve for each integral, and the inverse of the Schur complement."""
-        sizes = np.array([each.magnitude(w, t) for each in self.whole.integrals]) + abs(held)
+        sizes = np.array([each.magnitude(w, context) for each in self.whole.integrals]) + abs(held)
         sizes, unit = np.where(sizes > 0, sizes, 1), np.eye(len(held))
         nudges = _NUDGE * sizes
         moved = [root(held + each[:, None] * nudges, w) for each in unit]
         slopes = np.nan_to_num((np.array(moved) - w) / nudges[:, :, None])
-        changes = np.array([self.whole.values(each, t) - found for each in moved])
+        changes = np.array([self.whole.values(each, context) - found for each in moved])
         scaled = unit - np.nan_to_num(changes / nudges).T  # in units of the sizes
         inverse = np.linalg.pinv(scaled) * (sizes.T[:, :, None] / sizes.T[:, None])
         return slopes, inverse, is_positive(scaled)

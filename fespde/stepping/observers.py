@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from fespde.equations.fields import FieldEquation
-from fespde.expressions.instant import PathValues, on_paths, with_values
+from fespde.expressions.coefficient import Context, Values
 from fespde.runtime.arrays import Floats, Ints
 
-type Observer = Callable[[Floats, float], Floats]
-"""From coefficients and the time to one value for each path."""
+type Observer = Callable[[Floats, Context], Floats]
+"""From coefficients and a context to one value for each path."""
 
 
 class Reading:
@@ -20,12 +20,12 @@ class Reading:
         self,
         time: float,
         coefficients: Callable[[], Floats],
-        drawn: PathValues,
+        drawn: Values,
         lanes: tuple[Floats, Ints, int] | None = None,
     ) -> None:
         """`lanes` are the batched engine's state, each coefficient's place in it, and the paths."""
         self.time, self._coefficients, self._lanes = time, coefficients, lanes
-        self._instant = with_values(time, drawn)
+        self._context = Context(time, drawn)
         self.values: dict[str, Floats] = {}
         """What has been measured of it, by formula."""
 
@@ -37,20 +37,20 @@ class Reading:
         """An observer that can work on the engine's own state saves two copies of it."""
         if self._lanes and (in_lanes := getattr(observe, "in_lanes", None)):
             state, position, paths = self._lanes
-            return in_lanes(state, position, self._instant)[:paths]
-        return observe(self.coefficients, self._instant)
+            return in_lanes(state, position, self._context)[:paths]
+        return observe(self.coefficients, self._context)
 
 
 def of_finite_paths(observe: Observer) -> Observer:
     """NaN for a path that blew up, which a bounded observable such as u > 0 would pass off."""
 
-    def guarded(coefficients: Floats, time: float) -> Floats:
+    def guarded(coefficients: Floats, context: Context) -> Floats:
         alive = np.isfinite(coefficients).all(axis=1)
         if alive.all():
-            return np.array(observe(coefficients, time), float)
+            return np.array(observe(coefficients, context), float)
         values = np.full(len(alive), np.nan)
         if alive.any():
-            values[alive] = observe(coefficients[alive], on_paths(time, alive))
+            values[alive] = observe(coefficients[alive], context.of_paths(alive))
         return values
 
     return guarded

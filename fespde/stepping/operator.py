@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fespde.errors import StepFailure
-from fespde.expressions.instant import PathValues, on_paths, with_values
+from fespde.expressions.coefficient import Context, Values
 from fespde.runtime.arrays import Floats
 from fespde.stepping.continuation import follow_root
 from fespde.stepping.contract import Engine, Solver
@@ -27,9 +27,9 @@ class BatchOperator:
     """Raises StepFailure for a path whose step has no sound root."""
 
     def __init__(
-        self, engine: Engine, derived: Derived, stepping: Stepping, paths: int, drawn: PathValues
+        self, engine: Engine, derived: Derived, stepping: Stepping, paths: int, drawn: Values
     ) -> None:
-        self._drawn = drawn
+        self._drawn, self._context = drawn, Context(math.nan)
         self._engine, self._derived, self._stepping, self._paths = engine, derived, stepping, paths
         self._solvers: dict[tuple[Part, bool], Solver] = {}
         self.history: list[Floats] = []
@@ -86,14 +86,17 @@ class BatchOperator:
     def solve_fluxes(self, known: Floats, a: float, t: float, guess: Floats) -> Floats:
         return self._solve(FLUXES, _array(known), float(a), t, _array(guess))
 
-    def _at(self, t: float) -> float:
-        return with_values(self._stepping.on_grid(t), self._drawn)
+    def _at(self, t: float) -> Context:
+        """The context at a scheme's time. A step mostly begins at the time of the last solve."""
+        if t != self._context.time:
+            self._context = Context(self._stepping.on_grid(t), self._drawn)
+        return self._context
 
     def _solve(self, part: Part, known: Floats, a: float, t: float, guess: Floats) -> Floats:
         if (kind := (part, not a)) not in self._solvers:  # changing a solver's a is costly
             self._solvers[kind] = self._engine.solver(part, self._paths)
-        t = self._at(t)
-        root, failures = self._solvers[kind].solve(known, a, t, guess, self.effort)
+        context = self._at(t)
+        root, failures = self._solvers[kind].solve(known, a, context, guess, self.effort)
         if self._stepping.scheme.may_blow_up:
             failures = [each for each in failures if each.status is not Status.NOT_FINITE]
         if not failures:
@@ -107,18 +110,24 @@ class BatchOperator:
         engine, positions = self._engine, [each.position for each in failures]
         roots, knowns, guesses = (engine.coefficients(x, self._paths) for x in (root, known, guess))
         roots[positions] = self._continued(
-            part, knowns[positions], a, on_paths(t, positions), guesses[positions], failures
+            part, knowns[positions], a, context.of_paths(positions), guesses[positions], failures
         )
         return engine.state(roots)
 
     def _continued(
-        self, part: Part, known: Floats, a: float, t: float, guess: Floats, failures: list[Failure]
+        self,
+        part: Part,
+        known: Floats,
+        a: float,
+        context: Context,
+        guess: Floats,
+        failures: list[Failure],
     ) -> Floats:
         """The roots of the paths that have failed, from and to coefficients."""
         engine, paths = self._engine, len(failures)
         solver, right = engine.solver(part, paths), engine.state(known)
         root, reached, stopped = follow_root(
-            lambda share, start: solver.solve(right, share * a, t, start, self.effort),
+            lambda share, start: solver.solve(right, share * a, context, start, self.effort),
             engine.state(guess),
         )
         if not stopped:

@@ -8,7 +8,7 @@ import sympy
 
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, rounding_scale
-from fespde.expressions.instant import at_instants, path_values_in
+from fespde.expressions.coefficient import Context, in_context, varying_in
 from fespde.expressions.symbols import COORDINATES, MATERIAL, t
 from fespde.runtime.arrays import Floats
 
@@ -27,29 +27,29 @@ class Reactions:
             if term.is_reaction:
                 self._sources[term.field] += term.integrand
 
-    def rounding(self, field: int, values: Rows, time: float, x: Rows) -> Floats:
+    def rounding(self, field: int, values: Rows, context: Context, x: Rows) -> Floats:
         """A magnitude such that the field's source errs by a few eps times it."""
         scale = rounding_scale(self._sources[field])
         tags = self._tags if scale.has(MATERIAL) else self._tags[:1]
-        return reduce(np.maximum, (self._at(scale, values, time, x, tag) for tag in tags))
+        return reduce(np.maximum, (self._at(scale, values, context, x, tag) for tag in tags))
 
-    def slope(self, field: int, other: int, values: Rows, time: float, x: Rows) -> Floats:
+    def slope(self, field: int, other: int, values: Rows, context: Context, x: Rows) -> Floats:
         """Of one field's source, in another field."""
-        return self._at(self._slopes[field][other], values, time, x)
+        return self._at(self._slopes[field][other], values, context, x)
 
     @cached_property
     def _slopes(self) -> list[list[sympy.Expr]]:
         return [[derivative(source, field) for field in self._fields] for source in self._sources]
 
     def _at(
-        self, expression: sympy.Expr, values: Rows, time: float, x: Rows, tag: float = 0.0
+        self, expression: sympy.Expr, values: Rows, context: Context, x: Rows, tag: float = 0.0
     ) -> Floats:
         """The paths are along the first axis of each of the values, unless there is only one."""
         known, given = (
             (*self._fields, MATERIAL, *COORDINATES[: len(x)]),
-            path_values_in([expression]),
+            varying_in(expression),
         )
         others = sorted(expression.free_symbols - {t, *known, *given}, key=str)
-        evaluate = at_instants(expression, (*known, *others), values[0].ndim - 1)
-        found = evaluate(time, *values, tag, *x, *[0.0] * len(others))
+        evaluate = in_context(expression, (*known, *others), values[0].ndim - 1)
+        found = evaluate(context, *values, tag, *x, *[0.0] * len(others))
         return np.where(np.isfinite(found), found, 0.0)

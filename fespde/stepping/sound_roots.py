@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Engine, Solver
@@ -37,9 +38,9 @@ class SoundRoots:
         self._team = team or Ranks()
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
-        root, failures = self._solver.solve(known, a, t, guess, effort)
+        root, failures = self._solver.solve(known, a, context, guess, effort)
         if self._growth.impossible or not a or a * self._engine.growth_rate() < 1:
             return root, failures
         if self._of_field and (field := self._growth.sole_field) is not None:
@@ -47,16 +48,16 @@ class SoundRoots:
             if self._growth.is_slow_between(own.min(), own.max(), a):
                 return root, failures
         values = self._nodal(root)
-        if not self._team.anywhere(not self._growth.is_slow(values, a, t)):
+        if not self._team.anywhere(not self._growth.is_slow(values, a, context)):
             return root, failures
-        wrong = self._unsound(known, a, t, guess, root, values.shape[1])
+        wrong = self._unsound(known, a, context, guess, root, values.shape[1])
         wrong[[each.position for each in failures]] = False
         reason = reason_for(Status.INDEFINITE, 0, "")
         found = [Failure(int(path), Status.INDEFINITE, reason) for path in np.flatnonzero(wrong)]
         return root, sorted(failures + found, key=lambda each: each.position)
 
     def _unsound(
-        self, known: Floats, a: float, t: float, guess: Floats, root: Floats, fields: int
+        self, known: Floats, a: float, context: Context, guess: Floats, root: Floats, fields: int
     ) -> Bools:
         """It starts from the step's own change: a wave that is not in that does no harm."""
         engine, paths = self._engine, self._paths
@@ -67,7 +68,7 @@ class SoundRoots:
 
         def response(vectors: Floats) -> Floats:
             nudged = known + engine.mass(engine.state(_NUDGE * units * vectors))
-            moved = self._solver.solve(nudged, a, t, root, Effort())[0]
+            moved = self._solver.solve(nudged, a, context, root, Effort())[0]
             return np.nan_to_num((engine.coefficients(moved, paths) - new) / (_NUDGE * units))
 
         return _has_negative_eigenvalue(response, np.nan_to_num((new - old) / units), self._team)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fespde.errors import InputError
-from fespde.expressions.instant import PathValues
+from fespde.expressions.coefficient import Values
 from fespde.runtime.arrays import Floats
 from fespde.stepping.contract import Discretisation
 from fespde.stepping.derived import Derived
@@ -52,7 +52,7 @@ class Stepper:
         *,
         initial: bool = False,
         history: Sequence[Floats] = (),
-        drawn: PathValues | None = None,
+        drawn: Values | None = None,
     ) -> "Batch":
         """From any state; from `initial` data, the auxiliary fields are worked out first."""
         batch = Batch(self, coefficients, drawn or {})
@@ -69,7 +69,7 @@ class Stepper:
 class Batch:
     """Paths that advance together. To the solver's tolerance, none depends on the others."""
 
-    def __init__(self, stepper: Stepper, coefficients: Floats, drawn: PathValues) -> None:
+    def __init__(self, stepper: Stepper, coefficients: Floats, drawn: Values) -> None:
         self.drawn = drawn
         """The paths' values of the random parameters."""
         self._engine, self._stepping, self._paths = (

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.stepping.contract import Engine, Solver
 from fespde.stepping.parts import Part
@@ -29,10 +30,10 @@ class Wrapped:
     def mass(self, u: Floats) -> Floats:
         return self.engine.mass(u)
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
-        return self.engine.noise(u, t, dW)
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
+        return self.engine.noise(u, context, dW)
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         return self.engine.drift(part)
 
     def prepare(self, part: Part, a: float) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.expressions.instant import with_values
+from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import Increments
 from fespde.run.interpolation import Interpolable, interpolate
 from fespde.run.march import Level
@@ -162,7 +162,7 @@ class ErrorRecorder:
         scratch[key] += self._noise(tally, step - 1, 1)
         bridge = scratch[key] - since / ratio * self._noise(tally, index, ratio)
         before, after = scratch[f"{each.name}.before"], scratch[f"{each.name}.after"]
-        start = with_values(stepping.time(index), batch.drawn)
+        start = Context(stepping.time(index), batch.drawn)
         return interpolate(each.process, start, before, after, since / ratio, bridge)
 
     def _compare(

@@ -12,8 +12,8 @@ from fespde.equations.fields import FieldEquation
 from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
+from fespde.expressions.coefficient import Context, in_context
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.instant import at_instants
 from fespde.expressions.source import require_dimension
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
 from fespde.run.observables.observable import Subject
@@ -175,7 +175,7 @@ class ExactField(_ClosedForm):
     def subject(self) -> Subject:
         return Subject(self.discretisation, self._integral, self._field)
 
-    def _integral(self, name: str, source: Any) -> Callable[[Floats, float], Floats]:
+    def _integral(self, name: str, source: Any) -> Callable[[Floats, Context], Floats]:
         rule, equation = self.discretisation.quadrature(), self.equation
         fields = [self._field(number, rule.points) for number in range(len(equation.symbols))]
         dimension = rule.points.shape[1]
@@ -183,11 +183,11 @@ class ExactField(_ClosedForm):
         written = equation.integrand(name, source, dimension)
         reason = "an exact solution has no cell tags. Use x, y and z, or a reference level."
         refuse_materials([written], f"observables.{name}", reason)
-        integrand = at_instants(written, symbols, 1)
+        integrand = in_context(written, symbols, 1)
 
-        def observe(state: Floats, time: float) -> Floats:
+        def observe(state: Floats, context: Context) -> Floats:
             values = (each for field in fields for each in field(state))
-            return integrand(time, *values, *rule.points.T) @ rule.weights
+            return integrand(context, *values, *rule.points.T) @ rule.weights
 
         return observe
 

@@ -7,6 +7,7 @@ from scipy.optimize import fsolve
 from support.sodes import cubic, normal_increments, opaque
 
 import fespde as fs
+from fespde.expressions.coefficient import Context
 from fespde.expressions.functions import FUNCTIONS
 
 
@@ -131,4 +132,4 @@ def test_every_function_of_the_language_compiles_to_its_value():
     solution = fs.solve(equation, t_end=1, steps=1, paths=19, scheme="explicit_euler")
     assert solution.summary["solver"]["engine"] == "compiled"
     start, end = solution.values.transpose(1, 2, 0)
-    np.testing.assert_allclose(end - start, equation.drift_map(start, 0.0), rtol=1e-13)
+    np.testing.assert_allclose(end - start, equation.drift_map(start, Context(0.0)), rtol=1e-13)

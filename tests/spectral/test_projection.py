@@ -7,6 +7,7 @@ import pytest
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
+from fespde.expressions.coefficient import Context
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
 from fespde.runtime.ranks import Ranks
@@ -194,7 +195,7 @@ def test_observables_distances_and_quadrature(kind, size):
         "(x + 0.5)*(1 - x)*u_x": np.sum(reference.weights * (2 * x - 0.5) * values),  # by parts
     }
     for source, value in expected.items():
-        assert_close(discretisation.observable("o", source)(state[None], 2.0), value, 1e-9)
+        assert_close(discretisation.observable("o", source)(state[None], Context(2.0)), value, 1e-9)
     rule = discretisation.quadrature()
     assert_close(rule.values(state[None]) ** 2 @ rule.weights, state @ state)
     assert_close((rule.gradients(state[None]) ** 2).sum(axis=3) @ rule.weights, energy)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.expressions.instant import on_paths
+from fespde.expressions.coefficient import Context
 from fespde.fem.assembled.equations import PathEquations
 from fespde.fem.assembled.jacobians import ConjugateGradients, ExactJacobian, LaggedFactor
 from fespde.fem.assembled.matrices import Matrices, lasting_communicator
@@ -53,7 +53,7 @@ class AssembledEngine:
         self._noise = assembler.loads(problem.noise)
         self._motions = rows_of([each.modes for each in problem.noises])
         self._drifts: dict[Part, AssembledDrift] = {}
-        self._functions: dict[Part, Callable[[Floats, float], Floats]] = {}
+        self._functions: dict[Part, Callable[[Floats, Context], Floats]] = {}
         self._solvers: dict[Part, AssembledSolver] = {}
 
     def state(self, coefficients: Floats) -> Floats:
@@ -67,22 +67,25 @@ class AssembledEngine:
     def mass(self, u: Floats) -> Floats:
         return np.array([self._assembler.product(self._mass, values) for values in u])
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
         out, own = np.zeros_like(u), self._own_motions
         dW = dW if own is None or len(dW) == len(own) else dW[own]
         for path, values in enumerate(u if self._setters else ()):
             for setter, motions in zip(self._setters, self._motions, strict=True):
                 setter(dW[motions, path : path + 1].copy())
-            self._assembler.set_state(values, on_paths(t, [path]))
+            self._assembler.set_state(values, context.of_paths([path]))
             self._assembler.add(self._noise, self._problem.masses, out[path])
         return out
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         if part not in self._functions:
             drift, masses = self._drift(part), self._problem.masses
             blocks = drift.matrices.combined(0 * masses, -masses)
-            self._functions[part] = lambda u, t: np.array(
-                [drift.image(blocks, -masses, each, on_paths(t, [k])) for k, each in enumerate(u)]
+            self._functions[part] = lambda u, context: np.array(
+                [
+                    drift.image(blocks, -masses, each, context.of_paths([k]))
+                    for k, each in enumerate(u)
+                ]
             )
         return self._functions[part]
 
@@ -135,14 +138,14 @@ class AssembledSolver:
         return self._made[a]
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         equations, solver, solution = self.for_weight(a)
         roots, failures = guess.copy(), []
         for field, (constraints, places, fixed) in enumerate(self._boundary):
-            roots[:, fixed, field] = constraints.values(t)[..., places]
+            roots[:, fixed, field] = constraints.values(context)[..., places]
         for path, root in enumerate(roots):
-            equations.pose(known[path], guess[path], on_paths(t, [path]))
+            equations.pose(known[path], guess[path], context.of_paths([path]))
             solution.array_w[:] = root.ravel()
             remark = solver.solve()
             effort.book(0, solver.snes.getLinearSolveIterations(), 0)

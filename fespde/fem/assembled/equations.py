@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fespde.expressions.coefficient import Context
 from fespde.fem.assembled.terms import AssembledDrift
 from fespde.fem.constant_matrices import Block
 from fespde.runtime.arrays import Floats
@@ -26,17 +27,17 @@ class PathEquations:
         self.masses, self._free = part.matrices.node_masses[:, None], ~assembler.fixed
         self.points = self.split.points
         self._volume = self.split.team.total(self.masses.sum())
-        self.shape, self.t = self._free.shape, np.nan
+        self.shape, self.context = self._free.shape, Context(np.nan)
         self._known = self._guess = self._image = self._start = np.zeros(self.shape)
         self._evaluated = np.full(self.shape, np.nan)
 
-    def pose(self, known: Floats, guess: Floats, t: float) -> None:
-        if t != self.t and not self.part.drift.autonomous:
+    def pose(self, known: Floats, guess: Floats, context: Context) -> None:
+        if not (self.part.drift.autonomous or context.same_as(self.context)):
             self._evaluated[:] = np.nan
-        self._known, self._guess, self.t = (
+        self._known, self._guess, self.context = (
             np.where(self._free, known, 0),
             np.ascontiguousarray(guess),
-            t,
+            context,
         )
 
     def residual(self, state: Floats, out: Floats) -> None:
@@ -44,7 +45,7 @@ class PathEquations:
         values = state.reshape(self.shape)
         if self.anywhere(not np.array_equal(values, self._evaluated)):
             self._evaluated[:] = values
-            self._image = self.part.image(self.constant, self.weights, values, self.t)
+            self._image = self.part.image(self.constant, self.weights, values, self.context)
         squares, given = np.empty((4, self.shape[1])), (self._known, values, self._guess)
         arrays = self.masses, self._free, self._image, *given, out, squares
         self.part.assembler.rows.call("residual", *self.shape, *arrays)
@@ -88,7 +89,7 @@ class PathEquations:
             sizes = abs(self.split.with_ghosts(start[:, column]))[self.split.mass.indices]
             (own if row == column else noise)[:, row] += assembler.row_sums(abs(data) * sizes)
         for field, weight in enumerate(self.weights):
-            rounding = self.part.drift.reactions.rounding(field, start.T, self.t, self.points)
+            rounding = self.part.drift.reactions.rounding(field, start.T, self.context, self.points)
             noise[:, field] += weight * self.masses[:, 0] * rounding
         scale = self._free / self.masses
         norms = self._norms(scale * noise, scale * (noise + own))

@@ -55,7 +55,9 @@ class ExactJacobian:
     def _assemble(self, state: Any) -> None:
         equations = self._equations
         values = state.array_r.reshape(equations.shape)
-        equations.varying = equations.part.varying_jacobian(equations.weights, values, equations.t)
+        equations.varying = equations.part.varying_jacobian(
+            equations.weights, values, equations.context
+        )
 
     def _forcing(self) -> float:
         """The share of the residual that the linear solve may leave."""
@@ -149,7 +151,7 @@ class ConjugateGradients(ExactJacobian):
         """The part of the Jacobian that is not in K, under the vertex rule."""
         equations = self._equations
         slope = equations.part.drift.varying_reactions.slope(
-            0, 0, [values], equations.t, equations.points
+            0, 0, [values], equations.context, equations.points
         )
         return (
             -equations.weights[0]

@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 
 from fespde.equations.terms import Term
-from fespde.expressions.instant import values_of
+from fespde.expressions.coefficient import Context
 from fespde.expressions.symbols import increment
 from fespde.fem.assembled.pointwise import is_pointwise, pointwise_loads
 from fespde.fem.constant_matrices import Block, ConstantMatrices, Entries, constant_forms
@@ -44,9 +44,9 @@ class Assembler:
         with self.split.team.together():  # one rank may fail to compile
             return {key: compiled(form) for key, form in forms().items()}
 
-    def set_state(self, values: Floats, t: float) -> None:
-        self.forms.time.value = float(t)
-        for symbol, [value] in values_of(t).items():
+    def set_state(self, values: Floats, context: Context) -> None:
+        self.forms.time.value = context.time
+        for symbol, [value] in context.values.items():
             if symbol in self.forms.held:
                 self.forms.held[symbol].value = value
         for function, column in zip(self.forms.fields, values.T, strict=True):
@@ -105,18 +105,20 @@ class AssembledDrift:
         return self.assembler.compiled(lambda: self.assembler.forms.jacobians(self.drift.other))
 
     def image(
-        self, blocks: Mapping[Block, Entries], weights: Floats, values: Floats, t: float
+        self, blocks: Mapping[Block, Entries], weights: Floats, values: Floats, context: Context
     ) -> Floats:
         """The matrix times the values, less the other terms times the fields' weights."""
         out = self.assembler.product(blocks, values)
-        self.assembler.set_state(values, t)
+        self.assembler.set_state(values, context)
         self.assembler.add(self._loads, -weights, out)
         out[self.assembler.fixed] = 0
         return out
 
-    def varying_jacobian(self, weights: Floats, values: Floats, t: float) -> dict[Block, Floats]:
+    def varying_jacobian(
+        self, weights: Floats, values: Floats, context: Context
+    ) -> dict[Block, Floats]:
         """What the other terms add to the Jacobian's entries. An infinite slope counts as 0."""
-        self.assembler.set_state(values, t)
+        self.assembler.set_state(values, context)
         blocks = {}
         for block, form in self.jacobian_forms.items():
             data = self.assembler.split.assemble(form).data

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.expressions.instant import values_at
+from fespde.expressions.coefficient import Context
 from fespde.expressions.symbols import increment
 from fespde.fem.batched.increments import Increments
 from fespde.fem.batched.kernels import FormKernel, Real, algebra
@@ -32,6 +32,7 @@ from fespde.stepping.stopping import SQUARES_UNDERFLOW, rule_library
 _VALUES_PER_BATCH = 2**15
 # On a larger mesh, some paths still share each reading of the noise's matrix, while memory allows.
 _SHARING_PATHS, _MOST_VALUES = 16, 2**20
+_TIMELESS = Context(0.0)
 
 
 class BatchedEngine:
@@ -52,7 +53,7 @@ class BatchedEngine:
         )
         self.batch_size = self._lanes * max(1, paths // self._lanes)
         self._drifts: dict[Part, BatchedDrift] = {}
-        self._functions: dict[Part, Callable[[Floats, float], Floats]] = {}
+        self._functions: dict[Part, Callable[[Floats, Context], Floats]] = {}
         self._solved: BatchedDrift | None = None
 
         plain = ConstantMatrices(problem, problem.operators.mass, {}, problem.operators.assemble)
@@ -78,12 +79,12 @@ class BatchedEngine:
         return np.array(by_path, order="C").reshape(-1, by_path.shape[2])[:paths]
 
     def mass(self, u: Floats) -> Floats:
-        return self._mass(u, 0.0)
+        return self._mass(u, _TIMELESS)
 
-    def noise(self, u: Floats, t: float, dW: Floats) -> Floats:
-        return self._noise(u, t, self._increments.fields(dW, u.shape[2]))
+    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
+        return self._noise(u, context, self._increments.fields(dW, u.shape[2]))
 
-    def drift(self, part: Part) -> Callable[[Floats, float], Floats]:
+    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         if part not in self._functions:
             drift, masses = self._drift(part), self._problem.masses
             matrix = self._layout.matrix(drift.matrices.combined(0 * masses, -masses))
@@ -168,14 +169,19 @@ class _Sum:
 
         self._bound, self._calls = bound, {False: bound(None)}
 
-    def __call__(self, u: Floats, t: float, fields: Floats | None = None) -> Floats:
+    def __call__(self, u: Floats, context: Context, fields: Floats | None = None) -> Floats:
         if (alone := u.shape[2] == 1) not in self._calls:
             self._calls[alone] = self._bound(1)
         out, noise = aligned_empty(u.shape), None if fields is None else address_of(fields)
         held = None
         if self._held:
-            held = to_c(Layout.in_lanes(values_at(t, self._held), len(u), u.shape[2]))
+            held = to_c(Layout.in_lanes(context.stacked(self._held), len(u), u.shape[2]))
         self._calls[alone](
-            ctypes.c_int64(len(u)), address_of(u), noise, held, ctypes.c_double(t), address_of(out)
+            ctypes.c_int64(len(u)),
+            address_of(u),
+            noise,
+            held,
+            ctypes.c_double(context.time),
+            address_of(out),
         )
         return out

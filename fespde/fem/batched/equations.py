@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from fespde.expressions.instant import on_paths, values_at, with_values
+from fespde.expressions.coefficient import Context
 from fespde.fem.batched.factor import Factor
 from fespde.fem.batched.kernels import Real, algebra
 from fespde.fem.batched.layout import Layout
@@ -57,7 +57,7 @@ class BatchEquations:
         self._image, self._start, self.residuals = aligned_zeros((3, *self.shape))
         self.fixed = np.zeros((blocks, layout.dofs - layout.free, lanes))
         """The values of the constrained degrees of freedom."""
-        self._known = self._start
+        self._known, self._context = self._start, Context(np.nan)
         self._current = np.zeros(blocks, np.int32)
         volume = layout.mesh.measures.sum()
         self._volumes = np.where(part.drift.conserved, volume, 0.0)
@@ -104,18 +104,17 @@ class BatchEquations:
         """In place of the system's own factor. The Jacobian stays."""
         point_at(self.struct, **factor.arrays(self.real, self.scale))
 
-    def pose(self, known: Floats, guess: Floats, t: float) -> None:
+    def pose(self, known: Floats, guess: Floats, context: Context) -> None:
         """The arrays must outlive the solve."""
         struct = self.struct
-        if t != struct.t and not self.part.drift.autonomous:
+        if not (self.part.drift.autonomous or context.same_as(self._context)):
             self._current[:] = 0
-        self._known, self._time = known, float(t)
+        self._known, self._context = known, context
         if struct.integrals:
             symbols = self.part.drift.problem.held
-            held = Layout.in_lanes(values_at(t, symbols), self.shape[0], self.shape[2])
+            held = Layout.in_lanes(context.stacked(symbols), self.shape[0], self.shape[2])
             point_at(struct, held=held)
-            self._time = with_values(float(t), dict(zip(symbols, held, strict=True)))
-        struct.known, struct.guess, struct.t = address_of(known), address_of(guess), t
+        struct.known, struct.guess, struct.t = address_of(known), address_of(guess), context.time
 
     def start_from(self, guess: Floats, state: Floats) -> None:
         self.calls["start_from"](address_of(guess), address_of(state))
@@ -144,9 +143,13 @@ class BatchEquations:
         )
         own, others = own[place], others[place] + abs(self._known[place])
         values = self._start[place][:, layout.position].swapaxes(0, 1)
-        time = on_paths(self._time, paths)
+        # The lanes beyond the batch's last path repeat it.
+        last = max(map(len, self._context.values.values()), default=1) - 1
+        context = self._context.of_paths(np.minimum(paths, last))
         for field, dofs in enumerate(layout.position):
-            rounding = self.part.drift.reactions.rounding(field, values, time, layout.mesh.points.T)
+            rounding = self.part.drift.reactions.rounding(
+                field, values, context, layout.mesh.points.T
+            )
             masses = layout.mass[dofs]
             noise = others[:, dofs] + self.system.weights[field] * masses * rounding
             for measure, size in ((Measure.NOISE, noise), (Measure.FLOOR, noise + own[:, dofs])):

@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from fespde.expressions.coefficient import Context
 from fespde.fem.batched.callbacks import CompiledCallbacks
 from fespde.fem.batched.equations import BatchEquations
 from fespde.fem.batched.linear_solvers import AssembledJacobian, LaneSolver
@@ -58,7 +59,7 @@ class BatchedSolver:
         """The boundary values that the next solve must work out."""
 
     def solve(
-        self, known: Floats, a: float, t: float, guess: Floats, effort: Effort
+        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
         equations, progress = self._equations, self._equations.progress
         if a != self._a:
@@ -68,32 +69,32 @@ class BatchedSolver:
                 self._compiled.install()
         single = equations.real is np.float32
         progress.settings.limit = min(self._limit, _SINGLE_ITERATIONS) if single else self._limit
-        remark = self._attempt(known, t, guess)
+        remark = self._attempt(known, context, guess)
         if self._counts_for_petsc:
             effort.book(0, self._paths * self._snes.snes.getLinearSolveIterations(), 0)
         failures = progress.conclude(self._paths, effort, remark)
         if single and any(each.status is not Status.NOT_FINITE for each in failures):
             self._single, self._a = False, np.nan
-            return self.solve(known, a, t, guess, effort)
+            return self.solve(known, a, context, guess, effort)
         root = self._state.copy()
         if failures:
             root.transpose(0, 2, 1)[self._lost()] = np.nan
         return root, failures
 
-    def _attempt(self, known: Floats, t: float, guess: Floats) -> str:
-        self._equations.pose(known, guess, t)
-        self._start(guess, t)
+    def _attempt(self, known: Floats, context: Context, guess: Floats) -> str:
+        self._equations.pose(known, guess, context)
+        self._start(guess, context)
         remark = self._snes.solve()
         if remark and not self._snes.snes.getIterationNumber() and (lost := self._lost()).any():
             # One NaN stops a SNES, so those paths are left out of a second solve.
-            self._start(np.where(lost[:, None], 0, guess), t)
+            self._start(np.where(lost[:, None], 0, guess), context)
             remark = self._snes.solve(lost.ravel())
         return remark
 
-    def _start(self, guess: Floats, t: float) -> None:
+    def _start(self, guess: Floats, context: Context) -> None:
         if self._unset:
             for constraints, places in self._unset:
-                values, lanes = constraints.values(t), guess.shape[2]
+                values, lanes = constraints.values(context), guess.shape[2]
                 own = to_lanes(values, lanes) if constraints.random else values[:, None]
                 self._equations.fixed[:, places] = own
             self._unset = [each for each in self._unset if each[0].moving]

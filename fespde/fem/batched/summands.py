@@ -7,6 +7,7 @@ from typing import NamedTuple
 import sympy
 
 from fespde.equations.moments import Moment, moments_in
+from fespde.expressions.coefficient import Coefficient
 from fespde.runtime.arrays import Floats
 
 
@@ -36,7 +37,7 @@ class Setting:
     increments: Sequence[sympy.Symbol]
     at_points: Sequence[bool]
     """For each of the increments, whether it is given at a rule's points, and not at the nodes."""
-    held: Sequence[sympy.Symbol]
+    held: Sequence[Coefficient]
     """The values that differ from path to path."""
     weight: float
     """About how much the form counts beside the mass matrix."""

@@ -11,7 +11,7 @@ from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
-from fespde.expressions.instant import at_instants
+from fespde.expressions.coefficient import Context, in_context
 from fespde.expressions.symbols import COORDINATES, gradient_of, with_gradients
 from fespde.run.observables.observable import Expression, Measure, Setting, Subject
 from fespde.runtime.arrays import Floats
@@ -45,11 +45,11 @@ class _Pointwise(Expression):
         except InputError as error:
             raise InputError(f"{key} = {formula}: {error}", key) from None
         symbols = with_gradients(equation.symbols, dimension) if slopes else equation.symbols
-        function = at_instants(expression, (*symbols, *COORDINATES[:dimension]), 1)
+        function = in_context(expression, (*symbols, *COORDINATES[:dimension]), 1)
         arguments = _arguments(setting.subject, rule, slopes)
 
-        def observe(state: Floats, time: float) -> Floats:
-            return self._reduced(function(time, *arguments(state), *rule.points.T), rule.weights)
+        def observe(state: Floats, context: Context) -> Floats:
+            return self._reduced(function(context, *arguments(state), *rule.points.T), rule.weights)
 
         guarded, team = of_finite_paths(observe), discretisation.geometry.team
         if team.size == 1:

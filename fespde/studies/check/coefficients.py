@@ -12,7 +12,8 @@ from fespde.diagnostics.assumptions import UNKNOWN, Constants
 from fespde.diagnostics.bounds import Basis, Bound
 from fespde.equations.sode import SODE
 from fespde.equations.state_function import probes
-from fespde.equations.state_maps import Coefficient
+from fespde.equations.state_maps import StateTensor
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.stepping.stepping import Stepping
 from fespde.studies.check.report import Finding
@@ -39,10 +40,10 @@ def of_sode(equation: SODE, t_end: float) -> Constants:
     return constants
 
 
-def _undefined(name: str, function: Coefficient) -> str:
+def _undefined(name: str, function: StateTensor) -> str:
     states = probes(np.zeros(len(function.symbols)))
     with np.errstate(all="ignore"):
-        missing = np.isnan(function(states, 0.0)).reshape(-1, states.shape[1]).any(axis=0)
+        missing = np.isnan(function(states, Context(0.0))).reshape(-1, states.shape[1]).any(axis=0)
     if not missing.any():
         return ""
     pairs = list(zip(function.symbols, states[:, missing.argmax()], strict=True))
@@ -50,15 +51,16 @@ def _undefined(name: str, function: Coefficient) -> str:
     return f"the {name} is undefined for {where}{', …' * (len(pairs) > 4)}"
 
 
-def _differenced(function: Coefficient, time: float, states: Floats) -> Floats:
+def _differenced(function: StateTensor, time: float, states: Floats) -> Floats:
     """The Jacobians (k, entries, n) at states (k, n)."""
     step = _DIFFERENCE * (1 + np.abs(states).max(axis=1))
     shifts = (np.outer(axis, step) for axis in np.eye(states.shape[1]))
-    changes = [function(states.T + by, time) - function(states.T - by, time) for by in shifts]
+    at = Context(time)
+    changes = [function(states.T + by, at) - function(states.T - by, at) for by in shifts]
     return (np.reshape(changes, (states.shape[1], -1, len(states))) / (2 * step)).T
 
 
-def _degree(drift: Coefficient, t_end: float) -> Bound:
+def _degree(drift: StateTensor, t_end: float) -> Bound:
     """1 plus the power by which the Jacobian grows between two distant spheres."""
     rays = np.random.default_rng(0).normal(size=(8, len(drift.symbols)))
     with np.errstate(all="ignore"):

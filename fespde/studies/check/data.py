@@ -10,9 +10,10 @@ from fespde.diagnostics.bounds import Basis
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.equations.state_function import probes
-from fespde.equations.state_maps import Coefficient
+from fespde.equations.state_maps import StateTensor
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import polynomial_degree
+from fespde.expressions.coefficient import Context
 from fespde.expressions.parameters import draws
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.sides import Kind
@@ -38,11 +39,11 @@ def _autonomous(used: set[sympy.Symbol], basis: Basis) -> Finding:
     return Finding("autonomous", "b and σ depend on the state alone", not used, basis, detail)
 
 
-def _depends_on_time(coefficient: Coefficient) -> bool:
+def _depends_on_time(coefficient: StateTensor) -> bool:
     if coefficient.expressions is not None:
         return any(entry.has(t) for entry in coefficient.expressions.flat)
     states = probes(np.ones(len(coefficient.symbols)))
-    first, *later = (coefficient(states, time) for time in (0.0, 0.37, 2.9))
+    first, *later = (coefficient(states, Context(time)) for time in (0.0, 0.37, 2.9))
     return not all(np.array_equal(first, each, equal_nan=True) for each in later)
 
 

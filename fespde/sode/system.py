@@ -1,4 +1,4 @@
-"""An SODE's coefficients and their derivatives, on states of shape (n, paths)."""
+"""An SODE's drift and diffusion and their derivatives, on states of shape (n, paths)."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,17 +8,18 @@ import sympy
 
 from fespde.diagnostics import bounds
 from fespde.equations.sode import SODE
-from fespde.equations.state_maps import Coefficient
+from fespde.equations.state_maps import StateTensor
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative, rounding_scale
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 
 _DIFFERENCE = 2.0**-26
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
+class SodeSystem:
     """What Newton's method needs of an equation, exact wherever it has formulas."""
 
     equation: SODE
@@ -44,12 +45,12 @@ class Coefficients:
         return {place: sympy.Add(*terms[place]) for place in sorted(terms)}
 
     @cached_property
-    def scales(self) -> Coefficient:
+    def scales(self) -> StateTensor:
         """For each of the drift's formulas, the magnitude that its rounding error goes with."""
-        return self._coefficient([rounding_scale(entry) for entry in self.equation.b or ()])
+        return self._tensor([rounding_scale(entry) for entry in self.equation.b or ()])
 
     @cached_property
-    def denominators(self) -> Coefficient:
+    def denominators(self) -> StateTensor:
         """The drift has a pole where one of these changes sign, and other roots lie beyond it."""
         drift = sympy.Tuple(*self.equation.b or ())
         bases = {
@@ -58,7 +59,7 @@ class Coefficients:
         bases |= {sympy.cos(each.args[0], evaluate=False) for each in drift.atoms(sympy.tan)}
         state = set(self.equation.symbols)
         poles = [base for base in bases if base.free_symbols & state and not base.is_nonnegative]
-        return self._coefficient(sorted(poles, key=sympy.default_sort_key))
+        return self._tensor(sorted(poles, key=sympy.default_sort_key))
 
     def one_sided_lipschitz(self, t_end: float) -> float:
         """L_b up to `t_end`: from the formulas, or else sampled. Infinite if none is found."""
@@ -75,39 +76,39 @@ class Coefficients:
 
         def jacobian(time: float, states: Floats) -> Floats:
             try:
-                return self.jacobian(states.T, time, 1.0)
+                return self.jacobian(states.T, Context(time), 1.0)
             except InputError:  # a function may refuse states that its paths never reach
                 return np.full((len(states), self.size, self.size), np.nan)
 
         duration = t_end if equation.drift_map.depends_on_time else 0.0
         return bounds.sampled_one_sided_lipschitz(jacobian, self.size, duration, 64 * _DIFFERENCE)
 
-    def noise_term(self, states: Floats, time: float, increments: Floats) -> Floats:
+    def noise_term(self, states: Floats, context: Context, increments: Floats) -> Floats:
         """σ(t, X) ΔW, shape (n, paths)."""
-        sigma = self.equation.diffusion_map(states, time)
+        sigma = self.equation.diffusion_map(states, context)
         with np.errstate(all="ignore"):
             return sigma * increments if sigma.ndim == 2 else (sigma * increments).sum(axis=1)
 
-    def jacobian(self, states: Floats, time: float, floor: Floats | float) -> Floats:
+    def jacobian(self, states: Floats, context: Context, floor: Floats | float) -> Floats:
         """Shape (paths, n, n). A differenced one takes components below `floor` to be that size."""
         equation, (size, paths) = self.equation, states.shape
         if equation.b is None and equation.jacobian_map is not None:
-            return equation.jacobian_map(states, time).transpose(2, 0, 1)
+            return equation.jacobian_map(states, context).transpose(2, 0, 1)
         jacobian, floors = np.zeros((size, size, paths)), np.broadcast_to(floor, states.shape)
         if equation.b is None:
-            drift = equation.drift_map(states, time)
+            drift = equation.drift_map(states, context)
             for column, component in enumerate(states):
                 moved = states.copy()
                 moved[column] += _DIFFERENCE * (np.abs(component) + floors[column])
-                change = equation.drift_map(moved, time) - drift
+                change = equation.drift_map(moved, context) - drift
                 jacobian[:, column] = change / (moved[column] - component)
         elif self.derivatives:
-            jacobian[tuple(zip(*self.derivatives, strict=True))] = self._slopes(states, time)
+            jacobian[tuple(zip(*self.derivatives, strict=True))] = self._slopes(states, context)
         return jacobian.transpose(2, 0, 1)
 
     @cached_property
-    def _slopes(self) -> Coefficient:
-        return self._coefficient(list(self.derivatives.values()))
+    def _slopes(self) -> StateTensor:
+        return self._tensor(list(self.derivatives.values()))
 
-    def _coefficient(self, expressions: list[sympy.Expr]) -> Coefficient:
-        return Coefficient((len(expressions),), tuple(expressions), self.equation.symbols)
+    def _tensor(self, expressions: list[sympy.Expr]) -> StateTensor:
+        return StateTensor((len(expressions),), tuple(expressions), self.equation.symbols)
