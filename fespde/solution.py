@@ -11,7 +11,14 @@ from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.mesh.triangulation import Triangulation
-from fespde.results import distribution, driving_noise, ensemble_arrays, exports, selection
+from fespde.results import (
+    distribution,
+    driving_noise,
+    ensemble_arrays,
+    exports,
+    pictures,
+    selection,
+)
 from fespde.results.directory import result_directory
 from fespde.results.evaluation import checked_points, evaluated
 from fespde.results.report import as_html
@@ -176,9 +183,7 @@ class Solution(Ensemble):
             InputError: For a view, path or time that it lacks, or a file that cannot be written.
             FespdeError: In 2D and 3D, on a machine with neither a display nor EGL.
         """
-        from fespde.plotting.picture import plot
-
-        return plot(self, view, file, path, time, limits, comm)
+        return pictures.plot(self, view, file, path, time, limits, comm)
 
     def export(self, file: FileName, *, comm: Any = None) -> Path | None:
         """Write every saved time for ParaView (.vtkhdf, .xdmf), or the observables (.csv).

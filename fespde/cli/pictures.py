@@ -9,8 +9,8 @@ from typing import Any
 from fespde.errors import InputError, suggestion
 from fespde.load import load
 from fespde.plotting.output import has_display
-from fespde.plotting.picture import SUFFIXES
 from fespde.results.exports import EXPORT_SUFFIXES
+from fespde.results.pictures import SUFFIXES
 from fespde.runtime.files import checked_file
 from fespde.runtime.ranks import Ranks
 from fespde.studies.multilevel.result import Estimate

@@ -19,14 +19,19 @@ _DEFAULT = str(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"))
 
 
 class _Font(NamedTuple):
+    """An installed font, and which of some letters it has."""
+
     file: str
     family: str
     letters: frozenset[str]
-    """Those that it has, of the ones that were asked for."""
+    """The letters that the font has, among those that were asked for."""
 
 
 def fit_fonts(figure: Figure) -> None:
-    """Give the labels of a drawn figure the installed fonts that they need. Call it in `style`."""
+    """Give the labels of a drawn figure the installed fonts that they need.
+
+    It may change matplotlib's settings, so call it inside `output.style`.
+    """
     labels = figure.findobj(Text)
     letters = _letters("".join(label.get_text() for label in labels))
     if not (lacking := letters - _font(_DEFAULT, letters).letters):
@@ -37,7 +42,7 @@ def fit_fonts(figure: Figure) -> None:
             lacking -= font.letters
             families.append(font.family)
             _register(font.file)
-            if not _is_truetype(font.file):  # as Type 42 it would make a PDF that is not valid
+            if not _is_truetype(font.file):  # As Type 42 it would make an invalid PDF.
                 matplotlib.rcParams["pdf.fonttype"] = 3
     _warn_of_boxes(lacking)
     for label in labels:
@@ -45,7 +50,7 @@ def fit_fonts(figure: Figure) -> None:
 
 
 def font_file(text: str) -> str:
-    """The one font that has most of `text`, for VTK, which cannot fall back on a second."""
+    """The file of the font that has most of `text`. VTK cannot fall back on a second font."""
     letters = _letters(text)
     font = _font(_DEFAULT, letters)
     if font.letters != letters:
@@ -55,19 +60,23 @@ def font_file(text: str) -> str:
 
 
 def _letters(text: str) -> frozenset[str]:
-    """Without line ends, joiners and the like, which have no shape."""
-    return frozenset(each for each in text if unicodedata.category(each) not in ("Cc", "Cf"))
+    """The characters of a text that have a shape, which line ends and joiners have not."""
+    return frozenset(sign for sign in text if unicodedata.category(sign) not in ("Cc", "Cf"))
 
 
 def _installed() -> tuple[str, ...]:
-    """Looked for each time: matplotlib's list lacks whatever was installed after its first run."""
-    condas = font_manager.findSystemFonts(str(Path(sys.prefix, "fonts")))
-    return tuple(sorted({*font_manager.findSystemFonts(), *condas}))
+    """The files of all installed fonts.
+
+    They are looked for each time, since matplotlib's list lacks those installed after its first
+    run.
+    """
+    of_conda = font_manager.findSystemFonts(str(Path(sys.prefix, "fonts")))
+    return tuple(sorted({*font_manager.findSystemFonts(), *of_conda}))
 
 
 def _font(file: str, letters: frozenset[str]) -> _Font:
     font = FT2Font(file)
-    has = frozenset(each for each in letters if font.get_char_index(ord(each)))
+    has = frozenset(letter for letter in letters if font.get_char_index(ord(letter)))
     return _Font(file, font.family_name, has)
 
 
@@ -78,10 +87,13 @@ def _is_truetype(file: str) -> bool:
 
 @cache
 def _ranked(letters: frozenset[str], files: tuple[str, ...]) -> list[_Font]:
-    """Those with most of the letters first, and among them upright, regular and sans-serif ones."""
+    """The fonts that have some of the letters, the best first.
+
+    More letters are better. Among equals, upright, regular and sans-serif fonts are preferred.
+    """
     ranks = {}
     for file in files:
-        with suppress(OSError, RuntimeError):  # damaged, or of bitmaps that cannot be scaled
+        with suppress(OSError, RuntimeError):  # The font is damaged, or cannot be scaled.
             font = _font(file, letters)
             if font.letters and "lastresort" not in font.family.replace(" ", "").lower():
                 look = font_manager.ttfFontProperty(FT2Font(file))
@@ -95,10 +107,11 @@ def _register(file: str) -> None:
     font_manager.fontManager.addfont(file)
 
 
-@cache  # once, and not for each frame of a film or each format of a figure
+@cache  # The warning comes once, and not for letter frame of a GIF or letter format of a figure.
 def _warn_of_boxes(letters: frozenset[str]) -> None:
+    """Warn that these letters, which no font has, are drawn as boxes."""
     if letters:
-        shown = ", ".join(f"{each} (U+{ord(each):04X})" for each in sorted(letters)[:3])
+        shown = ", ".join(f"{letter} (U+{ord(letter):04X})" for letter in sorted(letters)[:3])
         warn(
             f"no installed font has {shown}{' and more' * (len(letters) > 3)}, so a label is "
             "incomplete. Install a font for that script, or put one in ~/.local/share/fonts, and "

@@ -1,6 +1,7 @@
-"""Where a picture goes: a window, a notebook or a file.
+"""Where a picture goes: to a window, a notebook, a picture file or a GIF.
 
-Nothing here is collective. The first rank draws, and the others return at once.
+Nothing here is collective. The first rank draws, and the others return at once. Every result
+imports this module, so matplotlib, which is slow to import, is imported only to draw.
 """
 
 from __future__ import annotations
@@ -15,19 +16,23 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from fespde.runtime.arrays import Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, replacing
 from fespde.runtime.messages import in_notebook
 from fespde.runtime.ranks import launched_size
 
 if TYPE_CHECKING:
+    import PIL.Image
     from matplotlib.figure import Figure
 
 type Draw = Callable[[Figure], None]
-"""Fills an empty figure, and sets its size."""
+"""A function that fills an empty figure and sets its size."""
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-"""Okabe and Ito's, which colour-blind readers can tell apart."""
+"""The palette of Okabe and Ito, whose colours colour-blind readers can tell apart."""
 
 _STYLE = {
     "axes.formatter.limits": (-3, 4),
@@ -37,23 +42,35 @@ _STYLE = {
     "figure.constrained_layout.use": True,
     "legend.fontsize": "small",
     "legend.frameon": False,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
     "savefig.dpi": 150,
 }
+type DrawFrame = Callable[[Figure, int], None]
+"""A function that fills an empty figure with the picture at one frame, and sets its size."""
+
+_MILLISECONDS = 4000
+_MOST_FRAMES = 101  # This makes 25 frames a second.
+_SHIFTS = np.array([0, 8, 16], np.uint32)
 
 
 def literal(text: str) -> str:
-    """A label that matplotlib prints as it is: not as mathtext, and not left out of a legend."""
+    """Escape a label, so that matplotlib prints it as it is and keeps it in a legend."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def panel_grid(count: int) -> tuple[int, int]:
+    """The numbers of rows and columns for `count` panels: rows of three, or two by two."""
+    columns = 2 if count == 4 else min(count, 3)
+    return -(-count // columns), columns
 
 
 @contextmanager
 def style() -> Iterator[None]:
-    """fespde's style, for this block alone."""
+    """Draw in fespde's style inside this block, and leave the user's style as it was."""
     import matplotlib.style
 
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # One for each letter, where `fit_fonts` has given one that names the fix.
+        # matplotlib warns of each missing letter. `fit_fonts` warns once, and names the fix.
         warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from")
         yield
 
@@ -91,14 +108,14 @@ def show_inline(image: bytes) -> None:
 
 
 def has_display() -> bool:
-    """Whether a window is in order. Under mpirun it would hold up every rank."""
+    """Whether a window should be opened. Under mpirun it would hold up every rank."""
     desktop = sys.platform != "linux" or any(map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY")))
     return desktop and launched_size() == 1 and os.getenv("MPLBACKEND", "").lower() != "agg"
 
 
 @contextmanager
 def _drawn(draw: Draw) -> Iterator[Figure]:
-    """A figure that pyplot, and so the user's backend, never sees."""
+    """Draw a figure that pyplot, and so the user's backend, never sees."""
     from matplotlib.figure import Figure
 
     from fespde.plotting.fonts import fit_fonts
@@ -111,6 +128,7 @@ def _drawn(draw: Draw) -> Iterator[Figure]:
 
 
 def _shown_in_window(draw: Draw) -> bool:
+    """Show the figure in a window if pyplot's backend has windows, and return whether it did."""
     from matplotlib import pyplot
 
     from fespde.plotting.fonts import fit_fonts
@@ -127,7 +145,77 @@ def _shown_in_window(draw: Draw) -> bool:
 
 
 def _unused_file(name: str) -> Path:
-    """An earlier picture is never overwritten by one whose name the user did not choose."""
+    """A file name that is not taken, so that an unnamed picture never overwrites an earlier one."""
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     files = (Path(f"fespde-{name}{ending}.png") for ending in endings)
     return next(file for file in files if not file.exists())
+
+
+def write_gif(draw: DrawFrame, times: int, file: Path) -> None:
+    """Write a GIF of the first `times` frames, which runs for about four seconds and then pauses.
+
+    The call is rank-local.
+    """
+    from matplotlib import rc_context
+
+    frames = np.linspace(0, times - 1, min(times, _MOST_FRAMES)).round().astype(int).tolist()
+    # Typesetting the ticks as mathematics would take most of the time.
+    with replacing(file) as draft, style(), rc_context({"axes.formatter.use_mathtext": False}):
+        images = list(_rendered(draw, frames[::-1], file.name))
+        first, *rest = _in_one_palette(images[::-1])
+        delays = [int(np.clip(_MILLISECONDS / len(frames), 40, 500))] * len(rest) + [1500]
+        first.save(draft, save_all=True, append_images=rest, duration=delays, loop=0)
+
+
+def _rendered(draw: DrawFrame, frames: list[int], label: str) -> Iterator[Ints]:
+    """Yield each frame's pixels as packed RGB.
+
+    All frames keep the layout of the first, so that nothing jumps.
+    """
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from tqdm import tqdm
+
+    from fespde.plotting.fonts import fit_fonts
+
+    figure = Figure(dpi=80, layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    positions: list[object] = []
+    for frame in tqdm(frames, label, leave=False, disable=None, delay=2):
+        draw(figure, frame)
+        fit_fonts(figure)
+        for part, position in zip((*figure.axes, *figure.texts), positions, strict=False):
+            part.set(position=position)
+        canvas.draw()
+        yield np.asarray(canvas.buffer_rgba()).view("<u4")[..., 0] & 0xFFFFFF
+        positions = [axes.get_position(original=True) for axes in figure.axes]
+        positions += [text.get_position() for text in figure.texts]
+        figure.set_layout_engine("none")
+        for axes in figure.axes:
+            figure.delaxes(axes)  # This is quicker than having them cleared.
+        figure.clear()
+
+
+def _in_one_palette(images: list[Ints]) -> list[PIL.Image.Image]:
+    """Reduce all images to one palette. With a palette for each, a value's colour would flicker."""
+    from PIL import Image
+    from scipy.spatial import KDTree
+
+    counts = np.zeros(1 << 24, np.uint32)
+    for image in images:
+        packed, often = np.unique(image, return_counts=True)
+        counts[packed] += often.astype(np.uint32)
+    packed = np.flatnonzero(counts)
+    colours = (packed[:, None] >> _SHIFTS).astype(np.uint8)
+    # Each colour is weighted by the square root of its area. So the fields' colours get most of
+    # the palette, and the edges of text still get some of it.
+    sample = colours.repeat(np.sqrt(counts[packed]).astype(int), axis=0)
+    chosen = Image.fromarray(sample[None]).quantize(254, kmeans=1000).getpalette() or []
+    palette = [255, 255, 255, 0, 0, 0, *chosen[: 3 * 254]]
+    # Pillow's own search for the nearest colour is coarse, and would turn white into grey.
+    nearest = np.zeros(1 << 24, np.uint8)
+    nearest[packed] = KDTree(np.reshape(palette, (-1, 3))).query(colours)[1]
+    frames = [Image.fromarray(nearest[image]) for image in images]
+    for frame in frames:
+        frame.putpalette(palette)
+    return frames

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from fespde.plotting.stage import pyvista_grid
 from fespde.results.ensemble_arrays import statistics
-from fespde.results.paraview import pyvista_grid, write_vtkhdf, write_xdmf
+from fespde.results.paraview import write_vtkhdf, write_xdmf
 from fespde.results.selection import (
     by_field,
     frame_at,

@@ -1,4 +1,4 @@
-"""Fields for VTK: a pyvista grid, and time series in the two formats that ParaView reads."""
+"""Time series of fields in the two formats that ParaView reads."""
 
 from pathlib import Path
 from typing import Any
@@ -7,22 +7,13 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from fespde.errors import InputError
+from fespde.plotting.stage import VTK_CELL_TYPES, in_space, oriented_cells
 from fespde.results.selection import nodal_arrays
 from fespde.run.frames import Ensemble
-from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.files import replacing
 
 # By the number of a cell's vertices.
-_VTK_TYPES = {2: 3, 3: 5, 4: 10}
 _XDMF_TYPES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
-
-
-def pyvista_grid(points: Floats, cells: Ints) -> Any:
-    """A `pyvista.UnstructuredGrid` with no data."""
-    import pyvista
-
-    simplices = {_VTK_TYPES[cells.shape[1]]: _oriented(points, cells)}
-    return pyvista.UnstructuredGrid(simplices, _in_space(points))
 
 
 def write_vtkhdf(ensemble: Ensemble, file: Path) -> None:
@@ -38,9 +29,9 @@ def write_vtkhdf(ensemble: Ensemble, file: Path) -> None:
         root["NumberOfPoints"], root["NumberOfCells"] = [nodes], [count]
         root["NumberOfConnectivityIds"] = [count * vertices]
         root["Offsets"] = vertices * np.arange(count + 1)
-        root["Types"] = np.full(count, _VTK_TYPES[vertices], dtype=np.uint8)
-        root["Points"] = _in_space(ensemble.points)
-        root["Connectivity"] = _oriented(ensemble.points, ensemble.cells).ravel()
+        root["Types"] = np.full(count, VTK_CELL_TYPES[vertices], dtype=np.uint8)
+        root["Points"] = in_space(ensemble.points)
+        root["Connectivity"] = oriented_cells(ensemble.points, ensemble.cells).ravel()
         steps = root.create_group("Steps")
         steps.attrs["NSteps"] = frames
         steps["Values"] = ensemble.times
@@ -81,8 +72,8 @@ def write_xdmf(ensemble: Ensemble, file: Path) -> None:
         replacing(heavy) as draft,
         h5py.File(draft, "w", locking=False) as store,
     ):
-        store["points"] = _in_space(ensemble.points)
-        store["cells"] = _oriented(ensemble.points, ensemble.cells)
+        store["points"] = in_space(ensemble.points)
+        store["cells"] = oriented_cells(ensemble.points, ensemble.cells)
         for frame, time in enumerate(ensemble.times):
             grid = SubElement(series, "Grid", Name="solution", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(float(time)))
@@ -95,16 +86,3 @@ def write_xdmf(ensemble: Ensemble, file: Path) -> None:
                 refer(attribute, store.create_dataset(f"{name}/{frame}", data=values))
         indent(root)
         ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
-
-
-def _in_space(points: Floats) -> Floats:
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
-def _oriented(points: Floats, cells: Ints) -> Ints:
-    """VTK integrates with signed volumes, so tetrahedra of mixed orientation would cancel."""
-    oriented = cells.astype(np.int64)
-    if cells.shape[1] == points.shape[1] + 1:
-        inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
-        oriented[inverted, :2] = oriented[inverted, 1::-1]
-    return oriented

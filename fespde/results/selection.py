@@ -1,21 +1,12 @@
 """The part of an ensemble that a picture or an export is about."""
 
-from enum import StrEnum
-
 import numpy as np
 
 from fespde.errors import InputError
+from fespde.plotting.subject import Quantity
 from fespde.run.frames import Ensemble
 from fespde.runtime.arrays import Floats
 from fespde.runtime.validation import finite_number, whole_number
-
-
-class Quantity(StrEnum):
-    """What an ensemble has at every node and saved time."""
-
-    SAMPLE = "sample"
-    MEAN = "mean"
-    DEVIATION = "deviation"
 
 
 def all_paths(ensemble: Ensemble) -> range:

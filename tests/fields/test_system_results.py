@@ -16,8 +16,7 @@ from vtkmodules.vtkIOHDF import vtkHDFReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import fespde as fs
-from fespde.plotting.picture import drawing
-from fespde.plotting.subject import Subject
+from fespde.results.pictures import drawing, subject_of
 
 
 @cache
@@ -28,7 +27,7 @@ def solved(dimension):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_overview_has_a_row_for_each_field(dimension):
-    subject, figure = Subject.checked(solved(dimension), "overview", *[None] * 3, False), Figure()
+    subject, figure = subject_of(solved(dimension), "overview", *[None] * 3, False), Figure()
     with drawing(subject) as draw:
         draw(figure, subject.frame)
     places = {
@@ -43,7 +42,7 @@ def test_the_overview_has_a_row_for_each_field(dimension):
 
 def test_a_concentration_fills_its_colour_scale():
     for solution in (solved(1), solved(1)["c"]):
-        subject = Subject.checked(solution, "mean", None, 0, None, False)
+        subject = subject_of(solution, "mean", None, 0, None, False)
         limits = subject.colour_limits(subject.fields[0], subject.shown)
         assert limits == pytest.approx((0.3, 0.7), abs=0.01)
 

@@ -6,10 +6,9 @@ from PIL import Image, ImageSequence
 from support.pictures import box, colour_at, colour_of, figure_of, multiples, red_and_blue
 
 from fespde.mesh.triangulation import Triangulation
-from fespde.plotting.levels import isosurface_levels
-from fespde.plotting.scene import panels
-from fespde.plotting.stage import Stage
-from fespde.plotting.subject import Subject
+from fespde.plotting.domain import panels
+from fespde.plotting.stage import Stage, isosurface_levels
+from fespde.results.pictures import subject_of
 
 SQUARE, CUBE = box([(0, 1)] * 2, 16), box([(0, 1)] * 3, 12)
 
@@ -106,7 +105,7 @@ def test_a_part_has_slices_of_what_its_surface_hides():
     solution.variance[:, ANGLE.boundary_nodes] = 0  # as under a Dirichlet condition
     solution.mean[:, ANGLE.boundary_nodes] = [[2], [4]]
     for animated in (False, True):
-        columns = panels(Subject.checked(solution, "overview", None, None, None, animated))
+        columns = panels(subject_of(solution, "overview", None, None, None, animated))
         assert [column[0].caption.split()[0] for column in columns] == ["outer", "slices", "slices"]
 
 

@@ -13,8 +13,7 @@ from PIL import Image
 from support.pictures import box, figure_of, multiples
 
 import fespde as fs
-from fespde.plotting.domain import _add_title
-from fespde.plotting.renderer import open_plotter
+from fespde.plotting.domain import _add_title, open_plotter
 
 
 @pytest.fixture

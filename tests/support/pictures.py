@@ -5,8 +5,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 import fespde as fs
-from fespde.plotting.picture import drawing
-from fespde.plotting.subject import Subject
+from fespde.results.pictures import drawing, subject_of
 
 
 def solution_of(values, times, points, cells, *, components=(), observables=None, first_path=0):
@@ -48,7 +47,7 @@ def box(bounds, cells):
 
 def figure_of(solution, view="overview", path=None, time=None, limits=None):
     """The figure that `plot` would save."""
-    subject, figure = Subject.checked(solution, view, path, time, limits, False), Figure()
+    subject, figure = subject_of(solution, view, path, time, limits, False), Figure()
     with drawing(subject) as draw:
         draw(figure, subject.frame)
     return figure
