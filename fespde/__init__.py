@@ -21,10 +21,9 @@ with _collector_paused():
     from fespde.mesh.box import box
     from fespde.noise.covariance import Covariance
     from fespde.noise.kernel import KernelNoise
-    from fespde.noise.laplacian import LaplacianNoise
+    from fespde.noise.laplacian import LaplacianNoise, WhiteNoise
     from fespde.noise.series import SeriesNoise
     from fespde.noise.spectrum import SpectrumNoise
-    from fespde.noise.white import WhiteNoise
     from fespde.run.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
     from fespde.run.observables.running import HittingTime, TimeAverage
     from fespde.runtime.ranks import is_first_process

@@ -12,7 +12,7 @@ from fespde.errors import InputError, suggestion
 from fespde.expressions.description import formula
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name, t
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Kind
 from fespde.runtime.validation import choice
 
 REST = "rest"

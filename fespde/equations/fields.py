@@ -32,7 +32,7 @@ from fespde.expressions.source import (
     to_expression,
 )
 from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
 from fespde.runtime.messages import warn
 

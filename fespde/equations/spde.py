@@ -28,7 +28,7 @@ from fespde.expressions.description import formula
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, require_dimension
 from fespde.expressions.symbols import GRADIENT, MATERIAL, OPERATORS, t, u
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
 
 

@@ -11,9 +11,8 @@ from fespde.equations.terms import WHOLE_BOUNDARY, Remainder
 from fespde.errors import InputError, suggestion
 from fespde.expressions.coefficient import Context, Drawn, in_context
 from fespde.expressions.symbols import COORDINATES, t
-from fespde.mesh.sides import Kind
-from fespde.mesh.topology import faces, is_among, without_repeats
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.box import Kind
+from fespde.mesh.triangulation import Triangulation, faces, is_among, without_repeats
 from fespde.runtime.arrays import Bools, Floats, Ints
 
 

@@ -41,7 +41,7 @@ from fespde.fem.sources import (
     without_narrow_sources,
 )
 from fespde.fem.split_space import SplitSpace
-from fespde.mesh.regions import materials_of
+from fespde.mesh.triangulation import materials_of
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.contract import Engine

@@ -8,7 +8,7 @@ import numpy as np
 from fespde.errors import InputError
 from fespde.fem.dolfinx_mesh import gathered, input_cells
 from fespde.mesh.cleaning import triangulate
-from fespde.mesh.contents import Block, Contents, MeshFault, tag_groups
+from fespde.mesh.formats.contents import Block, Contents, MeshFault, tag_groups
 from fespde.mesh.numbering import GatheredMesh
 from fespde.runtime.messages import warn
 

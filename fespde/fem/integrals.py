@@ -13,8 +13,7 @@ from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.fem.cell_code import cell_header, rule_code, to_lanes
 from fespde.fem.rules import integrand_degree, rule
-from fespde.mesh.regions import materials_of
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.triangulation import Triangulation, materials_of
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.library import Library, address_of, compile_library
 

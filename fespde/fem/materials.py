@@ -11,8 +11,7 @@ from fespde.errors import InputError, suggestion
 from fespde.expressions.calculus import replaced
 from fespde.expressions.primitives import EQUAL
 from fespde.expressions.symbols import MATERIAL
-from fespde.mesh.regions import materials_of
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.triangulation import Triangulation, materials_of
 
 
 def with_tags(terms: Terms, mesh: Triangulation) -> Terms:

@@ -7,10 +7,8 @@ from typing import cast
 from fespde.equations.boundary import REST
 from fespde.equations.fields import Field
 from fespde.errors import InputError
-from fespde.mesh.box import SIDES, Box, BoxTriangulation
+from fespde.mesh.box import FEWEST_CELLS, SIDES, Box, BoxTriangulation, Kind, PeriodicTriangulation
 from fespde.mesh.patches import MeshPatch, box_patch
-from fespde.mesh.periodic import FEWEST_CELLS, PeriodicTriangulation
-from fespde.mesh.sides import Kind
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.ranks import Ranks
 

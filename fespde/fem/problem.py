@@ -19,8 +19,7 @@ from fespde.fem.noise.discrete_noise import DiscreteNoise
 from fespde.fem.noise.moments import Moments
 from fespde.fem.operators import Operators
 from fespde.fem.rules import integrand_degree, rule
-from fespde.mesh.regions import materials_of
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.triangulation import Triangulation, materials_of
 from fespde.runtime.arrays import Floats
 from fespde.stepping.local_growth import LocalGrowth
 from fespde.stepping.parts import Part

@@ -8,9 +8,8 @@ from fespde.equations.terms import WHOLE_BOUNDARY
 from fespde.errors import InputError
 from fespde.fem.boundary import boundary_cells, is_owned
 from fespde.fem.rules import rule
-from fespde.mesh.topology import is_among
 from fespde.mesh.transfer import locate_inside
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.triangulation import Triangulation, is_among
 from fespde.runtime.arrays import Floats, Ints
 from fespde.stepping.geometry import Quadrature, no_such_boundary
 

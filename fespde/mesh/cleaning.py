@@ -1,16 +1,16 @@
-"""From the contents of a file to a sound mesh of simplices."""
+"""From the contents of a file to a sound mesh of simplices.
+
+What would make finite elements give wrong numbers is refused. What is allowed but suspect gets a
+note, which becomes a warning.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fespde.mesh.contents import Block, Contents, MeshFault
-from fespde.mesh.regions import cell_groups
-from fespde.mesh.simplices import split_cells, split_facets
-from fespde.mesh.soundness import check_soundness, hanging_nodes, place
-from fespde.mesh.topology import faces, is_among, without_repeats
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.formats.contents import Block, Contents, MeshFault, split_cells, split_facets
+from fespde.mesh.triangulation import Triangulation, faces, is_among, set_keys, without_repeats
 from fespde.runtime.arrays import Floats, Ints
 
 _PLURALS = {
@@ -63,7 +63,7 @@ def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
         on_it = np.isin(bare.boundary_facets, numbers[listed]).all(axis=1)
         parts.setdefault(name, bare.boundary_facets[on_it])
     kept = {name: facets for name, facets in parts.items() if len(facets)}
-    regions = {} if repeats else cell_groups(solids, contents.points, distinct)
+    regions = {} if repeats else _cell_groups(solids, contents.points, distinct)
     return Triangulation(bare.points, bare.cells, kept, regions=regions), notes
 
 
@@ -116,6 +116,24 @@ def _facet_groups(
     return {name: rows[~is_among(rows, strays)] for name, rows in groups.items()}, len(strays)
 
 
+def _cell_groups(blocks: Sequence[Block], points: Floats, cells: Ints) -> dict[str, Ints]:
+    """Each group's rows of `cells`, which are the simplices that the blocks were cut into."""
+    pieces = [
+        (name, split_cells(corners, block.dimension, points))
+        for block in blocks
+        for name, rows in block.groups.items()
+        if len(corners := block.corners[rows])
+    ]
+    if not pieces:
+        return {}
+    arrays = [cells, *(simplices for _, simplices in pieces)]
+    own, *keys = np.split(set_keys(np.concatenate(arrays)), np.cumsum([*map(len, arrays)])[:-1])
+    order, found = np.argsort(own), defaultdict(list)
+    for (name, _), each in zip(pieces, keys, strict=True):
+        found[name].append(order[np.searchsorted(own, each, sorter=order)])
+    return {name: np.unique(np.concatenate(rows)) for name, rows in found.items()}
+
+
 def _changes(solids: list[Block]) -> Iterator[str]:
     shapes = {
         _PLURALS.get((block.dimension, block.corners.shape[1]), "polygons")
@@ -149,3 +167,55 @@ def suspect_features(mesh: Triangulation) -> Iterator[str]:
             f"has hanging nodes, as at {place(hanging[:1])}; the cells there are not joined, and "
             "have boundary between them. Give a conforming mesh."
         )
+
+
+# A height below this share of the coordinates is round-off.
+_FLAT = 1e-13
+
+
+def check_soundness(mesh: Triangulation) -> None:
+    """Raise a MeshFault if a cell is flat or overlaps its neighbour."""
+    with np.errstate(all="ignore"):
+        heights = 1 / np.linalg.norm(mesh.gradients, axis=2).max(axis=1)
+    flat = ~(heights > _FLAT * np.abs(mesh.points).max(axis=1)[mesh.cells].max(axis=1))
+    if flat.any():
+        measure = ("length", "area", "volume")[mesh.dimension - 1]
+        raise MeshFault(
+            f"has degenerate cells, with no {measure}: {flat.sum()} of {len(flat)}, the first "
+            f"at {place(mesh.points[mesh.cells[flat][0]])}. Remove them or mesh it again."
+        )
+    if mesh.dimension == mesh.ambient_dimension:
+        _check_overlaps(mesh)
+
+
+def hanging_nodes(mesh: Triangulation) -> Floats:
+    """The points in the middle of a neighbour's edge, as local refinement leaves them."""
+    if mesh.dimension == 1 or not len(mesh.boundary_facets):
+        return mesh.points[:0]
+    ends = mesh.points[without_repeats(faces(mesh.boundary_facets, 2))]
+    nodes = mesh.points[mesh.boundary_nodes]
+    # Points are compared on a fine lattice, whose spacing is no round share of any length.
+    spacing = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).min() / (1000 * np.pi)
+    lattice = np.rint(np.concatenate([nodes, ends.mean(axis=1)]) / spacing) + 0.0
+    sites = np.unique(lattice, axis=0, return_inverse=True)[1].ravel()
+    return nodes[np.isin(sites[: len(nodes)], sites[len(nodes) :])]
+
+
+def place(points: Floats) -> str:
+    """The centre of some points, for a message."""
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in points.mean(axis=0))})"
+
+
+def _check_overlaps(mesh: Triangulation) -> None:
+    """A facet has at most one cell on each side."""
+    cells = np.sort(mesh.cells, axis=1)
+    positive = np.linalg.det(mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]) > 0
+    # Successive facets leave out successive vertices, and so alternate in orientation.
+    sides = (positive[:, None] ^ (np.arange(cells.shape[1]) % 2 == 1)).ravel()
+    facets = faces(cells, mesh.dimension)
+    keys = set_keys(facets)
+    for side in (sides, ~sides):
+        _, first, counts = np.unique(keys[side], return_index=True, return_counts=True)
+        if (counts > 1).any():
+            facet = mesh.points[facets[side][first[counts > 1][0]]]
+            raise MeshFault(f"has cells that overlap, at {place(facet)}. Mesh it again.")

@@ -1,25 +1,26 @@
-"""A large XDMF file in a job of several ranks, none of which takes it into memory.
+"""Reading a large XDMF file on several ranks, none of which takes all of it into memory.
 
-Its arrays become `mapped` ones, and each rank checks a patch. That only shows a file to need no
-cleaning. Any other goes to the usual reader, which mends it or says what is wrong.
+Its arrays become mapped ones, and each rank checks a patch. That can only show that a file needs no
+cleaning. Any other file goes to the usual reader, which mends it or says what is wrong.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from fespde.mesh.cleaning import plain_coordinates, suspect_features
-from fespde.mesh.contents import Block, MeshFault
+from fespde.mesh.cleaning import check_soundness, plain_coordinates, suspect_features
 from fespde.mesh.files import read_mesh
+from fespde.mesh.formats.contents import Block, MeshFault
 from fespde.mesh.formats.with_meshio import first_tags
-from fespde.mesh.split_checks import checked_together
-from fespde.mesh.triangulation import Triangulation
-from fespde.mesh.xdmf import grids_of, read_grid
+from fespde.mesh.formats.xdmf import grids_of, read_grid
+from fespde.mesh.patches import MeshPatch
+from fespde.mesh.triangulation import Triangulation, faces, is_among, occurs_once, without_repeats
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import Slab, from_first, release, runs
 from fespde.runtime.messages import warn
@@ -188,3 +189,50 @@ def _kind(grid: Element) -> str:
 def _require(holds: Any) -> None:
     if not holds:
         raise MeshFault
+
+
+def checked_together(
+    bare: Triangulation, bounds: Floats, facets: Sequence[Block], ranks: Ranks
+) -> Triangulation:
+    """Collective. The mesh with its parts, and with what would take all its cells to work out.
+
+    Raises a MeshFault on every rank unless it is sound, uses all its points, and has the `facets`.
+    """
+    none = np.zeros((0, bare.dimension), np.int64)
+    listed = np.concatenate([none, *(block.corners for block in facets)])
+    with ranks.together():
+        patch = MeshPatch.of(_knowing(replace(bare, regions={}), boundary_facets=none), ranks)
+        check_soundness(patch)
+    assert patch.patch is not None
+    nodes, cells = patch.patch.nodes, patch.patch.cells
+    sides = faces(patch.cells, bare.dimension)
+    # The owner of any one of a facet's nodes has all cells at it.
+    outer = np.flatnonzero(occurs_once(sides) & nodes.owned[sides[:, 0]])
+    cell, side = np.divmod(outer, corners := bare.dimension + 1)
+    boundary = corners * cells.numbers[cell] + side, nodes.numbers[sides[outer]]
+    own = listed[np.isin(listed[:, 0], nodes.own(nodes.numbers))]
+    near = sides[np.isin(nodes.numbers, own)[sides].all(axis=1)]
+    found = (own >= 0).all() and is_among(own, nodes.numbers[near]).all()
+    counts = ranks.total([nodes.owned.sum(), len(own) if found else 0])
+    if [*counts] != [len(bare.points), len(listed)]:
+        raise MeshFault
+    numbers, boundary_facets = map(np.concatenate, zip(*ranks.collect(boundary), strict=True))
+    pieces = defaultdict[str, list[Ints]](list)
+    for block in facets:
+        for name, rows in block.groups.items():
+            pieces[name].append(block.corners[rows])
+    parts = {name: without_repeats(np.concatenate(rows)) for name, rows in pieces.items()}
+    mesh = replace(bare, parts={name: rows for name, rows in parts.items() if len(rows)})
+    return _knowing(
+        mesh,
+        boundary_facets=boundary_facets[np.argsort(numbers)],
+        bounds=bounds,
+        cell_size=float(ranks.largest(patch.diameters.max())),
+        volume=float(ranks.total(patch.volume)),
+        fingerprint=ranks.on_first(lambda: mesh.fingerprint),
+    )
+
+
+def _knowing(mesh: Triangulation, **cached: object) -> Triangulation:
+    vars(mesh).update(cached)
+    return mesh

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fespde.mesh.topology import faces
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.triangulation import Triangulation, faces
 from fespde.runtime.arrays import Ints
 
 # A simplex's children, by its number of vertices. They index its vertices followed by the

@@ -1,7 +1,8 @@
-"""A simplex mesh as plain arrays."""
+"""A mesh of simplices as plain arrays, with its geometry, its topology and its materials."""
 
 import hashlib
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from fespde.mesh.topology import faces, occurs_once
-from fespde.runtime.arrays import Floats, Ints
+from fespde.errors import InputError
+from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.runtime.mapped import release, runs
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share, SplitShare
@@ -210,3 +211,80 @@ def _measures(corners: Floats) -> Floats:
 def _diameters(corners: Floats) -> Floats:
     edges = (corners[:, i] - corners[:, j] for i, j in combinations(range(corners.shape[1]), 2))
     return np.sqrt(np.max([np.einsum("cd,cd->c", edge, edge) for edge in edges], axis=0))
+
+
+def faces(simplices: Ints, vertices: int) -> Ints:
+    """Every face with so many vertices, simplex by simplex, in the order of `combinations`."""
+    corners = list(combinations(range(simplices.shape[1]), vertices))
+    return simplices[:, corners].reshape(-1, vertices)
+
+
+def set_keys(rows: Ints) -> Ints:
+    """One number a row, equal for rows that hold the same nodes. Comparable within one call."""
+    base = int(rows.max(initial=0)) + 1
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in np.sort(rows, axis=1).T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys *= base
+        keys += column
+    return keys
+
+
+def occurs_once(rows: Ints) -> Bools:
+    """Whether no other row holds the same nodes."""
+    keys = set_keys(rows)
+    order = np.argsort(keys)
+    keys = keys[order]
+    differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
+    once = np.empty(len(rows), dtype=bool)
+    once[order] = differs[1:] & differs[:-1]
+    return once
+
+
+def without_repeats(rows: Ints) -> Ints:
+    """The first row of each set of nodes, in the given order."""
+    return rows[np.sort(np.unique(set_keys(rows), return_index=True)[1])]
+
+
+def is_among(rows: Ints, known: Ints) -> Bools:
+    """Whether some row of `known` holds the same nodes."""
+    keys = set_keys(np.concatenate([rows, known]))
+    return np.isin(keys[: len(rows)], keys[len(rows) :])
+
+
+_LARGEST_TAG = 2**24  # up to which single precision tells whole numbers apart
+
+
+def materials_of(mesh: Triangulation) -> Floats:
+    """Each cell's tag, or 0 if it has none. Raises InputError if that is ambiguous."""
+    tags, tagged = np.zeros(len(mesh.cells)), np.zeros(len(mesh.cells), bool)
+    numbered = {int(n): cells for n, cells in mesh.regions.items() if re.fullmatch(r"-?\d+", n)}
+    if not numbered:
+        raise InputError(
+            "materials are used, but the mesh has no cell tags. Give a Gmsh file with physical "
+            "groups of cells, or a DOLFINx mesh with cell_tags; or write where(x < ..., a, b).",
+            "mesh",
+        )
+    for tag, cells in numbered.items():
+        if abs(tag) > _LARGEST_TAG:
+            message = f"the mesh has the cell tag {tag}. Number materials up to {_LARGEST_TAG}."
+            raise InputError(message, "mesh")
+        if tagged[cells].any():
+            other = tags[cells][tagged[cells]][0]
+            raise InputError(
+                f"materials are used, but some cells of the mesh have both the tags {other:.0f} "
+                f"and {tag}. Put each cell into one physical group.",
+                "mesh",
+            )
+        tags[cells], tagged[cells] = tag, True
+    return tags
+
+
+def regions_fingerprint(mesh: Triangulation) -> str:
+    digest = hashlib.sha256()
+    for name, cells in sorted(mesh.regions.items()):
+        digest.update(repr((name, len(cells))).encode())
+        for _, run in runs(cells):
+            digest.update(run.astype("<i8").tobytes())
+    return digest.hexdigest()[:32]

@@ -1,4 +1,7 @@
-"""The contract of a noise: its covariance's eigenpairs on a domain."""
+"""The contract of a noise: the eigenpairs of its covariance Q on a domain.
+
+They give the Karhunen–Loève expansion of the Q-Wiener process, W = Σ √λ_k g_k β_k.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, is_dataclass, replace
@@ -9,10 +12,66 @@ from numpy.typing import ArrayLike
 
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint
-from fespde.noise.basis import CLOSED_FORM, NoiseBasis
+from fespde.mesh.box import Kind
 from fespde.noise.sample import Sample
-from fespde.runtime.arrays import Floats
-from fespde.runtime.validation import whole_number
+from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.validation import positive_number, whole_number
+
+CLOSED_FORM, COMPUTED = 1e-8, 1e-3
+"""Accuracies. A computed mode is costly to evaluate, and smooth only piece by piece."""
+
+
+class NoiseBasis(Protocol):
+    """The first eigenpairs of Q, as functions, so that every mesh and method can share them."""
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """λ_k, shape (modes,)."""
+
+    @property
+    def dropped_trace(self) -> float | None:
+        """The share of Σλ_k in the modes left out: 1 if the sum diverges, None if unknown."""
+
+    @property
+    def wavenumber(self) -> float:
+        """2π over the shortest wavelength in any g_k. It decides the quadrature."""
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error that is worth reaching in an integral of the last g_k."""
+
+    def evaluate(self, points: Floats) -> Floats:
+        """g_k at points (n, d), shape (n, modes)."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An interval's orthonormal eigenfunctions, numbered from 0 by rising eigenvalue.
+
+    Dirichlet: sin πx, sin 2πx, …  Neumann: 1, cos πx, …  Periodic: 1, cos 2πx, sin 2πx, …
+    """
+
+    start: float
+    length: float
+    kind: Kind
+
+    def wavenumbers(self, numbers: Ints) -> Floats:
+        """The square roots of the eigenvalues."""
+        half_waves = {
+            Kind.DIRICHLET: numbers + 1,
+            Kind.NEUMANN: numbers,
+            Kind.PERIODIC: numbers + numbers % 2,
+        }[self.kind]
+        return half_waves.astype(np.float64) * (np.pi / self.length)
+
+    def evaluate(self, numbers: Ints, x: Floats) -> Floats:
+        """Shape (len(x), len(numbers))."""
+        wavenumbers = self.wavenumbers(numbers)
+        angles = np.multiply.outer(x - self.start, wavenumbers)
+        if self.kind is Kind.PERIODIC:
+            angles -= np.pi / 2 * ((numbers > 0) & (numbers % 2 == 0))
+        waves = np.sin(angles) if self.kind is Kind.DIRICHLET else np.cos(angles)
+        return waves * np.sqrt(np.where(wavenumbers > 0, 2, 1) / self.length)
 
 
 class Domain(Protocol):
@@ -21,7 +80,7 @@ class Domain(Protocol):
     def sample(self, count: int) -> Sample:
         """About so many points, which do not depend on the mesh."""
 
-    def box_axes(self) -> Any:
+    def box_axes(self) -> tuple[Axis, ...] | None:
         """Each `Axis` of a box whose Laplacian has modes in closed form; None elsewhere."""
 
     def laplacian_modes(self, noise: Any) -> NoiseBasis:
@@ -139,3 +198,32 @@ class GivenModes:
 
     def evaluate(self, points: Floats) -> Floats:
         return self.function(points)
+
+
+type Lengths = float | tuple[float, ...]
+
+
+def checked_lengths(length: object) -> Lengths:
+    if isinstance(length, np.ndarray):
+        length = length.tolist()
+    if not isinstance(length, list | tuple):
+        return positive_number(length, "length")
+    if not 1 <= len(length) <= 3:
+        message = f"length has {len(length)} entries. Give one number, or one for each axis."
+        raise InputError(message, "length")
+    return tuple(positive_number(each, "length") for each in length)
+
+
+def along_axes(length: Lengths, dimension: int) -> Floats:
+    """Shape (dimension,). Raises InputError for a list of another size."""
+    if isinstance(length, tuple) and len(length) != dimension:
+        raise InputError(
+            f"length = {list(length)} is for {len(length)}D, but the domain is {dimension}D. "
+            "Give one number, or one for each axis.",
+            "length",
+        )
+    return np.broadcast_to(np.array(length), dimension)
+
+
+def described_lengths(length: Lengths) -> float | list[float]:
+    return list(length) if isinstance(length, tuple) else length

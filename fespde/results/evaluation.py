@@ -3,11 +3,10 @@
 import numpy as np
 
 from fespde.errors import InputError
-from fespde.mesh.box import Box
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Box, Kind
 from fespde.mesh.transfer import locate_inside
 from fespde.mesh.triangulation import Triangulation
-from fespde.noise.box_modes import Axis
+from fespde.noise.covariance import Axis
 from fespde.run.frames import Ensemble
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Span

@@ -7,7 +7,7 @@ from typing import Any
 from fespde.equations.equation import Equation
 from fespde.equations.materials import uses_materials
 from fespde.errors import InputError
-from fespde.mesh.regions import regions_fingerprint
+from fespde.mesh.triangulation import regions_fingerprint
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED
 from fespde.run.observables.running import NOT_HIT, waits
 from fespde.runtime.validation import whole_number

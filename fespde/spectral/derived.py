@@ -8,7 +8,7 @@ import sympy
 from fespde.equations.moments import factors_in
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
-from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.drift import SpectralDrift
 from fespde.spectral.grid import Span

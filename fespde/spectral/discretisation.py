@@ -18,9 +18,8 @@ from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
-from fespde.noise.basis import NoiseBasis
-from fespde.noise.box_domain import BoxDomain
-from fespde.noise.box_modes import Axis
+from fespde.noise.covariance import Axis, NoiseBasis
+from fespde.noise.laplacian import BoxDomain
 from fespde.runtime.arrays import Floats
 from fespde.spectral import scope
 from fespde.spectral.data import warn_if_missed, warn_of_narrow_coefficients

@@ -10,7 +10,7 @@ from fespde.equations.terms import Term, is_symmetric, linear_and_other
 from fespde.expressions.calculus import derivative
 from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.symbols import t, with_gradients
-from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Span
 from fespde.spectral.integrands import grid_for

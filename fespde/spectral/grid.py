@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from fespde.noise.box_modes import Axis
+from fespde.noise.covariance import Axis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.fourier import Along
 from fespde.spectral.rules import Rule

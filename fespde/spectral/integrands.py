@@ -14,8 +14,8 @@ from fespde.expressions.coefficient import varying_in
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.primitives import BY_HEAD
 from fespde.expressions.symbols import COORDINATES, gradient_of, t, with_gradients
-from fespde.mesh.sides import Kind
-from fespde.noise.basis import NoiseBasis
+from fespde.mesh.box import Kind
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.rules import polynomial_rule, rule_for

@@ -10,8 +10,8 @@ from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative
 from fespde.expressions.coefficient import Context, Drawn, in_context
 from fespde.expressions.symbols import increment, t
-from fespde.noise.basis import NoiseBasis
-from fespde.noise.box_modes import BoxModes
+from fespde.noise.covariance import NoiseBasis
+from fespde.noise.laplacian import BoxModes
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.integrands import grid_for

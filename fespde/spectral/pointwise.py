@@ -12,7 +12,7 @@ from fespde.equations.terms import Term
 from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.coefficient import Context, in_context, varying_in
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
-from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime import library
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid

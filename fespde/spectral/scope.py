@@ -7,8 +7,7 @@ from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.source import shown
 from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, gradient_of, increment
-from fespde.mesh.box import SIDES
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import SIDES, Kind
 
 _INSTEAD = "or use fs.FiniteElements (method = 'fem' in a case file)."
 NO_CELLS = f"Spectral has no cells to tag. Write where(x < ..., a, b), {_INSTEAD}"

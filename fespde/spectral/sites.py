@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fespde.mesh.box import SIDES, Box
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import SIDES, Box, Kind
 from fespde.mesh.transfer import locate_inside
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fespde.noise.box_modes import Axis
+from fespde.noise.covariance import Axis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.fourier import Along, fourier_maps, radices_of
 from fespde.spectral.rules import Rule

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fespde.mesh.sides import Kind
-from fespde.noise.box_modes import Axis
+from fespde.mesh.box import Kind
+from fespde.noise.covariance import Axis
 from fespde.runtime.arrays import Floats
 
 

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from fespde.mesh.sides import Kind
-from fespde.noise.box_modes import BoxModes
-from fespde.noise.laplacian import LaplacianNoise
+from fespde.mesh.box import Kind
+from fespde.noise.laplacian import BoxModes, LaplacianNoise
 from fespde.runtime.arrays import Ints
 from fespde.spectral.grid import Span
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fespde.equations.moments import Moment
 from fespde.errors import InputError
-from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 
 _ENTRIES_AT_ONCE, _PHASE_OF_A_DIFFERENCE = 2**20, 1e-5

@@ -12,7 +12,7 @@ from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Terms
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import with_gradients
-from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.messages import warn
 

@@ -10,5 +10,5 @@ def eigenpair_cache(tmp_path, monkeypatch):
     """An empty one, or SLEPc would never run again after the first time."""
     folder = tmp_path / "eigenpairs"
     folder.mkdir()
-    monkeypatch.setattr("fespde.fem.noise.noise_basis.cache_directory", lambda kind: folder)
+    monkeypatch.setattr("fespde.fem.noise.domain.cache_directory", lambda kind: folder)
     return folder

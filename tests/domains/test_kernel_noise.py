@@ -13,7 +13,7 @@ from support.meshes import EXAMPLES
 
 import fespde as fs
 from fespde.mesh.triangulation import Triangulation
-from fespde.noise.matern import matern
+from fespde.noise.kernel import matern
 
 LINE = fs.box([(0, 1)], 64)
 

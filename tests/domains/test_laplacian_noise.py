@@ -11,7 +11,7 @@ import fespde as fs
 from fespde.mesh.files import read_mesh
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
-from fespde.noise.box_modes import BoxModes
+from fespde.noise.laplacian import BoxModes
 
 L_SHAPE = np.array([9.6397238440, 2 * np.pi**2])  # μ₁ by R. S. Jones, and μ₃
 

@@ -16,10 +16,10 @@ from pathlib import Path
 from mpi4py import MPI
 import fespde as fs
 from fespde.fem.noise import eigenproblem
-from fespde.fem.noise import noise_basis
+from fespde.fem.noise import domain
 
 rank, solves, outcomes = MPI.COMM_WORLD.rank, [], {}
-noise_basis.cache_directory = lambda kind: Path("cache")
+domain.cache_directory = lambda kind: Path("cache")
 solver = eigenproblem.lowest_eigenpairs
 eigenproblem.lowest_eigenpairs = lambda *given: solves.append(1) or solver(*given)
 noises = {"laplacian": fs.LaplacianNoise(3, 2), "kernel": fs.KernelNoise("gaussian", 3, length=2)}

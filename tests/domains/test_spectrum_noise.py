@@ -5,8 +5,8 @@ import pytest
 
 import fespde as fs
 from fespde.cli.case.case import read_case
-from fespde.mesh.sides import Kind
-from fespde.noise.box_domain import BoxDomain
+from fespde.mesh.box import Kind
+from fespde.noise.laplacian import BoxDomain
 from fespde.runtime.ranks import Ranks
 
 SQUARE = [(0, 1), (0, 1)]
@@ -101,7 +101,7 @@ def test_check_judges_the_full_series():
     ],
 )
 def test_a_bad_spectrum_is_refused(spectrum, length, message, monkeypatch):
-    monkeypatch.setattr("fespde.noise.spectrum_modes._MOST_TRIED", 2**17)
+    monkeypatch.setattr("fespde.noise.spectrum._MOST_TRIED", 2**17)
     with pytest.raises(fs.InputError, match=message):
         basis(fs.SpectrumNoise(spectrum, 4, length=length), [(0, 1)], Kind.NEUMANN)
 

@@ -8,8 +8,7 @@ from fespde.errors import InputError
 from fespde.mesh.box import SIDES, box
 from fespde.mesh.files import read_mesh
 from fespde.mesh.refine import refine
-from fespde.mesh.topology import set_keys
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.triangulation import Triangulation, set_keys
 
 BOUNDS = [(1, 3), (-1, 0), (0, 0.5)]
 

@@ -16,7 +16,7 @@ from fespde.equations.boundary import REST, Condition, Dirichlet
 from fespde.equations.spde import SPDE
 from fespde.errors import InputError
 from fespde.expressions.symbols import t, u, u_x, x
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:diffusion is not 0")

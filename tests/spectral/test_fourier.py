@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from fespde.mesh.sides import Kind
-from fespde.noise.box_modes import Axis
+from fespde.mesh.box import Kind
+from fespde.noise.covariance import Axis
 from fespde.spectral.fourier import fourier_maps
 from fespde.spectral.waves import Waves
 

@@ -6,7 +6,7 @@ from typing import Any
 from fespde.equations.boundary import REST, Dirichlet, Flux
 from fespde.errors import InputError
 from fespde.expressions.source import shown
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Kind
 
 # The conditions that are written { kind = value }. A further kind is a row here.
 _WITH_A_VALUE: dict[str, Callable[[Any], Any]] = {Kind.DIRICHLET: Dirichlet, "flux": Flux}

@@ -11,10 +11,9 @@ from fespde.cli.case.schema import PARAMETERS
 from fespde.expressions.functions import normal_name
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
-from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.laplacian import LaplacianNoise, WhiteNoise
 from fespde.noise.series import SeriesNoise
 from fespde.noise.spectrum import SpectrumNoise
-from fespde.noise.white import WhiteNoise
 from fespde.runtime.validation import choice
 
 

@@ -9,9 +9,8 @@ from petsc4py import PETSc
 
 from fespde.expressions.symbols import gradient_of
 from fespde.fem.problem import Drift
-from fespde.mesh.blocks import Blocks
-from fespde.mesh.box import SIDES, BoxTriangulation
-from fespde.mesh.periodic import joined_counts
+from fespde.mesh.box import SIDES, BoxTriangulation, joined_counts
+from fespde.mesh.patches import Blocks
 from fespde.runtime.arrays import Bools, Floats, Ints
 
 _COARSEST_NODES = 500

@@ -13,11 +13,9 @@ from scipy.sparse import csr_array
 
 from fespde.fem.batched.tiles import TILE, Tiles
 from fespde.fem.noise.discrete_noise import ProjectedNoise
-from fespde.fem.noise.lattice import LatticeLoads
+from fespde.fem.noise.loads import LatticeLoads
 from fespde.fem.operators import Operators
-from fespde.mesh.box import Box
-from fespde.mesh.periodic import PeriodicTriangulation
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Box, Kind, PeriodicTriangulation
 from fespde.runtime.arrays import Floats, Ints
 
 # M⁻¹ falls by 2 − √3 a cell, so that beyond the reach all is below what is dropped.

@@ -7,17 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from fespde.fem.footprint import LARGEST_LATTICE_MATRIX, LARGEST_WAVE_MATRIX
-from fespde.fem.noise.general import GeneralLoads
-from fespde.fem.noise.lattice import LatticeLoads
-from fespde.fem.noise.waves import WaveLoads
+from fespde.fem.noise.loads import GeneralLoads, LatticeLoads, WaveLoads
 from fespde.fem.noise.white_noise import CellNoise
 from fespde.fem.operators import Projector
 from fespde.fem.rules import Rule, rule, wave_degree
-from fespde.mesh.box import BoxTriangulation
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import BoxTriangulation, Kind
 from fespde.mesh.triangulation import Triangulation
-from fespde.noise.basis import NoiseBasis
-from fespde.noise.box_modes import BoxModes
+from fespde.noise.covariance import NoiseBasis
+from fespde.noise.laplacian import BoxModes
 from fespde.runtime.arrays import Floats, Ints
 
 type Series = Callable[[Floats], Floats]

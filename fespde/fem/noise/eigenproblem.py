@@ -12,9 +12,8 @@ from fespde.errors import FespdeError
 from fespde.fem.dolfinx_import import import_slepc
 from fespde.fem.operators import Operators
 from fespde.mesh.triangulation import Triangulation
-from fespde.noise.canonical import REPEATED, canonical_rotation
-from fespde.noise.mesh_modes import FIXED, weyl_wavenumber
-from fespde.noise.sample import Sample
+from fespde.noise.laplacian import FIXED, weyl_wavenumber
+from fespde.noise.sample import REPEATED, Sample, canonical_rotation
 from fespde.runtime.arrays import Floats
 
 SLEPc = import_slepc()

@@ -11,11 +11,11 @@ from fespde.equations.terms import VERTEX_RULE, Term
 from fespde.errors import InputError
 from fespde.fem.boundary import Constraints
 from fespde.fem.noise.discrete_noise import DiscreteNoise, ProjectedNoise, sampled_noise
-from fespde.fem.noise.noise_basis import MeshDomain
+from fespde.fem.noise.domain import MeshDomain
 from fespde.fem.noise.white_noise import CellNoise, inner_rule
 from fespde.fem.operators import Projector
 from fespde.fem.rules import integrand_degree, rule
-from fespde.noise.basis import NoiseBasis
+from fespde.noise.covariance import NoiseBasis
 
 type Bases = tuple[NoiseBasis | None, ...]
 """Of each noise; None for one that is white."""

@@ -1,18 +1,35 @@
 """Gmsh's formats 1, 2 and 4.
 
-meshio keeps only an entity's first physical tag. It fails on format 4.0, on parametric nodes,
-where elements have different numbers of tags, and on sections that the mesh does not need.
+meshio is not used, since it keeps only an entity's first physical tag. It also fails on format 4.0,
+on parametric nodes, where elements have different numbers of tags, and on sections that the mesh
+does not need.
 """
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
-from fespde.mesh.contents import Block, Contents, dimension_of, tag_groups, unsupported
-from fespde.mesh.formats import gmsh2
-from fespde.mesh.formats.gmsh4 import Entity, Section
-from fespde.mesh.formats.numbers import BinaryNumbers, Labels, Numbers, TextNumbers, decoded
+from fespde.mesh.formats.contents import (
+    Block,
+    Contents,
+    dimension_of,
+    node_count,
+    tag_groups,
+    unsupported,
+)
+from fespde.mesh.formats.numbers import (
+    DOUBLE,
+    INT,
+    BinaryNumbers,
+    Labels,
+    Numbers,
+    TextNumbers,
+    decoded,
+    repeated,
+)
 from fespde.runtime.arrays import Floats, Ints
 
 _START = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t]*\$(\w*).*\n?")
@@ -24,7 +41,7 @@ _ENTITIES = ("entities", "partitionedentities")
 
 def read_gmsh(data: bytes) -> Contents:
     """Each physical group is listed under its tag and, if it has one, its name."""
-    file = _File(data)
+    file = _GmshFile(data)
     position = 0
     while start := _START.search(data, position):
         position = file.read_section(start[1], start.end())
@@ -38,7 +55,7 @@ def read_gmsh(data: bytes) -> Contents:
     return Contents(points, list(file.blocks(numbering)))
 
 
-class _File:
+class _GmshFile:
     """What the sections have said so far."""
 
     def __init__(self, data: bytes) -> None:
@@ -47,10 +64,10 @@ class _File:
         self.byte_order: str | None = None
         self.has_elements = False
         self.names: dict[tuple[int | None, int], str] = {}
-        self.physical_tags: dict[Entity, list[int]] = {}
+        self.physical_tags: dict[_Entity, list[int]] = {}
         self.nodes: list[tuple[Ints, Floats]] = []
-        self.tagged_elements: list[gmsh2.Elements] = []
-        self.entity_elements: list[tuple[Entity, str, Ints]] = []
+        self.tagged_elements: list[_Elements] = []
+        self.entity_elements: list[tuple[_Entity, str, Ints]] = []
 
     def read_section(self, title: bytes, start: int) -> int:
         """The position after the section."""
@@ -102,7 +119,7 @@ class _File:
         self.has_elements |= name in _ELEMENTS
         if count < 0:
             raise ValueError("a list has no count")
-        section = Section(numbers, self.size, early=self.version == 4)
+        section = _Version4Section(numbers, self.size, early=self.version == 4)
         if name in _ENTITIES:
             self.physical_tags |= section.physical_tags(partitioned=name != "entities")
         elif self.version >= 4 and name in _NODES:
@@ -113,10 +130,10 @@ class _File:
             # Format 1 has no other name for a section of parametric nodes.
             longer = isinstance(numbers, TextNumbers) and numbers.left >= 6 * count
             parametric = name == "parametricnodes" or (name == "nod" and longer)
-            self.nodes.append(gmsh2.nodes(numbers, count, parametric))
+            self.nodes.append(_version2_nodes(numbers, count, parametric))
         else:
             binary = self.byte_order is not None
-            self.tagged_elements += gmsh2.elements(numbers, count, self.version, binary)
+            self.tagged_elements += _version2_elements(numbers, count, self.version, binary)
 
     def blocks(self, numbering: Labels) -> Iterator[Block]:
         for kind, tags, labels in self.tagged_elements:
@@ -128,3 +145,157 @@ class _File:
             keys = [self.names[group] for group in groups if group in self.names]
             keys += [str(tag) for _, tag in groups]
             yield Block.of(kind, numbering.places(labels), dict.fromkeys(keys, slice(None)))
+
+
+type _Elements = tuple[str, Ints, Ints]
+"""A kind of cell, each cell's physical tag (0 for none), and the labels of its nodes."""
+
+_NODE = [INT, DOUBLE, DOUBLE, DOUBLE]
+
+
+def _version2_nodes(numbers: Numbers, count: int, parametric: bool) -> tuple[Ints, Floats]:
+    """Labels and points."""
+    runs = [numbers.rows(_NODE, 0 if parametric else count)]
+    left = count - len(runs[0])
+    while left:
+        # The entity's dimension and tag follow, and the node's place on a curve or a surface.
+        kinds = [*_NODE, INT, INT]
+        dimension = numbers.upcoming(kinds)[4]
+        kinds += [DOUBLE] * (dimension if dimension in (1, 2) else 0)
+        runs.append(numbers.alike(kinds, [4], left)[:, :4])
+        left -= len(runs[-1])
+    rows = np.concatenate(runs)
+    return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+
+def _version2_elements(
+    numbers: Numbers, count: int, version: float, binary: bool
+) -> Iterator[_Elements]:
+    """One item for each run of cells of one kind."""
+    read = _binary_run if binary else _text_run if version >= 2 else _first_version_run
+    runs = []
+    while count > 0:
+        runs.append(read(numbers, count))
+        count -= len(runs[-1][1])
+    for kind, alike in groupby(runs, key=lambda run: run[0]):
+        _, tags, labels = zip(*alike, strict=True)
+        yield kind, np.concatenate(tags), np.concatenate(labels)
+
+
+def _first_version_run(numbers: Numbers, most: int) -> _Elements:
+    kind = _kind_of(numbers.upcoming([INT] * 2)[1])
+    rows = numbers.alike([INT] * (5 + node_count(kind)), [1], most)
+    if (rows[:, 4] != node_count(kind)).any():
+        raise ValueError("an element's number of nodes is not that of its type")
+    return kind, rows[:, 2], rows[:, 5:]
+
+
+def _text_run(numbers: Numbers, most: int) -> _Elements:
+    _, code, tags = numbers.upcoming([INT] * 3)
+    kind = _kind_of(code)
+    rows = numbers.alike(repeated(INT, tags) + [INT] * (3 + node_count(kind)), [1, 2], most)
+    return _split(kind, rows[:, 3:], tags)
+
+
+def _binary_run(numbers: Numbers, most: int) -> _Elements:
+    code, count, tags = numbers.upcoming([INT] * 3)
+    kind = _kind_of(code)
+    element = repeated(INT, tags) + [INT] * (1 + node_count(kind))
+    if count == 1:  # Gmsh itself repeats the header before every element
+        return _split(kind, numbers.alike([INT] * 3 + element, [0, 1, 2], most)[:, 4:], tags)
+    numbers.ints(3)
+    return _split(kind, numbers.rows(element, count)[:, 1:], tags)
+
+
+def _split(kind: str, rows: Ints, tags: int) -> _Elements:
+    return kind, rows[:, 0] if tags else np.zeros(len(rows), dtype=int), rows[:, tags:]
+
+
+type _Entity = tuple[int, int]
+"""A dimension and a tag."""
+
+
+@dataclass(frozen=True)
+class _Version4Section:
+    """The numbers of one section."""
+
+    numbers: Numbers
+    size: str
+    """The kind of number that counts are."""
+    early: bool
+    """Whether the format is 4.0, which has a tag before its dimension and shorter headers."""
+
+    def physical_tags(self, partitioned: bool) -> dict[_Entity, list[int]]:
+        """From $Entities or $PartitionedEntities."""
+        if partitioned:
+            _, ghosts = self._sizes(2)
+            self.numbers.ints(2 * ghosts)
+        physical_tags = {}
+        for dimension, count in enumerate(self._sizes(4)):
+            for _ in range(count):
+                (tag,) = self.numbers.ints(1)
+                parent_dimension = dimension
+                if partitioned:
+                    parent_dimension, _ = self.numbers.ints(2)
+                    self._counted_ints()
+                self.numbers.take(DOUBLE, 6 if dimension or self.early else 3)
+                tags = self._counted_ints()
+                # The seam between two partitions carries the tags of the region that it cuts.
+                physical_tags[dimension, tag] = tags if parent_dimension == dimension else []
+                if dimension:
+                    self._counted_ints()
+        return physical_tags
+
+    def nodes(self) -> Iterator[tuple[Ints, Floats]]:
+        """Labels and points, entity by entity."""
+        for (dimension, _), parametric, count in self._blocks():
+            coordinates = [DOUBLE] * 3 + repeated(DOUBLE, dimension * parametric)
+            if self.early:
+                rows = self.numbers.rows([INT, *coordinates], count)
+                yield rows[:, 0].astype(np.int64), rows[:, 1:4]
+            else:
+                labels = self.numbers.take(self.size, count)
+                yield labels, self.numbers.rows(coordinates, count)[:, :3]
+
+    def elements(self) -> Iterator[tuple[_Entity, str, Ints]]:
+        """Each entity's cells of one kind, by the labels of their nodes."""
+        for entity, code, count in self._blocks():
+            kind = _kind_of(code)
+            row = [INT if self.early else self.size] * (1 + node_count(kind))
+            yield entity, kind, self.numbers.rows(row, count)[:, 1:]
+
+    def _blocks(self) -> Iterator[tuple[_Entity, int, int]]:
+        for _ in range(self._sizes(2 if self.early else 4)[0]):
+            first, second, code = self.numbers.ints(3)
+            yield (second, first) if self.early else (first, second), code, self._sizes(1)[0]
+
+    def _sizes(self, count: int) -> list[int]:
+        return self.numbers.take(self.size, count).tolist()
+
+    def _counted_ints(self) -> list[int]:
+        return self.numbers.ints(self._sizes(1)[0])
+
+
+# Elements with nodes on their edges alone, and pyramids, which meshio's table lacks.
+_FURTHER = {
+    "triangle": {20: 9, 22: 12, 24: 15},
+    "quad": {39: 12, 40: 16, 41: 20},
+    "tetra": {137: 16, 32: 22, 33: 28},
+    "hexahedron": {99: 32, 100: 44, 101: 56},
+    "wedge": {111: 24, 112: 33, 113: 42},
+    "pyramid": {118: 30, 119: 55, 120: 91, 125: 21, 126: 29, 127: 37},
+}
+_KINDS = {
+    code: f"{shape}{nodes}" for shape, codes in _FURTHER.items() for code, nodes in codes.items()
+}
+
+
+def _kind_of(code: int) -> str:
+    """meshio's name for the type."""
+    from meshio.gmsh import gmsh_to_meshio_type
+
+    if kind := gmsh_to_meshio_type.get(code) or _KINDS.get(code):
+        return kind
+    if 0 < code <= 140:
+        raise unsupported(f"has elements of Gmsh's type {code}", "Mesh it with -order 1.")
+    raise ValueError(f"Gmsh has no elements of type {code}")

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fespde.mesh.contents import Block, Contents, dimension_of, tag_groups
-from fespde.mesh.formats.xdmf_items import mixed_cells
-from fespde.mesh.unlocked_hdf5 import unlocked_hdf5
+from fespde.mesh.formats.contents import Block, Contents, dimension_of, node_count, tag_groups
+from fespde.mesh.formats.numbers import BinaryNumbers
 from fespde.runtime.arrays import Ints
 
 _NOT_GROUPS = ("gmsh:geometrical", "vtkOriginalCellIds", "vtkGhostType", "GlobalCellIds")
@@ -105,6 +104,25 @@ def _extend_tables() -> None:
         exodus_to_meshio_type.update(dict.fromkeys(names.split(), kind))
 
 
+def mixed_cells(listed: np.ndarray) -> list[Any]:
+    """meshio's blocks for a Mixed topology. Its own function knows no points or curved cells."""
+    from meshio import CellBlock
+    from meshio.xdmf.common import xdmf_idx_to_meshio_type
+
+    numbers = BinaryNumbers(listed.astype("<i8").tobytes(), 0, "<")
+    blocks = []
+    while numbers.position < len(numbers.data):
+        code, count = numbers.upcoming(["i8"] * 2)
+        kind = "polygon" if code == 3 else xdmf_idx_to_meshio_type[code]
+        lead = 2 if code <= 3 else 1  # points, lines and polygons give their number of nodes
+        width = count if code == 3 else node_count(kind)
+        if lead == 2 and not 0 < width == count <= listed.size:
+            raise ValueError(f"a {kind} has {count} nodes")
+        rows = numbers.alike(["i8"] * (lead + width), range(lead), listed.size)
+        blocks.append(CellBlock(kind, rows[:, lead:]))
+    return blocks
+
+
 class _Finite:
     """A file that raises when it is read again and again at its end."""
 
@@ -173,3 +191,32 @@ def _replace(stack: ExitStack, module: Any, **values: Any) -> None:
         else:
             stack.callback(delattr, module, name)
         setattr(module, name, value)
+
+
+_THROUGH_H5PY = ("xdmf", "med", "h5m", "cgns", "hmf")
+
+
+@contextmanager
+def unlocked_hdf5(format_name: str) -> Iterator[None]:
+    """The readers open their files by name, with no way to pass an option.
+
+    HDF5_USE_FILE_LOCKING counts only before HDF5 starts, and would unlock the user's files too.
+    """
+    with ExitStack() as stack:
+        if format_name in _THROUGH_H5PY:
+            import h5py
+
+            file = h5py.File
+
+            def from_stream(name: str, mode: str) -> Any:
+                return stack.enter_context(file(stack.enter_context(Path(name).open("rb")), mode))
+
+            stack.callback(setattr, h5py, "File", file)
+            h5py.File = from_stream
+        elif format_name == "exodus":
+            import netCDF4
+
+            dataset = netCDF4.Dataset
+            stack.callback(setattr, netCDF4, "Dataset", dataset)
+            vars(netCDF4)["Dataset"] = lambda name: dataset("mesh", memory=Path(name).read_bytes())
+        yield

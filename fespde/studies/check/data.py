@@ -16,7 +16,7 @@ from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.coefficient import Context
 from fespde.expressions.parameters import draws
 from fespde.expressions.symbols import COORDINATES, t
-from fespde.mesh.sides import Kind
+from fespde.mesh.box import Kind
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding
 from fespde.studies.check.vanishing import is_in_h1_0

@@ -16,14 +16,11 @@ from fespde.equations.equation import Equation
 from fespde.equations.spde import SPDE
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t, u
-from fespde.mesh.sides import Kind
-from fespde.noise.box_domain import BoxDomain
+from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
-from fespde.noise.laplacian import LaplacianNoise
-from fespde.noise.spectrum import SpectrumNoise, no_box
-from fespde.noise.spectrum_modes import converges
-from fespde.noise.white import WhiteNoise
+from fespde.noise.laplacian import BoxDomain, LaplacianNoise, WhiteNoise
+from fespde.noise.spectrum import SpectrumNoise, converges, no_box
 from fespde.runtime.arrays import Floats
 from fespde.studies.check.domain import Probe
 from fespde.studies.check.report import Finding

@@ -1,12 +1,17 @@
-"""XDMF files with several grids, as DOLFINx writes a mesh with its tags or a time series."""
+"""XDMF as DOLFINx, PETSc, ParaView and others write it.
 
+A file may have several grids, for a mesh's tags or a time series. Each grid is brought to the one
+form that meshio reads.
+"""
+
+import re
 import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
-from fespde.mesh.contents import Contents, MeshFault
+from fespde.mesh.formats.contents import Contents, MeshFault, unsupported
 from fespde.mesh.formats.with_meshio import read_with_meshio
-from fespde.mesh.formats.xdmf_items import normalise
 
 
 def read_xdmf(path: Path) -> Contents:
@@ -19,10 +24,10 @@ def read_xdmf(path: Path) -> Contents:
     return Contents(read[0].points, [block for contents in read for block in contents.blocks])
 
 
-def grids_of(path: Path) -> tuple[list[ElementTree.Element], ElementTree.Element]:
+def grids_of(path: Path) -> tuple[list[Element], Element]:
     """Those grids, and their points."""
     root = ElementTree.parse(path).getroot()
-    normalise(root)
+    _normalise(root)
     for item in root.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
             item.text = _beside(path, (item.text or "").strip(), item.get("Format") == "HDF")
@@ -49,8 +54,8 @@ def _beside(path: Path, reference: str, has_dataset: bool) -> str:
     return f"{data}:{dataset}" if has_dataset else str(data)
 
 
-def read_grid(grid: ElementTree.Element, geometry: ElementTree.Element) -> Contents:
-    root = ElementTree.Element("Xdmf", Version="3")
+def read_grid(grid: Element, geometry: Element) -> Contents:
+    root = Element("Xdmf", Version="3")
     alone = ElementTree.SubElement(ElementTree.SubElement(root, "Domain"), "Grid")
     tags = grid.findall("Attribute[@Center='Cell']")
     alone.extend([geometry, *grid.findall("Topology"), *grid.findall("Information"), *tags])
@@ -63,3 +68,52 @@ def read_grid(grid: ElementTree.Element, geometry: ElementTree.Element) -> Conte
         path = Path(folder) / "grid.xdmf"
         ElementTree.ElementTree(root).write(path)
         return read_with_meshio(path, "xdmf")
+
+
+_CONVERT = "Open it in ParaView, apply Merge Blocks and save that as .vtu."
+_NODES = {"polyline": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
+
+
+def _normalise(root: Element) -> None:
+    """Resolve references, fill in defaults, and drop what says nothing of the mesh."""
+    root.set("Version", "3")  # meshio reads less of version 2, which differs in nothing used here
+    for item in list(root.iter("DataItem")):
+        _resolve(item, root)
+        item.attrib.setdefault("Format", "XML")
+    for grid in root.iter("Grid"):
+        for child in list(grid):
+            if _is_unreadable(child):
+                grid.remove(child)
+            elif child.tag in ("Topology", "Geometry") and "Reference" not in child.attrib:
+                _normalise_list(child)
+
+
+def _resolve(item: Element, root: Element) -> None:
+    reference = item.get("Reference")
+    if reference:
+        path = ((item.text or "") if reference == "XML" else reference).strip()
+        target = root.find("./" + path.removeprefix("/Xdmf/").lstrip("/"))
+        if target is not None:
+            item.attrib, item.text = dict(target.attrib), target.text
+
+
+def _is_unreadable(child: Element) -> bool:
+    if child.tag == "Information":
+        return not (child.text or "").lstrip().startswith("<main")  # meshio's names for tags
+    return child.tag == "Attribute" and (len(child) != 1 or len(child[0]) > 0)
+
+
+def _normalise_list(holder: Element) -> None:
+    key = f"{holder.tag}Type"
+    default = "XYZ" if holder.tag == "Geometry" else ""
+    kind = holder.attrib.pop("Type", holder.get(key, default))
+    holder.set(key, kind.upper() if holder.tag == "Geometry" else kind)
+    if re.search("(?i)mesh$|^origin|^vx|^x_y|^polygon|^polyhedron", kind):
+        raise unsupported(f"is XDMF with a {holder.tag} of type {kind[:40]}", _CONVERT)
+    for item in holder.findall("DataItem"):
+        if len(item) or holder.get("BaseOffset", "0") != "0" or holder.get("Order"):
+            raise unsupported(f"is XDMF with a {holder.tag} made from other arrays", _CONVERT)
+        width = len(kind) if holder.tag == "Geometry" else _NODES.get(kind.lower())
+        if width and len(item.get("Dimensions", "").split()) == 1:
+            width = int(holder.get("NodesPerElement", width))
+            item.set("Dimensions", f"{int(item.attrib['Dimensions']) // width} {width}")

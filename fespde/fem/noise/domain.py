@@ -11,17 +11,18 @@ import numpy as np
 from fespde.equations.terms import WHOLE_BOUNDARY
 from fespde.errors import InputError
 from fespde.fem.boundary import Constraints
-from fespde.mesh.box import SIDES
-from fespde.mesh.periodic import PeriodicTriangulation
+from fespde.mesh.box import SIDES, Kind, PeriodicTriangulation
 from fespde.mesh.refine import refine
-from fespde.mesh.sides import Kind
-from fespde.mesh.topology import is_among
-from fespde.mesh.triangulation import Triangulation
-from fespde.noise.basis import NoiseBasis
-from fespde.noise.box_domain import BoxDomain
-from fespde.noise.box_modes import Axis, BoxModes
-from fespde.noise.laplacian import LaplacianNoise
-from fespde.noise.mesh_modes import FIXED, MeshModes, weyl_wavenumber
+from fespde.mesh.triangulation import Triangulation, is_among
+from fespde.noise.covariance import Axis, NoiseBasis
+from fespde.noise.laplacian import (
+    FIXED,
+    BoxDomain,
+    BoxModes,
+    LaplacianNoise,
+    MeshModes,
+    weyl_wavenumber,
+)
 from fespde.noise.sample import Sample
 from fespde.runtime.arrays import Floats
 from fespde.runtime.cache import cache_directory, cached
