@@ -6,7 +6,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 PACKAGES := pyproject.toml environment.yml requirements/conda-linux-64.yml
 
-.PHONY: setup demo docs test test-clang test-openmpi test-hosts lint bench bench-long paper gallery lock package image windows
+.PHONY: setup demo docs test test-generated test-clang test-openmpi test-hosts lint bench bench-long paper gallery lock package image windows
 
 setup: $(VENV)/.installed
 
@@ -23,6 +23,10 @@ docs: setup
 
 test: setup
 	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal
+
+# Generated problems against a dense solver. SEEDS=a:b chooses them.
+test-generated: setup
+	OMP_NUM_THREADS=1 python tests/generated/run.py $(if $(SEEDS),--seeds $(SEEDS))
 
 # The tests marked `kernels`. CLANG may name the compiler.
 test-clang: setup
