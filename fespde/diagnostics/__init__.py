@@ -1,1 +1,1 @@
-"""Checks that a mesh or a grid does justice to sources, coefficients and initial data."""
+"""Checks before a run: of the data against the mesh, and of the theorems' assumptions."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import sympy
@@ -20,6 +19,7 @@ from fespde.expressions.algebra import substitute
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import u
 from fespde.runtime.arrays import Bools, Floats
+from fespde.runtime.foreign import SympyClass
 from fespde.runtime.messages import warn
 
 type Formulas = tuple[sympy.Expr, ...]
@@ -30,18 +30,19 @@ MOST_DEGREE_IN_3D = 3
 
 @dataclass(frozen=True)
 class Constants:
-    """L_b of (A1), the degree q of (A2) and L_σ of (B1)."""
+    """The constants L_b of assumption (A1), q of (A2) and L_σ of (B1)."""
 
     one_sided: Bound
     degree: Bound
     lipschitz: Bound
     undefined: str
-    """Where b or σ has no value; empty if no such state was found."""
+    """A clause that says where b or σ has no value. It is empty if no such state was found."""
     defined: Basis
+    """The grounds for `undefined`."""
 
     @staticmethod
     def of_spde(equation: SPDE, limits: Floats, t_end: float) -> "Constants":
-        """In the box `limits` (d, 2)."""
+        """The constants of an SPDE on the box `limits`, which has shape (d, 2)."""
         return Constants(
             bounds.one_sided_lipschitz(equation.b, limits, t_end),
             _degree(equation.b, (u,)),
@@ -51,13 +52,13 @@ class Constants:
 
     @staticmethod
     def of_sode(equation: SODE, t_end: float) -> "Constants":
-        """Those of a function that has no formulas stay unknown."""
+        """The constants of an SODE. Those of a Python function that has no formula are unknown."""
         sigma = equation.diffusion_map.expressions
         entries = None if sigma is None else tuple(sigma.flat)
         return _of_system(equation.b, entries, equation.symbols, t_end)
 
     def faults(self, dimension: int) -> dict[str, str]:
-        """Each assumption that is known to fail, by its name. An SODE has dimension 0."""
+        """A clause for each assumption that is known to fail, by name. An SODE has dimension 0."""
         too_steep = dimension == 3 and MOST_DEGREE_IN_3D < self.degree.value < math.inf
         found = {
             "defined": self.undefined,
@@ -77,12 +78,13 @@ _degree = lru_cache(maxsize=256)(bounds.growth_degree)
 def _of_system(
     b: Formulas | None, sigma: Formulas | None, symbols: tuple[sympy.Symbol, ...], t_end: float
 ) -> Constants:
+    """The constants of an SODE whose drift and diffusion have these formulas, or None."""
     lipschitz = UNKNOWN if sigma is None else bounds.lipschitz_system([sigma], symbols, t_end)
     definition = _definition(b, sigma, symbols, t_end)
     if b is None:
         return Constants(UNKNOWN, UNKNOWN, lipschitz, *definition)
     state = set(symbols)
-    # The rows of a lattice differ only in their variables' names, and are judged once.
+    # Rows that differ only in the names of their variables are judged once.
     rows = {_anonymous(f, sorted(f.free_symbols & state, key=str)) for f in b}
     degree = bounds.largest(_degree(*row) for row in rows)
     one_sided = bounds.one_sided_lipschitz_system(b, symbols, t_end)
@@ -95,7 +97,10 @@ def _of_system(
 def _definition(
     b: Formulas | None, sigma: Formulas | None, symbols: Formulas, t_end: float
 ) -> tuple[str, Basis]:
-    """A state at which a coefficient has no value is a proof that it is not defined everywhere."""
+    """A clause that says where the drift or the diffusion has no value, and the grounds for it.
+
+    The clause is empty if no such state is found. One that is found is a proof.
+    """
     basis = Basis.UNKNOWN if b is None or sigma is None else Basis.PROVED
     state, seen = set(symbols), set()
     for name, formulas in (("drift", b), ("diffusion", sigma)):
@@ -112,16 +117,18 @@ def _definition(
 
 
 def _anonymous(f: sympy.Expr, used: list[sympy.Symbol]) -> tuple[sympy.Expr, Formulas]:
+    """The formula with numbered symbols in place of its variables, and those symbols."""
     names = tuple(sympy.Symbol(f"#{place}", real=True) for place in range(len(used)))
     return substitute(f, dict(zip(used, names, strict=True))), names
 
 
 def _infinite(bound: Bound) -> bool:
+    """Whether a constant is known not to exist."""
     return math.isinf(bound.value) and bound.basis is not Basis.UNKNOWN
 
 
 def warn_outside_theory(equation: Equation, points: Floats, dimension: int, t_end: float) -> None:
-    """One warning that names every assumption on b and σ that fails. Rank-local."""
+    """Give one warning that names every assumption on b and σ that fails. This is rank-local."""
     faults = {}
     if (sode := equation.ordinary) and not sode.is_random:
         faults = Constants.of_sode(sode, t_end).faults(0)
@@ -135,7 +142,7 @@ def warn_outside_theory(equation: Equation, points: Floats, dimension: int, t_en
         )
 
 
-_OUTSIDE: dict[Any, Callable[[Floats], Bools]] = {
+_OUTSIDE: dict[SympyClass, Callable[[Floats], Bools]] = {
     sympy.Pow: lambda a: a < 0,
     sympy.log: lambda a: a < 0,
     sympy.asin: lambda a: abs(a) > 1,
@@ -143,14 +150,16 @@ _OUTSIDE: dict[Any, Callable[[Floats], Bools]] = {
     sympy.atanh: lambda a: abs(a) > 1,
     sympy.acosh: lambda a: a < 1,
 }
+"""For each function that is not defined everywhere, whether an argument is outside its domain."""
 
 
 def _is_partial(node: sympy.Basic) -> bool:
+    """Whether the function at this node lacks a real value for some arguments."""
     return node.func in _OUTSIDE and not (node.is_Pow and node.exp.is_Integer)
 
 
 def is_total(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> bool:
-    """Whether its form shows a value at every state: it has no root, logarithm or denominator."""
+    """Whether f plainly has a value at every state, having no root, logarithm or denominator."""
     return not any(
         (_is_partial(node) or node.func is sympy.tan or (node.is_Pow and node.exp.is_negative))
         and node.args[0].has(*variables)
@@ -161,7 +170,7 @@ def is_total(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> bool:
 def undefined_at(
     f: sympy.Expr, variables: Sequence[sympy.Symbol], t_end: float
 ) -> dict[sympy.Symbol, tuple[str, float]]:
-    """Relations such as x < 0 that describe states without a value; empty if none is found."""
+    """Relations such as x < 0 that describe states at which f has no value, if any are found."""
     used = [symbol for symbol in variables if symbol in f.free_symbols]
     for variable in [] if is_total(f, used) else used:
         box = surroundings(f, variable, t_end)
@@ -171,7 +180,7 @@ def undefined_at(
         sides = [np.vstack([edges[0] * factor, edges[1:]]) for factor in (1 - 1e-9, 1 + 1e-9)]
         points = np.hstack([line, *sides])
         outside = _outside(f, symbols, points)
-        # What fails for every state is no fault of the state's, but of a place or a time.
+        # If f fails for every state, then a place or a time is to blame.
         if not outside.any() or (outside.all() and len(f.free_symbols) > len(used)):
             continue
         if f.free_symbols == {variable} and not outside.all():
@@ -188,7 +197,10 @@ def undefined_at(
 
 
 def _outside(node: sympy.Basic, symbols: tuple[sympy.Symbol, ...], points: Floats) -> Bools:
-    """Where an operand is out of its function's domain. A NaN may be no more than an overflow."""
+    """Whether some operand is outside its function's domain, at each of the points.
+
+    Looking for NaN would not do, since an overflow can cause one too.
+    """
     found = np.zeros(points.shape[1], bool)
     if node.is_Piecewise:
         for value, condition in reversed(node.args):
@@ -203,7 +215,11 @@ def _outside(node: sympy.Basic, symbols: tuple[sympy.Symbol, ...], points: Float
 
 
 def growth_rate(equation: FieldEquation, bounds: Floats, t_end: float) -> float:
-    """L_b in the box `bounds`; infinite unless the equation has the form of the theorems."""
+    """A rate L such that an implicit step of size τ has exactly one root if τL < 1.
+
+    This is L_b on the box `bounds`. It is infinite unless the equation has the form of the
+    theorems.
+    """
     if (semilinear := equation.semilinear) is None or semilinear.corrected:
         return math.inf
     return one_sided_lipschitz(semilinear.b, bounds, t_end).value

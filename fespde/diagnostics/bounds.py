@@ -1,4 +1,8 @@
-"""The constants in the convergence theorems' assumptions, each with the grounds for its value."""
+"""The constants in the convergence theorems' assumptions, each with the grounds for its value.
+
+They are the drift's one-sided Lipschitz constant L_b, its degree of growth q, and the diffusion's
+Lipschitz constant L_σ.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -52,12 +56,14 @@ class Bound:
 
 
 def _sampled(value: float) -> Bound:
+    """A sampled value as a bound, rounded so that the sampling's last digits do not show."""
     if math.isnan(value):
         return Bound(math.inf, Basis.UNKNOWN)
     return Bound(round(float(f"{value:.12g}"), 25) + 0.0, Basis.SAMPLED)
 
 
 def largest(bounds: Iterable[Bound]) -> Bound:
+    """The largest of some bounds. It is no better founded than the weakest of them."""
     found = list(bounds)
     if Bound(math.inf, Basis.PROVED) in found:
         return Bound(math.inf, Basis.PROVED)
@@ -67,6 +73,7 @@ def largest(bounds: Iterable[Bound]) -> Bound:
 
 @lru_cache(maxsize=256)
 def _slope(f: sympy.Expr, ranges: tuple[tuple[float, float], ...], t_end: float) -> Bound:
+    """The supremum of df/du, for coordinates within `ranges` and times up to `t_end`."""
     box = dict(zip(COORDINATES, ranges, strict=False)) | {t: (0.0, t_end)}
     if (exact := exact_slope(f, u, box)) is not None:
         return Bound(exact, Basis.PROVED)
@@ -74,9 +81,9 @@ def _slope(f: sympy.Expr, ranges: tuple[tuple[float, float], ...], t_end: float)
 
 
 def one_sided_lipschitz(b: sympy.Expr, bounds: Floats, t_end: float) -> Bound:
-    """L_b: the supremum of db/du wherever b is defined, in the box `bounds` (d, 2) up to t_end.
+    """L_b, the supremum of db/du wherever b is defined. An upward jump makes it infinite.
 
-    An upward jump makes it infinite.
+    The coordinates run over `bounds`, of shape (d, 2), and the time runs up to `t_end`.
     """
     return _slope(b, tuple((float(low), float(high)) for low, high in bounds), float(t_end))
 
@@ -128,6 +135,7 @@ def _jumps(f: sympy.Expr, variable: sympy.Symbol, t_end: float) -> Floats:
 
 
 def _duration(entries: Iterable[sympy.Expr], t_end: float) -> float:
+    """The span of time to sample, which is 0 if no entry depends on the time."""
     return t_end if any(entry.has(t) for entry in entries) else 0.0
 
 
@@ -168,10 +176,12 @@ def _linearly_coupled(
         return None
     diagonal = []
     for f, variable in zip(drift, variables, strict=True):
-        own = terms_with(f, variable)
-        others = dict.fromkeys(own.free_symbols - {variable, t}, sympy.S.Zero)
+        diagonal_terms = terms_with(f, variable)
+        others = dict.fromkeys(diagonal_terms.free_symbols - {variable, t}, sympy.S.Zero)
         try:
-            diagonal.append(_slope(substitute(own, others | {variable: u}), (), float(t_end)))
+            diagonal.append(
+                _slope(substitute(diagonal_terms, others | {variable: u}), (), float(t_end))
+            )
         except Refusal:
             return None
     steepest = largest(diagonal)

@@ -1,25 +1,28 @@
-"""Polynomials with fractions as coefficients, in which nothing is lost to rounding or to scale."""
+"""Exact arithmetic on polynomials with rational coefficients, which loses nothing to rounding."""
 
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import NDArray
 
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import polynomial_degree
 
-type Series = Any
-"""An array of fractions: the coefficients by rising power."""
+type Polynomial = NDArray[np.object_]
+"""The coefficients by rising power, as an array of fractions."""
 
 _MAX_EXPANDED_DEGREE = 128
 _ACCURACY = Fraction(1, 2**50)
 
 
-def coefficients(expr: sympy.Expr, values: Mapping[Any, Sequence[float]]) -> Series:
-    """Of the polynomial in s that `expr` becomes when each symbol is the one given in `values`."""
+def coefficients(expr: sympy.Expr, values: Mapping[sympy.Symbol, Sequence[float]]) -> Polynomial:
+    """The polynomial in one variable that `expr` becomes when its symbols are such polynomials.
+
+    `values` has the coefficients of each symbol's polynomial.
+    """
     if expr in values:
         return np.array([Fraction(each) for each in values[expr]])
     if expr.is_number:
@@ -35,7 +38,7 @@ def coefficients(expr: sympy.Expr, values: Mapping[Any, Sequence[float]]) -> Ser
 
 
 def expanded_degree(expr: sympy.Expr, variables: Sequence[sympy.Symbol]) -> int | None:
-    """The degree along a generic line, after terms have cancelled; None if it cannot be had."""
+    """The degree along a generic line, after terms have cancelled, or None if it is unknown."""
     written = polynomial_degree(expr, variables)
     if written is None or written > _MAX_EXPANDED_DEGREE or expr.has(sympy.Piecewise):
         return None
@@ -46,8 +49,8 @@ def expanded_degree(expr: sympy.Expr, variables: Sequence[sympy.Symbol]) -> int 
     return len(coefficients(expr, line)) - 1
 
 
-def maximum(series: Series) -> float:
-    """The supremum over the real line."""
+def maximum(series: Polynomial) -> float:
+    """The supremum of a polynomial over the real line."""
     degree = len(series) - 1
     if degree == 0:
         return float(series[0])
@@ -69,7 +72,7 @@ def maximum(series: Series) -> float:
     return float(high)
 
 
-def _height_at_critical_points(series: Series) -> Fraction:
+def _height_at_critical_points(series: Polynomial) -> Fraction:
     """A value that the polynomial takes, and nearly always its largest."""
     degree = len(series) - 1
     # Centred on the mean of its roots, a polynomial such as (u - 1e6)**4 keeps them apart.
@@ -83,7 +86,7 @@ def _height_at_critical_points(series: Series) -> Fraction:
     return max(np.polyval(centred[::-1], roots).max(), series[0])
 
 
-def _reaches(series: Series, height: Fraction) -> bool:
+def _reaches(series: Polynomial, height: Fraction) -> bool:
     """Whether the polynomial takes this value, by the signs of its Sturm chain at ±∞."""
     polynomial = np.polynomial.polynomial
     chain = [polynomial.polysub(series, [height]), series[1:] * np.arange(1, len(series))]

@@ -1,10 +1,17 @@
-"""The supremum of the slope of f(u, p) in u, over all real u and all p in a box."""
+"""The supremum of a derivative over all states, for one function and for a system's Jacobian.
+
+It is exact for many polynomials. Any other function is sampled over sixty orders of magnitude, and
+closely around its breakpoints, which are the values at which it may jump, peak or blow up.
+
+A feature that is narrower than any grid still lies where something inside the formula changes sign.
+In tanh(1e6*(u - 3)) that is u - 3, and in exp(-1e6*(u*u - 6*u + 9)) it is the derivative of the
+exponent.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import sympy
@@ -14,19 +21,21 @@ from fespde.expressions.algebra import substitute
 from fespde.expressions.calculus import derivative, polynomial_degree, rounding_scale
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import t, u
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, Ints
 
-type Box = Mapping[sympy.Symbol, tuple[float, float]]
+type Ranges = Mapping[sympy.Symbol, tuple[float, float]]
+"""The interval over which each symbol other than the variable runs."""
 
 ROUNDING = 4 * np.finfo(float).eps
+"""The relative error that evaluating a formula is assumed to have."""
 _MAX_EXACT_DEGREE = 16
 _OFFSETS = np.outer([-1, 1], np.logspace(-13, 0, 79)).ravel()
 
 
-def exact_slope(f: sympy.Expr, u: sympy.Symbol, box: Box) -> float | None:
-    """The supremum where the slope is a polynomial in u that is affine in each other symbol.
+def exact_slope(f: sympy.Expr, u: sympy.Symbol, box: Ranges) -> float | None:
+    """The supremum of df/du if that is a polynomial in u and affine in each other symbol.
 
-    Such a slope is largest at a corner of the box. Any other gives None.
+    Such a derivative is largest at a corner of the box. For any other, the result is None.
     """
     if polynomial_degree(f, [u]) is None:
         return None
@@ -45,14 +54,17 @@ def exact_slope(f: sympy.Expr, u: sympy.Symbol, box: Box) -> float | None:
         return None
 
 
-def surroundings(f: sympy.Expr, variable: sympy.Symbol, t_end: float) -> Box:
-    """A range for each of f's other symbols, where the caller knows of none."""
+def surroundings(f: sympy.Expr, variable: sympy.Symbol, t_end: float) -> Ranges:
+    """A default range for each of f's symbols other than `variable`."""
     others = sorted(f.free_symbols - {variable, t}, key=str)
     return dict.fromkeys(others, (-2.0, 2.0)) | {t: (0.0, t_end)}
 
 
-def lattice(box: Box, count: int) -> Floats:
-    """About `count` points (len(box), k): a grid with the corners, and as many off any grid."""
+def lattice(box: Ranges, count: int) -> Floats:
+    """About `count` points in the box, with shape (len(box), k).
+
+    Half of them form a grid that includes the corners, and the other half are scattered at random.
+    """
     if not box:
         return np.empty((0, 1))
     low, high = np.array(list(box.values()), dtype=float).T[:, :, None]
@@ -64,15 +76,15 @@ def lattice(box: Box, count: int) -> Floats:
 
 
 def _around(centres: Floats) -> tuple[Floats, Floats]:
-    """Points that close in on each breakpoint, and how extreme each is, from 0 to 3."""
+    """Points that close in on each breakpoint, and how close each comes on a scale from 0 to 3."""
     points = np.repeat(centres[:, :, None], len(_OFFSETS), axis=2)
     points[0] *= 1 + _OFFSETS
     reach = np.tile((-np.log10(np.abs(_OFFSETS)) - 1) / 4, centres.shape[1])
     return points.reshape(len(centres), -1), reach
 
 
-def jump_sizes(f: sympy.Expr, u: sympy.Symbol, box: Box) -> Floats:
-    """f(u+) - f(u-) at the jumps and poles that sampling finds."""
+def jump_sizes(f: sympy.Expr, u: sympy.Symbol, box: Ranges) -> Floats:
+    """The differences f(u+) − f(u−) at the jumps and poles that sampling finds."""
     if not can_jump(f, u):
         return np.empty(0)
     box = {symbol: box[symbol] for symbol in box if symbol in f.free_symbols}
@@ -89,8 +101,8 @@ def jump_sizes(f: sympy.Expr, u: sympy.Symbol, box: Box) -> Floats:
         return near[np.abs(near) > noise + 0.9 * np.abs(far)]
 
 
-def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Box, limit: float = math.inf) -> float:
-    """The supremum over |u| <= limit as far as sampling can tell; NaN if f is defined nowhere."""
+def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Ranges, limit: float = math.inf) -> float:
+    """The supremum of df/du over |u| <= limit, as sampled. It is NaN if f is defined nowhere."""
     f = terms_with(f, u)
     if np.any(jump_sizes(f, u, box) > 0):
         return math.inf
@@ -117,7 +129,7 @@ def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Box, limit: float = math.
     if keeps_growing(*(lower[reach <= tier].max() for tier in (1, 2, 4))):
         return math.inf
     starts = points[:, [*_peaks(np.where(reach <= 1, lower, -np.inf)), np.argmax(lower)]]
-    if box:  # a peak in space or time that the few places above may have missed
+    if box:  # The few places above may have missed a peak in space or time.
         dense = lattice(box, 8192)
         scans = [np.vstack([np.full(dense.shape[1], at), dense]) for at in (starts[0, 0], 0, 1, -1)]
         scan = np.hstack(scans)
@@ -132,7 +144,7 @@ def sampled_slope(f: sympy.Expr, u: sympy.Symbol, box: Box, limit: float = math.
 
 
 def terms_with(f: sympy.Expr, u: sympy.Symbol) -> sympy.Expr:
-    """f without the terms of its sum that are free of u."""
+    """The sum of those terms of f that depend on u."""
     return sympy.Add(*(term for term in sympy.Add.make_args(f) if term.has(u)))
 
 
@@ -143,14 +155,14 @@ def keeps_growing(first: float, second: float, third: float) -> bool:
     return third - second > max(0.01 * third, 0.3 * (second - first))
 
 
-def _peaks(values: Floats, count: int = 8) -> Any:
+def _peaks(values: Floats, count: int = 8) -> Ints:
     """The positions of the highest local maxima."""
     padded = np.pad(values, 1, constant_values=-np.inf)
     positions = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
     return positions[np.argsort(-values[positions], kind="stable")[:count]]
 
 
-def _climb(height: Callable[[Floats], Floats], starts: Floats, box: Box) -> Floats:
+def _climb(height: Callable[[Floats], Floats], starts: Floats, box: Ranges) -> Floats:
     """Move each start uphill, trying steps of all lengths along each axis and across them."""
     low, high = np.array([(-np.inf, np.inf), *box.values()], dtype=float).T[:, :, None, None]
     lengths = np.outer([-1, 1], np.logspace(-13, -1, 73)).ravel()
@@ -167,10 +179,11 @@ def _climb(height: Callable[[Floats], Floats], starts: Floats, box: Box) -> Floa
 
 _HALF_LINE = np.unique(np.concatenate([np.logspace(-30, 30, 361), np.logspace(-2, 3, 400)]))
 LINE = np.concatenate([-_HALF_LINE[::-1], [0.0], _HALF_LINE])
+"""The values of the variable at which a function is sampled."""
 
 _MAX_INDICATORS = 48
 _MAX_ZEROS = 64
-_EDGED = (sympy.asin, sympy.acos, sympy.atanh, sympy.acosh)
+_WITH_BOUNDED_DOMAIN = (sympy.asin, sympy.acos, sympy.atanh, sympy.acosh)
 _STEPS = (sympy.sign, sympy.floor, sympy.ceiling, sympy.tan, sympy.atan2, sympy.Rel)
 
 
@@ -183,11 +196,13 @@ def can_jump(f: sympy.Expr, u: sympy.Symbol) -> bool:
 def can_be_singular(f: sympy.Expr, u: sympy.Symbol) -> bool:
     """Whether f can jump, or has a root or a logarithm whose slope may be infinite somewhere."""
     roots = (node.base for node in f.atoms(sympy.Pow) if not node.exp.is_Integer)
-    return can_jump(f, u) or any(node.has(u) for node in (*f.atoms(*_EDGED, sympy.log), *roots))
+    return can_jump(f, u) or any(
+        node.has(u) for node in (*f.atoms(*_WITH_BOUNDED_DOMAIN, sympy.log), *roots)
+    )
 
 
-def _indicators(node: sympy.Basic, u: sympy.Symbol) -> Iterator[sympy.Expr]:
-    """Expressions whose changes of sign matter to one node."""
+def _sign_indicators(node: sympy.Basic, u: sympy.Symbol) -> Iterator[sympy.Expr]:
+    """The expressions that change sign where one node jumps, peaks or leaves its domain."""
     if node.is_Relational:
         yield node.lhs - node.rhs
     elif node.func in (sympy.Min, sympy.Max):
@@ -196,7 +211,7 @@ def _indicators(node: sympy.Basic, u: sympy.Symbol) -> Iterator[sympy.Expr]:
         yield sympy.sin(sympy.pi * node.args[0], evaluate=False)
     elif node.func is sympy.tan:
         yield sympy.cos(node.args[0], evaluate=False)
-    elif node.func in _EDGED:
+    elif node.func in _WITH_BOUNDED_DOMAIN:
         yield from (node.args[0] - 1, node.args[0] + 1)
     elif node.is_Pow or (node.is_Function and not (node.is_Piecewise or node.is_Boolean)):
         for operand in node.args:
@@ -206,9 +221,12 @@ def _indicators(node: sympy.Basic, u: sympy.Symbol) -> Iterator[sympy.Expr]:
 
 
 def breakpoints(f: sympy.Expr, symbols: tuple[sympy.Symbol, ...], places: Floats) -> Floats:
-    """Points (len(symbols), k): u, the first symbol, at a breakpoint, and the others at a place."""
+    """The points, with shape (len(symbols), k), at which f may jump, peak or blow up.
+
+    The first symbol is the variable. The others take their values from the columns of `places`.
+    """
     u = symbols[0]
-    found = (each for node in sympy.preorder_traversal(f) for each in _indicators(node, u))
+    found = (each for node in sympy.preorder_traversal(f) for each in _sign_indicators(node, u))
     indicators = [each for each in dict.fromkeys(found) if each.has(u) and each != u]
     zero = np.vstack([np.zeros(places.shape[1]), places])
     zeros = [_zeros(each, symbols, places) for each in indicators[:_MAX_INDICATORS]]
@@ -216,6 +234,7 @@ def breakpoints(f: sympy.Expr, symbols: tuple[sympy.Symbol, ...], places: Floats
 
 
 def _zeros(indicator: sympy.Expr, symbols: tuple[sympy.Symbol, ...], places: Floats) -> Floats:
+    """The points at which an indicator changes sign, found by subdividing the intervals of LINE."""
     evaluate = to_numpy(indicator, symbols)
     signs = np.sign(evaluate(LINE, *places[:, :, None])).reshape(-1, len(LINE))
     place, left = np.nonzero(np.abs(np.diff(signs, axis=1)) > 0)
@@ -232,13 +251,16 @@ def _zeros(indicator: sympy.Expr, symbols: tuple[sympy.Symbol, ...], places: Flo
 
 
 def growth_by_terms(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> float:
-    """The degree q of the fastest term, whatever its factor; NaN if sampling cannot tell."""
+    """The degree q of the fastest growing term, however small its factor is.
+
+    It is NaN if sampling cannot tell.
+    """
     terms = [term.as_coeff_Mul()[1] for term in sympy.Add.make_args(f) if term.has(*variables)]
     powers = [polynomial_degree(e, variables) or growth_exponent(e, variables) for e in terms]
     return float(np.max([1, *powers]))
 
 
-def has_rising_leading_term(f: sympy.Expr, box: Box) -> bool:
+def has_rising_leading_term(f: sympy.Expr, box: Ranges) -> bool:
     """Whether f's polynomial terms outgrow the others, and have a slope with no upper bound."""
     terms = sympy.Add.make_args(f)
     polynomial = sympy.Add(*(term for term in terms if polynomial_degree(term, [u])))
@@ -248,11 +270,12 @@ def has_rising_leading_term(f: sympy.Expr, box: Box) -> bool:
 
 
 def is_locally_lipschitz(f: sympy.Expr, variable: sympy.Symbol) -> bool:
+    """Whether sampling finds neither a jump nor an infinite derivative in `variable`."""
     if not can_be_singular(f, variable):
         return True
     box = surroundings(f, variable, 1.0)
-    slopes = (sampled_slope(side, variable, box, limit=20) for side in (f, -f))
-    return math.inf not in slopes and not _has_cusp(f, variable, box)
+    suprema = (sampled_slope(side, variable, box, limit=20) for side in (f, -f))
+    return math.inf not in suprema and not _has_cusp(f, variable, box)
 
 
 def steepest_partial(pairs: Iterable[tuple[sympy.Expr, sympy.Symbol]], t_end: float) -> float:
@@ -271,14 +294,18 @@ def steepest_partial(pairs: Iterable[tuple[sympy.Expr, sympy.Symbol]], t_end: fl
 
 
 def _renamed(f: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-    """With u for `variable` and the others numbered, so that a lattice's rows are judged once."""
+    """The terms of f that have `variable`, with u in its place and the other symbols numbered.
+
+    Equations of a system that differ only in the names of their variables thus become equal, and
+    are judged once.
+    """
     f = terms_with(f, variable)
     others = sorted(f.free_symbols - {variable, t}, key=str)
     names = {symbol: sympy.Symbol(f"#{k}", real=True) for k, symbol in enumerate(others)}
     return substitute(f, names | {variable: u})
 
 
-def _has_cusp(f: sympy.Expr, u: sympy.Symbol, box: Box) -> bool:
+def _has_cusp(f: sympy.Expr, u: sympy.Symbol, box: Ranges) -> bool:
     """Whether |slope| grows without bound towards a breakpoint, wherever that lies."""
     box = {symbol: box[symbol] for symbol in box if symbol in f.free_symbols}
     slope, symbols = derivative(f, u), (u, *box)
@@ -295,7 +322,7 @@ def _has_cusp(f: sympy.Expr, u: sympy.Symbol, box: Box) -> bool:
 
 
 type Jacobian = Callable[[float, Floats], Floats]
-"""From a time and states (k, n) to the matrices (k, rows, n)."""
+"""A function from a time and states of shape (k, n) to matrices of shape (k, rows, n)."""
 
 _RADII = np.array([0.03, 0.3, 0.6, 1, 2, 4, 10, 30, 1e2, 1e3, 1e4, 1e5, 1e6])
 
@@ -303,7 +330,7 @@ _RADII = np.array([0.03, 0.3, 0.6, 1, 2, 4, 10, 30, 1e2, 1e3, 1e4, 1e5, 1e6])
 def jacobian_entries(
     functions: Sequence[sympy.Expr], variables: Sequence[sympy.Symbol]
 ) -> dict[tuple[int, int], sympy.Expr]:
-    """The derivatives by row and column, without those in a variable that a row lacks."""
+    """The entries of the Jacobian by row and column, without those that are plainly zero."""
     columns = {symbol: column for column, symbol in enumerate(variables)}
     return {
         (row, columns[symbol]): derivative(function, symbol)
@@ -330,7 +357,10 @@ def numpy_jacobian(functions: Sequence[sympy.Expr], variables: Sequence[sympy.Sy
 
 
 def growth_exponent(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> float:
-    """1 plus the power by which the gradient grows far out; NaN if f ends before 1e12."""
+    """The power by which f grows far from 0, which is 1 plus the power of its gradient.
+
+    It is NaN if f is undefined at states of size 1e12.
+    """
     rng = np.random.default_rng(0)
     symbols = (*variables, *sorted(f.free_symbols - set(variables), key=str))
     shape, decades = (len(variables), 1, 128), np.append(np.linspace(0, 12, 49), range(18, 102, 6))
@@ -351,26 +381,27 @@ def growth_exponent(f: sympy.Expr, variables: Sequence[sympy.Symbol]) -> float:
 
 
 def logarithmic_norm(matrices: Floats) -> Floats:
-    """The largest eigenvalue of each symmetric part."""
+    """The largest eigenvalue of each matrix's symmetric part."""
     return np.linalg.eigvalsh(matrices / 2 + matrices.mT / 2)[..., -1]
 
 
 def spectral_norm(matrices: Floats) -> Floats:
-    """The largest singular value of each."""
+    """The largest singular value of each matrix."""
     return np.sqrt(np.linalg.eigvalsh(matrices.mT @ matrices)[..., -1])
 
 
 def sampled_supremum(
     norm: Callable[[Floats], Floats], jacobian: Jacobian, size: int, t_end: float, accuracy: float
 ) -> float:
-    """The largest norm found along rays and by climbing; NaN if the Jacobian is nowhere finite.
+    """The largest norm of the Jacobian that is found along rays from 0, and by climbing from there.
 
-    `accuracy` is the Jacobian's relative error, which must not pass for growth far out.
+    It is NaN if the Jacobian is nowhere finite. `accuracy` is the Jacobian's relative error, which
+    must not be mistaken for growth far from 0.
     """
     rng = np.random.default_rng(0)
 
     def norms(time: float, states: Floats) -> Floats:
-        """Rows: the norm less its error, and the norm."""
+        """Two rows: the norms less their possible error, and the norms themselves."""
         with np.errstate(all="ignore"):
             matrices = np.asarray(jacobian(time, states), dtype=float)
             largest = np.abs(matrices).max(axis=(1, 2))
@@ -392,6 +423,7 @@ def sampled_supremum(
         return math.nan
 
     def climb(limit: float) -> tuple[float, float]:
+        """Climb from the best sample within a radius, and return the two norms at the top."""
         heights = np.where(radii <= limit, table[:, 0], -np.inf)
         moment, index = np.unravel_index(np.argmax(heights), heights.shape)
         time, state, best = times[moment], states[index], table[moment, :, index]

@@ -10,6 +10,7 @@ import sympy
 from fespde.equations.terms import WHOLE_BOUNDARY, Remainder, Term
 from fespde.errors import InputError, suggestion
 from fespde.expressions.description import formula
+from fespde.expressions.functions import ParameterValues
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name, t
 from fespde.mesh.box import Kind
@@ -85,7 +86,7 @@ def flux_terms(field: int, conditions: Sequence[Condition]) -> Iterator[Term]:
 def conditions_by_field(
     boundary: Boundary | Mapping[str, Boundary],
     fields: Sequence[sympy.Symbol],
-    parameters: Mapping[str, float],
+    parameters: ParameterValues,
 ) -> list[tuple[Condition, ...]]:
     """Each field's conditions. A mapping that names a field is by field, and otherwise by part."""
     names = [each.name for each in fields]
@@ -105,7 +106,7 @@ def conditions_by_field(
 
 def parse_boundary(
     boundary: Boundary,
-    parameters: Mapping[str, float],
+    parameters: ParameterValues,
     fields: Sequence[sympy.Symbol],
     whole: str = "boundary",
 ) -> tuple[Condition, ...]:
@@ -136,7 +137,7 @@ def _condition(
     part: str,
     given: object,
     key: str,
-    parameters: Mapping[str, float],
+    parameters: ParameterValues,
     fields: Sequence[sympy.Symbol],
 ) -> Condition:
     if isinstance(given, Flux):

@@ -1,6 +1,5 @@
 """Reading an SPDE's diffusivity, and refusing one that makes it ill-posed."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.coefficient import Values
 from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.functions import ParameterValues
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, MATERIAL, OPERATORS, u
 
 _MOST_VALUES = 2**18
 
 
-def parsed_diffusivity(source: Any, parameters: Mapping[str, float]) -> Any:
+def parsed_diffusivity(source: Any, parameters: ParameterValues) -> Any:
     """An expression, or a symmetric matrix of them."""
     key = "diffusivity"
 

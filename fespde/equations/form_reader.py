@@ -1,6 +1,6 @@
 """From a `WeakForm`'s functions to its terms. They are called on a mesh that is only a symbol."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from fespde.expressions.algebra import Refusal
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
 from fespde.expressions.description import function_name
 from fespde.expressions.from_ufl import from_ufl
-from fespde.expressions.functions import numbers_and_coefficients
+from fespde.expressions.functions import ParameterValues, numbers_and_coefficients
 from fespde.expressions.source import is_function, shown
 from fespde.expressions.symbols import MATERIAL, NORMAL, increment, t, with_gradients
 from fespde.expressions.tracing import argument_names
@@ -26,7 +26,7 @@ _EXAMPLE = {"drift": "-ufl.dot(ufl.grad(u), ufl.grad(v))*dx", "diffusion": "u*dW
 
 
 def read_forms(
-    drift: Any, diffusion: Any, fields: Sequence[Field], parameters: Mapping[str, float]
+    drift: Any, diffusion: Any, fields: Sequence[Field], parameters: ParameterValues
 ) -> tuple[dict[int, Terms | InputError], tuple[int, ...]]:
     """The terms, or why there are none, for each number of coordinates; and the noisy fields."""
     read: dict[int, Terms | InputError] = {}
@@ -104,7 +104,7 @@ class _Setting:
     """The arguments of the user's functions."""
 
     def __init__(
-        self, fields: Sequence[Field], parameters: Mapping[str, float], dimension: int
+        self, fields: Sequence[Field], parameters: ParameterValues, dimension: int
     ) -> None:
         self._fields, self._dimension, cell = fields, dimension, _CELLS[dimension]
         self._parameters = parameters

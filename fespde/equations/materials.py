@@ -8,6 +8,7 @@ from contextlib import suppress
 import sympy
 
 from fespde.errors import InputError
+from fespde.expressions.functions import ParameterValues
 from fespde.expressions.source import is_function
 from fespde.expressions.symbols import MATERIAL
 
@@ -41,7 +42,7 @@ def asks_for_material(source: object) -> bool:
 
 
 def with_material(
-    variables: Mapping[str, sympy.Symbol], source: object, parameters: Mapping[str, float]
+    variables: Mapping[str, sympy.Symbol], source: object, parameters: ParameterValues
 ) -> dict[str, sympy.Symbol]:
     """With `material` too, if the source asks for it and the user gave it no other meaning."""
     free = NAME not in parameters and asks_for_material(source)

@@ -1,1 +1,1 @@
-"""From text or a Python function to SymPy, and from there to NumPy and C."""
+"""Formulas: from text or a Python function to SymPy, and from there to NumPy, UFL and C."""

@@ -8,7 +8,6 @@ import math
 from fractions import Fraction
 from functools import lru_cache
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import sympy
@@ -16,6 +15,7 @@ from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
 from fespde.expressions.evaluation import OPERATIONS, to_numpy
 from fespde.expressions.symbols import OPERATORS
+from fespde.runtime.foreign import SympyClass
 
 MAX_SIZE = 2000
 MAX_DEPTH = 32
@@ -31,11 +31,14 @@ TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Simplify it."
 
 
 class Refusal(Exception):
-    """Why something is no expression, as the rest of a sentence that begins `key = value`."""
+    """Says why something is not a valid expression.
+
+    Its message continues a sentence that begins with the user's argument, as in `drift = "2u"`.
+    """
 
 
-def number(value: Any) -> sympy.Expr:
-    """A double as a number: the simple fraction, or multiple of pi, that rounds to it, if any."""
+def number(value: object) -> sympy.Expr:
+    """A double as an expression: the simple fraction or multiple of π that rounds to it, if any."""
     if not isinstance(value, Real | np.bool_):
         raise Refusal(f"has {value!r}, which is not a real number. Use real numbers.")
     try:
@@ -124,27 +127,27 @@ def checked(expr: sympy.Basic) -> sympy.Basic:
 
 
 def add(*terms: sympy.Basic) -> sympy.Expr:
-    """The sum."""
+    """The sum of the terms."""
     return checked(sympy.Add(*map(value_of, terms)))
 
 
 def multiply(left: sympy.Basic, right: sympy.Basic) -> sympy.Expr:
-    """The product."""
+    """The product of two operands."""
     return checked(value_of(left) * value_of(right))
 
 
 def negate(operand: sympy.Basic) -> sympy.Expr:
-    """The negative."""
+    """The operand with its sign changed."""
     return multiply(sympy.S.NegativeOne, operand)
 
 
 def subtract(left: sympy.Basic, right: sympy.Basic) -> sympy.Expr:
-    """The difference."""
+    """The difference of two operands."""
     return add(left, negate(right))
 
 
 def divide(left: sympy.Basic, right: sympy.Basic) -> sympy.Expr:
-    """The quotient."""
+    """The quotient of two operands."""
     if left.is_Number and right.is_Number and right and (left.is_Float or right.is_Float):
         return checked(left / right)
     return multiply(left, power(right, sympy.S.NegativeOne))
@@ -178,13 +181,13 @@ def power(base: sympy.Basic, exponent: sympy.Basic) -> sympy.Expr:
         exponent = sympy.Float(degree)
     coefficient, rest = base.as_coeff_Mul()
     size = abs(coefficient)
-    if size is not sympy.S.One:  # SymPy would factorise it
+    if size is not sympy.S.One:  # SymPy would split the factor into primes.
         return multiply(power(size, exponent), power(rest if coefficient > 0 else -rest, exponent))
     return checked(sympy.Pow(base, exponent))
 
 
-def call(function: Any, *operands: sympy.Basic) -> sympy.Expr:
-    """One of the language's functions, applied."""
+def call(function: SympyClass, *operands: sympy.Basic) -> sympy.Expr:
+    """One of the language's functions, applied to operands. Of numbers it gives a number."""
     arguments = [value_of(operand) for operand in operands]
     if function in OPERATORS:
         return checked(function(*arguments))
@@ -204,17 +207,18 @@ def call(function: Any, *operands: sympy.Basic) -> sympy.Expr:
     return checked(function(*arguments, evaluate=False))
 
 
-def _decimal(constant: sympy.Expr) -> sympy.Rational:
+def _as_decimal_fraction(constant: sympy.Expr) -> sympy.Rational:
+    """The exact fraction that a constant's shortest decimal form stands for."""
     return sympy.Rational(*Fraction(repr(constant_value(constant))).as_integer_ratio())
 
 
 def _exponential(argument: sympy.Expr) -> sympy.Expr:
-    """exp, in a form that SymPy leaves alone when it evaluates it again in a product."""
+    """The exponential, in a form that SymPy leaves alone when it meets it again in a product."""
     terms, powers = [], sympy.S.One
     for term in sympy.Add.make_args(argument):
         constant, rest = term.as_independent(*term.free_symbols, as_Add=False)
-        if term.is_number:  # exp(800.1 - u) would become inf * exp(-u)
-            terms.append(_decimal(term) if term.has(sympy.Float) else term)
+        if term.is_number:  # With a Float, exp(800.1 - u) would become inf * exp(-u).
+            terms.append(_as_decimal_fraction(term) if term.has(sympy.Float) else term)
         elif rest.func is sympy.log:
             powers = multiply(powers, power(rest.args[0], constant))
         else:
@@ -222,8 +226,12 @@ def _exponential(argument: sympy.Expr) -> sympy.Expr:
     return multiply(powers, sympy.exp(sympy.Add(*terms)))
 
 
-def compare(relation: Any, left: sympy.Basic, right: sympy.Basic) -> sympy.Basic:
-    """A condition such as left < right. SymPy allows no `where` in one, so each is split up."""
+def compare(relation: SympyClass, left: sympy.Basic, right: sympy.Basic) -> sympy.Basic:
+    """A condition such as left < right.
+
+    SymPy allows no `where` inside a condition, so such a condition is split into one for each
+    branch.
+    """
     left, right = value_of(left), value_of(right)
     if left.is_number and right.is_number:
         return sympy.S(bool(OPERATIONS[relation](constant_value(left), constant_value(right))))
@@ -231,7 +239,7 @@ def compare(relation: Any, left: sympy.Basic, right: sympy.Basic) -> sympy.Basic
         return compare(sympy.Lt if relation is sympy.Gt else sympy.Le, right, left)
     choices = left.atoms(sympy.Piecewise) | right.atoms(sympy.Piecewise)
     if not choices:
-        if not (left.is_number or right.is_number):  # SymPy may swap such sides for ever
+        if not (left.is_number or right.is_number):  # SymPy may swap such sides for ever.
             return compare(relation, subtract(left, right), sympy.S.Zero)
         return checked(relation(left, right, evaluate=False))
     if len(choices) > MAX_CHOICES_IN_CONDITION:
@@ -246,8 +254,8 @@ def compare(relation: Any, left: sympy.Basic, right: sympy.Basic) -> sympy.Basic
     return connect(sympy.Or, connect(sympy.And, condition, holds), otherwise)
 
 
-def connect(connective: Any, *conditions: sympy.Basic) -> sympy.Basic:
-    """And, Or or Not of conditions."""
+def connect(connective: SympyClass, *conditions: sympy.Basic) -> sympy.Basic:
+    """The And, Or or Not of conditions."""
     if not all(map(is_condition, conditions)):
         raise Refusal("has a number where a condition belongs. Write one like (x > 0) and (x < 1).")
     return checked(connective(*conditions))
@@ -263,7 +271,7 @@ def where(condition: sympy.Basic, chosen: sympy.Basic, other: sympy.Basic) -> sy
     return checked(sympy.Piecewise((chosen, condition), (other, True), evaluate=False))
 
 
-def build(head: Any, *operands: sympy.Basic) -> sympy.Basic:
+def build(head: SympyClass, *operands: sympy.Basic) -> sympy.Basic:
     """The node with one of the language's SymPy classes as its head."""
     if head is sympy.Add:
         return add(*operands)
@@ -286,7 +294,7 @@ def build(head: Any, *operands: sympy.Basic) -> sympy.Basic:
 
 
 def substitute(expr: sympy.Basic, values: dict[sympy.Basic, sympy.Basic]) -> sympy.Basic:
-    """Like `xreplace`, but the result stays in the language."""
+    """The expression with some nodes replaced, as by `xreplace`, but kept inside the language."""
     if expr in values:
         return values[expr]
     operands = tuple(substitute(operand, values) for operand in expr.args)

@@ -1,14 +1,19 @@
-"""Expressions as C on the `vec` type of native/simd.h."""
+"""Expressions as C, with their numbers taken out so that one compiled kernel serves all values.
+
+The C works on the `vec` type of runtime/simd.h. Numbers are also taken out before an expression is
+written as UFL, since FFCx compiles that to C.
+"""
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 from sympy import S
 
 from fespde.expressions.algebra import constant_value, is_condition
 from fespde.expressions.primitives import BY_HEAD, Primitive
+from fespde.runtime.foreign import SympyClass
 from fespde.runtime.library import has_vector_function
 
 _EXTREMES = {sympy.Min: "v_min", sympy.Max: "v_max"}
@@ -16,10 +21,10 @@ _CONNECTIVES = {sympy.And: " & ", sympy.Or: " | "}
 
 
 def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str], cast: str = "") -> str:
-    """C of type `vec`. `names` holds the C for each symbol, of type `vec` or `double`.
+    """A C expression of type `vec`. `names` has the C for each symbol, a `vec` or a `double`.
 
-    Only those names and numbers are written, so no text of the user's reaches the compiler.
-    `cast` goes before each number.
+    Only those names and numbers are written, so no text of the user's reaches the compiler. `cast`
+    is written before each number.
     """
 
     def vector(node: sympy.Expr) -> str:
@@ -69,6 +74,7 @@ def to_c(expression: sympy.Expr, names: Mapping[sympy.Symbol, str], cast: str = 
 
 
 def _template(row: Primitive) -> str:
+    """The C for a call of a primitive, with a pair of braces for each argument."""
     if row.in_c is not None:
         return row.in_c
     if has_vector_function(row.name):
@@ -77,40 +83,50 @@ def _template(row: Primitive) -> str:
 
 
 _MOST_FILLED_DEGREE = 5
+"""Up to this degree, a polynomial is written with all its lower powers."""
 
 
 class _Shape(NamedTuple):
+    """An expression in the standard form that `Numbers` describes."""
+
     text: str
-    """The same for all values of its numbers."""
-    head: Any
-    """A SymPy class, or with no parts a leaf or a number."""
+    """The key by which operands are sorted. It is the same for all values of the numbers."""
+    head: SympyClass
+    """The node's SymPy class. In a shape without parts it is a symbol, an exponent or a float."""
     parts: tuple["_Shape", ...] = ()
 
 
 class Numbers:
-    """The numbers of the expressions that one kernel is made of."""
+    """The numbers that have been taken out of the expressions of one kernel.
+
+    What is left of an expression must not show what SymPy made of those numbers, so it is brought
+    into a standard form. Each term gets a factor, even if that is 1. A polynomial gets all its
+    lower powers, and a function's argument gets a constant, even if those are 0. Operands are
+    sorted by what is left of them. Exponents stay, since they decide the code.
+    """
 
     def __init__(self) -> None:
         self.values: dict[sympy.Symbol, float] = {}
-        """By the symbols that stand for them, in the order of their subscripts."""
+        """The numbers by the symbols that stand for them, in the order of their subscripts."""
 
     def taken_from(self, expression: sympy.Expr) -> sympy.Expr:
-        """With new symbols for its numbers. It is only for writing out, as C or as UFL."""
+        """The expression with new symbols for its numbers, only to be written as C or as UFL."""
         return self._built(_sum(S(expression)))
 
     def taken_from_terms(self, expression: sympy.Expr) -> list[sympy.Expr]:
-        """The same, term by term."""
+        """The terms of the expression, with new symbols for their numbers."""
         return [self._built(each) for each in _terms(S(expression))]
 
     def add(self, value: float) -> sympy.Symbol:
+        """Keep one more number, and return the symbol that stands for it."""
         self.values[symbol := sympy.Symbol(f"number[{len(self.values)}]", real=True)] = value
         return symbol
 
     def names(self, template: str) -> dict[sympy.Symbol, str]:
-        """For `to_c`. The template takes a number's subscript."""
+        """The C for each symbol, as `to_c` takes it. The template is given the subscript."""
         return {symbol: template.format(k) for k, symbol in enumerate(self.values)}
 
-    def _built(self, shape: _Shape) -> Any:
+    def _built(self, shape: _Shape) -> sympy.Basic:
         if not shape.parts:
             return self.add(shape.head) if isinstance(shape.head, float) else shape.head
         parts = [self._built(each) for each in shape.parts]
@@ -120,12 +136,12 @@ class Numbers:
 
 
 def outline(expression: sympy.Expr) -> str:
-    """Text that is the same for all values of its numbers, to sort by."""
+    """A key to sort expressions by, which is the same for all values of their numbers."""
     return _sum(S(expression)).text
 
 
 def _factored(term: sympy.Expr) -> tuple[float, sympy.Expr]:
-    """Its number, and the rest."""
+    """A term's numerical factor, and the product of its other factors."""
     factor, others = 1.0, []
     for each in sympy.Mul.make_args(term):
         if each.is_number:
@@ -140,6 +156,7 @@ def _factored(term: sympy.Expr) -> tuple[float, sympy.Expr]:
 
 
 def _coefficients(expression: sympy.Expr) -> dict[sympy.Expr, float]:
+    """The numerical coefficient of each term of a sum, by the rest of the term."""
     found: dict[sympy.Expr, float] = {}
     for factor, rest in map(_factored, sympy.Add.make_args(expression)):
         for each, inner in (_coefficients(rest) if rest.is_Add else {rest: 1.0}).items():
@@ -148,25 +165,29 @@ def _coefficients(expression: sympy.Expr) -> dict[sympy.Expr, float]:
 
 
 def _terms(expression: sympy.Expr, with_constant: bool = False) -> list[_Shape]:
+    """The terms of a sum in standard form. `with_constant` adds a constant term even if it is 0."""
     coefficients = _coefficients(expression)
     constant, terms = coefficients.pop(S.One, None), []
     polynomials: dict[sympy.Expr, dict[int, float]] = {}
     for rest, factor in coefficients.items():
         base, degree = _power(rest)
         if _is_variable(base) and degree.is_Integer and 0 < degree <= _MOST_FILLED_DEGREE:
-            own = polynomials.setdefault(base, {})
-            own[int(degree)] = own.get(int(degree), 0.0) + factor  # |x|³ has two spellings
+            by_degree = polynomials.setdefault(base, {})
+            by_degree[int(degree)] = (
+                by_degree.get(int(degree), 0.0) + factor
+            )  # |x|³ has two spellings.
         else:
             terms.append(_joined(sympy.Mul, [_number(factor), *_factors(rest)]))
     for place, base in enumerate(sorted(polynomials, key=lambda each: _operand(each).text)):
-        own = polynomials[base] | ({0: constant or 0.0} if place == 0 else {})
-        terms.append(_horner(_operand(base), own))
+        by_degree = polynomials[base] | ({0: constant or 0.0} if place == 0 else {})
+        terms.append(_horner(_operand(base), by_degree))
     if not polynomials and (with_constant or constant is not None):
         terms.append(_number(constant or 0.0))
     return _sorted(terms)
 
 
 def _horner(variable: _Shape, coefficients: dict[int, float]) -> _Shape:
+    """A polynomial in Horner's form, from its coefficients by degree."""
     shape = _number(coefficients[degree := max(coefficients)])
     for power in reversed(range(degree)):
         shape = _joined(sympy.Mul, [shape, variable])
@@ -176,7 +197,7 @@ def _horner(variable: _Shape, coefficients: dict[int, float]) -> _Shape:
 
 
 def _power(product: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
-    """Its base and its exponent. SymPy writes |x|³ as x²|x|."""
+    """The base and the exponent of a power. SymPy's x²|x| counts as |x|³."""
     if product.is_Mul and len(product.args) == 2:
         for size, other in (product.args, product.args[::-1]):
             base, exponent = _power(other)
@@ -186,6 +207,7 @@ def _power(product: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
 
 
 def _is_variable(node: sympy.Expr) -> bool:
+    """Whether a node is a symbol or the absolute value of one."""
     return bool((node.args[0] if node.func is sympy.Abs else node).is_Symbol)
 
 
@@ -200,10 +222,10 @@ def _factors(product: sympy.Expr) -> list[_Shape]:
 
 @lru_cache(maxsize=4096)
 def _operand(node: sympy.Basic) -> _Shape:
-    """A factor, a power's base or a condition."""
+    """The standard form of a factor, of a power's base or of a condition."""
     if node.is_Symbol or node in (sympy.true, sympy.false):
         return _Shape(node.name if node.is_Symbol else str(node), node)
-    if isinstance(node, sympy.Tuple):  # a branch, and its condition
+    if isinstance(node, sympy.Tuple):  # This is a branch of a Piecewise, with its condition.
         return _joined(sympy.Tuple, [_sum(node[0]), _operand(node[1])])
     if node.is_Piecewise:
         return _joined(node.func, [*map(_operand, node.args)])
@@ -223,6 +245,7 @@ def _operand(node: sympy.Basic) -> _Shape:
 
 
 def _call(node: sympy.Basic) -> _Shape:
+    """The standard form of a call of a function."""
     parts = [_sum(each, with_constant=True) for each in node.args]
     return _joined(node.func, _sorted(parts) if node.func in (sympy.Min, sympy.Max) else parts)
 
@@ -231,7 +254,7 @@ def _number(value: float) -> _Shape:
     return _Shape("#", value)
 
 
-def _joined(head: Any, parts: list[_Shape]) -> _Shape:
+def _joined(head: SympyClass, parts: list[_Shape]) -> _Shape:
     return _Shape(f"{head.__name__}({','.join(each.text for each in parts)})", head, tuple(parts))
 
 

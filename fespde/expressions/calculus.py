@@ -1,9 +1,13 @@
-"""Derivatives, degrees and rounding errors of expressions, each by one walk of the tree."""
+"""Derivatives, degrees and rounding errors of expressions, and vector calculus on them.
+
+Each is found by one walk of the tree. SymPy's own calculus is not used, since it rewrites and
+evaluates what it is given. The operators grad, dot, div and laplace are written out for a number of
+dimensions, and a divergence is kept apart so that it can be integrated by parts.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import sympy
 from sympy import S
@@ -26,7 +30,8 @@ from fespde.expressions.symbols import (
 )
 
 
-def _branches(*branches: tuple[sympy.Expr, Any]) -> sympy.Expr:
+def _branches(*branches: tuple[sympy.Expr, sympy.Basic]) -> sympy.Expr:
+    """A Piecewise of pairs (value, condition), without the branches that cannot be taken."""
     possible = [branch for branch in branches if branch[1] is not sympy.false]
     if possible[0][1] is sympy.true or len({value for value, _ in possible}) == 1:
         return possible[0][0]
@@ -34,7 +39,7 @@ def _branches(*branches: tuple[sympy.Expr, Any]) -> sympy.Expr:
 
 
 def _selected(expr: sympy.Expr, walk: Callable[[sympy.Expr], sympy.Expr]) -> sympy.Expr:
-    """`walk` of the branch that a `select` picks."""
+    """Apply `walk` to both branches of a `select`, and choose between the results as it does."""
     chosen, other = map(walk, expr.args[1:])
     return chosen if chosen == other else expr.func(expr.args[0], chosen, other)
 
@@ -53,6 +58,7 @@ def _partial(expr: sympy.Expr, position: int) -> sympy.Expr:
 
 
 def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
+    """The derivative of a power in its base (position 0) or in its exponent (position 1)."""
     base, exponent = expr.args
     if base.is_number:
         return expr * call(sympy.log, base) if base != 0 else S.Zero
@@ -62,8 +68,8 @@ def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
         slope = expr * sympy.log(sympy.Abs(base, evaluate=False), evaluate=False)
     if (exponent.is_number and not 0 < constant_value(exponent) < 1) or base.is_positive:
         return slope
-    # Infinite where the base is 0, it would make NaN of the derivative of u*sqrt(abs(u)) there,
-    # and of that of sqrt(max(u, 0)) on a whole half-line.
+    # The derivative is infinite where the base is 0, and is replaced there. Otherwise the chain
+    # rule would give NaN for u*sqrt(abs(u)) at 0, and for sqrt(max(u, 0)) on a whole half-line.
     at_zero = S.Zero
     try:
         if position == 0 and not exponent.is_number:
@@ -74,13 +80,13 @@ def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
 
 
 def _of_extremum(expr: sympy.Expr, walk: Callable[[sympy.Expr], sympy.Expr]) -> sympy.Expr:
-    """`walk` of the operand that a Min or a Max picks."""
+    """Apply `walk` to the operands of a Min or a Max, and choose between the results as it does."""
     half = len(expr.args) // 2
     left, right = (
         expr.func(*part, evaluate=False) for part in (expr.args[:half], expr.args[half:])
     )
     lead = left - right if expr.func is sympy.Max else right - left
-    if lead.has(sympy.Piecewise):  # which a condition cannot hold
+    if lead.has(sympy.Piecewise):  # SymPy allows no Piecewise inside a condition.
         side = sympy.sign(lead, evaluate=False)
         return (1 + side) * walk(left) / 2 + (1 - side) * walk(right) / 2
     ahead = sympy.Ge(lead, 0, evaluate=bool(lead.is_Number))
@@ -89,7 +95,7 @@ def _of_extremum(expr: sympy.Expr, walk: Callable[[sympy.Expr], sympy.Expr]) -> 
 
 @lru_cache(maxsize=4096)
 def derivative(expr: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    """The derivative almost everywhere: jumps count for nothing."""
+    """The derivative almost everywhere, to which a jump contributes nothing."""
     if expr.is_Atom or symbol not in expr.free_symbols:
         return S.One if expr == symbol else S.Zero
     if expr.is_Piecewise:
@@ -104,8 +110,11 @@ def derivative(expr: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     return sympy.Add(*(_partial(expr, k) * d for k, d in enumerate(inner) if d is not S.Zero))
 
 
-def replaced(expr: sympy.Basic, values: Mapping[Any, sympy.Expr]) -> sympy.Basic:
-    """Like `xreplace`, but SymPy evaluates only sums, products and whole powers."""
+def replaced(expr: sympy.Basic, values: Mapping[sympy.Basic, sympy.Expr]) -> sympy.Basic:
+    """The expression with some nodes replaced, as by `xreplace`.
+
+    SymPy evaluates only the sums, products and whole powers among the nodes that are rebuilt.
+    """
     if expr.is_Atom or expr in values or not expr.has_xfree(set(values)):
         return values.get(expr, expr)
     operands = [replaced(operand, values) for operand in expr.args]
@@ -118,7 +127,7 @@ def replaced(expr: sympy.Basic, values: Mapping[Any, sympy.Expr]) -> sympy.Basic
 
 
 def polynomial_degree(expr: sympy.Expr, symbols: Iterable[sympy.Symbol]) -> int | None:
-    """The total degree in `symbols` as written, or None for no polynomial in them.
+    """The total degree in `symbols` as written, or None if it is not a polynomial in them.
 
     Nothing is expanded, so terms that would cancel still count.
     """
@@ -136,7 +145,7 @@ def polynomial_degree(expr: sympy.Expr, symbols: Iterable[sympy.Symbol]) -> int 
             return sum(parts)
         if node.is_Pow and node.exp.is_Integer and node.exp > 0:
             return parts[0] * int(node.exp)
-        # A choice that the symbols have no say in, as in where(x < 1, u, u**3).
+        # A choice is a polynomial if its condition is free of the symbols: where(x < 1, u, u**3).
         if node.is_Piecewise or (isinstance(node, sympy.Tuple) and parts[1] == 0):
             return max(parts)
         return max(parts) if node.func == SELECT.inert and parts[0] == 0 else None
@@ -145,6 +154,7 @@ def polynomial_degree(expr: sympy.Expr, symbols: Iterable[sympy.Symbol]) -> int 
 
 
 def _magnitude(expr: sympy.Expr) -> sympy.Expr:
+    """The absolute value, without an `abs` around what cannot be negative."""
     if expr.is_Number:
         return abs(expr)
     if expr.is_Mul:
@@ -193,7 +203,7 @@ _JUMPS = (sympy.Piecewise, sympy.sign, sympy.floor, sympy.ceiling, sympy.atan2)
 
 
 def written_dimension(*expressions: sympy.Basic) -> int:
-    """The number of dimensions that they are written for; 1 if nothing shows that."""
+    """The number of components of the vectors in the expressions, or 1 if they have none."""
     vectors = (each for expression in expressions for each in expression.atoms(vector))
     return max((len(each.args) for each in vectors), default=1)
 
@@ -201,7 +211,10 @@ def written_dimension(*expressions: sympy.Basic) -> int:
 def source_and_flux(
     expression: sympy.Expr, fields: Sequence[sympy.Symbol], dimension: int
 ) -> tuple[sympy.Expr, Vector]:
-    """s and F with `expression` = s + div F, in the fields and their first derivatives."""
+    """The source s and the flux F for which `expression` = s + div F.
+
+    Both are written in the fields and their first derivatives.
+    """
     expansion = _Expansion(fields, dimension)
     whole = expansion.scalar(expression)
     source, flux = whole, [S.Zero] * dimension
@@ -215,14 +228,14 @@ def source_and_flux(
     source = algebra.substitute(whole, dict.fromkeys(expansion.fluxes, S.Zero))
     for divergence, inner in expansion.fluxes.items():
         factor = derivative(whole, divergence)  # c div F = div(cF) − ∇c · F
-        slopes = expansion.gradient(factor, f"the factor {formula(factor)} of div or laplace")
-        source -= sum(slope * each for slope, each in zip(slopes, inner, strict=True))
+        gradient = expansion.gradient(factor, f"the factor {formula(factor)} of div or laplace")
+        source -= sum(component * each for component, each in zip(gradient, inner, strict=True))
         flux = [total + factor * each for total, each in zip(flux, inner, strict=True)]
     return source, tuple(flux)
 
 
 def pointwise(expression: sympy.Expr, fields: Sequence[sympy.Symbol], dimension: int) -> sympy.Expr:
-    """An expression that is not integrated by parts, in the fields and their first derivatives."""
+    """An expression without a divergence, written in the fields and their first derivatives."""
     if expression.has(div, laplace):
         raise Refusal(
             f"has div or laplace, which only a drift or an auxiliary field may have. {_AUXILIARY}"
@@ -232,12 +245,15 @@ def pointwise(expression: sympy.Expr, fields: Sequence[sympy.Symbol], dimension:
 
 @dataclass(frozen=True)
 class _Expansion:
+    """Writes out the operators of vector calculus in one expression."""
+
     fields: Sequence[sympy.Symbol]
     dimension: int
     fluxes: dict[sympy.Symbol, Vector] = field(default_factory=dict)
-    """F, by the symbol that stands for div F."""
+    """Each flux F that has been met, by the symbol that stands for div F."""
 
     def scalar(self, node: sympy.Basic) -> sympy.Expr:
+        """The expansion of a node that must be a number."""
         if isinstance(value := self._value(node), tuple):
             raise Refusal(
                 f"has the vector {formula(node)} where a number belongs. Use dot(a, b), div(...) "
@@ -246,9 +262,9 @@ class _Expansion:
         return value
 
     def gradient(self, function: sympy.Expr, what: str) -> Vector:
-        """By the chain rule."""
-        slopes = {slope for each in self.fields for slope in gradient_of(each)}
-        if function.free_symbols & {*slopes, *self.fluxes}:
+        """The gradient by the chain rule. `what` names the function in a refusal."""
+        derivatives = {component for each in self.fields for component in gradient_of(each)}
+        if function.free_symbols & {*derivatives, *self.fluxes}:
             raise Refusal(
                 f"needs the gradient of {what}: a derivative that P1 elements cannot hold. "
                 f"{_AUXILIARY}"
@@ -266,6 +282,7 @@ class _Expansion:
         )
 
     def _vector(self, node: sympy.Basic) -> Vector:
+        """The expansion of a node that must be a vector. In one dimension a number will do."""
         value = self._value(node)
         if isinstance(value, tuple):
             return value
@@ -277,6 +294,7 @@ class _Expansion:
         return (value,)
 
     def _value(self, node: sympy.Basic) -> sympy.Expr | Vector:
+        """The expansion of a node, which is a number or a vector."""
         if not node.has(*OPERATORS):
             return node
         if node.func is integral:
@@ -306,6 +324,7 @@ class _Expansion:
         return self._combined(node)
 
     def _combined(self, node: sympy.Basic) -> sympy.Expr | Vector:
+        """The expansion of a node that is not an operator, but has some among its operands."""
         if not (node.is_Add or node.is_Mul):
             return algebra.build(node.func, *map(self.scalar, node.args))
         values = [self._value(each) for each in node.args]

@@ -1,11 +1,13 @@
-"""The names that an expression may use, and how foreign SymPy trees are brought into line."""
+"""The names that a formula may use: functions, constants, variables and parameters.
+
+A user's own SymPy expression is brought into the language here too.
+"""
 
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import sympy
 from sympy import S
@@ -33,6 +35,7 @@ from fespde.expressions.symbols import (
     laplace,
     vector,
 )
+from fespde.runtime.foreign import SympyClass
 
 MAX_DRAW = 9999
 CONSTANTS = {"pi": sympy.pi, "π": sympy.pi, "Pi": sympy.pi, "PI": sympy.pi}
@@ -40,25 +43,26 @@ CONSTANTS |= {"e": sympy.E, "E": sympy.E}
 
 
 @dataclass(frozen=True)
-class Function:
-    """How to build a call, and how many arguments it takes (None: two or more)."""
+class LanguageFunction:
+    """A function that formulas may call. `build` makes the expression for a call."""
 
     build: Callable[..., sympy.Basic]
     arguments: int | None = 1
+    """How many arguments it needs. None stands for two or more."""
     optional: int = 0
-    """How many more it may take."""
+    """How many more arguments it may take."""
 
 
-def _plain(head: Any, arguments: int | None = 1) -> Function:
-    return Function(partial(call, head), arguments)
+def _plain(head: SympyClass, arguments: int | None = 1) -> LanguageFunction:
+    return LanguageFunction(partial(call, head), arguments)
 
 
-def _reciprocal(head: Any) -> Function:
-    return Function(lambda a: divide(S.One, call(head, a)))
+def _reciprocal(head: SympyClass) -> LanguageFunction:
+    return LanguageFunction(lambda a: divide(S.One, call(head, a)))
 
 
-def _logarithm(base: int) -> Function:
-    return Function(lambda a: divide(call(sympy.log, a), call(sympy.log, S(base))))
+def _logarithm(base: int) -> LanguageFunction:
+    return LanguageFunction(lambda a: divide(call(sympy.log, a), call(sympy.log, S(base))))
 
 
 def floor_divide(a: sympy.Basic, b: sympy.Basic) -> sympy.Expr:
@@ -83,16 +87,20 @@ def _heaviside(a: sympy.Basic, at_zero: sympy.Basic = S.Half) -> sympy.Expr:
 FUNCTIONS = {row.name: _plain(row.head, row.arguments) for row in PRIMITIVES} | {
     "min": _plain(sympy.Min, None),
     "max": _plain(sympy.Max, None),
-    "where": Function(algebra.where, 3),
-    "pow": Function(power, 2),
-    "mod": Function(modulo, 2),
-    "sqrt": Function(lambda a: power(a, S.Half)),
-    "hypot": Function(lambda a, b: power(algebra.add(power(a, S(2)), power(b, S(2))), S.Half), 2),
-    "clip": Function(lambda a, low, high: call(sympy.Min, call(sympy.Max, a, low), high), 3),
-    "heaviside": Function(_heaviside, optional=1),
-    "erfc": Function(lambda a: subtract(S.One, call(sympy.erf, a))),
-    "expm1": Function(lambda a: subtract(call(sympy.exp, a), S.One)),
-    "log1p": Function(lambda a: call(sympy.log, algebra.add(S.One, a))),
+    "where": LanguageFunction(algebra.where, 3),
+    "pow": LanguageFunction(power, 2),
+    "mod": LanguageFunction(modulo, 2),
+    "sqrt": LanguageFunction(lambda a: power(a, S.Half)),
+    "hypot": LanguageFunction(
+        lambda a, b: power(algebra.add(power(a, S(2)), power(b, S(2))), S.Half), 2
+    ),
+    "clip": LanguageFunction(
+        lambda a, low, high: call(sympy.Min, call(sympy.Max, a, low), high), 3
+    ),
+    "heaviside": LanguageFunction(_heaviside, optional=1),
+    "erfc": LanguageFunction(lambda a: subtract(S.One, call(sympy.erf, a))),
+    "expm1": LanguageFunction(lambda a: subtract(call(sympy.exp, a), S.One)),
+    "log1p": LanguageFunction(lambda a: call(sympy.log, algebra.add(S.One, a))),
     "log2": _logarithm(2),
     "log10": _logarithm(10),
     "cot": _reciprocal(sympy.tan),
@@ -111,6 +119,7 @@ VECTOR_CALCULUS = {
     "dot": _plain(dot, 2),
     "vector": _plain(vector, None),
 }
+"""The operators, which only a formula with a field in space may use."""
 _OTHER_SPELLINGS = {
     "laplacian": "laplace",
     "ln": "log",
@@ -124,7 +133,7 @@ _OTHER_SPELLINGS = {
 } | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
 
 
-def find_function(name: str, spatial: bool = False) -> Function | None:
+def find_function(name: str, spatial: bool = False) -> LanguageFunction | None:
     """The function of that name, in any letter case and in NumPy's or SymPy's spelling."""
     name = _OTHER_SPELLINGS.get(name.lower(), name.lower())
     return FUNCTIONS.get(name, VECTOR_CALCULUS.get(name) if spatial else None)
@@ -139,7 +148,7 @@ class Scope:
 
     @property
     def spatial(self) -> bool:
-        """Whether it has a field whose derivatives may be used."""
+        """Whether the scope has a field whose derivatives may be used."""
         return any(
             value.is_Symbol
             and name.endswith("_x")
@@ -193,7 +202,7 @@ class Scope:
 
 
 def from_sympy(tree: sympy.Basic, scope: Scope) -> sympy.Basic:
-    """A user's own SymPy tree in the language. Its symbols count by their names."""
+    """Rebuild a user's SymPy expression inside the language. Its symbols are matched by name."""
     done: dict[sympy.Basic, sympy.Basic] = {}
 
     def convert(node: sympy.Basic) -> sympy.Basic:
@@ -208,6 +217,7 @@ def from_sympy(tree: sympy.Basic, scope: Scope) -> sympy.Basic:
 
 
 def _from_node(node: sympy.Basic, operands: list[sympy.Basic], scope: Scope) -> sympy.Basic:
+    """Rebuild one node of a user's SymPy expression, whose operands are rebuilt already."""
     if isinstance(node, RandomNumber):
         return scope.draw(node.distribution, S(node.index))
     if node.is_Symbol:

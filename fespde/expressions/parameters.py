@@ -1,7 +1,11 @@
-"""The named numbers that formulas may use: fixed ones, and those that each path draws."""
+"""The named values that formulas may use, and the random numbers that each path draws for them.
+
+A parameter is a fixed number, or data for which a coefficient stands in formulas. A random
+parameter is such data. It has one value on each path, which the seed and the path's number decide.
+"""
 
 import hashlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field
 from numbers import Real
 
@@ -11,7 +15,7 @@ import sympy
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.coefficient import Context, Drawn, Values, varying_in
-from fespde.expressions.description import fingerprint, formula
+from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import DataParameter, ParameterValues, numbers_and_coefficients
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
@@ -30,7 +34,10 @@ def draws(expr: sympy.Basic) -> tuple[RandomNumber, ...]:
 
 
 def sample_draws(symbols: Sequence[RandomNumber], seed: int, paths: Ints, first: int = 0) -> Floats:
-    """The values (len(symbols), paths) on these paths, with draws numbered from `first` on."""
+    """The values of random numbers on some paths, with shape (len(symbols), len(paths)).
+
+    `first` is added to each index, so that initial data and parameters draw different numbers.
+    """
     values = np.empty((len(symbols), len(paths)))
     for row, symbol in zip(values, symbols, strict=True):
         normal, uniform = path_numbers(seed, np.asarray(paths), first + symbol.index)
@@ -44,18 +51,20 @@ def path_generator(seed: int, path: int, stream: int = 0) -> np.random.Generator
     return np.random.Generator(np.random.Philox(key=key, counter=counter))
 
 
-# Initial data has the lower draws, and a stream for each field. Seeds depend on these two numbers.
+# The draws and the streams below these belong to the initial data. Changing either number would
+# change the paths that a seed gives.
 _FIRST_DRAW, _FIRST_STREAM = 2**16, 2**63
 _TRIALS = 256
 
 
 @dataclass(frozen=True, repr=False)
 class RandomParameter(DataParameter):
-    """A formula in draws and in other parameters, or a Python function of those and of `rng`."""
+    """A formula in random numbers and earlier parameters, or a function of those and of `rng`."""
 
     earlier: InitVar[ParameterValues]
-    """The parameters before it."""
+    """The parameters that are given before this one."""
     expression: sympy.Expr | None = field(default=None, compare=False)
+    """Its formula, or None if it is a Python function."""
     arguments: Mapping[str, str] = field(default_factory=dict, compare=False)
     """The name that each argument of a function stands for."""
     symbol: Drawn = field(init=False, compare=False)
@@ -68,19 +77,25 @@ class RandomParameter(DataParameter):
         object.__setattr__(self, "symbol", Drawn(self.name, tuple(trials)))
 
     def __call__(self, seed: int, paths: range, earlier: Mapping[str, Floats]) -> Floats:
-        """Its finite values, given those of the parameters before it on these paths."""
-        if self.expression is None:
+        """Its values on these paths, given those of the earlier parameters. All must be finite."""
+        if is_function(self.source):
             rows = [({n: float(e[k]) for n, e in earlier.items()}, p) for k, p in enumerate(paths)]
-            values = np.array([self._of_path(seed, path, given) for given, path in rows])
-            if not np.array_equal(values[0], self._of_path(seed, paths[0], rows[0][0]), True):
+            values = np.array(
+                [self._of_path(self.source, seed, path, given) for given, path in rows]
+            )
+            if not np.array_equal(
+                values[0], self._of_path(self.source, seed, paths[0], rows[0][0]), True
+            ):
                 raise self.error(
                     "changes from call to call, so no seed could repeat the run. Take random "
                     "numbers from the argument rng, as in lambda rng: rng.gamma(2)."
                 )
         else:
-            own, others = draws(self.expression), varying_in(self.expression)
-            numbers = sample_draws(own, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW)
-            evaluate = to_numpy(self.expression, (*own, *others))
+            random_numbers, others = draws(self.expression), varying_in(self.expression)
+            numbers = sample_draws(
+                random_numbers, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW
+            )
+            evaluate = to_numpy(self.expression, (*random_numbers, *others))
             values = evaluate(*numbers, *(earlier[each.name] for each in others))
         if not np.isfinite(values).all():
             first = int(np.argmin(np.isfinite(values)))
@@ -91,14 +106,19 @@ class RandomParameter(DataParameter):
         return values
 
     def error(self, reason: str) -> InputError:
+        """The error that quotes this parameter, followed by the reason."""
         key = f"parameters.{self.name}"
-        return InputError(f"{key} = {self.text.partition(' (Python')[0]} {reason}", key)
+        quoted = function_name(self.source) if is_function(self.source) else self.text
+        return InputError(f"{key} = {quoted} {reason}", key)
 
-    def _of_path(self, seed: int, path: int, earlier: Mapping[str, float]) -> float:
+    def _of_path(
+        self, function: Callable[..., object], seed: int, path: int, earlier: Mapping[str, float]
+    ) -> float:
+        """Call the Python function for one path, with a generator that no other parameter uses."""
         stream = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:7]) + _FIRST_STREAM
         given = {**earlier, "rng": path_generator(seed, path, stream)}
         try:
-            value = self.source(**{name: given[known] for name, known in self.arguments.items()})
+            value = function(**{name: given[known] for name, known in self.arguments.items()})
         except Exception as error:
             raise self.error(f"raised {type(error).__name__}: {error}") from error
         value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
@@ -114,7 +134,11 @@ def _random_symbols(parameters: ParameterValues) -> dict[str, Drawn]:
 
 
 class Parameters(Mapping[str, float | DataParameter]):
-    """Each is a float or a RandomParameter. Unlike a MappingProxyType, it can be pickled."""
+    """An equation's parameters by name. It is read-only, and can be pickled.
+
+    `fixed` has the values of those that are numbers, and `coefficients` the symbols of all others.
+    `random` has the symbols of the random ones among those. `sources` has what the user gave.
+    """
 
     def __init__(self, values: ParameterValues, sources: dict[str, object]) -> None:
         self._values, self.sources = values, sources
@@ -137,7 +161,7 @@ class Parameters(Mapping[str, float | DataParameter]):
         return checked_parameters, (self.sources, (), True)
 
     def drawn(self, seed: int, paths: range) -> Values:
-        """The values of the random ones. Raises InputError for one that is not finite."""
+        """The values of the random parameters on some paths. Raises InputError unless finite."""
         found: dict[str, Floats] = {}
         for name, value in self.items() if self.random else ():
             if isinstance(value, RandomParameter):
@@ -147,12 +171,12 @@ class Parameters(Mapping[str, float | DataParameter]):
         return {symbol: found[name] for name, symbol in self.random.items()}
 
     def on_path(self, seed: int, path: int) -> dict[str, float]:
-        """The values of all."""
+        """The values of the fixed and the random parameters on one path."""
         drawn = self.drawn(seed, range(path, path + 1))
         return self.fixed | {symbol.name: float(each[0]) for symbol, each in drawn.items()}
 
     def on_trial(self, time: float, paths: int) -> Context:
-        """A context with values for so many paths, at which a function can be tried out."""
+        """A context for so many paths, in which a function can be tried before a seed is known."""
         return Context(time, {s: np.resize(s.trials, paths) for s in self.random.values()})
 
     def describe(self) -> JsonObject:
@@ -164,9 +188,10 @@ class Parameters(Mapping[str, float | DataParameter]):
 def checked_parameters(
     parameters: object, reserved: Collection[str], random: bool = False
 ) -> Parameters:
-    """A read-only copy with finite values. A value may be a formula in those before it: "1/eps".
+    """Check the user's parameters. A value may be a formula in earlier ones, such as "1/eps".
 
-    With `random`, it may also draw numbers as initial data does.
+    No name may be among the `reserved` ones. With `random`, a parameter may draw random numbers as
+    initial data does.
     """
     if not isinstance(parameters, Mapping):
         raise InputError(
@@ -178,8 +203,8 @@ def checked_parameters(
     values: dict[str, float | DataParameter] = {}
     for name, source in sources.items():
         checked_name(name, f"parameters.{name}", [*reserved, *values])
-        refused = isinstance(given[name], RandomParameter) and not random
-        value = values[name] = given[name] if refused else _value(name, source, values)
+        refused = old if isinstance(old := given[name], RandomParameter) and not random else None
+        value = values[name] = refused or _value(name, source, values)
         if isinstance(value, RandomParameter) and not random:
             raise value.error(
                 "is random, but all paths share one covariance. Give the noise a fixed value, and "
@@ -189,6 +214,7 @@ def checked_parameters(
 
 
 def _value(name: str, source: object, earlier: ParameterValues) -> float | DataParameter:
+    """One parameter as a number, or as data. Each kind of value in `parameters` is read here."""
     key = f"parameters.{name}"
     if is_function(source):
         arguments = argument_names(source, ["rng", *earlier], key)

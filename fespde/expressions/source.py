@@ -1,4 +1,8 @@
-"""From what a user writes (text, a number, a Python function) to a SymPy expression."""
+"""From what a user writes (text, a number or a Python function) to a SymPy expression.
+
+Text is first brought from the way that people type or paste it into Python's syntax. Its syntax
+tree is then walked, and any kind of node that is not listed here is refused. Nothing is ever run.
+"""
 
 import ast
 import re
@@ -10,7 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from numbers import Real
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 import sympy
@@ -34,7 +38,8 @@ from fespde.expressions.functions import (
 from fespde.expressions.symbols import COORDINATES, DISTRIBUTIONS, gradient_of
 from fespde.expressions.tracing import trace
 
-type Source = str | float | Callable[..., Any]
+type Source = str | float | Callable[..., object]
+"""A formula as the user gives it."""
 
 
 def shown(source: object) -> str:
@@ -97,8 +102,8 @@ def require_dimension(
     expr: sympy.Basic, dimension: int, key: str, fields: Iterable[sympy.Symbol] = ()
 ) -> None:
     """Refuse a coordinate, or a derivative along one, that the domain does not have."""
-    slopes = (slope for field in fields for slope in gradient_of(field)[dimension:])
-    for symbol in (*COORDINATES[dimension:], *slopes):
+    derivatives = (symbol for field in fields for symbol in gradient_of(field)[dimension:])
+    for symbol in (*COORDINATES[dimension:], *derivatives):
         if symbol in expr.free_symbols:
             allowed = " and ".join(map(str, COORDINATES[:dimension]))
             raise InputError(
@@ -120,8 +125,8 @@ def checked_name(name: object, key: str, reserved: Collection[str] = ()) -> str:
     return name
 
 
-def is_function(source: object) -> TypeGuard[Callable[..., Any]]:
-    """Whether it is a Python function: some of SymPy's expressions can be called too."""
+def is_function(source: object) -> TypeGuard[Callable[..., object]]:
+    """Whether a source is a Python function. Some SymPy expressions are callable, but are not."""
     return callable(source) and not isinstance(source, sympy.Basic)
 
 
@@ -148,19 +153,22 @@ _RELATIONS = {
 
 
 def parse(text: str, scope: Scope) -> sympy.Expr:
-    """The expression that `text` spells, or a Refusal."""
+    """The expression that `text` spells. Raises a Refusal if it spells none."""
     tree = syntax_tree(text)
     operations = (ast.Constant, ast.Name, ast.operator, ast.unaryop, ast.cmpop)
     if sum(isinstance(node, operations) for node in ast.walk(tree)) > algebra.MAX_SIZE:
         raise Refusal(algebra.TOO_LARGE)
-    return algebra.value_of(_Reader(scope).read(tree, 0))
+    return algebra.value_of(_FormulaReader(scope).read(tree, 0))
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _FormulaReader:
+    """Builds an expression from a syntax tree."""
+
     scope: Scope
 
     def read(self, node: ast.expr, depth: int) -> sympy.Basic:
+        """The expression for a node that is nested `depth` levels deep."""
         if depth > algebra.MAX_DEPTH:
             raise Refusal(algebra.TOO_DEEP)
         read = partial(self.read, depth=depth + 1)
@@ -203,6 +211,7 @@ class _Reader:
     def _call(
         self, name: str, arguments: list[ast.expr], read: Callable[[ast.expr], sympy.Basic]
     ) -> sympy.Basic:
+        """The expression for a call, after its name and its number of arguments are checked."""
         count, function = len(arguments), find_function(name, self.scope.spatial)
         if name in DISTRIBUTIONS:
             if count > 1:
@@ -231,7 +240,7 @@ class _Reader:
 
 
 def _chain(node: ast.expr, links: tuple[type, ...]) -> tuple[ast.expr, list[tuple[type, ast.expr]]]:
-    """a + b - c as a and [(+, b), (-, c)], so that a long sum does not count as nesting."""
+    """Flatten a + b - c into a and [(+, b), (-, c)], so that a long sum is not deeply nested."""
     rest: list[tuple[type, ast.expr]] = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, links):
         rest.append((type(node.op), node.right))
@@ -242,7 +251,10 @@ def _chain(node: ast.expr, links: tuple[type, ...]) -> tuple[ast.expr, list[tupl
 def _choose(
     read: Callable[[ast.expr], sympy.Basic], test: ast.expr, chosen: ast.expr, other: ast.expr
 ) -> sympy.Basic:
-    """A branch that the parameters rule out is not read, so `1/a if a > 0 else 0` allows a = 0."""
+    """The expression for a choice between two branches.
+
+    A branch that the parameters rule out is not read, so `1/a if a > 0 else 0` allows a = 0.
+    """
     condition = read(test)
     if condition is sympy.true or condition is sympy.false:
         return read(chosen if condition else other)
@@ -251,7 +263,7 @@ def _choose(
 
 MAX_LENGTH = 10_000
 SYNTAX_WORDS = ("if", "else", "and", "or", "not")
-# Put before every name, so that `lambda` and other Python keywords are names like any other.
+# This goes before every name, so that `lambda` and other Python keywords are ordinary names.
 NAME_PREFIX = "_"
 
 _SIGNS = str.maketrans(
@@ -306,6 +318,7 @@ def syntax_tree(text: str) -> ast.expr:
 
 
 def _plain_text(text: str) -> str:
+    """The text with superscripts and typographic signs replaced by Python's operators."""
     if re.search(rf"{_SUPERSCRIPT.pattern}\s*(\^|\*\*)", text):
         raise Refusal("has a power of a power. Add brackets, as in (u²)**3.")
     text = _SUPERSCRIPT.sub(lambda digits: f"**{normal_name(digits.group())} ", text)
@@ -317,6 +330,7 @@ def _plain_text(text: str) -> str:
 
 
 def _word(token: re.Match[str]) -> str:
+    """One token in Python's syntax."""
     if token["other"]:
         advice = _ADVICE.get(token["other"], "Use numbers, names, round brackets and + - * / **.")
         raise Refusal(f"has the character {token['other']!r}. {advice}")

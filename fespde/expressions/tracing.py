@@ -1,16 +1,19 @@
-"""Turns a plain Python function into expressions, and checks that they are the same function."""
+"""Turns a plain Python function into expressions, and checks that they are the same function.
+
+The function is called with symbolic numbers, which record what it does to them.
+"""
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import sympy
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from sympy import S
 
 from fespde.errors import InputError, suggestion
@@ -30,6 +33,8 @@ from fespde.expressions.functions import (
     numbers_and_coefficients,
 )
 from fespde.expressions.symbols import by_name
+from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import NumberOrArray
 
 _SAMPLES = 12
 
@@ -38,8 +43,11 @@ class Untraceable(InputError):
     """A Python function that may be right, but that cannot be turned into an expression."""
 
 
-def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
-    """None if it has no signature. np.vectorize has those of the function inside it."""
+def arguments_of(function: Callable[..., object]) -> list[inspect.Parameter] | None:
+    """A function's arguments, or None if it has no signature.
+
+    For np.vectorize they are the arguments of the function inside it.
+    """
     inner = function.pyfunc if isinstance(function, np.vectorize) else function
     try:
         return list(inspect.signature(inner).parameters.values())
@@ -48,7 +56,7 @@ def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter] | None
 
 
 def argument_names(
-    function: Callable[..., Any], known: Collection[str], key: str
+    function: Callable[..., object], known: Collection[str], key: str
 ) -> dict[str, str]:
     """The known name that each argument stands for. Other arguments must have defaults.
 
@@ -88,13 +96,13 @@ def argument_names(
 
 
 def trace(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     *,
     key: str,
-    variables: Mapping[str, Any],
+    variables: Mapping[str, sympy.Symbol | Sequence[sympy.Symbol]],
     parameters: ParameterValues,
 ) -> NDArray[np.object_]:
-    """What the function returns, as an array of expressions; of shape () for a single value.
+    """What the function returns, as an array of expressions. A single value has the shape ().
 
     A variable is a symbol, or a sequence of symbols that the function receives as a 1D array.
     """
@@ -105,8 +113,8 @@ def trace(
     symbols = list(dict.fromkeys(each for layout in layouts.values() for each in layout.flat))
     scope = Scope(by_name(*symbols) | {name: algebra.number(v) for name, v in fixed.items()})
 
-    def run(values: Mapping[sympy.Symbol, Any]) -> Any:
-        given: dict[str, Any] = dict(fixed)
+    def run(values: Mapping[sympy.Symbol, object]) -> object:
+        given: dict[str, object] = dict(fixed)
         for name in set(names.values()) & set(layouts):
             entries = [values[symbol] for symbol in layouts[name].flat]
             given[name] = np.array(entries) if layouts[name].ndim else entries[0]
@@ -143,15 +151,15 @@ def trace(
 
 
 def _cross_check(
-    expressions: NDArray[np.object_], symbols: list[sympy.Symbol], run: Callable[..., Any]
+    expressions: NDArray[np.object_], symbols: list[sympy.Symbol], run: Callable[..., object]
 ) -> None:
-    """Compare with the function itself on numbers of either sign and of several sizes."""
+    """Compare the expressions with the function, on numbers of either sign and many sizes."""
     samples = np.random.default_rng(0).uniform(-1, 1, (len(symbols), _SAMPLES))
     samples[:, ::2] = np.abs(samples[:, ::2])
     samples *= np.resize([1, 1, 1, 1, 4, 4, 30, 30, 0.05, 0.05], _SAMPLES)
     rows = dict(zip(symbols, samples, strict=True))
 
-    def values(expr: sympy.Expr) -> Any:
+    def values(expr: sympy.Expr) -> Floats:
         used = list(expr.free_symbols)
         return np.broadcast_to(to_numpy(expr, used)(*(rows[each] for each in used)), _SAMPLES)
 
@@ -163,7 +171,7 @@ def _cross_check(
         with suppress(Exception):
             result = run(dict(zip(symbols, column, strict=True)))
             results[0, :, sample] = np.array(result, dtype=float).reshape(expressions.size)
-    if expressions.ndim == 0:  # on arrays too, where a mean over all points would show
+    if expressions.ndim == 0:  # A call on arrays shows whether it mixes the points, as a mean does.
         with suppress(Exception):
             copies = {symbol: row.copy() for symbol, row in rows.items()}
             results[1] = np.array(run(copies), dtype=float).reshape(table.shape)
@@ -205,12 +213,12 @@ _UFUNCS: dict[str, Callable[..., sympy.Basic]] = {
 }
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(a: NumberOrArray, a_min: NumberOrArray = None, a_max: NumberOrArray = None) -> object:
     a = a if a_min is None else np.maximum(a, a_min)
     return a if a_max is None else np.minimum(a, a_max)
 
 
-_ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_ARRAY_FUNCTIONS: dict[object, Callable[..., object]] = {
     np.clip: _clip,
     np.zeros_like: lambda a, dtype=float: 0.0,
     np.ones_like: lambda a, dtype=float: 1.0,
@@ -221,11 +229,12 @@ _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
 
 
 def _operation(name: str) -> Callable[..., sympy.Basic] | None:
+    """What builds the expression for the NumPy ufunc of this name, if there is anything."""
     function = find_function(name)
     return _UFUNCS.get(name, function.build if function else None)
 
 
-def untrace(value: Any, scope: Scope) -> sympy.Basic:
+def untrace(value: object, scope: Scope) -> sympy.Basic:
     """The expression of a symbolic number, a SymPy tree or a number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -237,7 +246,7 @@ def untrace(value: Any, scope: Scope) -> sympy.Basic:
 
 
 class SymbolicNumber(NDArrayOperatorsMixin):
-    """One variable, or something computed from variables. It never reveals a value.
+    """A stand-in for a number, which records what is done to it and never reveals a value.
 
     What it refuses is also added to `refusals`, since the function may catch the exception.
     """
@@ -252,8 +261,10 @@ class SymbolicNumber(NDArrayOperatorsMixin):
     def _sympy_(self) -> sympy.Basic:
         return self.expr
 
-    def _apply(self, operation: Callable[..., sympy.Basic], *operands: Any) -> Any:
-        def on_entries(*entries: Any) -> SymbolicNumber:
+    def _apply(self, operation: Callable[..., sympy.Basic], *operands: object) -> object:
+        """Apply an operation entry by entry, with NumPy's broadcasting."""
+
+        def on_entries(*entries: object) -> SymbolicNumber:
             result = operation(*(untrace(entry, self.scope) for entry in entries))
             return SymbolicNumber(result, self.scope, self.refusals)
 
@@ -262,7 +273,9 @@ class SymbolicNumber(NDArrayOperatorsMixin):
             raise Refusal(algebra.TOO_LARGE)
         return np.frompyfunc(on_entries, len(arrays), 1)(*arrays)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: tuple[object, ...]
+    ) -> object:
         operation = _operation(ufunc.__name__)
         target = options.pop("out", (self,))[0]
         if operation is None or method != "__call__" or options:
@@ -273,22 +286,28 @@ class SymbolicNumber(NDArrayOperatorsMixin):
             return target
         return result
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        arguments: Sequence[object],
+        options: Mapping[str, object],
+    ) -> object:
         if function is np.where:
             return self._apply(algebra.where, *arguments)
         if function not in _ARRAY_FUNCTIONS:
             self._refuse(f"uses {function.__name__}. Use arithmetic and NumPy's plain functions.")
         return _ARRAY_FUNCTIONS[function](*arguments, **options)
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+    def __getattr__(self, name: str) -> Callable[..., object]:
         # NumPy computes sin of an array of objects by calling the method sin of each.
         operation = _operation(name) if isinstance(getattr(np, name, None), np.ufunc) else None
         if operation is None:
             raise AttributeError(f"a variable has no attribute {name!r}")
         return partial(self._apply, operation, self)
 
-    def astype(self, dtype: Any) -> "SymbolicNumber":
-        """For `(x < 0.5).astype(float)`."""
+    def astype(self, dtype: DTypeLike) -> "SymbolicNumber":
+        """Convert as an array does, so that `(x < 0.5).astype(float)` can be traced."""
         if np.dtype(dtype) != float and not algebra.is_condition(self.expr):
             self._refuse(f"converts a variable to {np.dtype(dtype)}. Use np.floor to round.")
         return SymbolicNumber(algebra.value_of(self.expr), self.scope, self.refusals)
@@ -302,7 +321,7 @@ class SymbolicNumber(NDArrayOperatorsMixin):
     def __float__(self) -> NoReturn:
         self._refuse("needs a variable's value. Write np.sin for math.sin, and look up no tables.")
 
-    def __getitem__(self, index: Any) -> NoReturn:
+    def __getitem__(self, index: object) -> NoReturn:
         raise Refusal("indexes a variable. Take the arguments x, y rather than x[0], x[1].")
 
     __int__ = __index__ = __float__

@@ -12,11 +12,11 @@ import sympy
 from fespde.diagnostics.narrow_data import (
     MISSED,
     Profile,
-    coefficients_of,
     integrate,
     is_resolved,
     is_rough,
     named,
+    rough_factors,
     warn_of_missed,
 )
 from fespde.equations.terms import VERTEX_RULE, Term
@@ -91,7 +91,7 @@ def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
     mesh, seen = problem.mesh.unfolded, set[sympy.Expr]()
     for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
         for term in (each for each in terms if each.part is None):
-            for written, tested in coefficients_of(term, t_end):
+            for written, tested in rough_factors(term, t_end):
                 if tested in seen or is_resolved(profile := Profile.of(tested), mesh):
                     continue
                 seen.add(tested)

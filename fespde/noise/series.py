@@ -117,8 +117,8 @@ class SeriesNoise(Covariance):
 
         def terms(key: str, *symbols: sympy.Symbol) -> tuple[_Term, ...]:
             if _is_list(sources[key]):
-                return tuple(_Term.of(each, key, symbols, constants) for each in sources[key])
-            term = _Term.of(sources[key], key, symbols, constants)
+                return tuple(_Term.of(each, key, symbols, constants.fixed) for each in sources[key])
+            term = _Term.of(sources[key], key, symbols, constants.fixed)
             if "k" in term.variables and not counts:
                 raise term.refusal("does not say where k ends. Give modes, such as modes=64.")
             if key == "eigenfunctions" and "k" not in term.variables and count > 1:

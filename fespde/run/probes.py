@@ -20,6 +20,7 @@ from fespde.equations.sode import SODE
 from fespde.equations.state_function import StateFunction
 from fespde.equations.state_maps import StateTensor
 from fespde.expressions.description import behaviour, has_fingerprint
+from fespde.expressions.parameters import RandomParameter
 from fespde.mesh.box import Box
 from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
@@ -61,8 +62,8 @@ class Probes:
         found = {
             key: behaviour(item, map(_tried, probes), "eigenpairs") for key, item, probes in own
         }
-        for name, each in (parameters := self.equation.parsed_parameters).items():
-            if name in parameters.random and each.expression is None:
+        for name, each in self.equation.parsed_parameters.items():
+            if isinstance(each, RandomParameter) and each.expression is None:
                 found[f"parameters.{name}"] = behaviour(each.source, [np.array(each.symbol.trials)])
         for scheme in filter(code_of, self.schemes):
             values = map(_tried, [partial(self._steps, scheme)])

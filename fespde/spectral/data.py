@@ -8,9 +8,9 @@ import sympy
 from fespde.diagnostics.narrow_data import (
     MISSED,
     Profile,
-    coefficients_of,
     integrate,
     named,
+    rough_factors,
     warn_of_missed,
 )
 from fespde.equations.fields import FieldEquation
@@ -46,7 +46,7 @@ def warn_of_narrow_coefficients(
     increments = dict.fromkeys(map(increment, noises), sympy.S.One)
     for term in terms:
         integrand = replaced(term.integrand, increments)
-        for written, tested in coefficients_of(term, t_end):
+        for written, tested in rough_factors(term, t_end):
             if tested not in seen:
                 seen.add(tested)
                 grid = grid_for(span, [(integrand, term.axis)], equation.symbols, t_end, [span])

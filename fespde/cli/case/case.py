@@ -1,6 +1,6 @@
 """A case: the equation, the space and the other arguments that a file describes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from fespde.cli.case.schema import PARAMETERS, TABLES, argument_name
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, suggestion
 from fespde.expressions.algebra import constant_value
+from fespde.expressions.functions import ParameterValues
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import to_expression
 from fespde.noise.brownian import MAX_PATHS
@@ -110,7 +111,7 @@ def _with_numbers(document: Document) -> Document:
     return replace(document, tables=tables | {PARAMETERS: dict(parameters)})
 
 
-def _numbers(value: Any, key: str, parameters: Mapping[str, float]) -> Any:
+def _numbers(value: Any, key: str, parameters: ParameterValues) -> Any:
     if isinstance(value, list):
         return [_numbers(entry, key, parameters) for entry in value]
     if isinstance(value, dict):
