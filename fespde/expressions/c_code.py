@@ -127,6 +127,7 @@ class Numbers:
         return {symbol: template.format(k) for k, symbol in enumerate(self.values)}
 
     def _built(self, shape: _Shape) -> sympy.Basic:
+        """The expression that a shape stands for, with a new symbol for each of its numbers."""
         if not shape.parts:
             return self.add(shape.head) if isinstance(shape.head, float) else shape.head
         parts = [self._built(each) for each in shape.parts]

@@ -114,7 +114,7 @@ def _contents(
     elif isinstance(item, partial):
         parts, module = [item.func, item.args, item.keywords], item.func.__module__
     elif isinstance(item, Mapping):
-        parts += sorted(item.items(), key=lambda pair: repr(pair[0]))
+        parts = [(key, item[key]) for key in sorted(item, key=repr)]
     elif isinstance(item, set | frozenset):
         parts = sorted(item, key=repr)
     elif isinstance(item, list | tuple | np.ndarray):
@@ -303,6 +303,7 @@ class _ReferenceWalk:
                 self.visit(part, depth + 1)
 
     def _array(self, array: np.ndarray, depth: int) -> None:
+        """Collect an array: floating-point entries as numbers, and whole numbers as a digest."""
         self.texts.append(str(array.shape))
         if array.dtype.kind in "fc":
             self.numbers.append(np.append(array.real, array.imag[np.iscomplex(array)]))

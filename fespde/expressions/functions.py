@@ -26,11 +26,13 @@ from fespde.expressions.coefficient import Coefficient
 from fespde.expressions.evaluation import OPERATIONS
 from fespde.expressions.primitives import PRIMITIVES
 from fespde.expressions.symbols import (
+    COORDINATES,
     DISTRIBUTIONS,
     RandomNumber,
     div,
     dot,
     grad,
+    gradient_of,
     integral,
     laplace,
     vector,
@@ -149,13 +151,8 @@ class Scope:
     @property
     def spatial(self) -> bool:
         """Whether the scope has a field whose derivatives may be used."""
-        return any(
-            value.is_Symbol
-            and name.endswith("_x")
-            and name[:-2] in self.names
-            and "x" in self.names
-            for name, value in self.names.items()
-        )
+        symbols = {value for value in self.names.values() if value.is_Symbol}
+        return COORDINATES[0] in symbols and any(gradient_of(s)[0] in symbols for s in symbols)
 
     def look_up(self, name: str) -> sympy.Expr:
         """The value of a name. A parameter hides a constant of the same name."""

@@ -55,6 +55,7 @@ def path_generator(seed: int, path: int, stream: int = 0) -> np.random.Generator
 # change the paths that a seed gives.
 _FIRST_DRAW, _FIRST_STREAM = 2**16, 2**63
 _TRIALS = 256
+"""The number of paths on which a random parameter is tried, to learn its typical values."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,23 +80,11 @@ class RandomParameter(DataParameter):
     def __call__(self, seed: int, paths: range, earlier: Mapping[str, Floats]) -> Floats:
         """Its values on these paths, given those of the earlier parameters. All must be finite."""
         if is_function(self.source):
-            rows = [({n: float(e[k]) for n, e in earlier.items()}, p) for k, p in enumerate(paths)]
-            values = np.array(
-                [self._of_path(self.source, seed, path, given) for given, path in rows]
-            )
-            if not np.array_equal(
-                values[0], self._of_path(self.source, seed, paths[0], rows[0][0]), True
-            ):
-                raise self.error(
-                    "changes from call to call, so no seed could repeat the run. Take random "
-                    "numbers from the argument rng, as in lambda rng: rng.gamma(2)."
-                )
+            values = self._from_function(self.source, seed, paths, earlier)
         else:
-            random_numbers, others = draws(self.expression), varying_in(self.expression)
-            numbers = sample_draws(
-                random_numbers, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW
-            )
-            evaluate = to_numpy(self.expression, (*random_numbers, *others))
+            symbols, others = draws(self.expression), varying_in(self.expression)
+            numbers = sample_draws(symbols, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW)
+            evaluate = to_numpy(self.expression, (*symbols, *others))
             values = evaluate(*numbers, *(earlier[each.name] for each in others))
         if not np.isfinite(values).all():
             first = int(np.argmin(np.isfinite(values)))
@@ -111,20 +100,35 @@ class RandomParameter(DataParameter):
         quoted = function_name(self.source) if is_function(self.source) else self.text
         return InputError(f"{key} = {quoted} {reason}", key)
 
-    def _of_path(
-        self, function: Callable[..., object], seed: int, path: int, earlier: Mapping[str, float]
-    ) -> float:
-        """Call the Python function for one path, with a generator that no other parameter uses."""
+    def _from_function(
+        self,
+        function: Callable[..., object],
+        seed: int,
+        paths: range,
+        earlier: Mapping[str, Floats],
+    ) -> Floats:
+        """Call the Python function for each path, with a generator that nothing else uses."""
         stream = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:7]) + _FIRST_STREAM
-        given = {**earlier, "rng": path_generator(seed, path, stream)}
-        try:
-            value = function(**{name: given[known] for name, known in self.arguments.items()})
-        except Exception as error:
-            raise self.error(f"raised {type(error).__name__}: {error}") from error
-        value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-        if not isinstance(value, Real | np.bool_):
-            raise self.error(f"returned a {type(value).__name__}. Return one real number.")
-        return float(value)
+
+        def on_path(row: int) -> float:
+            given: dict[str, object] = {name: float(each[row]) for name, each in earlier.items()}
+            given["rng"] = path_generator(seed, paths[row], stream)
+            try:
+                value = function(**{name: given[known] for name, known in self.arguments.items()})
+            except Exception as error:
+                raise self.error(f"raised {type(error).__name__}: {error}") from error
+            value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+            if not isinstance(value, Real | np.bool_):
+                raise self.error(f"returned a {type(value).__name__}. Return one real number.")
+            return float(value)
+
+        values = np.array([on_path(row) for row in range(len(paths))])
+        if not np.array_equal(values[0], on_path(0), equal_nan=True):
+            raise self.error(
+                "changes from call to call, so no seed could repeat the run. Take random "
+                "numbers from the argument rng, as in lambda rng: rng.gamma(2)."
+            )
+        return values
 
 
 def _random_symbols(parameters: ParameterValues) -> dict[str, Drawn]:
@@ -203,14 +207,21 @@ def checked_parameters(
     values: dict[str, float | DataParameter] = {}
     for name, source in sources.items():
         checked_name(name, f"parameters.{name}", [*reserved, *values])
-        refused = old if isinstance(old := given[name], RandomParameter) and not random else None
-        value = values[name] = refused or _value(name, source, values)
-        if isinstance(value, RandomParameter) and not random:
-            raise value.error(
-                "is random, but all paths share one covariance. Give the noise a fixed value, and "
-                "put a random factor into the diffusion."
-            )
+        if not random:  # One that is known to be random may use names that are missing here.
+            _refuse_if_random(given[name])
+        values[name] = _value(name, source, values)
+        if not random:
+            _refuse_if_random(values[name])
     return Parameters(values, sources)
+
+
+def _refuse_if_random(value: object) -> None:
+    """Refuse a random parameter of a noise."""
+    if isinstance(value, RandomParameter):
+        raise value.error(
+            "is random, but all paths share one covariance. Give the noise a fixed value, and "
+            "put a random factor into the diffusion."
+        )
 
 
 def _value(name: str, source: object, earlier: ParameterValues) -> float | DataParameter:

@@ -114,6 +114,7 @@ def trace(
     scope = Scope(by_name(*symbols) | {name: algebra.number(v) for name, v in fixed.items()})
 
     def run(values: Mapping[sympy.Symbol, object]) -> object:
+        """Call the function with these values for the symbols."""
         given: dict[str, object] = dict(fixed)
         for name in set(names.values()) & set(layouts):
             entries = [values[symbol] for symbol in layouts[name].flat]
@@ -123,6 +124,7 @@ def trace(
         return result.tolist() if isinstance(result, sympy.MatrixBase) else result
 
     def record() -> NDArray[np.object_]:
+        """Call the function with symbolic numbers, and return the expressions that they record."""
         caught: list[Refusal] = []
         returned = run({each: SymbolicNumber(each, scope, caught) for each in symbols})
         if caught:
