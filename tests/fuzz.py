@@ -22,7 +22,7 @@ from support.meshes import gmsh_rectangle, write
 from support.mutations import CHANGES, CUTS, SHIFTS
 from support.random_expressions import expression, read_equation
 
-from fespde.cli.case.case import read_case
+from fespde.cli.case import read_case
 from fespde.errors import FespdeWarning, InputError
 from fespde.mesh.files import read_mesh
 from fespde.runtime.ranks import Ranks

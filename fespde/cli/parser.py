@@ -1,29 +1,23 @@
-"""The command line's grammar."""
+"""The grammar of the command line, and its help texts."""
 
 import argparse
-import re
+from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from fespde.cli import commands
 from fespde.errors import InputError, suggestion
 
 
 class _Parser(argparse.ArgumentParser):
-    """Its mistakes are bad input like any other: one line, printed once under mpirun."""
-
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(allow_abbrev=False, **settings)
+    """A parser whose mistakes are bad input like any other: one line, printed once under mpirun."""
 
     def error(self, message: str) -> NoReturn:
-        if found := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
-            word, commands = found[1], re.findall(r"\w+", found[2])
-            run = f"Did you mean `fespde run {word}`?"
-            advice = run if word.endswith(".toml") else suggestion(word, commands)
-            raise InputError(f"{word!r} is not a command. {advice}")
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        options, strays = super().parse_known_args(args, namespace)
+    def refuse_strays(self, strays: Sequence[str]) -> None:
+        """Refuse the words that this parser has left over, if there are any."""
         if strays and strays[0].startswith("-"):
             flags = [flag for action in self._actions for flag in action.option_strings[-1:]]
             flag = strays[0].partition("=")[0]
@@ -31,13 +25,34 @@ class _Parser(argparse.ArgumentParser):
         if strays:
             fix = "Repeat --set before each key, and put a value with spaces in quotes."
             raise InputError(f"{strays[0]!r} is one word too many. {fix}")
-        return options, strays
 
 
-def command_line() -> argparse.ArgumentParser:
-    """Its result's `handler` names a module of this package and a function in it."""
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The options on a command line. Their `command` is the function that carries them out."""
+    parser, subparsers = _grammar()
+    # fespde's own flags take no values, so the first word that is no flag names the subcommand.
+    flags = list(takewhile(lambda word: word.startswith("-"), words))
+    options, strays = parser.parse_known_args(flags)
+    if rest := words[len(flags) :]:
+        name = rest[0]
+        if name not in subparsers:
+            run = f"Did you mean `fespde run {name}`?"
+            advice = run if name.endswith(".toml") else suggestion(name, subparsers)
+            raise InputError(f"{name!r} is not a command. {advice}")
+        given, left_over = subparsers[name].parse_known_args(rest[1:])
+        subparsers[name].refuse_strays(left_over)
+        vars(options).update(vars(given))
+    parser.refuse_strays(strays)
+    if options.version:
+        options.command = commands.version
+    return options
+
+
+def _grammar() -> tuple[_Parser, dict[str, _Parser]]:
+    """The parser of `fespde` itself, and that of each subcommand by its name."""
     parser = _Parser(
         prog="fespde",
+        allow_abbrev=False,
         description="Backward Euler solvers for stochastic PDEs and SDEs. Every command also runs "
         "under mpirun. To start, copy a case with `fespde examples`.",
         epilog="Exit status: 0 when done, 2 for bad input, 1 if the computation failed.",
@@ -45,43 +60,45 @@ def command_line() -> argparse.ArgumentParser:
     parser.add_argument(
         "--version", action="store_true", help="show the versions of fespde and its stack"
     )
-    parser.set_defaults(handler=("parser", "usage"))
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    parser.set_defaults(command=lambda _options, _ranks: parser.print_help())
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
 
-    def command(name: str, module: str, purpose: str) -> argparse.ArgumentParser:
-        subparser = commands.add_parser(
-            name, help=purpose, description=f"fespde {name}: {purpose}."
+    def command(name: str, function: commands.Command, purpose: str) -> argparse.ArgumentParser:
+        subparser = subparsers.add_parser(
+            name, help=purpose, description=f"fespde {name}: {purpose}.", allow_abbrev=False
         )
-        subparser.set_defaults(handler=(module, name))
+        subparser.set_defaults(command=function)
         return subparser
 
-    run = command("run", "commands", "solve the paths of a case")
+    run = command("run", commands.run, "solve the paths of a case")
     _add_computation(run, "results/NAME")
     run.add_argument("--plot", action="store_true", help="leave a picture, overview.png, in DIR")
-    converge = command("converge", "commands", "measure the orders of convergence in [study]")
+    converge = command(
+        "converge", commands.converge, "measure the orders of convergence in [study]"
+    )
     _add_computation(converge, "results/NAME-converge")
-    compare = command("compare", "commands", "set the schemes in [compare] side by side")
+    compare = command("compare", commands.compare, "set the schemes in [compare] side by side")
     _add_computation(compare, "results/NAME-compare")
-    estimate = command("estimate", "commands", "estimate the expectation in [estimate]")
+    estimate = command("estimate", commands.estimate, "estimate the expectation in [estimate]")
     _add_computation(estimate, "results/NAME-estimate")
-    sweep = command("sweep", "commands", "solve a case at each value of the parameter in [sweep]")
+    sweep = command(
+        "sweep", commands.sweep, "solve a case at each value of the parameter in [sweep]"
+    )
     _add_computation(sweep, "results/NAME-sweep")
-    _add_case(command("check", "commands", "say which assumptions hold and what is guaranteed"))
-    _add_plot(command("plot", "pictures", "draw or export a stored result"))
-    examples = command("examples", "examples", "list the example cases and scripts, or copy one")
+    _add_case(command("check", commands.check, "say which assumptions hold and what is guaranteed"))
+    _add_plot(command("plot", commands.plot, "draw or export a stored result"))
+    examples = command(
+        "examples", commands.examples, "list the example cases and scripts, or copy one"
+    )
     examples.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")
     examples.add_argument(
         "--out", type=Path, default=Path(), metavar="DIR", help="where to copy it (default: here)"
     )
-    return parser
-
-
-def usage(_options: argparse.Namespace, _ranks: object) -> None:
-    """What `fespde` alone does."""
-    command_line().print_help()
+    return parser, subparsers.choices
 
 
 def _add_case(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of every command that reads a case file."""
     parser.add_argument("case", type=Path, metavar="CASE", help="the case file, NAME.toml")
     parser.add_argument(
         "--set",
@@ -93,6 +110,7 @@ def _add_case(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_computation(parser: argparse.ArgumentParser, folder: str) -> None:
+    """Add the arguments of a command that computes, whose results go to `folder` by default."""
     _add_case(parser)
     parser.add_argument(
         "--out",
@@ -107,6 +125,7 @@ def _add_computation(parser: argparse.ArgumentParser, folder: str) -> None:
 
 
 def _add_plot(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `fespde plot`."""
     add = parser.add_argument
     add("directory", type=Path, metavar="DIR", help="written by any command that computes")
     add(

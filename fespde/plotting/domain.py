@@ -278,7 +278,7 @@ def show_in_window(subject: Subject) -> None:
                 panel.add_to(plotter, subject.frame)
                 title = f"{subject.heading(subject.frame)}, {panel.title(subject.frame)}"
                 _add_title(plotter, title)
-            # pyvista keeps one bar for per_field title.
+            # pyvista keeps one bar for each title.
             plotter.add_scalar_bar(title=" " * (1 + place), **_scalar_bar(column[0]))
             plotter.add_axes()
         plotter.link_views()

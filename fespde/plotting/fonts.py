@@ -107,7 +107,7 @@ def _register(file: str) -> None:
     font_manager.fontManager.addfont(file)
 
 
-@cache  # The warning comes once, and not for letter frame of a GIF or letter format of a figure.
+@cache  # The warning comes once, and not for each frame of a GIF or each format of a figure.
 def _warn_of_boxes(letters: frozenset[str]) -> None:
     """Warn that these letters, which no font has, are drawn as boxes."""
     if letters:

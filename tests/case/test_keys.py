@@ -7,7 +7,7 @@ import pytest
 from support.cases import FEM_CASE, SODE_CASE, SPDE_CASE, edited, fespde, overrides, read, written
 
 import fespde as fs
-from fespde.cli.case.schema import TABLES, argument_name
+from fespde.cli.schema import TABLES, argument_name
 
 LAPLACIAN = 'kind = "laplacian"\nmodes = 4\ndecay = 2.1'
 # Objects, which other tables describe, and what the command line's options give.

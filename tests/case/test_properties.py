@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support.cases import FEM_CASE, SODE_CASE, SPDE_CASE, read
 
 import fespde as fs
-from fespde.cli.case.schema import TABLES
-from fespde.cli.case.text import load_toml
+from fespde.cli.schema import TABLES
+from fespde.cli.toml_text import load_toml
 
 seeded = settings(
     derandomize=True,

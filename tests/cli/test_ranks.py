@@ -63,9 +63,8 @@ def test_two_ranks_behave_as_one():
 def test_a_rank_that_fails_alone_ends_the_job():
     """The second rank has no such option, and the first waits for it in vain."""
     script = (
-        "import sys; from mpi4py import MPI; from fespde.cli import failures, main;"
-        "failures._PATIENCE_SECONDS = 0;"
-        "sys.exit(main(['examples', '--ot'][: 1 + MPI.COMM_WORLD.rank]))"
+        "import sys; from mpi4py import MPI; from fespde.cli import main;"
+        "sys.exit(main(['examples', '--ot'][: 1 + MPI.COMM_WORLD.rank], patience=0))"
     )
     result = mpi.run("-c", script, ranks=2, status=2, timeout=120)
     assert result.stderr.count("error:") == 1

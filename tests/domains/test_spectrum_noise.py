@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fespde as fs
-from fespde.cli.case.case import read_case
+from fespde.cli.case import read_case
 from fespde.mesh.box import Kind
 from fespde.noise.laplacian import BoxDomain
 from fespde.runtime.ranks import Ranks

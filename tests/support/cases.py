@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pytest
 
 from fespde.cli import main
-from fespde.cli.case.case import read_case
+from fespde.cli.case import read_case
 from fespde.runtime.ranks import Ranks
 
 ROOT = Path(__file__).parents[2]

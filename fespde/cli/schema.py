@@ -1,4 +1,4 @@
-"""The tables and keys of a case file."""
+"""The tables of a case file, and the keys that each may have."""
 
 from dataclasses import dataclass
 
@@ -8,25 +8,27 @@ class Key:
     """One key of a table."""
 
     example: str
-    """A value, for the message that asks for the key."""
+    """A typical value, which the message that asks for a missing key shows."""
     numeric: bool = False
     """Whether it holds numbers, each of which may be a formula such as "2*pi"."""
     counts: bool = False
-    """Whether they are whole numbers, so that 1.000 may well mean a thousand."""
+    """Whether its numbers are counts, so that 1.000 may well mean a thousand."""
     argument: str | None = None
-    """The name of its Python argument, where that differs."""
+    """The name of its Python argument, if that differs from the key."""
 
 
 def _number(example: object, argument: str | None = None) -> Key:
+    """A key that holds real numbers."""
     return Key(str(example), numeric=True, argument=argument)
 
 
 def _count(example: object) -> Key:
+    """A key that holds whole numbers."""
     return Key(str(example), numeric=True, counts=True)
 
 
 PARAMETERS = "parameters"
-"""The one table whose keys are the user's own names."""
+"""The one table whose keys are names that the user chooses."""
 
 TABLES: dict[str, dict[str, Key]] = {
     "equation": {
@@ -114,5 +116,5 @@ TABLES["compare"] = {
 
 
 def argument_name(table: str, key: str) -> str:
-    """What the Python functions call a key."""
+    """The name that the Python functions have for a key."""
     return TABLES[table][key].argument or key
