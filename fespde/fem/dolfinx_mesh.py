@@ -12,7 +12,6 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fespde.errors import InputError
-from fespde.mesh.box import BoxTriangulation
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
@@ -34,7 +33,7 @@ class LocalSpace:
     @staticmethod
     def on(mesh: Triangulation) -> "LocalSpace":
         """Nodes and cells are in an order that is kind to the cache, which a box's already is."""
-        nodes, is_box = np.arange(len(mesh.points)), isinstance(mesh.unfolded, BoxTriangulation)
+        nodes, is_box = np.arange(len(mesh.points)), mesh.is_box
         if not is_box:
             from scipy.spatial import KDTree
 

@@ -13,7 +13,7 @@ from fespde.errors import InputError
 from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.fem.footprint import LARGEST_FACTORISED, Layout
 from fespde.fem.options import EngineChoice, Mass, NoiseAt
-from fespde.mesh.box import Box
+from fespde.mesh.box import Box, BoxTriangulation
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.ranks import Ranks
@@ -110,7 +110,8 @@ class FiniteElements:
         """The box whose mesh this is, if any."""
         if isinstance(self._domain, Box):
             return self._domain
-        return getattr(self.domain, "box", None) if self._domain.factor == 1 else None
+        mesh = self._domain.coarsest
+        return mesh.box if isinstance(mesh, BoxTriangulation) and self._domain.factor == 1 else None
 
     @property
     def resolution(self) -> int:
@@ -164,7 +165,7 @@ class FiniteElements:
             assembled=self.engine is EngineChoice.ASSEMBLED or team > 1,
             team_size=team,
             noise_at_quadrature=self.noise_at is NoiseAt.QUADRATURE,
-            mapped=not (isinstance(domain, Box) or domain.coarsest.cells.flags.writeable),
+            mapped=not isinstance(domain, Box) and domain.coarsest.is_mapped,
         ).footprint(equation)
 
     def discretise(

@@ -81,6 +81,10 @@ class BoxTriangulation(Triangulation):
     lines: tuple[Ints, ...] = field(kw_only=True)
     """The indices of its nodes along each of the box's axes."""
 
+    @property
+    def is_box(self) -> bool:
+        return True
+
     @cached_property
     def cube(self) -> Triangulation:
         """The first cube alone, moved to the origin."""
@@ -187,7 +191,7 @@ class PeriodicTriangulation(Triangulation):
     """Its cells are the box's, in their order. Their corners' places are those of `unfolded`."""
 
     plain: BoxTriangulation = field(kw_only=True)
-    axes: tuple[int, ...] = field(kw_only=True)
+    _axes: tuple[int, ...] = field(kw_only=True)
     numbers: Ints = field(kw_only=True)
     """This mesh's number of each of the box's nodes."""
     _originals: Ints = field(kw_only=True)
@@ -216,13 +220,21 @@ class PeriodicTriangulation(Triangulation):
             parts,
             patch=patch,
             plain=plain,
-            axes=axes,
+            _axes=axes,
             numbers=numbers,
             _originals=originals,
         )
 
     @property
-    def unfolded(self) -> Triangulation:
+    def is_box(self) -> bool:
+        return True
+
+    @property
+    def periodic_axes(self) -> tuple[int, ...]:
+        return self._axes
+
+    @property
+    def unfolded(self) -> BoxTriangulation:
         return self.plain
 
     def unfold(self, values: Floats) -> Floats:

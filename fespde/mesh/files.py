@@ -8,6 +8,7 @@ import gzip
 import lzma
 import os
 import tempfile
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ import numpy as np
 
 from fespde.errors import InputError, suggestion
 from fespde.mesh.cleaning import triangulate
+from fespde.mesh.formats.containers import read_exodus, read_med
 from fespde.mesh.formats.contents import Contents, MeshFault
 from fespde.mesh.formats.decks import read_abaqus, read_nastran
 from fespde.mesh.formats.detection import (
@@ -59,7 +61,7 @@ def read_mesh(path: str | os.PathLike[str]) -> Triangulation:
         with _unpacked(file) as plain:
             data = plain.read_bytes()
             format_name = format_of(plain, data)
-            contents = contents_of(plain, data, format_name)
+            contents = _contents_of(plain, data, format_name)
         mesh, notes = triangulate(contents)
     except MeshFault as fault:
         raise _refusal(
@@ -118,17 +120,24 @@ _READERS: dict[str, tuple[str, Callable[[Path, bytes], Contents]]] = {
     "obj": ("OBJ", lambda _, data: read_obj(data)),
     "off": ("OFF", lambda _, data: read_off(data)),
     "ply": ("PLY", lambda _, data: read_ply(data)),
-    "stl": ("STL", lambda path, _: read_with_meshio(path, "stl")),
+    "stl": ("STL", lambda path, data: read_with_meshio(path, data, "stl")),
     "tetgen": ("Triangle or TetGen", lambda path, _: read_tetgen(path)),
     "vtk": ("VTK", read_vtk),
     "wkt": ("WKT", lambda _, data: read_wkt(data)),
 }
+# The formats that have variants which are not read, as have all those that are left to meshio.
+_PARTIAL_READERS: dict[str, Callable[[Path, bytes], Contents]] = {
+    "exodus": lambda _, data: read_exodus(data),
+    "med": lambda _, data: read_med(data),
+    "xdmf": lambda path, _: read_xdmf(path),
+}
 
 
-def contents_of(path: Path, data: bytes, format_name: str) -> Contents:
+def _contents_of(path: Path, data: bytes, format_name: str) -> Contents:
     """Raises a MeshFault, and nothing else."""
     try:
-        with np.errstate(all="ignore"):  # coordinates are checked once the used ones are known
+        # The libraries' warnings say nothing to a user, and coordinates are checked later.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             check_before_reading(data, format_name)
             contents = _read(path, data, format_name)
             check_after_reading(data, format_name, contents)
@@ -148,9 +157,9 @@ def contents_of(path: Path, data: bytes, format_name: str) -> Contents:
 def _read(path: Path, data: bytes, format_name: str) -> Contents:
     if format_name in _READERS:
         return _READERS[format_name][1](path, data)
-    if format_name == "xdmf":
-        return read_xdmf(path)
-    return read_with_meshio(path, "medit" if format_name == "meshb" else format_name)
+    if format_name in _PARTIAL_READERS:
+        return _PARTIAL_READERS[format_name](path, data)
+    return read_with_meshio(path, data, "medit" if format_name == "meshb" else format_name)
 
 
 def _failure(error: Exception, format_name: str) -> MeshFault:

@@ -10,15 +10,14 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fespde.mesh.cleaning import check_soundness, plain_coordinates, suspect_features
 from fespde.mesh.files import read_mesh
-from fespde.mesh.formats.contents import Block, MeshFault
-from fespde.mesh.formats.with_meshio import first_tags
-from fespde.mesh.formats.xdmf import grids_of, read_grid
+from fespde.mesh.formats.contents import Block, MeshFault, cell_array_groups, first_tags
+from fespde.mesh.formats.xdmf import grid_blocks, grids_of, tag_names
 from fespde.mesh.patches import MeshPatch
 from fespde.mesh.triangulation import Triangulation, faces, is_among, occurs_once, without_repeats
 from fespde.runtime.arrays import Floats, Ints
@@ -94,7 +93,7 @@ class _File:
         facets, tags, regions = list[Block](), None, {}
         for number, grid in enumerate(self.grids):
             if _kind(grid) != _kind(self.grids[0]):
-                facets += read_grid(grid, _listed("Geometry", "XY", np.zeros((1, 2)))).blocks
+                facets += grid_blocks(grid)
                 continue
             if number:
                 own = _dataset(grid.find("Topology"), stack)
@@ -137,13 +136,8 @@ def _read_together(path: Path, ranks: Ranks) -> Triangulation:
 def _regions(grid: Element, key: str, tags: Any, dimension: int) -> dict[str, Ints]:
     """As the usual reader names them in a grid of one cell for each tag."""
     values = np.unique(np.concatenate([np.unique(run) for _, run in runs(tags)]))
-    small = Element("Grid")
-    attribute = _listed("Attribute", "Scalar", values)
-    attribute.attrib |= {"Name": key, "Center": "Cell"}
-    topology = _listed("Topology", _kind(grid), np.zeros((len(values), dimension + 1), int))
-    small.extend([topology, attribute, *grid.findall("Information")])
-    (block,) = read_grid(small, _listed("Geometry", "XY", np.zeros((1, 2)))).blocks
-    return {name: values[rows] for name, rows in block.groups.items()}
+    groups = cell_array_groups({key: values}, len(values), tag_names(grid, dimension))
+    return {name: values[rows] for name, rows in groups.items()}
 
 
 def _rows(tags: Any, values: Ints) -> Iterator[Ints]:
@@ -172,14 +166,6 @@ def _dataset(holder: Any, stack: ExitStack) -> Any:
     _require(item.get("Format") == "HDF")
     name, _, inside = item.text.rpartition(":")
     return stack.enter_context(h5py.File(name, "r", locking=False))[inside]
-
-
-def _listed(tag: str, kind: str, values: np.ndarray) -> Element:
-    holder, real = Element(tag, {f"{tag}Type": kind}), values.dtype.kind == "f"
-    item = SubElement(holder, "DataItem", Format="XML", DataType="Float" if real else "Int")
-    item.attrib |= {"Dimensions": " ".join(map(str, values.shape)), "Precision": "8"}
-    item.text = " ".join(map(str, values.ravel().tolist()))
-    return holder
 
 
 def _kind(grid: Element) -> str:

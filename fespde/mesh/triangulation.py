@@ -12,7 +12,7 @@ import numpy as np
 
 from fespde.errors import InputError
 from fespde.runtime.arrays import Bools, Floats, Ints
-from fespde.runtime.mapped import release, runs
+from fespde.runtime.mapped import is_mapped, release, runs
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share, SplitShare
 
@@ -63,6 +63,21 @@ class Triangulation:
     def ambient_dimension(self) -> int:
         """The number of coordinates."""
         return int(self.points.shape[1])
+
+    @property
+    def is_box(self) -> bool:
+        """Whether it was made from a `Box`, so that all its cubes are alike. It may be periodic."""
+        return False
+
+    @property
+    def periodic_axes(self) -> tuple[int, ...]:
+        """The axes along which opposite sides are joined."""
+        return ()
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether its arrays lie in files that a host's ranks share, and not in their memory."""
+        return is_mapped(self.cells)
 
     @property
     def node_share(self) -> Share:

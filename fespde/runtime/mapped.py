@@ -104,6 +104,11 @@ def from_first(ranks: Ranks, shape: tuple[int, ...], dtype: Any, source: Any) ->
     return mapped(ranks, shape, dtype, read)
 
 
+def is_mapped(array: np.ndarray) -> bool:
+    """Whether the array's entries lie in a file, and so take memory only while they are read."""
+    return _pages_of(array) is not None
+
+
 def is_large(size: int) -> bool:
     """Whether an array of so many bytes is worth a file."""
     return size >= _SMALLEST_BYTES

@@ -138,7 +138,7 @@ def refuse(*_):
 
 def unless_mapped(space):
     mesh = space.domain
-    return refuse() if space.box or mesh.points.flags.writeable else mesh
+    return refuse() if space.box or not mesh.is_mapped else mesh
 
 
 if __name__ == "__main__":

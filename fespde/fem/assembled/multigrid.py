@@ -36,7 +36,7 @@ def couplings(drift: Drift) -> Floats | None:
 def interpolations(drift: Drift, strengths: Floats, comm: Any) -> list[Any]:
     """Collective. From each lattice to the next finer one, the coarsest first."""
     mesh, constraints = drift.problem.mesh, drift.problem.constraints[0]
-    periodic = getattr(mesh, "axes", ())
+    periodic = mesh.periodic_axes
     plain = cast(BoxTriangulation, mesh.unfolded)
     fine = Blocks.of(joined_counts(plain.box, periodic), mesh.team.size)
     places = [np.arange(count + 1) for count in plain.box.cells]

@@ -20,7 +20,6 @@ from fespde.fem.batched.patch import Patch
 from fespde.fem.batched.summands import RegionCode, Setting, Summand
 from fespde.fem.cell_code import cell_header
 from fespde.fem.forms import TEST, TRIAL, Forms
-from fespde.mesh.box import BoxTriangulation
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.library import Library, compile_library, has_vector_function
 from fespde.stepping.stopping import PROGRESS_HEADER, SQUARES_UNDERFLOW, rule_code
@@ -86,7 +85,7 @@ class FormKernel:
         """A box's cube if all is integrated by moments, and otherwise one cell."""
         exact = {*self.summands} == {None}
         exact = exact and all(polynomial_in(each, self.setting) for each in self.summands[None])
-        whole_cubes = exact and isinstance(self.mesh.unfolded, BoxTriangulation)
+        whole_cubes = exact and self.mesh.is_box
         return (Patch.of_cube if whole_cubes else Patch.of_cell)(self.mesh.dimension)
 
     @cached_property

@@ -15,7 +15,7 @@ from fespde.fem.batched.tiles import TILE, Tiles
 from fespde.fem.noise.discrete_noise import ProjectedNoise
 from fespde.fem.noise.loads import LatticeLoads
 from fespde.fem.operators import Operators
-from fespde.mesh.box import Box, Kind, PeriodicTriangulation
+from fespde.mesh.box import Box, Kind
 from fespde.runtime.arrays import Floats, Ints
 
 # M⁻¹ falls by 2 − √3 a cell, so that beyond the reach all is below what is dropped.
@@ -27,7 +27,7 @@ class RectangleNoise:
     def __init__(self, noise: ProjectedNoise, loads: LatticeLoads) -> None:
         self._noise, self._loads, mesh = noise, loads, noise.operators.mesh
         self._box, self._waves = loads.mesh.box, loads.basis.numbers
-        self.periodic = mesh.axes if isinstance(mesh, PeriodicTriangulation) else ()
+        self.periodic = mesh.periodic_axes
         self._shape = tuple(n + (k not in self.periodic) for k, n in enumerate(self._box.cells))
         numbers = np.arange(np.prod(self._shape)).reshape(self._shape)
         self._numbers = np.pad(numbers, [(0, int(k in self.periodic)) for k in (0, 1)], "wrap")

@@ -11,7 +11,7 @@ import numpy as np
 from fespde.equations.terms import WHOLE_BOUNDARY
 from fespde.errors import InputError
 from fespde.fem.boundary import Constraints
-from fespde.mesh.box import SIDES, Kind, PeriodicTriangulation
+from fespde.mesh.box import SIDES, Kind
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation, is_among
 from fespde.noise.covariance import Axis, NoiseBasis
@@ -47,7 +47,7 @@ class MeshDomain:
     def of(constraints: Constraints) -> "MeshDomain":
         """Collective on the team."""
         mesh = constraints.mesh
-        sides = mesh.parts if isinstance(mesh, PeriodicTriangulation) else {}
+        sides = mesh.parts if mesh.periodic_axes else {}
         covered = {side: constraints.covers(facets) for side, facets in sides.items()}
         inside = mesh.team.anywhere(not is_among(constraints.facets, mesh.boundary_facets).all())
         whole = constraints.covers(mesh.boundary_facets) and not inside
@@ -63,7 +63,7 @@ class MeshDomain:
 
     def box_axes(self) -> tuple[Axis, ...] | None:
         mesh = self.constraints.mesh
-        if isinstance(mesh, PeriodicTriangulation):
+        if mesh.periodic_axes:
             return tuple(_axis(mesh, self.covered, i) for i in range(mesh.dimension))
         if mesh.fills_bounding_box and not self.constraints.somewhere:
             return BoxDomain(mesh.bounds, Kind.NEUMANN).box_axes()
@@ -79,9 +79,9 @@ class MeshDomain:
         return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
 
 
-def _axis(mesh: PeriodicTriangulation, covered: Mapping[str, bool], number: int) -> Axis:
+def _axis(mesh: Triangulation, covered: Mapping[str, bool], number: int) -> Axis:
     (low, high), kind = mesh.bounds[number], Kind.PERIODIC
-    if number not in mesh.axes:
+    if number not in mesh.periodic_axes:
         first, second = (covered[side] for side in SIDES[number])
         if first != second:
             raise InputError(

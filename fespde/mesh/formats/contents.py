@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fespde.runtime.arrays import Bools, Floats, Ints
 
@@ -30,6 +31,7 @@ _SECOND_ORDER = {
     "hexahedron": (20, 27),
 }
 _OTHER_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_NOT_GROUPS = ("gmsh:geometrical", "vtkOriginalCellIds", "vtkGhostType", "GlobalCellIds")
 _TENSOR_ORDERED = {"pixel": (2, [0, 1, 3, 2]), "voxel": (3, [0, 1, 3, 2, 4, 5, 7, 6])}
 
 
@@ -95,6 +97,34 @@ def tag_groups(
             for name in [*(names or {}).get(tag, []), str(tag)]:
                 groups[name] = np.concatenate([groups.get(name, rows[:0]), rows])
     return groups
+
+
+def first_tags(arrays: Mapping[str, np.ndarray], cells: int) -> tuple[str, Ints | None]:
+    """The name and the values of the array that gives a whole number for each cell, if any."""
+    fitting = {
+        key: values.ravel()
+        for key, values in arrays.items()
+        if key not in _NOT_GROUPS and values.dtype.kind in "iu" and values.size == cells
+    }
+    key = "gmsh:physical" if "gmsh:physical" in fitting else next(iter(fitting), "")
+    return key, fitting.get(key)
+
+
+def cell_array_groups(
+    arrays: Mapping[str, np.ndarray], cells: int, names: Mapping[int, Sequence[str]]
+) -> dict[str, Ints]:
+    """The groups given by that one of the arrays on the cells which `first_tags` chooses."""
+    key, tags = first_tags(arrays, cells)
+    untagged = 0 if key == "gmsh:physical" else None
+    return {} if tags is None else tag_groups(tags, names, untagged)
+
+
+def point_table(coordinates: ArrayLike) -> Floats:
+    """The coordinates as a table with one row for each node. A flat list is a 1D mesh's."""
+    points = np.asarray(coordinates, dtype=float)
+    if points.ndim not in (1, 2):
+        raise EOFError("it has no list of nodes")
+    return points[:, None] if points.ndim == 1 else points
 
 
 def dimension_of(kind: str) -> int:

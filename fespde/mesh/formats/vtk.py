@@ -15,9 +15,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fespde.mesh.formats.contents import Block, Contents, MeshFault, tag_groups, unsupported
+from fespde.mesh.formats.contents import (
+    Block,
+    Contents,
+    MeshFault,
+    first_tags,
+    tag_groups,
+    unsupported,
+)
 from fespde.mesh.formats.numbers import decoded
-from fespde.mesh.formats.with_meshio import first_tags, read_with_meshio
+from fespde.mesh.formats.with_meshio import read_with_meshio
 from fespde.runtime.arrays import Ints
 from fespde.runtime.limits import usable_bytes
 
@@ -70,7 +77,7 @@ def _by_meshio(path: Path, data: bytes, is_xml: bool) -> Contents | None:
     if len(listed) == 2 and len(listed[b"connectivity"]) != int(listed[b"offsets"][-1]):
         raise ValueError("its lists of cells disagree in length")
     try:
-        contents = read_with_meshio(path, "vtu" if is_xml else "vtk")
+        contents = read_with_meshio(path, data, "vtu" if is_xml else "vtk")
     except Exception:  # VTK decides whether the file is at fault
         return None
     announced = _CELL_COUNT.search(data)

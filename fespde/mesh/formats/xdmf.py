@@ -5,23 +5,36 @@ form that meshio reads.
 """
 
 import re
-import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from fespde.mesh.formats.contents import Contents, MeshFault, unsupported
-from fespde.mesh.formats.with_meshio import read_with_meshio
+import numpy as np
+
+from fespde.mesh.formats.contents import (
+    Block,
+    Contents,
+    MeshFault,
+    cell_array_groups,
+    dimension_of,
+    node_count,
+    point_table,
+    unsupported,
+)
+from fespde.mesh.formats.numbers import BinaryNumbers
+from fespde.runtime.arrays import Ints
 
 
 def read_xdmf(path: Path) -> Contents:
-    """The first grid, with the tags of the grids that borrow its points.
-
-    meshio reads files of one grid, so each is handed to it as a file of its own.
-    """
+    """Read the first grid, with the tags of the later grids that borrow its points."""
     grids, geometry = grids_of(path)
-    read = [read_grid(grid, geometry) for grid in grids]
-    return Contents(read[0].points, [block for contents in read for block in contents.blocks])
+    if (kind := geometry.attrib["GeometryType"]) not in ("XY", "XYZ"):
+        raise ValueError(f'Illegal geometry type "{kind}".')
+    blocks = [block for grid in grids for block in grid_blocks(grid)]
+    return Contents(point_table(_values(geometry)), blocks)
 
 
 def grids_of(path: Path) -> tuple[list[Element], Element]:
@@ -54,29 +67,84 @@ def _beside(path: Path, reference: str, has_dataset: bool) -> str:
     return f"{data}:{dataset}" if has_dataset else str(data)
 
 
-def read_grid(grid: Element, geometry: Element) -> Contents:
-    root = Element("Xdmf", Version="3")
-    alone = ElementTree.SubElement(ElementTree.SubElement(root, "Domain"), "Grid")
-    tags = grid.findall("Attribute[@Center='Cell']")
-    alone.extend([geometry, *grid.findall("Topology"), *grid.findall("Information"), *tags])
-    for item in (item for attribute in tags for item in attribute):
-        # DOLFINx leaves the type of its tags unsaid, which means floating point.
-        if item.get("Format") == "XML" and "." not in (item.text or ""):
-            item.attrib = {"Dimensions": item.attrib["Dimensions"], "Format": "XML"}
-            item.attrib |= {"DataType": "Int", "Precision": "8"}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "grid.xdmf"
-        ElementTree.ElementTree(root).write(path)
-        return read_with_meshio(path, "xdmf")
+def grid_blocks(grid: Element) -> Iterator[Block]:
+    """The cells of one grid, in the groups that an attribute of whole numbers gives them."""
+    runs = [run for topology in grid.findall("Topology") for run in _cell_runs(topology)]
+    arrays = {
+        attribute.attrib["Name"]: _values(attribute)
+        for attribute in grid.findall("Attribute[@Center='Cell']")
+    }
+    starts = np.cumsum([0, *(len(nodes) for _, nodes in runs)])
+    if any(len(values) != starts[-1] for values in arrays.values()):
+        raise ValueError("an attribute does not have one value for each cell")
+    for (kind, nodes), (start, stop) in zip(runs, pairwise(starts), strict=True):
+        names = tag_names(grid, dimension_of(kind))
+        if len(nodes):
+            on_run = {name: values[start:stop] for name, values in arrays.items()}
+            groups = cell_array_groups(on_run, len(nodes), names)
+            yield Block.of(kind, nodes.astype(np.int64, copy=False), groups)
 
 
+def tag_names(grid: Element, dimension: int) -> dict[int, list[str]]:
+    """The names of the tags on cells of this dimension, as meshio writes them into a grid."""
+    names = defaultdict(list)
+    for information in grid.findall("Information")[-1:]:
+        for entry in ElementTree.fromstring(information.text or ""):
+            if int(entry.attrib["dim"]) == dimension:
+                names[int(entry.text or "")].append(entry.attrib["key"])
+    return names
+
+
+def _cell_runs(topology: Element) -> Iterator[tuple[str, Ints]]:
+    """The type and the nodes of each run of cells of one type. Only a Mixed one has several."""
+    from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
+
+    listed, name = _values(topology), topology.attrib["TopologyType"]
+    if name != "Mixed":
+        yield xdmf_to_meshio_type[name], listed
+        return
+    numbers = BinaryNumbers(listed.astype("<i8").tobytes(), 0, "<")
+    while numbers.position < len(numbers.data):
+        code, count = numbers.upcoming(["i8"] * 2)
+        kind = "polygon" if code == 3 else xdmf_idx_to_meshio_type[code]
+        lead = 2 if code <= 3 else 1  # points, lines and polygons give their number of nodes
+        width = count if code == 3 else node_count(kind)
+        if lead == 2 and not 0 < width == count <= listed.size:
+            raise ValueError(f"a {kind} has {count} nodes")
+        yield kind, numbers.alike(["i8"] * (lead + width), range(lead), listed.size)[:, lead:]
+
+
+def _values(holder: Element) -> np.ndarray:
+    """The array of a geometry, a topology or an attribute: from its text, or from another file."""
+    (item,) = holder
+    text, storage = (item.text or "").strip(), item.attrib["Format"]
+    if storage == "HDF":
+        import h5py
+
+        name, _, dataset = text.rpartition(":")
+        # Given a stream, HDF5 takes no lock, which some file systems would refuse.
+        with open(name, "rb") as stream, h5py.File(stream, "r") as file:
+            return np.asarray(file[dataset][()])
+    kind = item.get("DataType") or item.get("NumberType", "Float")
+    dtype = _NUMBER_KINDS[kind] + item.get("Precision", "4")
+    if holder.tag == "Attribute" and storage == "XML" and "." not in text:
+        dtype = "i8"  # DOLFINx leaves the type of its tags unsaid, which means floating point
+    if storage == "Binary":
+        values = np.fromfile(text, dtype)
+    elif storage == "XML":
+        values = np.fromstring(text, dtype, sep=" ")
+    else:
+        raise ValueError(f"Unknown XDMF Format '{storage}'.")
+    return values.reshape([int(length) for length in item.attrib["Dimensions"].split()])
+
+
+_NUMBER_KINDS = {"Float": "f", "Int": "i", "UInt": "u"}
 _CONVERT = "Open it in ParaView, apply Merge Blocks and save that as .vtu."
 _NODES = {"polyline": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 
 
 def _normalise(root: Element) -> None:
     """Resolve references, fill in defaults, and drop what says nothing of the mesh."""
-    root.set("Version", "3")  # meshio reads less of version 2, which differs in nothing used here
     for item in list(root.iter("DataItem")):
         _resolve(item, root)
         item.attrib.setdefault("Format", "XML")
