@@ -100,7 +100,7 @@ def with_fespde(space: Galerkin, scheme: str) -> Side:
         for index, increments in enumerate(islice(noise.stream(paths), steps)):
             batch.step(index, increments)
         iterations[0] = batch.operator.effort.newton_iterations / (len(paths) * steps)
-        return batch.coefficients()
+        return batch.dofs()
 
     def operations() -> float:
         """Two transforms an iteration and three for the noise, counted on the drift's grid."""

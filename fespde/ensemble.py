@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.results.directory import result_directory
@@ -32,7 +33,6 @@ from fespde.runtime.messages import warn
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import whole_number
 from fespde.solution import Solution, stored_arrays
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping
@@ -191,7 +191,7 @@ def solve(
         )
         experiment = replace(experiment, split=recorder.split)
         if earlier and "history" in case["start"]:
-            history = partial(earlier.history, discretisation.geometry.coefficient_share)
+            history = partial(earlier.history, discretisation.geometry.dof_share)
             experiment = replace(experiment, history=history)
         directory.confirm(experiment)
         ready = perf_counter()

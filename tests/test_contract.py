@@ -79,7 +79,7 @@ def method(request):
 def advanced(batch, increments, first=0):
     for index, each in enumerate(increments, first):
         batch.step(index, each)
-    return batch.coefficients()
+    return batch.dofs()
 
 
 def test_a_path_is_the_same_alone_and_in_any_batch(method):
@@ -105,8 +105,8 @@ def test_a_batch_carries_on_from_its_coefficients_beside_another(method):
     for index in (2, 3):
         kept.step(index, increments[index])
         resumed.step(index, increments[index])
-    np.testing.assert_allclose(resumed.coefficients(), kept.coefficients(), rtol=0, atol=1e-7)
-    assert np.abs(kept.coefficients() - middle).max() > 0.01
+    np.testing.assert_allclose(resumed.dofs(), kept.dofs(), rtol=0, atol=1e-7)
+    assert np.abs(kept.dofs() - middle).max() > 0.01
     np.testing.assert_equal((initial, increments, middle), (*given, held))
     assert kept.operator.effort.newton_iterations >= 4 * PATHS
     assert (

@@ -14,6 +14,7 @@ LAYERS = [
     {"equations"},
     {"diagnostics"},
     {"stepping"},
+    {"discretisation"},
     {"fem", "spectral", "sode"},
     {"plotting"},
     {"run"},

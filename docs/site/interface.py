@@ -9,7 +9,7 @@ from fespde.equations.equation import Equation
 from fespde.results.distribution import Histogram
 from fespde.run.callback import Step
 from fespde.run.observables.observable import Observable
-from fespde.stepping.operator_contract import Operator
+from fespde.stepping.schemes.scheme import Operator
 from fespde.studies.bootstrap import Interval
 from fespde.studies.check.report import Finding
 from fespde.studies.rates import Rate

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fespde.cli.document import Document, names_in, read_document
 from fespde.cli.schema import PARAMETERS, TABLES, argument_name
+from fespde.discretisation.contract import Space
 from fespde.equations.boundary import REST, Dirichlet, Flux
 from fespde.equations.drivers import Conserved
 from fespde.equations.equation import Equation
@@ -38,7 +39,6 @@ from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, whole_number
 from fespde.spectral.space import Spectral
-from fespde.stepping.contract import Space
 from fespde.stepping.stopping import Newton
 
 _ADD_SPACE = "Without a [space] table the case is an SODE; add one for an SPDE."

@@ -10,6 +10,9 @@ import sympy
 
 from fespde.diagnostics.assumptions import growth_rate
 from fespde.diagnostics.initial_data import draws_at_each_point, reviewed
+from fespde.discretisation.geometry import Geometry, Quadrature, Shares
+from fespde.discretisation.motions import Motions, dropped_share, warn_of_no_limit
+from fespde.discretisation.observers import Observer, summed_over_fields
 from fespde.equations.diffusivity import require_elliptic
 from fespde.equations.equation import Cells
 from fespde.equations.fields import Field, FieldEquation
@@ -44,11 +47,8 @@ from fespde.fem.split_space import SplitSpace
 from fespde.mesh.triangulation import materials_of
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.contract import Engine
-from fespde.stepping.geometry import Geometry, Quadrature, Shares
-from fespde.stepping.motions import Motions, dropped_share, warn_of_no_limit
+from fespde.stepping.engine import Engine
 from fespde.stepping.nonlocal_drift import Integral, WithIntegrals
-from fespde.stepping.observers import Observer, summed_over_fields
 from fespde.stepping.stepping import Stepping
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ if TYPE_CHECKING:
 
 
 class P1:
-    """Coefficients are each field's values at the nodes of `mesh`, constrained ones too.
+    """The dofs are each field's values at the nodes of `mesh`, constrained ones too.
 
     On a team, `mesh` is this rank's patch. Only the norms of studies use the whole mesh.
     """
@@ -154,8 +154,8 @@ class P1:
     def flux_rates(self) -> None:
         return None
 
-    def nodal(self, coefficients: Floats) -> Floats:
-        return self.mesh.unfold(coefficients)
+    def nodal(self, dofs: Floats) -> Floats:
+        return self.mesh.unfold(dofs)
 
     def from_nodal(self, values: Floats, context: Context) -> Floats:
         own = values[..., self.mesh.originals]
@@ -180,12 +180,12 @@ class P1:
         own = norms.quadrature(self.mesh.unfolded.whole, rule(self.mesh.dimension, 6))
         return replace(
             own,
-            values=lambda coefficients: own.values(self._gathered(coefficients)),
-            gradients=lambda coefficients: own.gradients(self._gathered(coefficients)),
+            values=lambda dofs: own.values(self._gathered(dofs)),
+            gradients=lambda dofs: own.gradients(self._gathered(dofs)),
         )
 
-    def _gathered(self, coefficients: Floats) -> Floats:
-        return self.geometry.node_share.gathered(self.nodal(coefficients))
+    def _gathered(self, dofs: Floats) -> Floats:
+        return self.geometry.node_share.gathered(self.nodal(dofs))
 
     def _sums(self, function: Callable[[Floats], Floats]) -> Floats:
         """Over all nodes, of a function of each field's first initial values."""

@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 
+from fespde.discretisation.geometry import Footprint
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.noise.covariance import Covariance
 from fespde.noise.laplacian import LaplacianNoise
 from fespde.noise.spectrum import SpectrumNoise
-from fespde.stepping.geometry import Footprint
 
 # The most entries of a nodes × modes matrix that is kept. Beyond them, a box's modes are summed
 # anew in each step: as fast on a `box` mesh, and several times slower on any other.

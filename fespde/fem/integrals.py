@@ -19,7 +19,7 @@ from fespde.runtime.library import Library, address_of, compile_library
 
 
 class MeshIntegral:
-    """A map from coefficients and a context to each path's integral; NaN if it blew up.
+    """A map from dofs and a context to each path's integral; NaN if it blew up.
 
     Making it is rank-local, and calling it is collective on the team.
     """
@@ -47,12 +47,12 @@ class MeshIntegral:
         self._unfolded = mesh.unfold(self._numbers[None].astype(float))[0].astype(int)
         self._bound: dict[int, tuple[Ints, Callable[..., Any]]] = {}
 
-    def __call__(self, coefficients: Floats, context: Context) -> Floats:
-        blocks = to_lanes(coefficients, self._lanes)
-        return self.in_lanes(blocks, self._numbers, context)[: len(coefficients)]
+    def __call__(self, dofs: Floats, context: Context) -> Floats:
+        blocks = to_lanes(dofs, self._lanes)
+        return self.in_lanes(blocks, self._numbers, context)[: len(dofs)]
 
     def in_lanes(self, blocks: Floats, position: Ints, context: Context) -> Floats:
-        """On a state (blocks, size, lanes) that has each coefficient at its `position`."""
+        """On a state (blocks, size, lanes) that has each dof at its `position`."""
         if id(position) not in self._bound:
             places = position.ravel()[self._unfolded].astype(np.int32)
             call = self._library.bind(

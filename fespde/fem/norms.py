@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
+from fespde.discretisation.geometry import Quadrature
 from fespde.fem.operators import Operators
 from fespde.fem.rules import Rule, rule
 from fespde.mesh.transfer import interpolation_matrix, locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
-from fespde.stepping.geometry import Quadrature
 
 
 def squared_distances(coarse: Triangulation, fine: Operators) -> Callable[[Floats, Floats], Floats]:
@@ -38,15 +38,15 @@ def quadrature(mesh: Triangulation, chosen: Rule) -> Quadrature:
     cells = np.repeat(np.arange(len(mesh.cells)), len(chosen.weights))
     values, gradients = chosen.evaluation(mesh), _gradients(mesh, cells)
 
-    def applied(matrix: csr_array, coefficients: Floats) -> Floats:
-        found = (matrix @ coefficients.reshape(-1, len(mesh.points)).T).T
-        return found.reshape(len(coefficients), -1, len(cells), matrix.shape[0] // len(cells))
+    def applied(matrix: csr_array, dofs: Floats) -> Floats:
+        found = (matrix @ dofs.reshape(-1, len(mesh.points)).T).T
+        return found.reshape(len(dofs), -1, len(cells), matrix.shape[0] // len(cells))
 
     return Quadrature(
         chosen.points(mesh),
         np.outer(mesh.measures, chosen.weights).ravel(),
-        lambda coefficients: applied(values, coefficients)[..., 0],
-        lambda coefficients: applied(gradients, coefficients),
+        lambda dofs: applied(values, dofs)[..., 0],
+        lambda dofs: applied(gradients, dofs),
     )
 
 

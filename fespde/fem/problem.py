@@ -21,9 +21,8 @@ from fespde.fem.operators import Operators
 from fespde.fem.rules import integrand_degree, rule
 from fespde.mesh.triangulation import Triangulation, materials_of
 from fespde.runtime.arrays import Floats
-from fespde.stepping.local_growth import LocalGrowth
-from fespde.stepping.parts import Part
-from fespde.stepping.reactions import Reactions
+from fespde.stepping.parts import Part, Reactions
+from fespde.stepping.roots import LocalGrowth
 
 _VARYING_FLUX_DEGREE = 6
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fespde.discretisation.geometry import Quadrature, no_such_boundary
 from fespde.equations.terms import WHOLE_BOUNDARY
 from fespde.errors import InputError
 from fespde.fem.boundary import boundary_cells, is_owned
@@ -11,7 +12,6 @@ from fespde.fem.rules import rule
 from fespde.mesh.transfer import locate_inside
 from fespde.mesh.triangulation import Triangulation, is_among
 from fespde.runtime.arrays import Floats, Ints
-from fespde.stepping.geometry import Quadrature, no_such_boundary
 
 _BOUNDARY_DEGREE = 8
 

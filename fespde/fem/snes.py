@@ -13,8 +13,8 @@ from fespde.fem.line_search import ShellLineSearch
 from fespde.fem.petsc_options import PetscOptions
 from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.messages import warn
-from fespde.stepping.failures import Status
 from fespde.stepping.progress import Iterates, Line, Progress
+from fespde.stepping.stopping import Status
 
 _Reason, _LinearReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 _REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.startswith("DIVERGED")}

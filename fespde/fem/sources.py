@@ -27,9 +27,9 @@ from fespde.fem.problem import Problem
 from fespde.fem.rules import Rule, rule
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Engine, Solver
-from fespde.stepping.failures import Effort, Failure
+from fespde.stepping.engine import Engine, Solver
 from fespde.stepping.parts import Part
+from fespde.stepping.stopping import Effort, Failure
 from fespde.stepping.wrapped import Wrapped
 
 ACCURACY = 5e-3
@@ -39,7 +39,7 @@ _FIX = "Refine the mesh there, or widen it."
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`factor(t)` times a constant load, which has the shape of one path's coefficients."""
+    """`factor(t)` times a constant load, which has the shape of one path's dofs."""
 
     factor: Callable[[float], Floats]
     load: Floats

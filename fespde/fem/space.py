@@ -8,6 +8,7 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from fespde.discretisation.geometry import Footprint
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.fem.dolfinx_import import require_dolfinx
@@ -19,7 +20,6 @@ from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.startup import collector_paused
 from fespde.runtime.validation import choice, whole_number
-from fespde.stepping.geometry import Footprint
 
 if TYPE_CHECKING:
     from fespde.fem.discretisation import P1

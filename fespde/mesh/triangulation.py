@@ -103,7 +103,7 @@ class Triangulation:
         return self
 
     def unfold(self, values: Floats) -> Floats:
-        """From coefficients (paths, fields × nodes) to those of `unfolded`."""
+        """From dofs (paths, fields × nodes) to those of `unfolded`."""
         return values
 
     def fold(self, loads: Floats) -> Floats:

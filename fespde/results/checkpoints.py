@@ -155,8 +155,8 @@ def _tally(tree: storage.Tree) -> Tally:
 
 
 def _snapshot_tree(snapshot: Snapshot) -> storage.Tree:
-    coefficients = _numbered(snapshot.coefficients)
-    tree = {"step": snapshot.step, "levels": coefficients, "tally": tally_tree(snapshot.tally)}
+    dofs = _numbered(snapshot.dofs)
+    tree = {"step": snapshot.step, "levels": dofs, "tally": tally_tree(snapshot.tally)}
     histories = {str(level): _numbered(own) for level, own in snapshot.histories.items()}
     return tree | ({"histories": histories} if histories else {})
 

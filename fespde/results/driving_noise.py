@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.motions import rows_of
 from fespde.equations.equation import Equation
 from fespde.errors import FespdeWarning, InputError
 from fespde.noise.brownian import BrownianPaths, LaterPaths
@@ -17,7 +18,6 @@ from fespde.run.memory import require_memory
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
-from fespde.stepping.motions import rows_of
 
 _MOST_VALUES = 2**22
 """Of the modes at some nodes, at one time."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.contract import Discretisation
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
@@ -22,7 +23,6 @@ from fespde.runtime.arrays import Floats
 from fespde.runtime.mapped import release, slabs
 from fespde.runtime.shares import Share
 from fespde.spectral.nodal_series import determined
-from fespde.stepping.contract import Discretisation
 from fespde.stepping.stepping import Stepping
 
 
@@ -116,7 +116,7 @@ class Start:
         return int(before) if self.earlier.parameters else seed
 
     def initial(self, discretisation: Discretisation, seed: int) -> Callable[[range], Floats]:
-        """The coefficients of some of the paths. An auxiliary field is left to be worked out."""
+        """The dofs of some of the paths. An auxiliary field is left to be worked out."""
         earlier, geometry = self.earlier, discretisation.geometry
         last, names = self._rows(earlier.values, self.paths), earlier.fields or earlier.components
         last = last.reshape(len(last), len(names), -1)
@@ -137,9 +137,9 @@ class Start:
         context = Context(
             self.time, discretisation.equation.parsed_parameters.drawn(seed, self.paths)
         )
-        coefficients = discretisation.from_nodal(np.stack(wanted, axis=1), context)
+        dofs = discretisation.from_nodal(np.stack(wanted, axis=1), context)
         first = self.paths.start
-        return lambda paths: coefficients[paths.start - first : paths.stop - first].copy()
+        return lambda paths: dofs[paths.start - first : paths.stop - first].copy()
 
     def observed(self) -> dict[str, Callable[[range], Floats]]:
         """By formula, its observables' last values on some of the paths."""

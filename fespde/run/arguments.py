@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.equations.materials import uses_materials
 from fespde.errors import InputError
@@ -12,7 +13,6 @@ from fespde.noise.brownian import MAX_PATHS, MAX_SEED
 from fespde.run.observables.running import NOT_HIT, waits
 from fespde.runtime.validation import whole_number
 from fespde.sode.space import Euclidean
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import code_of
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping

@@ -110,7 +110,7 @@ class _CallingRecorder:
         discretisation, paths = self.level.discretisation, tally.spans[0]
         geometry = discretisation.geometry
         with np.errstate(invalid="ignore", over="ignore"):
-            values = discretisation.nodal(batches[0].coefficients())
+            values = discretisation.nodal(batches[0].dofs())
         values = geometry.node_share.whole(values, everywhere=False)
         with self.team.together():
             if self.team.rank == 0:

@@ -42,11 +42,11 @@ class Conversion:
     def snapshot(self, snapshot: Snapshot) -> Snapshot:
         def convert(level: int, state: Floats) -> Floats:
             geometry = self.experiment.levels[level].discretisation.geometry
-            return self.convert(geometry.coefficient_share, state)
+            return self.convert(geometry.dof_share, state)
 
         return replace(
             snapshot,
-            coefficients=[convert(*each) for each in enumerate(snapshot.coefficients)],
+            dofs=[convert(*each) for each in enumerate(snapshot.dofs)],
             tally=self.tally(snapshot.tally),
             histories={k: [convert(k, e) for e in own] for k, own in snapshot.histories.items()},
         )

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from fespde.discretisation.contract import Discretisation
+from fespde.discretisation.observers import Reading
 from fespde.errors import InputError, suggestion
 from fespde.run.observables.meter import Meter
 from fespde.run.tally import Moments, Tally
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
-from fespde.stepping.contract import Discretisation
-from fespde.stepping.observers import Reading
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 
@@ -50,7 +50,7 @@ class Ensemble:
     fields: tuple[str, ...] = ()
     """The names of an SPDE's fields; empty for an SODE."""
     history: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
-    """What a multistep scheme remembers at the end, shape (kept paths, terms, coefficients)."""
+    """What a multistep scheme remembers at the end, shape (kept paths, terms, dofs)."""
     parameters: Mapping[str, Floats] = field(default_factory=dict)
     """The values that the paths have drawn of each random parameter, of shape (paths,)."""
 
@@ -129,7 +129,7 @@ class FrameRecorder:
         """As an `Experiment` takes it."""
         if (shares := self.discretisation.geometry.shares) is None:
             return {}
-        return {"values": shares.nodes, "field": shares.nodes, "history": shares.coefficients}
+        return {"values": shares.nodes, "field": shares.nodes, "history": shares.dofs}
 
     def blank(self, paths: range) -> Tally:
         shape = (len(self.times), *self.discretisation.geometry.shape)
@@ -159,7 +159,7 @@ class FrameRecorder:
         """Enter a batch's state at one of the saved times."""
         first = tally.spans[0].start
         with np.errstate(invalid="ignore", over="ignore"):
-            values = self.discretisation.nodal(reading.coefficients)
+            values = self.discretisation.nodal(reading.dofs)
         for number, observed in enumerate(self.meter.read(reading, tally.scratch)):
             tally.rows["observables"][first][:, number, frame] = observed
         team = self.discretisation.geometry.team

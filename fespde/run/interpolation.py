@@ -6,12 +6,12 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from fespde.discretisation.observers import Reading
 from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import BrownianPaths
 from fespde.run.frames import FrameRecorder
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
-from fespde.stepping.observers import Reading
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 
@@ -20,8 +20,8 @@ from fespde.stepping.stepping import Stepping
 class Interpolable(Protocol):
     """A discretisation whose paths are defined between grid times."""
 
-    def noise_term(self, coefficients: Floats, context: Context, increments: Floats) -> Floats:
-        """σ(t, Y) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""
+    def noise_term(self, dofs: Floats, context: Context, increments: Floats) -> Floats:
+        """σ(t, Y) ΔW for ΔW of shape (modes, paths), shaped like the dofs."""
 
 
 def interpolate(
@@ -67,10 +67,10 @@ class InterpolatingRecorder:
         # Only now, so that a time inside the step sees no average or hit from its end.
         self.frames.record(tally, step, batches)
         if step in self.between:
-            tally.scratch["before"] = batches[0].coefficients()
+            tally.scratch["before"] = batches[0].dofs()
 
     def _fill(self, tally: Tally, step: int, before: Floats, batch: Batch) -> None:
-        after, drawn = batch.coefficients(), batch.drawn
+        after, drawn = batch.dofs(), batch.drawn
         discretisation, paths = self.frames.discretisation, tally.spans[0]
         assert isinstance(discretisation, Interpolable)
         start, end = self.stepping.time(step), self.stepping.time(step + 1)

@@ -6,6 +6,7 @@ from functools import cached_property
 from time import perf_counter
 from typing import Protocol
 
+from fespde.discretisation.contract import Discretisation
 from fespde.equations.equation import Cells
 from fespde.errors import SolverError, StepFailure, StepTooLong
 from fespde.expressions.coefficient import Values
@@ -13,10 +14,9 @@ from fespde.noise.brownian import Increments
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
 from fespde.runtime.shares import Share
-from fespde.stepping.contract import Discretisation
-from fespde.stepping.failures import Effort
 from fespde.stepping.stepper import Batch, Stepper
 from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Effort
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Experiment:
     recorder: Recorder
     chosen_batch_size: int | None = None
     initial: Callable[[range], Floats] | None = None
-    """The coefficients that a lone level starts from, in place of the equation's data."""
+    """The dofs that a lone level starts from, in place of the equation's data."""
     history: Callable[[range], Sequence[Floats]] | None = None
     """What its scheme remembers from before that."""
     split: Mapping[str, Share] = field(default_factory=dict)
@@ -97,7 +97,7 @@ class Snapshot:
 
     paths: range
     step: int
-    coefficients: Sequence[Floats]
+    dofs: Sequence[Floats]
     tally: Tally
     histories: Mapping[int, Sequence[Floats]] = field(default_factory=dict)
     """Of the levels whose scheme has one, by their numbers."""
@@ -120,7 +120,7 @@ class March:
         self.paths, self.step, self.tally = start.paths, start.step, start.tally
         self._batches: list[Batch] = []
         drawn = experiment.drawn(self.paths)
-        for number, (level, state) in enumerate(zip(levels, start.coefficients, strict=True)):
+        for number, (level, state) in enumerate(zip(levels, start.dofs, strict=True)):
             history = start.histories.get(number, ())
             try:
                 self._batches.append(
@@ -153,9 +153,9 @@ class March:
     def snapshot(self) -> Snapshot:
         """The present state. It shares the tally, so store it before taking another step."""
         self._book_effort()
-        coefficients = [batch.coefficients() for batch in self._batches]
+        dofs = [batch.dofs() for batch in self._batches]
         histories = {k: own for k, batch in enumerate(self._batches) if (own := batch.history())}
-        return Snapshot(self.paths, self.step, coefficients, self.tally, histories)
+        return Snapshot(self.paths, self.step, dofs, self.tally, histories)
 
     def _advance(self, number: int, index: int, increments: Floats) -> None:
         level = self.experiment.levels[number]

@@ -146,7 +146,7 @@ class Probes:
         states = []
         for index in np.unique(np.linspace(0, stepping.steps - 1, _STATES).astype(int)):
             batch.step(int(index), rng.uniform(-1, 1, (1, 4)))
-            states.append(batch.coefficients())
+            states.append(batch.dofs())
         return np.array(states)
 
 

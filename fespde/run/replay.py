@@ -47,7 +47,7 @@ def _reaches(experiment: Experiment, snapshot: Snapshot, team: Ranks) -> bool:
         if step >= snapshot.step:
             break
     again = Conversion.to_whole(experiment, team).snapshot(march.snapshot())
-    pairs = zip(snapshot.coefficients, again.coefficients, strict=True)
+    pairs = zip(snapshot.dofs, again.dofs, strict=True)
     return all(_agree(stored[:1], found, 0.0) for stored, found in pairs)
 
 

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from fespde.discretisation.contract import Space
 from fespde.errors import InputError, SolverError, StorageError
 from fespde.run import sharing
 from fespde.run.distribution import Conversion, of_all_teams
@@ -22,7 +23,6 @@ from fespde.run.tally import Tally
 from fespde.runtime.mapped import hand_over
 from fespde.runtime.messages import notices
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.contract import Space
 
 _BEAT_SECONDS = 0.1
 _PATIENCE_SECONDS = 20.0
@@ -117,7 +117,7 @@ def sample(
 
 def _own(snapshot: Snapshot) -> Snapshot:
     """With arrays that a batch may write to."""
-    tally, states = snapshot.tally, chain(snapshot.coefficients, *snapshot.histories.values())
+    tally, states = snapshot.tally, chain(snapshot.dofs, *snapshot.histories.values())
     for each in (tally.rows, tally.scratch, *map(vars, tally.moments.values()), *states):
         hand_over(each)
     return snapshot

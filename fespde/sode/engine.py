@@ -14,10 +14,10 @@ from fespde.sode.implicit_step import ImplicitStep
 from fespde.sode.kernel import Kernel, compile_solve
 from fespde.sode.newton import solve_step
 from fespde.sode.system import SodeSystem
-from fespde.stepping.definiteness import is_positive
-from fespde.stepping.failures import Effort, Failure
 from fespde.stepping.parts import Part
+from fespde.stepping.roots import is_positive
 from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Effort, Failure
 
 _MOST_PLAIN_ITERATIONS = 50
 _FEWEST_FOR_CHORD = 8
@@ -41,10 +41,10 @@ class SodeEngine:
         self._chords: dict[float, Floats | None] = {}
         self._solves = False
 
-    def state(self, coefficients: Floats) -> Floats:
-        return np.array(coefficients.T, float, order="C")
+    def state(self, dofs: Floats) -> Floats:
+        return np.array(dofs.T, float, order="C")
 
-    def coefficients(self, state: Floats, paths: int) -> Floats:
+    def dofs(self, state: Floats, paths: int) -> Floats:
         return state.T.copy()
 
     def mass(self, u: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.sode.system import SodeSystem
-from fespde.stepping.definiteness import is_positive
+from fespde.stepping.roots import is_positive
 from fespde.stepping.stopping import ROUND_OFF, UNDERFLOW
 
 _MOST_MATRIX_ENTRIES = 2**22

@@ -11,8 +11,16 @@ import numpy as np
 from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.sode.implicit_step import ImplicitStep
 from fespde.stepping import stopping
-from fespde.stepping.failures import Failure, Status, reason_for
-from fespde.stepping.stopping import EPSILON, ROUND_OFF, UNDERFLOW, Measure, Newton
+from fespde.stepping.stopping import (
+    EPSILON,
+    ROUND_OFF,
+    UNDERFLOW,
+    Failure,
+    Measure,
+    Newton,
+    Status,
+    reason_for,
+)
 
 _MOST_HALVINGS = 1100
 _PATIENCE = 10

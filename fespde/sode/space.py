@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
+from fespde.discretisation.motions import Motions
+from fespde.discretisation.observers import Observer, of_finite_paths
 from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
@@ -16,9 +19,6 @@ from fespde.runtime.ranks import Ranks
 from fespde.sode.engine import SodeEngine, batch_size
 from fespde.sode.kernel import compile_terms
 from fespde.sode.system import SodeSystem
-from fespde.stepping.geometry import Footprint, Geometry, Quadrature, Sites
-from fespde.stepping.motions import Motions
-from fespde.stepping.observers import Observer, of_finite_paths
 from fespde.stepping.stepping import Stepping
 
 
@@ -56,7 +56,7 @@ class Euclidean:
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """An SODE whose coefficients are the components of its state."""
+    """An SODE whose dofs are the components of its state."""
 
     system: SodeSystem
     has_auxiliary_fields = False
@@ -105,23 +105,23 @@ class Components:
     def flux_rates(self) -> Floats:
         return np.zeros(1)
 
-    def nodal(self, coefficients: Floats) -> Floats:
-        return coefficients
+    def nodal(self, dofs: Floats) -> Floats:
+        return dofs
 
     def from_nodal(self, values: Floats, context: Context) -> Floats:
         return values.reshape(len(values), -1)
 
     def observable(self, name: str, source: Any) -> Observer:
         observed = self.system.equation.observable_map(name, source)
-        return of_finite_paths(lambda coefficients, context: observed(coefficients.T, context))
+        return of_finite_paths(lambda dofs, context: observed(dofs.T, context))
 
     @property
     def sites(self) -> Sites:
         raise InputError("an SODE has no domain.")
 
-    def noise_term(self, coefficients: Floats, context: Context, increments: Floats) -> Floats:
-        """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the coefficients."""
-        return self.system.noise_term(coefficients.T, context, increments).T
+    def noise_term(self, dofs: Floats, context: Context, increments: Floats) -> Floats:
+        """σ(t, X) ΔW for ΔW of shape (modes, paths), shaped like the dofs."""
+        return self.system.noise_term(dofs.T, context, increments).T
 
     def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
         return lambda first, second: np.square(first - second).sum(axis=1)[None]
@@ -130,6 +130,6 @@ class Components:
         return Quadrature(
             self.geometry.points,
             np.ones(self.system.size),
-            lambda coefficients: coefficients[:, None],
-            lambda coefficients: np.empty((*coefficients[:, None].shape, 0)),
+            lambda dofs: dofs[:, None],
+            lambda dofs: np.empty((*dofs[:, None].shape, 0)),
         )

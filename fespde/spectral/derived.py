@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy
 
+from fespde.discretisation.motions import rows_of
 from fespde.equations.moments import factors_in
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
@@ -15,7 +16,6 @@ from fespde.spectral.grid import Span
 from fespde.spectral.integrands import grid_for
 from fespde.spectral.loads import field_on
 from fespde.spectral.pointwise import GridFunction, moments_on, values_of
-from fespde.stepping.motions import rows_of
 from fespde.stepping.parts import Part
 
 

@@ -10,6 +10,9 @@ import sympy
 from fespde.diagnostics.assumptions import growth_rate
 from fespde.diagnostics.initial_data import Overshoot, reviewed, warn_of_draws_at_each_point
 from fespde.diagnostics.narrow_data import Profile, is_rough
+from fespde.discretisation.geometry import Geometry, Quadrature
+from fespde.discretisation.motions import Motions, acting, dropped_share, warn_of_no_limit
+from fespde.discretisation.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
 from fespde.equations.materials import refuse_materials
@@ -34,18 +37,14 @@ from fespde.spectral.pointwise import GridFunction, values_of
 from fespde.spectral.sites import SeriesSites
 from fespde.spectral.transforms import on_nodes
 from fespde.spectral.white_noise import SpanModes
-from fespde.stepping.contract import Engine
-from fespde.stepping.geometry import Geometry, Quadrature
-from fespde.stepping.moments import acting
-from fespde.stepping.motions import Motions, dropped_share, warn_of_no_limit
+from fespde.stepping.engine import Engine
 from fespde.stepping.nonlocal_drift import Integral, WithIntegrals
-from fespde.stepping.observers import Observer, of_finite_paths, summed_over_fields
 from fespde.stepping.parts import FLUXES
 from fespde.stepping.stepping import Stepping
 
 
 class Galerkin:
-    """Each field's coefficients are those of the orthonormal eigenfunctions, as `Span` has them."""
+    """Each field's dofs are those of the orthonormal eigenfunctions, as `Span` has them."""
 
     def __init__(
         self,
@@ -147,8 +146,8 @@ class Galerkin:
         uncoupled = np.count_nonzero(rates) == np.count_nonzero(drift.diagonal)
         return rates if drift.is_diagonal and uncoupled else None
 
-    def nodal(self, coefficients: Floats) -> Floats:
-        return self.span.expand(coefficients, self._to_nodes).reshape(len(coefficients), -1)
+    def nodal(self, dofs: Floats) -> Floats:
+        return self.span.expand(dofs, self._to_nodes).reshape(len(dofs), -1)
 
     def from_nodal(self, values: Floats, context: Context) -> Floats:
         if not determined(self.span, self._nodes.cells):
@@ -170,13 +169,11 @@ class Galerkin:
             grid = grid_for(self.span, [(integrand, None)], fields, time)
             return grid, GridFunction(grid, integrand, fields)
 
-        def observe(coefficients: Floats, context: Context) -> Floats:
+        def observe(dofs: Floats, context: Context) -> Floats:
             # An integrand in x and t may sharpen, so its grid is chosen anew as time doubles.
             grid, function = up_to(2.0 ** np.frexp(context.time)[1] if moving else 1.0)
-            values = values_of(
-                grid, coefficients.reshape(len(coefficients), len(fields), -1), fields
-            )
-            return grid.integrate(function(values, len(coefficients), context))
+            values = values_of(grid, dofs.reshape(len(dofs), len(fields), -1), fields)
+            return grid.integrate(function(values, len(dofs), context))
 
         return of_finite_paths(observe)
 
@@ -205,7 +202,7 @@ class Galerkin:
         return [on_nodes(*part) for part in parts]
 
     def _projection(self, number: int, data: InitialField | None) -> Callable[[int, range], Floats]:
-        """From a seed and paths to one field's coefficients; zeros for an auxiliary field."""
+        """From a seed and paths to one field's dofs; zeros for an auxiliary field."""
         if data is None:
             return lambda _, paths: np.zeros((len(paths), self.span.size))
         # One grid for all paths and seeds, so that none of them depends on which others are run.

@@ -15,7 +15,7 @@ from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Span
 from fespde.spectral.integrands import grid_for
 from fespde.spectral.pointwise import GridFunction, compiled, moments_on, values_of
-from fespde.stepping.reactions import Reactions
+from fespde.stepping.parts import Reactions
 
 type Slopes = dict[tuple[int, int | None, int, int | None], Floats]
 """A Jacobian's coefficients on the grid, by the test's field and axis and the trial's."""

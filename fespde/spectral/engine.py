@@ -1,4 +1,4 @@
-"""An equation's terms and solves on coefficients of shape (paths, fields, modes)."""
+"""An equation's terms and solves on dofs of shape (paths, fields, modes)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.motions import acting
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
@@ -15,10 +16,9 @@ from fespde.spectral.drift import SpectralDrift
 from fespde.spectral.grid import Span
 from fespde.spectral.loads import noise_loads
 from fespde.spectral.newton import SpectralSolver, kernels
-from fespde.stepping.contract import Solver
-from fespde.stepping.local_growth import LocalGrowth
-from fespde.stepping.moments import acting
+from fespde.stepping.engine import Solver
 from fespde.stepping.parts import Part
+from fespde.stepping.roots import LocalGrowth
 from fespde.stepping.sound_roots import SoundRoots
 from fespde.stepping.stepping import Stepping
 
@@ -58,10 +58,10 @@ class SpectralEngine:
             len(self._masses) * math.prod(self._grid_shape), len(self._span.axes)
         )
 
-    def state(self, coefficients: Floats) -> Floats:
-        return np.array(coefficients, float).reshape(len(coefficients), len(self._masses), -1)
+    def state(self, dofs: Floats) -> Floats:
+        return np.array(dofs, float).reshape(len(dofs), len(self._masses), -1)
 
-    def coefficients(self, state: Floats, paths: int) -> Floats:
+    def dofs(self, state: Floats, paths: int) -> Floats:
         return state.reshape(len(state), -1).copy()
 
     def mass(self, u: Floats) -> Floats:

@@ -41,9 +41,9 @@ class Span:
         ]
         return reduce(np.add.outer, parts).ravel()
 
-    def expand(self, coefficients: Floats, maps: Sequence[Along]) -> Floats:
-        """Apply one map along each axis of the coefficients (paths, size)."""
-        array = coefficients.reshape(-1, *self.shape)
+    def expand(self, dofs: Floats, maps: Sequence[Along]) -> Floats:
+        """Apply one map along each axis of the dofs (paths, size)."""
+        array = dofs.reshape(-1, *self.shape)
         for position in range(len(maps), 0, -1):
             array = maps[position - 1](array, position)
         return array
@@ -77,14 +77,14 @@ class Grid:
         """Shape (points, d)."""
         return np.stack(np.broadcast_arrays(*self.coordinates), -1).reshape(-1, len(self.rules))
 
-    def values(self, coefficients: Floats) -> Floats:
-        return self.span.expand(coefficients, [each.values for each in self._transforms])
+    def values(self, dofs: Floats) -> Floats:
+        return self.span.expand(dofs, [each.values for each in self._transforms])
 
-    def slopes(self, coefficients: Floats, direction: int) -> Floats:
+    def slopes(self, dofs: Floats, direction: int) -> Floats:
         """The derivative along one axis."""
         maps = [each.values for each in self._transforms]
         maps[direction] = self._slope_transforms[direction].values
-        return self.span.expand(coefficients, maps)
+        return self.span.expand(dofs, maps)
 
     def project(self, values: Floats, direction: int | None = None) -> Floats:
         """The integrals (paths, size) against each eigenfunction, or its slope along an axis."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy
 
+from fespde.discretisation.motions import rows_of
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative
 from fespde.expressions.coefficient import Context, Drawn, in_context
@@ -16,7 +17,6 @@ from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.integrands import grid_for
 from fespde.spectral.pointwise import GridFunction, values_of
-from fespde.stepping.motions import rows_of
 
 type NoiseLoad = Callable[[Floats, Context, Floats], Floats]
 """From a state, the context and Δβ of shape (modes, paths) to one field's coefficients."""

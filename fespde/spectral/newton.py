@@ -14,14 +14,16 @@ from fespde.runtime import library
 from fespde.runtime.arrays import Floats, Ints
 from fespde.spectral.drift import SpectralDrift
 from fespde.spectral.krylov import conjugate_gradients, least_residuals
-from fespde.stepping.failures import Effort, Failure, Status
 from fespde.stepping.progress import Count, Line, Progress
 from fespde.stepping.stopping import (
     PROGRESS_HEADER,
     ROUND_OFF,
     SQUARES_UNDERFLOW,
+    Effort,
+    Failure,
     Measure,
     Newton,
+    Status,
     rule_code,
 )
 

@@ -24,13 +24,13 @@ def from_nodes(span: Span, cells: Sequence[int], values: Floats) -> Floats:
     return grid.project(values.reshape(-1, *grid.shape))
 
 
-def at_points(span: Span, coefficients: Floats, points: Floats) -> Floats:
+def at_points(span: Span, dofs: Floats, points: Floats) -> Floats:
     """From (n, size) to (n, points)."""
-    values, count = np.empty((len(coefficients), len(points))), _VALUES_AT_ONCE // span.size + 1
+    values, count = np.empty((len(dofs), len(points))), _VALUES_AT_ONCE // span.size + 1
     for first in range(0, len(points), count):
         piece = slice(first, first + count)
         parts = zip(span.axes, span.shape, points[piece].T, strict=True)
         waves = [axis.evaluate(np.arange(modes), x) for axis, modes, x in parts]
         basis = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), waves)
-        values[:, piece] = coefficients @ basis.T
+        values[:, piece] = dofs @ basis.T
     return values

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import sympy
 
+from fespde.discretisation.motions import infinite_variance, series_moment
 from fespde.equations.moments import moments_in
 from fespde.equations.terms import Term
 from fespde.expressions.c_code import Numbers, to_c
@@ -17,20 +18,19 @@ from fespde.runtime import library
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid
 from fespde.spectral.white_noise import SpanModes
-from fespde.stepping.moments import infinite_variance, series_moment
 
 type Values = Callable[[sympy.Symbol], Floats]
 """From a field or one of its derivatives to its values on a grid."""
 
 
-def values_of(grid: Grid, coefficients: Floats, fields: Sequence[sympy.Symbol]) -> Values:
-    """For coefficients (paths, fields, modes). Each transform is made when it is first needed."""
+def values_of(grid: Grid, dofs: Floats, fields: Sequence[sympy.Symbol]) -> Values:
+    """For dofs (paths, fields, modes). Each transform is made when it is first needed."""
     state = with_gradients(fields)
 
     @cache
     def values(symbol: sympy.Symbol) -> Floats:
         field, order = divmod(state.index(symbol), 4)
-        own = coefficients[:, field]
+        own = dofs[:, field]
         return grid.slopes(own, order - 1) if order else grid.values(own)
 
     return values

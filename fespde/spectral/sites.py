@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fespde.discretisation.geometry import Quadrature, no_such_boundary
 from fespde.mesh.box import SIDES, Box, Kind
 from fespde.mesh.transfer import locate_inside
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.rules import Rule, rule_for
-from fespde.stepping.geometry import Quadrature, no_such_boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +67,9 @@ class SeriesSites:
         grid = Grid(self.span, tuple(rules))
         count, dimension = len(grid.weights), len(rules)
 
-        def gradients(coefficients: Floats) -> Floats:
-            slopes = [grid.slopes(coefficients, i) for i in range(dimension)]
-            return np.stack(slopes, axis=-1).reshape(len(coefficients), -1, count, dimension)
+        def gradients(dofs: Floats) -> Floats:
+            slopes = [grid.slopes(dofs, i) for i in range(dimension)]
+            return np.stack(slopes, axis=-1).reshape(len(dofs), -1, count, dimension)
 
         return Quadrature(
             grid.points(),

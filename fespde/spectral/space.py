@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fespde.discretisation.geometry import Footprint
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.mesh.box import Box, checked_bounds
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
-from fespde.stepping.geometry import Footprint
 
 if TYPE_CHECKING:
     from fespde.spectral.discretisation import Galerkin

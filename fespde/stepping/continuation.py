@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from fespde.runtime.arrays import Floats
-from fespde.stepping.failures import Failure
+from fespde.stepping.stopping import Failure
 
 type Attempt = Callable[[float, Floats], tuple[Floats, list[Failure]]]
 """From a share of a and a guess to the root, and the paths on which it was not found."""

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import cache, cached_property
 
+from fespde.discretisation.contract import Discretisation
 from fespde.equations.corrections import milstein_terms
 from fespde.equations.integrals import DomainIntegral
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Discretisation, Engine
+from fespde.stepping.engine import Engine
 from fespde.stepping.exponential import require_linear_fluxes
 from fespde.stepping.flow import closed_changes
 from fespde.stepping.parts import WHOLE

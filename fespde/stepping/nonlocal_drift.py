@@ -10,16 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fespde.discretisation.observers import Observer
 from fespde.equations.integrals import DomainIntegral
 from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.contract import Engine, Solver
-from fespde.stepping.definiteness import is_positive
-from fespde.stepping.failures import Effort, Failure, Status, reason_for
-from fespde.stepping.observers import Observer
+from fespde.stepping.engine import Engine, Solver
 from fespde.stepping.parts import Part
-from fespde.stepping.stopping import ROUND_OFF
+from fespde.stepping.roots import is_positive
+from fespde.stepping.stopping import ROUND_OFF, Effort, Failure, Status, reason_for
 from fespde.stepping.wrapped import Wrapped
 
 _NUDGE, _MOST_ITERATIONS = 1e-6, 20
@@ -49,14 +48,14 @@ class WithIntegrals(Wrapped):
         self.integrals, self.fields, self.tolerance = integrals, fields, tolerance
         self.team = team or Ranks()
 
-    def values(self, coefficients: Floats, context: Context) -> Floats:
+    def values(self, dofs: Floats, context: Context) -> Floats:
         """Shape (integrals, paths)."""
-        return np.array([each.value(coefficients, context) for each in self.integrals])
+        return np.array([each.value(dofs, context) for each in self.integrals])
 
     def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
         own, engine = self.engine.drift(part), self.engine
         return lambda u, context: own(
-            u, self.holding(context, self.values(engine.coefficients(u, sys.maxsize), context))
+            u, self.holding(context, self.values(engine.dofs(u, sys.maxsize), context))
         )
 
     def solver(self, part: Part, paths: int) -> Solver:
@@ -83,14 +82,14 @@ class _SchurSolver:
                 known, a, whole.holding(context, held), engine.state(start), effort
             )
             failures.update({each.position: each for each in failed} | failures)
-            return engine.coefficients(state, self.paths)
+            return engine.dofs(state, self.paths)
 
         def give_up(paths: Bools, status: Status) -> None:
             reason = reason_for(status, _MOST_ITERATIONS, " on the drift's integrals")
             for path in np.flatnonzero(paths).tolist():
                 failures.setdefault(path, Failure(path, status, reason))
 
-        old = engine.coefficients(guess, self.paths)
+        old = engine.dofs(guess, self.paths)
         held, w, going = whole.values(old, context), old, np.ones(self.paths, bool)
         for iteration in range(_MOST_ITERATIONS):
             found = whole.values(w := root(held, w), context)

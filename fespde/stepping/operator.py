@@ -9,13 +9,13 @@ from fespde.errors import StepFailure
 from fespde.expressions.coefficient import Context, Values
 from fespde.runtime.arrays import Floats
 from fespde.stepping.continuation import follow_root
-from fespde.stepping.contract import Engine, Solver
 from fespde.stepping.derived import Derived
+from fespde.stepping.engine import Engine, Solver
 from fespde.stepping.exponential import SHIFT, by_solves, mode_by_mode
-from fespde.stepping.failures import Effort, Failure, Status
 from fespde.stepping.flow import integrated
 from fespde.stepping.parts import FLUXES, WHOLE, Part
 from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Effort, Failure, Status
 
 # With fewer, the user has asked for a quick end, and not for another attempt.
 _ITERATIONS_FOR_RETRY = 50
@@ -60,7 +60,7 @@ class BatchOperator:
             return self.solve_fluxes(self.mass(start) + load, 0, t, start)
 
         def sizes(state: Floats) -> Floats:
-            values = abs(self._engine.coefficients(state, self._paths))
+            values = abs(self._engine.dofs(state, self._paths))
             own = values.reshape(self._paths, self._derived.unknowns, -1).max(axis=2)
             return np.asarray(self._derived.team.largest(own))
 
@@ -108,7 +108,7 @@ class BatchOperator:
             if each.status not in retried:
                 raise StepFailure(each.position, each.reason)
         engine, positions = self._engine, [each.position for each in failures]
-        roots, knowns, guesses = (engine.coefficients(x, self._paths) for x in (root, known, guess))
+        roots, knowns, guesses = (engine.dofs(x, self._paths) for x in (root, known, guess))
         roots[positions] = self._continued(
             part, knowns[positions], a, context.of_paths(positions), guesses[positions], failures
         )
@@ -123,7 +123,7 @@ class BatchOperator:
         guess: Floats,
         failures: list[Failure],
     ) -> Floats:
-        """The roots of the paths that have failed, from and to coefficients."""
+        """The roots of the paths that have failed, from and to dofs."""
         engine, paths = self._engine, len(failures)
         solver, right = engine.solver(part, paths), engine.state(known)
         root, reached, stopped = follow_root(
@@ -131,7 +131,7 @@ class BatchOperator:
             engine.state(guess),
         )
         if not stopped:
-            return engine.coefficients(root, paths)
+            return engine.dofs(root, paths)
         first = failures[stopped[0].position]
         if not reached or Status.INDEFINITE not in (first.status, stopped[0].status):
             raise StepFailure(first.position, first.reason)

@@ -7,8 +7,8 @@ import numpy as np
 
 from fespde.errors import InputError
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Engine
 from fespde.stepping.derived import Derived
+from fespde.stepping.engine import Engine
 from fespde.stepping.exponential import SHIFT
 from fespde.stepping.parts import FLUXES, WHOLE, Part
 

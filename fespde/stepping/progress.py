@@ -9,8 +9,16 @@ import numpy as np
 
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.library import structure, to_c
-from fespde.stepping.failures import Effort, Failure, Status, reason_for
-from fespde.stepping.stopping import SQUARES_UNDERFLOW, Measure, Newton, rule_library
+from fespde.stepping.stopping import (
+    SQUARES_UNDERFLOW,
+    Effort,
+    Failure,
+    Measure,
+    Newton,
+    Status,
+    reason_for,
+    rule_library,
+)
 
 _Struct = structure(
     "paths fields limit has_energy direct",

@@ -11,9 +11,9 @@ import numpy as np
 from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.contract import Engine, Solver
-from fespde.stepping.failures import Effort, Failure, Status, reason_for
-from fespde.stepping.local_growth import LocalGrowth
+from fespde.stepping.engine import Engine, Solver
+from fespde.stepping.roots import LocalGrowth
+from fespde.stepping.stopping import Effort, Failure, Status, reason_for
 
 _NUDGE, _ROUND_OFF, _MOST_VECTORS = 1e-6, 1e-12, 20
 
@@ -61,7 +61,7 @@ class SoundRoots:
     ) -> Bools:
         """It starts from the step's own change: a wave that is not in that does no harm."""
         engine, paths = self._engine, self._paths
-        old, new = (engine.coefficients(each, paths) for each in (guess, root))
+        old, new = (engine.dofs(each, paths) for each in (guess, root))
         sizes = np.maximum(abs(old), abs(new)).reshape(paths, fields, -1).max(axis=2)
         sizes = self._team.largest(sizes)
         units = np.repeat(np.where(sizes > 0, sizes, 1), new.shape[1] // fields, axis=1)
@@ -69,7 +69,7 @@ class SoundRoots:
         def response(vectors: Floats) -> Floats:
             nudged = known + engine.mass(engine.state(_NUDGE * units * vectors))
             moved = self._solver.solve(nudged, a, context, root, Effort())[0]
-            return np.nan_to_num((engine.coefficients(moved, paths) - new) / (_NUDGE * units))
+            return np.nan_to_num((engine.dofs(moved, paths) - new) / (_NUDGE * units))
 
         return _has_negative_eigenvalue(response, np.nan_to_num((new - old) / units), self._team)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.contract import Discretisation
+from fespde.discretisation.observers import Reading
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Values
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Discretisation
 from fespde.stepping.derived import Derived
-from fespde.stepping.observers import Reading
 from fespde.stepping.operator import BatchOperator
 from fespde.stepping.preparation import Preparation
 from fespde.stepping.stepping import Stepping
@@ -48,14 +48,14 @@ class Stepper:
 
     def start(
         self,
-        coefficients: Floats,
+        dofs: Floats,
         *,
         initial: bool = False,
         history: Sequence[Floats] = (),
         drawn: Values | None = None,
     ) -> "Batch":
         """From any state; from `initial` data, the auxiliary fields are worked out first."""
-        batch = Batch(self, coefficients, drawn or {})
+        batch = Batch(self, dofs, drawn or {})
         batch.operator.history = [self.engine.state(each) for each in history]
         if initial and self._auxiliary:
             batch.complete()
@@ -69,15 +69,15 @@ class Stepper:
 class Batch:
     """Paths that advance together. To the solver's tolerance, none depends on the others."""
 
-    def __init__(self, stepper: Stepper, coefficients: Floats, drawn: Values) -> None:
+    def __init__(self, stepper: Stepper, dofs: Floats, drawn: Values) -> None:
         self.drawn = drawn
         """The paths' values of the random parameters."""
         self._engine, self._stepping, self._paths = (
             stepper.engine,
             stepper.stepping,
-            len(coefficients),
+            len(dofs),
         )
-        self._state = self._engine.state(coefficients)
+        self._state = self._engine.state(dofs)
         self._position = getattr(self._engine, "position", None)
         self.operator = BatchOperator(
             self._engine, stepper.derived, self._stepping, self._paths, drawn
@@ -104,12 +104,12 @@ class Batch:
 
     def reading(self, time: float) -> Reading:
         lanes = None if self._position is None else (self._state, self._position, self._paths)
-        return Reading(time, self.coefficients, self.drawn, lanes)
+        return Reading(time, self.dofs, self.drawn, lanes)
 
     def history(self) -> list[Floats]:
         """What a multistep scheme keeps besides the state, for `Stepper.start`."""
-        return [self._engine.coefficients(each, self._paths) for each in self.operator.history]
+        return [self._engine.dofs(each, self._paths) for each in self.operator.history]
 
-    def coefficients(self) -> Floats:
+    def dofs(self) -> Floats:
         """A copy of the state, from which `Stepper.start` can carry on."""
-        return self._engine.coefficients(self._state, self._paths)
+        return self._engine.dofs(self._state, self._paths)

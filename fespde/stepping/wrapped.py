@@ -5,7 +5,7 @@ from typing import Any
 
 from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Engine, Solver
+from fespde.stepping.engine import Engine, Solver
 from fespde.stepping.parts import Part
 
 
@@ -21,11 +21,11 @@ class Wrapped:
     def batch_size(self) -> int:
         return self.engine.batch_size
 
-    def state(self, coefficients: Floats) -> Floats:
-        return self.engine.state(coefficients)
+    def state(self, dofs: Floats) -> Floats:
+        return self.engine.state(dofs)
 
-    def coefficients(self, state: Floats, paths: int) -> Floats:
-        return self.engine.coefficients(state, paths)
+    def dofs(self, state: Floats, paths: int) -> Floats:
+        return self.engine.dofs(state, paths)
 
     def mass(self, u: Floats) -> Floats:
         return self.engine.mass(u)

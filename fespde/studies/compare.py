@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stopping import Newton
 from fespde.studies.design import Design

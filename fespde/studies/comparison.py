@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.observers import Reading
 from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import Increments
 from fespde.run.interpolation import Interpolable, interpolate
@@ -15,7 +16,6 @@ from fespde.run.observables.meter import Meter
 from fespde.run.observables.observable import Setting, Subject
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
-from fespde.stepping.observers import Reading
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 from fespde.studies.references import Reference
@@ -121,7 +121,7 @@ class ErrorRecorder:
                     between = self._between(each, tally, step, batch)
                     errors = np.sqrt(each.squared_distances(between, state)[0])
                 else:
-                    errors = self._compare(each, tally, index, own := batch.coefficients(), state)
+                    errors = self._compare(each, tally, index, own := batch.dofs(), state)
                     if each.process:
                         scratch[f"{each.name}.before"] = np.asfortranarray(own)
                 if each.process:
@@ -158,7 +158,7 @@ class ErrorRecorder:
         if since == 1:
             scratch[key] = np.zeros_like(self._noise(tally, index, ratio))
             # With the paths along the fast axis, NumPy's inner loops are long.
-            scratch[f"{each.name}.after"] = np.asfortranarray(batch.coefficients())
+            scratch[f"{each.name}.after"] = np.asfortranarray(batch.dofs())
         scratch[key] += self._noise(tally, step - 1, 1)
         bridge = scratch[key] - since / ratio * self._noise(tally, index, ratio)
         before, after = scratch[f"{each.name}.before"], scratch[f"{each.name}.after"]
@@ -166,11 +166,11 @@ class ErrorRecorder:
         return interpolate(each.process, start, before, after, since / ratio, bridge)
 
     def _compare(
-        self, each: Comparison, tally: Tally, index: int, coefficients: Floats, state: Floats
+        self, each: Comparison, tally: Tally, index: int, dofs: Floats, state: Floats
     ) -> Floats:
         """Enter the errors after the level's step `index`, and return them."""
         row = partial(_row, tally)
-        squares = each.squared_distances(coefficients, state)
+        squares = each.squared_distances(dofs, state)
         errors = np.sqrt(squares[0])
         _raise_to(row(f"{each.name}.largest"), errors)
         if (column := each.columns.get(index)) is not None:
@@ -178,7 +178,7 @@ class ErrorRecorder:
             if not each.process:
                 row(f"{each.name}.h1")[:, column] = np.sqrt(squares.sum(axis=0))
         if each is self.comparisons[-1] and index in self._sized:
-            sizes = each.squared_distances(np.zeros_like(coefficients), state).cumsum(axis=0)
+            sizes = each.squared_distances(np.zeros_like(dofs), state).cumsum(axis=0)
             row("size")[:, :, self._sized.index(index)] = np.sqrt(sizes).T
         return errors
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fespde.discretisation.contract import Discretisation, Space
 from fespde.equations.equation import Equation
 from fespde.noise.brownian import BrownianPaths
 from fespde.run.march import Experiment, Level, Recorder
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.contract import Discretisation, Space
 from fespde.stepping.stepping import Stepping
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
@@ -20,7 +21,6 @@ from fespde.run.observables.observable import formulas
 from fespde.run.probes import Probes
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, listed
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT, checked_scheme
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping

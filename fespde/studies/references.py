@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import sympy
 
+from fespde.discretisation.contract import Discretisation
 from fespde.equations.fields import FieldEquation
 from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
@@ -18,7 +19,6 @@ from fespde.expressions.source import require_dimension
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
 from fespde.run.observables.observable import Subject
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Discretisation
 from fespde.stepping.stepper import Batch
 from fespde.studies.exact import Exact
 
@@ -40,7 +40,7 @@ class Reference(Protocol):
     def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats: ...
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
-        """A map from `level`'s coefficients and a state, as `Discretisation` has."""
+        """A map from `level`'s dofs and a state, as `Discretisation` has."""
 
     def subject(self) -> Subject:
         """For observables of its states."""
@@ -48,7 +48,7 @@ class Reference(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FinerLevel:
-    """The experiment's level `number`. A state is its coefficients."""
+    """The experiment's level `number`. A state is its dofs."""
 
     number: int
     discretisation: Discretisation
@@ -63,7 +63,7 @@ class FinerLevel:
         """The time loop has done so."""
 
     def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
-        return batches[self.number].coefficients()
+        return batches[self.number].dofs()
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         return self.discretisation.squared_distances(level)
@@ -86,7 +86,7 @@ class _ClosedForm:
     ) -> None:
         motions, integrals = len(self.exact.motions), len(self.exact.integrals)
         if time == 0:
-            initial = batches[0].coefficients().T
+            initial = batches[0].dofs().T
             scratch["arguments"] = np.zeros((len(self._symbols), initial.shape[1]))
             constants = (*initial[: len(self.exact.starts)], *batches[0].drawn.values())
             for row, values in enumerate(constants, 1 + motions):
@@ -125,7 +125,7 @@ class ExactPath(_ClosedForm):
         values = np.array([formula(scratch["arguments"]) for formula in self._formulas]).T
         _require_finite(values, time)
         if time == 0:
-            initial = batches[0].coefficients()
+            initial = batches[0].dofs()
             wrong = np.abs(values - initial) > 1e-9 * np.maximum(np.abs(initial), 1e-3)
             if wrong.any():
                 raise InputError(
@@ -161,8 +161,8 @@ class ExactField(_ClosedForm):
         unknowns = enumerate(self.equation.unknowns)
         fields = {k: self._field(k, rule.points) for k, each in unknowns if not each.auxiliary}
 
-        def squared(coefficients: Floats, state: Floats) -> Floats:
-            own, slopes, gaps = rule.values(coefficients), rule.gradients(coefficients), []
+        def squared(dofs: Floats, state: Floats) -> Floats:
+            own, slopes, gaps = rule.values(dofs), rule.gradients(dofs), []
             for number, field in fields.items():
                 values, *gradient = field(state)
                 _require_finite(values, state[0, 0])

@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from fespde.diagnostics.assumptions import warn_outside_theory
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.results.directory import ResultDirectory, result_directory
 from fespde.results.stored import Stored, folder_path
@@ -19,7 +20,6 @@ from fespde.run.sampling import Job, sample, start_job
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import checked_steps

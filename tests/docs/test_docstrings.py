@@ -15,7 +15,7 @@ import pytest
 from interface import EVERYTHING, is_result, members
 
 import fespde as fs
-from fespde.stepping.operator_contract import Operator
+from fespde.stepping.schemes.scheme import Operator
 
 API = (Path(__file__).parents[2] / "docs/api.md").read_text("utf-8")
 

@@ -59,7 +59,7 @@ def explicit_change(discretisation, state, increments):
     stepper = Stepper(discretisation, Stepping(1.0, 1, NAMED["linearly_implicit_euler"]))
     batch = stepper.start(state[None])
     batch.step(0, increments[:, None])
-    return batch.coefficients()[0] - state
+    return batch.dofs()[0] - state
 
 
 def assert_close(computed, expected, tolerance=1e-11):

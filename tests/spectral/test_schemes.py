@@ -110,7 +110,7 @@ def test_hard_steps_are_solved(drift, function, height, nu, tau, modes):
     before = discretisation.initial(0, range(1))
     batch = Stepper(discretisation, Stepping(tau, 1)).start(before)
     batch.step(0, np.zeros((0, 1)))
-    after = batch.coefficients()[0]
+    after = batch.dofs()[0]
     dense = DenseGalerkin("dirichlet", bounds, modes, panels=max(modes) // 3)
     load = tau * dense.project(function(dense.values(after)))
     residual = (1 + tau * nu * dense.eigenvalues) * after - load - before[0]

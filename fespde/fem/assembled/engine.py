@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.motions import rows_of
 from fespde.expressions.coefficient import Context
 from fespde.fem.assembled.equations import PathEquations
 from fespde.fem.assembled.jacobians import ConjugateGradients, ExactJacobian, LaggedFactor
@@ -17,11 +18,10 @@ from fespde.fem.problem import Problem
 from fespde.fem.snes import StepSolver
 from fespde.fem.split_space import SplitSpace
 from fespde.runtime.arrays import Floats, Ints
-from fespde.stepping.failures import Effort, Failure, Status
-from fespde.stepping.motions import rows_of
 from fespde.stepping.parts import Part
 from fespde.stepping.sound_roots import SoundRoots
 from fespde.stepping.stepping import Stepping
+from fespde.stepping.stopping import Effort, Failure, Status
 
 
 class AssembledEngine:
@@ -56,11 +56,11 @@ class AssembledEngine:
         self._functions: dict[Part, Callable[[Floats, Context], Floats]] = {}
         self._solvers: dict[Part, AssembledSolver] = {}
 
-    def state(self, coefficients: Floats) -> Floats:
-        by_field = coefficients.reshape(len(coefficients), len(self._problem.fields), -1)
+    def state(self, dofs: Floats) -> Floats:
+        by_field = dofs.reshape(len(dofs), len(self._problem.fields), -1)
         return np.ascontiguousarray(by_field[:, :, self._split.nodes].transpose(0, 2, 1))
 
-    def coefficients(self, state: Floats, paths: int) -> Floats:
+    def dofs(self, state: Floats, paths: int) -> Floats:
         found = [self._split.on_mesh(values) for path in state for values in path.T]
         return np.reshape(found, (len(state), -1))
 
@@ -94,7 +94,7 @@ class AssembledEngine:
 
     def solver(self, part: Part, paths: int) -> SoundRoots:
         def nodal(state: Floats) -> Floats:
-            return self.coefficients(state, paths).reshape(paths, state.shape[2], -1)
+            return self.dofs(state, paths).reshape(paths, state.shape[2], -1)
 
         growth = self._drift(part).drift.local_growth
         return SoundRoots(self._solver(part), self, growth, paths, nodal, team=self._split.team)

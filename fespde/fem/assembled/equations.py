@@ -6,9 +6,8 @@ from fespde.expressions.coefficient import Context
 from fespde.fem.assembled.terms import AssembledDrift
 from fespde.fem.constant_matrices import Block
 from fespde.runtime.arrays import Floats
-from fespde.stepping.failures import Status
 from fespde.stepping.progress import Line, Progress
-from fespde.stepping.stopping import ROUND_OFF, Measure, Newton
+from fespde.stepping.stopping import ROUND_OFF, Measure, Newton, Status
 
 
 class PathEquations:

@@ -22,7 +22,7 @@ from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.problem import Problem
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.library import address_of, aligned_empty, to_c
-from fespde.stepping.contract import Solver
+from fespde.stepping.engine import Solver
 from fespde.stepping.parts import Part
 from fespde.stepping.sound_roots import SoundRoots
 from fespde.stepping.stepping import Stepping
@@ -66,15 +66,15 @@ class BatchedEngine:
             layout, None, kernel, layout.regions(kernel), problem.masses, self._increments.shape
         )
 
-    def state(self, coefficients: Floats) -> Floats:
-        return to_lanes(coefficients[:, self._layout.order], self._lanes_for(len(coefficients)))
+    def state(self, dofs: Floats) -> Floats:
+        return to_lanes(dofs[:, self._layout.order], self._lanes_for(len(dofs)))
 
     @property
     def position(self) -> Ints:
-        """Each coefficient's place along a state's second axis."""
+        """Each dof's place along a state's second axis."""
         return self._layout.position
 
-    def coefficients(self, state: Floats, paths: int) -> Floats:
+    def dofs(self, state: Floats, paths: int) -> Floats:
         by_path = state[:, self._layout.position.ravel()].transpose(0, 2, 1)
         return np.array(by_path, order="C").reshape(-1, by_path.shape[2])[:paths]
 
@@ -107,7 +107,7 @@ class BatchedEngine:
             return solver  # its pivots, or its conjugate gradients, meet any negative curvature
 
         def nodal(state: Floats) -> Floats:
-            return self.coefficients(state, paths).reshape(paths, self._layout.fields, -1)
+            return self.dofs(state, paths).reshape(paths, self._layout.fields, -1)
 
         def of_field(state: Floats, field: int) -> Floats:
             return state.take(self._layout.position[field], axis=1)

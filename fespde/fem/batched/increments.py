@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fespde.discretisation.motions import rows_of
 from fespde.fem.batched.layout import Layout
 from fespde.fem.batched.rectangle_noise import RectangleNoise
 from fespde.fem.batched.tiles import Tiles
@@ -14,7 +15,6 @@ from fespde.fem.noise.discrete_noise import DiscreteNoise, ProjectedNoise
 from fespde.fem.noise.white_noise import CellNoise
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.library import Library, aligned_zeros, compile_library
-from fespde.stepping.motions import rows_of
 
 
 class _Synthesis(NamedTuple):

@@ -44,7 +44,7 @@ class Layout:
         """The Triangulation's number of each of the kernels' nodes."""
         places = self.nodes[:, None] + count * np.arange(self.fields)
         self.order: Ints = np.concatenate([places[free[self.nodes]], places[~free[self.nodes]]])
-        """Each degree of freedom's place among the coefficients."""
+        """Each degree of freedom's place among the dofs."""
         self.dofs, self.free = len(self.order), int(free.sum())
         self.position = np.argsort(self.order).astype(np.int32).reshape(self.fields, count)
         self.field, self.node = np.divmod(self.order, count)

@@ -9,8 +9,8 @@ from scipy.sparse import block_diag, csr_array, eye_array
 from fespde.fem.batched.equations import BatchEquations
 from fespde.fem.batched.factor import Factor
 from fespde.runtime.library import address_of
-from fespde.stepping.failures import Status
 from fespde.stepping.progress import Count
+from fespde.stepping.stopping import Status
 
 # Iterations beyond these are a reason to factorise again, and GMRES stops at 30.
 _FEW_ITERATIONS, _TOO_MANY_ITERATIONS, _MOST_REFINEMENTS = 12, 30, 3

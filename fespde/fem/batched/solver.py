@@ -13,8 +13,7 @@ from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.snes import StepSolver
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import aligned_zeros
-from fespde.stepping.failures import Effort, Failure, Status
-from fespde.stepping.stopping import Newton
+from fespde.stepping.stopping import Effort, Failure, Newton, Status
 
 # A solve that needs more is given the benefit of double precision's range and digits.
 _SINGLE_ITERATIONS = 12

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fespde.discretisation.motions import acting, infinite_variance, series_moment
 from fespde.equations.moments import Moment
 from fespde.errors import InputError
 from fespde.fem.noise.discrete_noise import DiscreteNoise, ProjectedNoise
@@ -11,7 +12,6 @@ from fespde.fem.noise.white_noise import CellNoise
 from fespde.fem.rules import rule
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
-from fespde.stepping.moments import acting, infinite_variance, series_moment
 
 _ENTRIES_AT_ONCE = 2**21
 

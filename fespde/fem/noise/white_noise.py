@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from fespde.discretisation.motions import rows_of
 from fespde.errors import InputError
 from fespde.fem.rules import Rule, rule
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
-from fespde.stepping.motions import rows_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.observers import Reading
 from fespde.run.observables.observable import Memory, Setting, as_observable
 from fespde.runtime.arrays import Floats
-from fespde.stepping.observers import Reading
 
 
 class Meter:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from fespde.discretisation.contract import Discretisation
+from fespde.discretisation.observers import Observer, Reading
 from fespde.equations.equation import Equation
 from fespde.runtime.arrays import Floats
-from fespde.stepping.contract import Discretisation
-from fespde.stepping.observers import Observer, Reading
 from fespde.stepping.stepping import Stepping
 
 type Memory = dict[str, Floats]

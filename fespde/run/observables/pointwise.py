@@ -7,6 +7,8 @@ from typing import cast
 
 import numpy as np
 
+from fespde.discretisation.geometry import Quadrature, Sites
+from fespde.discretisation.observers import of_finite_paths
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.equations.materials import refuse_materials
@@ -16,8 +18,6 @@ from fespde.expressions.symbols import COORDINATES, gradient_of, with_gradients
 from fespde.run.observables.observable import Expression, Measure, Setting, Subject
 from fespde.runtime.arrays import Floats
 from fespde.runtime.validation import finite_number, listed
-from fespde.stepping.geometry import Quadrature, Sites
-from fespde.stepping.observers import of_finite_paths
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.observers import Reading
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.run.observables.observable import Measure, Memory, Observable, Setting, as_observable
 from fespde.runtime.arrays import Floats
 from fespde.runtime.validation import finite_number
-from fespde.stepping.observers import Reading
 
 NOT_HIT = "Raise t_end, or give censored=True for the time stopped at t_end."
 """The advice for a hitting time that is infinite."""

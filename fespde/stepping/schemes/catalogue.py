@@ -7,17 +7,19 @@ from fespde.errors import InputError, suggestion
 from fespde.expressions.description import fingerprint
 from fespde.expressions.source import shown
 from fespde.runtime.validation import spelled
-from fespde.stepping.schemes.backward_euler import BackwardEuler
-from fespde.stepping.schemes.bdf2 import BDF2
-from fespde.stepping.schemes.explicit_euler import ExplicitEuler
-from fespde.stepping.schemes.exponential import Exponential
-from fespde.stepping.schemes.linearly_implicit_euler import LinearlyImplicitEuler
-from fespde.stepping.schemes.milstein import Milstein
+from fespde.stepping.schemes.builtin import (
+    BDF2,
+    BackwardEuler,
+    ExplicitEuler,
+    Exponential,
+    LinearlyImplicitEuler,
+    Milstein,
+    Splitting,
+    TamedEuler,
+    TamedLinearlyImplicitEuler,
+    Theta,
+)
 from fespde.stepping.schemes.scheme import Scheme
-from fespde.stepping.schemes.splitting import Splitting
-from fespde.stepping.schemes.tamed_euler import TamedEuler
-from fespde.stepping.schemes.tamed_linearly_implicit_euler import TamedLinearlyImplicitEuler
-from fespde.stepping.schemes.theta import Theta
 
 _ALL = (
     BackwardEuler(),

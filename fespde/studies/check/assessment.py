@@ -5,12 +5,12 @@ from typing import Any
 
 from fespde.diagnostics.assumptions import Constants
 from fespde.diagnostics.bounds import Basis
+from fespde.discretisation.contract import Space
 from fespde.equations.corrections import Calculus
 from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.run.arguments import checked_space
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.noise.brownian import MAX_PATHS
@@ -20,7 +21,6 @@ from fespde.run.sampling import start_job, stopping_together
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import choice, positive_number, whole_number
-from fespde.stepping.contract import Space
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.run.march import Experiment, Level
 from fespde.run.memory import require_memory
@@ -14,7 +15,6 @@ from fespde.run.observables.meter import Meter
 from fespde.run.observables.observable import Setting, Subject
 from fespde.run.sampling import Job
 from fespde.run.tally import Moments, Tally
-from fespde.stepping.contract import Space
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random

@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fespde.discretisation.contract import Space
 from fespde.ensemble import solve
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, SolverError, suggestion
@@ -17,7 +18,6 @@ from fespde.runtime.messages import warnings_about
 from fespde.runtime.ranks import Ranks, collective
 from fespde.runtime.validation import finite_number, listed
 from fespde.solution import Solution
-from fespde.stepping.contract import Space
 from fespde.studies.sweeps.folder import run_folder, sweep_directory
 from fespde.studies.sweeps.result import Sweep, sweep_of
 

@@ -10,7 +10,7 @@ from fespde.expressions.coefficient import Context, Values
 from fespde.runtime.arrays import Floats, Ints
 
 type Observer = Callable[[Floats, Context], Floats]
-"""From coefficients and a context to one value for each path."""
+"""From dofs and a context to one value for each path."""
 
 
 class Reading:
@@ -19,38 +19,38 @@ class Reading:
     def __init__(
         self,
         time: float,
-        coefficients: Callable[[], Floats],
+        dofs: Callable[[], Floats],
         drawn: Values,
         lanes: tuple[Floats, Ints, int] | None = None,
     ) -> None:
-        """`lanes` are the batched engine's state, each coefficient's place in it, and the paths."""
-        self.time, self._coefficients, self._lanes = time, coefficients, lanes
+        """`lanes` are the batched engine's state, each dof's place in it, and the paths."""
+        self.time, self._dofs, self._lanes = time, dofs, lanes
         self._context = Context(time, drawn)
         self.values: dict[str, Floats] = {}
         """What has been measured of it, by formula."""
 
     @cached_property
-    def coefficients(self) -> Floats:
-        return self._coefficients()
+    def dofs(self) -> Floats:
+        return self._dofs()
 
     def of(self, observe: Observer) -> Floats:
         """An observer that can work on the engine's own state saves two copies of it."""
         if self._lanes and (in_lanes := getattr(observe, "in_lanes", None)):
             state, position, paths = self._lanes
             return in_lanes(state, position, self._context)[:paths]
-        return observe(self.coefficients, self._context)
+        return observe(self.dofs, self._context)
 
 
 def of_finite_paths(observe: Observer) -> Observer:
     """NaN for a path that blew up, which a bounded observable such as u > 0 would pass off."""
 
-    def guarded(coefficients: Floats, context: Context) -> Floats:
-        alive = np.isfinite(coefficients).all(axis=1)
+    def guarded(dofs: Floats, context: Context) -> Floats:
+        alive = np.isfinite(dofs).all(axis=1)
         if alive.all():
-            return np.array(observe(coefficients, context), float)
+            return np.array(observe(dofs, context), float)
         values = np.full(len(alive), np.nan)
         if alive.any():
-            values[alive] = observe(coefficients[alive], context.of_paths(alive))
+            values[alive] = observe(dofs[alive], context.of_paths(alive))
         return values
 
     return guarded

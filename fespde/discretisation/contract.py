@@ -1,75 +1,27 @@
 """What the driver, the schemes and the studies ask of a numerical method.
 
 A Space is the user's choice; with an equation it gives a Discretisation; with a time grid that
-gives an Engine, on which a scheme runs. States cross these borders as *coefficients*, shape
+gives an Engine, on which a scheme runs. States cross these borders as *dofs*, shape
 (paths, size), field after field.
 
 A *team* is the ranks that share one path. It is one rank unless a mesh is split. Then each rank
-has the coefficients of its patch, as `Geometry.shares` tells. Every method is collective on the
+has the dofs of its patch, as `Geometry.shares` tells. Every method is collective on the
 team, and fails on all of the team or on none.
 """
 
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
+from fespde.discretisation.motions import Motions
+from fespde.discretisation.observers import Observer
 from fespde.equations.equation import Equation
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.failures import Effort, Failure
-from fespde.stepping.geometry import Footprint, Geometry, Quadrature, Sites
-from fespde.stepping.motions import Motions
-from fespde.stepping.observers import Observer
-from fespde.stepping.parts import Part
+from fespde.stepping.engine import Engine, Evaluator
 from fespde.stepping.stepping import Stepping
-
-
-class Solver(Protocol):
-    """Newton's method for one batch and one part of the drift."""
-
-    def solve(
-        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
-    ) -> tuple[Floats, list[Failure]]:
-        """The w with mass(w) − a·drift(w, t) = known, and the paths on which it was not found.
-
-        A path that is not finite from the start comes back as NaN.
-        """
-
-
-class Evaluator(Protocol):
-    """The part of an Engine that evaluates terms."""
-
-    def noise(self, u: Floats, context: Context, dW: Floats) -> Floats: ...
-
-    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
-        """A function of a state and a context. It is made on the first call, and kept."""
-
-
-class Engine(Evaluator, Protocol):
-    """The terms of a discretised equation, on *states*: arrays in a layout of its own."""
-
-    @property
-    def batch_size(self) -> int:
-        """How many paths it steps fastest."""
-
-    def state(self, coefficients: Floats) -> Floats: ...
-
-    def coefficients(self, state: Floats, paths: int) -> Floats:
-        """A new array, of at most so many paths."""
-
-    def mass(self, u: Floats) -> Floats: ...
-
-    def prepare(self, part: Part, a: float) -> None:
-        """Do the work that all solves of this kind share."""
-
-    def solver(self, part: Part, paths: int) -> Solver: ...
-
-    def growth_rate(self) -> float:
-        """An L for which aL < 1 gives every solve one root; infinite if none is known."""
-
-    def describe(self) -> dict[str, Any]:
-        """The choices that it made, for the summary."""
 
 
 class Discretisation(Protocol):
@@ -102,7 +54,7 @@ class Discretisation(Protocol):
         """Adds to the reason for a failed step any likely cause that lies in the data."""
 
     def initial(self, seed: int, paths: range) -> Floats:
-        """The coefficients of the projected initial data."""
+        """The dofs of the projected initial data."""
 
     def engine(self, stepping: Stepping) -> Engine: ...
 
@@ -119,7 +71,7 @@ class Discretisation(Protocol):
     def flux_rates(self) -> Floats | None:
         """The fluxes' Jacobian if it is constant and diagonal, shaped to multiply a state."""
 
-    def nodal(self, coefficients: Floats) -> Floats:
+    def nodal(self, dofs: Floats) -> Floats:
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
 
     def from_nodal(self, values: Floats, context: Context) -> Floats:
@@ -132,7 +84,7 @@ class Discretisation(Protocol):
         """Raises InputError if there is no domain."""
 
     def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
-        """A map from `coarse`'s coefficients and this one's to the squares of their distances.
+        """A map from `coarse`'s dofs and this one's to the squares of their distances.
 
         Shape (norms, paths): the L² norm and the H¹ seminorm, or for an SODE the Euclidean norm.
         They are summed over the fields that evolve.

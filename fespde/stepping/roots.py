@@ -1,11 +1,8 @@
-"""A quick test of whether a drift can amplify some wave too fast for an implicit step.
-
-The coefficients are frozen at the nodes where they are most extreme, and plane waves are
-tried there.
-"""
+"""Tests of whether the root that a solve has found is the right one."""
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,8 +14,24 @@ from fespde.expressions.calculus import derivative, polynomial_degree, replaced
 from fespde.expressions.coefficient import Context, Drawn, varying_in
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
-from fespde.runtime.arrays import Floats, Ints
-from fespde.stepping.definiteness import is_positive
+from fespde.runtime.arrays import Bools, Floats, Ints
+
+
+def is_positive(matrices: Floats) -> Bools:
+    """For finite matrices M⁻¹J of shape (count, n, n)."""
+    diagonals = np.einsum("kii->ki", matrices)
+    positive = (2 * diagonals > abs(matrices).sum(axis=2)).all(axis=1)  # by Gershgorin's theorem
+    if matrices.shape[1] == 1 or not len(doubtful := matrices[~positive]):
+        return positive
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(doubtful + doubtful.mT)
+        return np.ones(len(matrices), bool)
+    eigenvalues = np.linalg.eigvals(doubtful)
+    # Rounding splits a repeated eigenvalue into a complex pair.
+    real = abs(eigenvalues.imag) <= 1e-4 * abs(eigenvalues.real)
+    positive[~positive] = ~(real & (eigenvalues.real <= 0)).any(axis=1)
+    return positive
+
 
 _WAVENUMBERS, _VALUES, _MARGIN = 40, 65, 0.25
 

@@ -11,11 +11,11 @@ from fespde.runtime.shares import Share
 
 
 class Shares(NamedTuple):
-    """A periodic box has fewer coefficients for each field than it has nodes."""
+    """A periodic box has fewer dofs for each field than it has nodes."""
 
     nodes: Share
     cells: Share
-    coefficients: Share
+    dofs: Share
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class Geometry:
         return self.shares.cells if self.shares else Share(len(self.cells))
 
     @property
-    def coefficient_share(self) -> Share:
-        return self.shares.coefficients if self.shares else self.node_share
+    def dof_share(self) -> Share:
+        return self.shares.dofs if self.shares else self.node_share
 
     @property
     def team(self) -> Ranks:
@@ -70,9 +70,9 @@ class Quadrature:
     """Shape (points, d)."""
     weights: Floats
     values: Callable[[Floats], Floats]
-    """From coefficients (paths, size) to values (paths, fields, points)."""
+    """From dofs (paths, size) to values (paths, fields, points)."""
     gradients: Callable[[Floats], Floats]
-    """From coefficients to gradients (paths, fields, points, d)."""
+    """From dofs to gradients (paths, fields, points, d)."""
 
 
 class Sites(Protocol):
