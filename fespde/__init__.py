@@ -5,9 +5,9 @@ The names below, with the members that docs/api.md lists, are the public interfa
 
 # This import comes before the slow ones, since it also sets the command's signal handlers.
 from fespde.runtime.startup import collector_paused as _collector_paused
+from fespde.runtime.version import VERSION as _VERSION
 
 with _collector_paused():
-    from fespde.ensemble import solve
     from fespde.equations.boundary import Dirichlet, Flux
     from fespde.equations.drivers import Conserved
     from fespde.equations.nodal import Nodal
@@ -17,23 +17,30 @@ with _collector_paused():
     from fespde.equations.weak_form import WeakForm
     from fespde.errors import FespdeError, FespdeWarning, InputError, SolverError, StorageError
     from fespde.fem.space import FiniteElements
-    from fespde.load import load
     from fespde.mesh.box import box
     from fespde.noise.covariance import Covariance
     from fespde.noise.kernel import KernelNoise
     from fespde.noise.laplacian import LaplacianNoise, WhiteNoise
     from fespde.noise.series import SeriesNoise
     from fespde.noise.spectrum import SpectrumNoise
-    from fespde.run.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
-    from fespde.run.observables.running import HittingTime, TimeAverage
+    from fespde.results.solution import Solution
+    from fespde.run.observables import (
+        BoundaryIntegral,
+        HittingTime,
+        Maximum,
+        Minimum,
+        Probe,
+        TimeAverage,
+    )
+    from fespde.run.solve import solve
     from fespde.runtime.ranks import is_first_process
-    from fespde.solution import Solution
     from fespde.spectral.space import Spectral
     from fespde.stepping.schemes.scheme import Scheme
     from fespde.stepping.stopping import Newton
     from fespde.studies.check.assessment import check
     from fespde.studies.check.report import Assessment
     from fespde.studies.compare import compare
+    from fespde.studies.load import load
     from fespde.studies.multilevel.estimate import estimate
     from fespde.studies.multilevel.result import Estimate
     from fespde.studies.result import Convergence
@@ -41,6 +48,8 @@ with _collector_paused():
     from fespde.studies.sweeps.result import Sweep
     from fespde.studies.sweeps.sweep import sweep
     from fespde.studies.work_precision import WorkPrecision
+
+__version__ = _VERSION
 
 __all__ = [
     "SODE",

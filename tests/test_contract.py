@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import fespde as fs
 from fespde.errors import StepFailure
 from fespde.expressions.coefficient import Context
-from fespde.run.arguments import checked_space
+from fespde.results.case import checked_space
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper

@@ -31,7 +31,7 @@ def test_a_plain_solve_imports_nothing_heavy_that_it_does_not_use(case, unused):
     enabled, *modules = printed(
         f"import gc, sys, fespde as fs; {solve}; print(gc.isenabled(), *sys.modules)"
     )
-    assert "fespde.ensemble" in modules
+    assert "fespde.run.solve" in modules
     assert not (OPTIONAL | unused) & set(modules)
     assert enabled == "True"
 

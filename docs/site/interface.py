@@ -8,7 +8,7 @@ import fespde as fs
 from fespde.equations.equation import Equation
 from fespde.results.distribution import Histogram
 from fespde.run.callback import Step
-from fespde.run.observables.observable import Observable
+from fespde.run.observables import Observable
 from fespde.stepping.schemes.scheme import Operator
 from fespde.studies.bootstrap import Interval
 from fespde.studies.check.report import Finding
@@ -25,11 +25,11 @@ _OWN_MEMBERS = {fs.Covariance: ["modes", "eigenpairs"]}
 # Of any other class every member is public, but for these.
 _INTERNAL = {
     *("from_stored", "has_theorems", "departures", "left_out", "certainty", "checked_norm"),
-    *("cost_panels", "floor", "of_orders"),
+    *("cost_panels", "floor", "of_orders", "kind", "stored_arrays"),
     *("Rate.describe", "Convergence.describe", "WorkPrecision.describe"),
 }
 _PARTS = {
-    "Computing": ("ensemble", "studies", "load", "parallel"),
+    "Computing": ("studies",),
     "Equations": ("equations",),
     "Noises": ("noise",),
     "Spaces": ("mesh", "methods"),
@@ -68,7 +68,10 @@ def parts() -> dict[str, list[Any]]:
     pages: dict[str, list[Any]] = {title: [] for title in _PARTS}
     for thing in EVERYTHING:
         other = "Results" if inspect.isclass(thing) else "Computing"
-        title = titles.get(thing.__module__.split(".")[1], other)
+        title = titles.get(
+            "observables" if ".observables" in thing.__module__ else thing.__module__.split(".")[1],
+            other,
+        )
         pages[other if title == "Computing" else title].append(thing)
     # What a newcomer looks for goes first.
     first = (fs.solve, fs.SPDE, fs.LaplacianNoise, fs.Solution)

@@ -30,10 +30,17 @@ from fespde.noise.kernel import KernelNoise
 from fespde.noise.laplacian import LaplacianNoise, WhiteNoise
 from fespde.noise.series import SeriesNoise
 from fespde.noise.spectrum import SpectrumNoise
-from fespde.run.arguments import checked_observables, checked_paths
-from fespde.run.observables.observable import formulas
-from fespde.run.observables.pointwise import BoundaryIntegral, Maximum, Minimum, Probe
-from fespde.run.observables.running import HittingTime, TimeAverage
+from fespde.results.case import checked_paths
+from fespde.run.observables import (
+    BoundaryIntegral,
+    HittingTime,
+    Maximum,
+    Minimum,
+    Probe,
+    TimeAverage,
+    checked_observables,
+    formulas,
+)
 from fespde.runtime.foreign import Json, JsonObject
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks

@@ -27,6 +27,7 @@ from fespde.results.storage import is_read_only
 from fespde.runtime.files import checked_file
 from fespde.runtime.foreign import Json, JsonObject
 from fespde.runtime.ranks import Ranks
+from fespde.runtime.version import VERSION
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.stepping import Stepping
 from fespde.studies.sweeps.sweep import swept
@@ -395,6 +396,6 @@ def version(_options: Namespace, _ranks: Ranks) -> None:
         versions["dolfinx"] = "not installed"
     except ImportError as error:
         versions["dolfinx"] = f"cannot be imported: {error}"
-    print("fespde", metadata.version("fespde"))
+    print("fespde", VERSION)
     for name, found in versions.items():
         print(f"  {name:20} {found}")

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fespde.errors import InputError
-from fespde.results.selection import formula_of
-from fespde.run.frames import Ensemble, samples_of
-from fespde.run.observables.running import is_hitting_time, waits
+from fespde.results.ensemble import Ensemble, kind_of, samples_of
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.messages import warn
 from fespde.runtime.validation import finite_number, listed, whole_number
@@ -93,7 +91,7 @@ def histogram(
     limits: tuple[float, float] | None = None,
 ) -> Histogram:
     """`bins` are edges, or their number between `limits`, which by default span the values."""
-    samples, formula = samples_of(ensemble, name)[:, frame], formula_of(ensemble, name)
+    samples, kind = samples_of(ensemble, name)[:, frame], kind_of(ensemble, name)
     finite = samples[np.isfinite(samples)]
     if isinstance(bins, list | tuple | range | np.ndarray):
         edges = np.array([finite_number(each, "bins") for each in listed(bins)])
@@ -104,10 +102,10 @@ def histogram(
         usual = min(_MOST_BINS, 2 * math.isqrt(len(finite))) if (finite != finite[:1]).any() else 1
         count = usual if bins is None else whole_number(bins, "bins", maximum=10**7)
         edges = np.linspace(*(limits or _span(finite)), count + 1)
-        if bins is None and limits is None and is_hitting_time(formula) and len(finite):
+        if bins is None and limits is None and kind.is_time and len(finite):
             edges = _between_steps(ensemble, finite.min(), finite.max(), count)
     counts, _ = np.histogram(finite, edges)
-    waiting = int(np.isinf(samples).sum()) if waits(formula) else 0
+    waiting = int(np.isinf(samples).sum()) if kind.infinite_until_hit else 0
     lost = len(samples) - len(finite) - waiting
     return Histogram(counts, edges, waiting, lost, len(finite) - int(counts.sum()))
 

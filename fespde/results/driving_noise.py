@@ -10,12 +10,10 @@ from fespde.discretisation.motions import rows_of
 from fespde.equations.equation import Equation
 from fespde.errors import FespdeWarning, InputError
 from fespde.noise.brownian import BrownianPaths, LaterPaths
-from fespde.results.selection import all_paths, kept_paths
-from fespde.results.summary import differences, plain
-from fespde.run.arguments import checked_paths, checked_space, with_cell_tags
-from fespde.run.frames import Ensemble
-from fespde.run.memory import require_memory
+from fespde.results.case import checked_paths, checked_space, differences, plain, with_cell_tags
+from fespde.results.ensemble import Ensemble, all_paths, kept_paths
 from fespde.runtime.arrays import Floats
+from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
 
@@ -59,6 +57,7 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: obj
 def _bases(ensemble: Ensemble, equation: Equation, space: Any) -> Any:
     """A result does not store its noise's modes, so they come from the case that made it."""
     space, case = checked_space(equation, space), ensemble.summary["case"]
+    equation = equation.current()
     given = plain(
         with_cell_tags(case | {"equation": equation.describe(), "space": space.describe()}, space)
     )

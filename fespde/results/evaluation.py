@@ -7,7 +7,7 @@ from fespde.mesh.box import Box, Kind
 from fespde.mesh.transfer import locate_inside
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import Axis
-from fespde.run.frames import Ensemble
+from fespde.results.ensemble import Ensemble
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Span
 from fespde.spectral.nodal_series import at_points, determined, from_nodes

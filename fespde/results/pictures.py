@@ -19,10 +19,18 @@ from fespde.plotting.subject import (
     View,
     drawable,
 )
-from fespde.results import selection
 from fespde.results.distribution import histogram, quantiles_of
-from fespde.run.frames import Ensemble, mean_and_error
-from fespde.run.observables.running import is_hitting_time, waits
+from fespde.results.ensemble import (
+    Ensemble,
+    by_field,
+    frame_at,
+    history,
+    kept_path,
+    kind_of,
+    refuse_path,
+    require_observables,
+)
+from fespde.results.moments import mean_and_error
 from fespde.runtime.files import FileName, checked_file, is_writer
 from fespde.runtime.messages import in_notebook
 from fespde.runtime.validation import choice, finite_number
@@ -80,16 +88,16 @@ def subject_of(
     chosen = choice(view, "view", View)
     fields, observables = [], []
     if chosen.of_observables:
-        selection.require_observables(ensemble)
-        selection.refuse_path(path, chosen)
+        require_observables(ensemble)
+        refuse_path(path, chosen)
         observables = [_observable_history(ensemble, name) for name in ensemble.observables]
     else:
         if chosen is not View.OVERVIEW:
-            selection.history(ensemble, Quantity(chosen), path)  # This refuses what it lacks.
-        number = None if path is None else selection.kept_path(ensemble, path)
+            history(ensemble, Quantity(chosen), path)  # This refuses what it lacks.
+        number = None if path is None else kept_path(ensemble, path)
         fields = [
             _field_history(field, name, quantity, number)
-            for name, field in selection.by_field(ensemble).items()
+            for name, field in by_field(ensemble).items()
             for quantity in _quantities(ensemble, chosen)
         ]
     return Subject(
@@ -103,7 +111,7 @@ def subject_of(
         blown_up=ensemble.blown_up,
         fields=fields,
         observables=observables,
-        frame=selection.frame_at(ensemble, time),
+        frame=frame_at(ensemble, time),
         limits=_checked_limits(limits),
         animated=animated,
     )
@@ -128,24 +136,24 @@ def _field_history(
     """One quantity of an ensemble that has a single field, with its title."""
     title, number = "mean" if quantity is Quantity.MEAN else "standard deviation", None
     if quantity is Quantity.SAMPLE:
-        number = selection.kept_path(field, path)
+        number = kept_path(field, path)
         title = f"path {number}"
     elif field.paths > 1:
         title += f" of {field.paths:,} paths"
-    values = drawable(selection.history(field, quantity, number))
+    values = drawable(history(field, quantity, number))
     return FieldHistory(quantity, f"{name}: {title}" if name else title, values, name)
 
 
 def _observable_history(ensemble: Ensemble, name: str) -> ObservableHistory:
     """One observable, with the statistics that its pictures show."""
-    samples, formula = ensemble.observables[name], selection.formula_of(ensemble, name)
-    infinite_until_hit = waits(formula)
+    samples, kind = ensemble.observables[name], kind_of(ensemble, name)
+    infinite_until_hit = kind.infinite_until_hit
     with np.errstate(all="ignore"):
         mean, error = mean_and_error(np.isfinite(samples) * 1.0 if infinite_until_hit else samples)
     return ObservableHistory(
         name=name,
         samples=samples,
-        is_hitting_time=is_hitting_time(formula),
+        is_hitting_time=kind.is_time,
         infinite_until_hit=infinite_until_hit,
         mean=drawable(mean),
         standard_error=drawable(error),

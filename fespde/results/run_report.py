@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from fespde.results.ensemble import Ensemble
 from fespde.results.report import Table
-from fespde.run.frames import Ensemble
 
 _MOST_COMPONENTS = 8
 

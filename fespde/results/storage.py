@@ -12,9 +12,9 @@ from urllib.parse import unquote
 import numpy as np
 
 from fespde.errors import StorageError
-from fespde.run.signals import held_signals
 from fespde.runtime.mapped import from_first, is_large, release, slab_shape, slabs
 from fespde.runtime.ranks import Ranks
+from fespde.runtime.signals import held_signals
 
 type Tree = Mapping[str, Any]
 """Arrays, numbers, strings and further trees, by name."""

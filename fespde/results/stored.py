@@ -7,19 +7,21 @@ stamp of its data. The data waits under another name until then, and a reader lo
 import json
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError
+from fespde.mesh.numbering import GatheredMesh, have_the_same_cells
 from fespde.results import storage
-from fespde.results.summary import FORMAT_VERSION, strict_json
+from fespde.results.case import FORMAT_VERSION, strict_json
 from fespde.runtime.mapped import hand_over
 from fespde.runtime.ranks import Ranks
 
 MARKER, SUMMARY, DATA, NEXT_DATA = "fespde.json", "summary.json", "data.h5", "data.next.h5"
 CHECKPOINTS, LOCK, TALLIES = "checkpoints", ".fespde.lock", "tallies"
-MESH = "fespde.mesh.h5"
+MESH, CHECKPOINT_SUFFIX = "fespde.mesh.h5", ".checkpoint.h5"
 FILES = (SUMMARY, DATA, NEXT_DATA, MARKER, MESH)
 
 
@@ -40,6 +42,11 @@ def folder_path(directory: Any, key: str) -> Path:
     except TypeError:
         pass
     raise InputError(f'{key} = {directory!r} is not a path. Give one, such as "results".', key)
+
+
+def checkpoint_files(directory: Path, ending: str = "") -> list[Path]:
+    """Return the checkpoint files of a result directory."""
+    return list((directory / CHECKPOINTS).glob(f"*{CHECKPOINT_SUFFIX}{ending}"))
 
 
 def read_header(path: Path) -> dict[str, Any] | None:
@@ -98,3 +105,39 @@ def _damaged(path: Path) -> InputError:
         f"{path} is missing, damaged or not this result's. Restore it from a copy, or compute the "
         "result again with --overwrite (in Python, overwrite=True)."
     )
+
+
+def numbered_as_stored(space: Any, out: Any, comm: Any) -> Any:
+    """Collective. `space`, with the numbers that the work in `out` has for the same mesh."""
+    if read_mesh := getattr(space, "read_mesh", None):
+        read_mesh(Ranks.of(comm))
+    mesh = gathered_mesh(space)
+    if out is None or mesh is None:
+        return space
+    folder = folder_path(out, "out")
+    earlier = Ranks.of(comm).on_first(lambda: _renumbered(mesh, folder))
+    if earlier is None:
+        return space
+    return replace(space, mesh=earlier).with_resolution(space.resolution)
+
+
+def gathered_mesh(space: Any) -> GatheredMesh | None:
+    domain = getattr(space, "domain", None)
+    return domain if isinstance(domain, GatheredMesh) else None
+
+
+def write_mesh(folder: Path, mesh: GatheredMesh) -> None:
+    storage.write_tree(folder / MESH, {"points": mesh.points, "cells": mesh.cells})
+
+
+def _renumbered(mesh: GatheredMesh, folder: Path) -> GatheredMesh | None:
+    # A finished ensemble has its mesh also if `save` wrote it.
+    for file in (folder / MESH, folder / DATA):
+        with suppress(OSError, KeyError, RuntimeError):
+            points, cells = (storage.read_tree(file, name) for name in ("points", "cells"))
+            if points is not None and cells is not None and cells.size:
+                earlier = GatheredMesh(points, cells)
+                differs = earlier.fingerprint != GatheredMesh(mesh.points, mesh.cells).fingerprint
+                same = differs and have_the_same_cells(earlier, mesh)
+                return mesh.numbered_as(earlier) if same else None
+    return None

@@ -1,114 +1,97 @@
-"""Recording an ensemble: fields, their statistics and observables at the saved times."""
+"""What `solve` records at its saved times, which are called frames.
 
+The frames lie on the time grid. Those of an SODE may also lie inside a step, where its numerical
+solution is interpolated along the same Brownian path.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from fespde.discretisation.contract import Discretisation
 from fespde.discretisation.observers import Reading
-from fespde.errors import InputError, suggestion
-from fespde.run.observables.meter import Meter
-from fespde.run.tally import Moments, Tally
-from fespde.runtime.arrays import Floats, Ints
+from fespde.errors import InputError
+from fespde.expressions.coefficient import Context
+from fespde.expressions.source import shown
+from fespde.noise.brownian import BrownianPaths
+from fespde.results.moments import Moments
+from fespde.run.observables import Meter
+from fespde.run.tally import Tally
+from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
+from fespde.runtime.validation import finite_number, listed, whole_number
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
-    """The paths of one equation at the saved times."""
+class Schedule:
+    """The first saved time is the grid's first, and the last is the end."""
 
     times: Floats
-    """The saved times, shape (times,)."""
-    values: Floats
-    """The kept paths, shape (kept paths, times, nodes or components).
+    on_grid: Mapping[int, int]
+    """Each saved step's place among the times."""
+    between: Mapping[int, list[int]]
+    """The places of the times inside the step that begins at each grid time."""
 
-    Here and in `mean` and `variance`, several fields have an axis before the nodes.
-    """
-    points: Floats
-    """Shape (nodes, d); for an SODE (components, 0)."""
-    cells: Ints
-    """The simplices between the points, shape (cells, vertices)."""
-    components: tuple[str, ...]
-    """An SODE's variables; empty for an SPDE."""
-    mean: Floats
-    """Over all paths, kept or not; shape (times, nodes or components)."""
-    variance: Floats
-    """The unbiased sample variance, shaped like `mean`; NaN from one path."""
-    observables: Mapping[str, Floats]
-    """Each of shape (paths, times)."""
-    blown_up: Ints
-    """How many paths are no longer finite at each time. Backward Euler has none."""
-    paths: int
-    """How many were computed, kept or not."""
-    summary: Mapping[str, Any]
-    """The case, the solver's statistics and the observables' final values, ready for JSON."""
-    fields: tuple[str, ...] = ()
-    """The names of an SPDE's fields; empty for an SODE."""
-    history: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
-    """What a multistep scheme remembers at the end, shape (kept paths, terms, dofs)."""
-    parameters: Mapping[str, Floats] = field(default_factory=dict)
-    """The values that the paths have drawn of each random parameter, of shape (paths,)."""
+    @staticmethod
+    def even(frames: int, stepping: Stepping) -> "Schedule":
+        """The steps nearest to an even spacing."""
+        steps = [(frame * stepping.steps + frames // 2) // frames for frame in range(frames + 1)]
+        times = np.array([stepping.time(step) for step in steps])
+        return Schedule(times, {step: frame for frame, step in enumerate(steps)}, {})
 
-    @property
-    def standard_error(self) -> Floats:
-        """The standard error of `mean`, in the same shape."""
-        return np.sqrt(self.variance / self.paths)
-
-    def __getitem__(self, name: str) -> Self:
-        """One field of a system.
-
-        Args:
-            name: One of `fields`.
-
-        Returns:
-            A `Solution` with that field alone. It shares the observables and the summary.
-
-        Raises:
-            InputError: For an unknown name.
-        """
-        if name not in self.fields:
-            none = "An SODE has components, along the last axis of its values."
-            advice = suggestion(str(name), self.fields) if self.fields else none
-            raise InputError(f"no field is named {name!r}. {advice}", "name")
-        if len(self.fields) == 1:
-            return self
-        place = self.fields.index(name)
-        arrays = {key: getattr(self, key)[..., place, :] for key in ("values", "mean", "variance")}
-        return replace(self, fields=(name,), **arrays)
-
-    def expectation(self, name: str) -> tuple[Floats, Floats]:
-        """An observable's mean over the paths.
-
-        Args:
-            name: One of `observables`.
-
-        Returns:
-            The mean and its standard error, each of shape (times,).
-
-        Raises:
-            InputError: For an unknown name.
-        """
-        return mean_and_error(samples_of(self, name))
+    @staticmethod
+    def checked(times: object, stepping: Stepping, interpolable: bool) -> "Schedule":
+        """The user's times. One that misses a grid time by rounding alone is that grid time."""
+        saved, on_grid = [stepping.t_start], {0: 0}
+        between: dict[int, list[int]] = {}
+        for time in _increasing(times):
+            position = (time - stepping.t_start) / stepping.step_size
+            step = round(min(max(position, 0), stepping.steps))
+            if abs(position - step) <= 1e-9 + 1e-14 * abs(time) / stepping.step_size:
+                if step in on_grid or step == stepping.steps:
+                    continue
+                on_grid[step] = len(saved)
+            elif not 0 < position < stepping.steps:
+                span = f"from {stepping.t_start:g} to t_end = {stepping.t_end:g}"
+                raise InputError(f"times has {time:g}. Give times {span}.", "times")
+            elif interpolable:
+                between.setdefault(math.floor(position), []).append(len(saved))
+            else:
+                raise InputError(
+                    f"times has {time:.12g}, but an SPDE is solved at its steps alone. Give "
+                    f"multiples of τ = {stepping.step_size:.12g}, such as "
+                    f"{stepping.time(step):.15g}, or use frames.",
+                    "times",
+                )
+            saved.append(time)
+        on_grid[stepping.steps] = len(saved)
+        return Schedule(np.array([*saved, stepping.t_end]), on_grid, between)
 
 
-def samples_of(ensemble: Ensemble, name: str) -> Floats:
-    """One of its observables, or an InputError that offers the nearest name."""
-    if name not in (known := ensemble.observables):
-        none = 'Give solve observables={"mass": "u**2"}, say.'
-        advice = suggestion(name, known) if known else none
-        raise InputError(f"no observable is named {name!r}. {advice}", "name")
-    return known[name]
+def checked_frames(frames: object, steps: int, times: object) -> int:
+    """How many evenly spaced times are saved after t = 0, unless `times` are given."""
+    count = whole_number(frames, "frames")
+    if count > 1 and times is not None:
+        raise InputError(f"frames = {count} and times are both given. Leave one out.", "times")
+    if count > steps:
+        message = f"frames = {count} is more than the {steps} steps. Give {steps} or fewer."
+        raise InputError(message, "frames")
+    return count
 
 
-def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
-    """The mean along the first axis, and its standard error."""
-    moments = Moments.of(samples)
-    return moments.mean, np.sqrt(moments.variance / moments.count)
+def _increasing(times: object) -> list[float]:
+    given = listed(times)
+    numbers = [finite_number(time, "times") for time in given]
+    if np.any(np.diff(numbers) <= 0):
+        message = f"times = {shown(given)} does not increase. Give each time once, in order."
+        raise InputError(message, "times")
+    return numbers
 
 
 @dataclass(frozen=True)
@@ -190,3 +173,72 @@ class FrameRecorder:
             "blown_up": np.rint(tally.moments["blown_up"].mean * tally.count).astype(int),
             "paths": tally.count,
         } | ({"history": tally.stacked("history")} if "history" in tally.rows else {})
+
+
+@runtime_checkable
+class Interpolable(Protocol):
+    """A discretisation whose paths are defined between grid times."""
+
+    def noise_term(self, dofs: Floats, context: Context, increments: Floats) -> Floats:
+        """σ(t, Y) ΔW for ΔW of shape (modes, paths), shaped like the dofs."""
+
+
+def interpolate(
+    discretisation: Interpolable,
+    start: Context,
+    before: Floats,
+    after: Floats,
+    fraction: float,
+    bridge: Floats,
+) -> Floats:
+    """Y_t = Y_k + (t − t_k) b + σ(t_k, Y_k) (W_t − W_k), with b the drift that the step used.
+
+    `start` is the context at t_k, `before` and `after` are Y_k and Y_{k+1}, `fraction` is
+    θ = (t − t_k)/τ, and `bridge` is W_t − W_k − θ ΔW_k, shape (modes, paths). The step's own
+    equation gives τb, so this holds for every scheme, and a stiff drift does not magnify what
+    Newton's method left.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        line = before + fraction * (after - before)
+        return line + discretisation.noise_term(before, start, bridge)
+
+
+@dataclass(frozen=True)
+class InterpolatingRecorder:
+    """Records what `frames` does, and the saved times that lie inside steps.
+
+    The Brownian bridges are the seed's. A bridge is independent of the increments on the grid,
+    so it completes a user's own increments to a Brownian path as well.
+    """
+
+    frames: FrameRecorder
+    between: Mapping[int, Sequence[int]]
+    """The places of the saved times inside the step that begins at each grid time."""
+    stepping: Stepping
+    motions: BrownianPaths
+
+    def blank(self, paths: range) -> Tally:
+        return self.frames.blank(paths)
+
+    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        if step - 1 in self.between:
+            self._fill(tally, step - 1, tally.scratch.pop("before"), batches[0])
+        # Only now, so that a time inside the step sees no average or hit from its end.
+        self.frames.record(tally, step, batches)
+        if step in self.between:
+            tally.scratch["before"] = batches[0].dofs()
+
+    def _fill(self, tally: Tally, step: int, before: Floats, batch: Batch) -> None:
+        after, drawn = batch.dofs(), batch.drawn
+        discretisation, paths = self.frames.discretisation, tally.spans[0]
+        assert isinstance(discretisation, Interpolable)
+        start, end = self.stepping.time(step), self.stepping.time(step + 1)
+        first, last = self.motions.at(paths, start), self.motions.at(paths, end)
+        for frame in self.between[step]:
+            time = float(self.frames.times[frame])
+            fraction = (time - start) / (end - start)
+            bridge = self.motions.at(paths, time) - first - fraction * (last - first)
+            state = interpolate(
+                discretisation, Context(start, drawn), before, after, fraction, bridge
+            )
+            self.frames.store(tally, frame, Reading(time, state.view, drawn))

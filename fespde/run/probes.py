@@ -26,7 +26,7 @@ from fespde.noise.covariance import Covariance
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.sample import Sample
 from fespde.noise.spectrum import SpectrumNoise
-from fespde.run.observables.observable import as_observable
+from fespde.run.observables import as_observable
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.sode.space import Euclidean

@@ -1,28 +1,80 @@
-"""Run an experiment's paths, shared out over the ranks."""
+"""Computing an experiment's paths, shared out over the ranks, with checkpoints and progress."""
 
 import math
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Protocol
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from fespde.discretisation.contract import Space
 from fespde.errors import InputError, SolverError, StorageError
-from fespde.run import sharing
-from fespde.run.distribution import Conversion, of_all_teams
-from fespde.run.heartbeat import Heartbeat
+from fespde.run.gathering import Conversion, of_all_teams
 from fespde.run.march import Experiment, March, Snapshot
-from fespde.run.signals import Signals, held_signals
-from fespde.run.tally import Tally
+from fespde.run.tally import Tally, batches, missing, share
 from fespde.runtime.mapped import hand_over
 from fespde.runtime.messages import notices
-from fespde.runtime.ranks import Ranks
+from fespde.runtime.ranks import Ranks, abort, turn_to_abort
+from fespde.runtime.signals import Signals, held_signals
+
+_WORK, _FAILED, _FINISHED = range(3)
+
+
+class Heartbeat:
+    """A chain of non-blocking sums, so that no rank ever waits for a slower one's step.
+
+    All ranks see the same sums in the same order, and so agree on which is the last.
+    """
+
+    def __init__(self, ranks: Ranks, signals: Signals, report: Callable[[float], None]) -> None:
+        self._ranks, self._signals, self._report = ranks, signals, report
+        self._own, self._sent, self._sums = np.zeros((3, 3))
+        self._request: Any = None
+
+    def beat(self, work: float) -> bool:
+        """Pass on this rank's work so far, without blocking. True once all must stop."""
+        self._own[_WORK] = work
+        signalled = self._signals.received is not None
+        self._own[_FAILED] += signalled
+        if self._ranks.comm is None:
+            self._sums[:] = self._own
+            self._report(work)
+        elif not self._ended():
+            if self._request is None:
+                self._sent[:] = self._own
+                self._request = self._ranks.comm.Iallreduce(self._sent, self._sums)
+            if self._request.Test():
+                self._request = None
+                self._report(self._sums[_WORK])
+        return signalled or (self._request is None and bool(self._sums[_FAILED]))
+
+    def finish(self, work: float, failure: BaseException | None, patience: float) -> None:
+        """Wait until all ranks have finished or one has failed, and raise that failure on all.
+
+        A rank that has failed aborts the job if the others do not answer within `patience`
+        seconds: they may be waiting for it inside a collective operation.
+        """
+        self._own[_FAILED], self._own[_FINISHED] = failure is not None, 1
+        deadline = time.monotonic() + patience + turn_to_abort(self._ranks.rank)
+        self.beat(work)
+        while not self._ended():
+            if failure is not None and time.monotonic() > deadline:
+                traceback.print_exception(failure)
+                abort(1)
+            time.sleep(0.0005)
+            self.beat(work)
+        self._ranks.raise_any(failure)
+
+    def _ended(self) -> bool:
+        over = self._sums[_FAILED] > 0 or self._sums[_FINISHED] == self._ranks.size
+        return self._request is None and bool(over)
+
 
 _BEAT_SECONDS = 0.1
 _PATIENCE_SECONDS = 20.0
@@ -39,13 +91,13 @@ class Job:
 
 
 @contextmanager
-def start_job(space: Space, paths: int, comm: Any, progress: bool | None) -> Iterator[Job]:
+def start_job(team_size: Callable[[int], int], comm: Any, progress: bool | None) -> Iterator[Job]:
     """Form the teams, and keep each rank's BLAS to one thread while they work."""
     ranks = Ranks.of(comm)
     with notices(progress), ExitStack() as stack:
         if ranks.size > 1:
             stack.enter_context(threadpool_limits(1))
-        team = stack.enter_context(ranks.teams(space.team_size(paths, ranks.size)))
+        team = stack.enter_context(ranks.teams(team_size(ranks.size)))
         yield Job(ranks, team, progress)
 
 
@@ -91,9 +143,9 @@ def sample(
     ranks, team = job.ranks, job.team
     shares = Conversion.to_shares(experiment)
     total, begun = checkpoints.restore(shares.tally) if checkpoints else (Tally(), [])
-    fresh = sharing.missing(paths, [*total.spans, *(snapshot.paths for snapshot in begun)])
+    fresh = missing(paths, [*total.spans, *(snapshot.paths for snapshot in begun)])
     number, teams = ranks.rank // team.size, ranks.size // team.size
-    own = sharing.batches(sharing.share(fresh, number, teams), experiment.batch_size)
+    own = batches(share(fresh, number, teams), experiment.batch_size)
     with (
         stopping_together(ranks, checkpoints is not None) as signals,
         _progress_bar(job, len(paths), total.count, label, leave_bar) as bar,

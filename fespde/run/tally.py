@@ -1,71 +1,14 @@
 """What finished paths leave behind, in a form that adds up over batches, ranks and runs."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from fespde.results.moments import Moments
+from fespde.results.storage import Tree
 from fespde.runtime.arrays import Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The mean of `count` samples and their summed squared deviations from it."""
-
-    count: int
-    mean: Floats
-    squares: Floats
-    higher: Floats | None = None
-    """If asked for, the summed third and fourth powers of the deviations."""
-
-    @staticmethod
-    def of(samples: Floats, higher: bool = False) -> "Moments":
-        """Of the samples along the first axis. One that is not finite spoils them, visibly."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            mean = samples.mean(axis=0)
-            deviations = samples - mean
-            squares = np.einsum("i...,i...", deviations, deviations)
-            if not higher:
-                return Moments(len(samples), mean, squares)
-            cubes = deviations * deviations * deviations
-            sums = np.array([cubes.sum(axis=0), (cubes * deviations).sum(axis=0)])
-            return Moments(len(samples), mean, squares, sums)
-
-    def merged(self, other: "Moments") -> "Moments":
-        """Both are moved to their common mean, so nothing cancels as sums of powers would."""
-        count = self.count + other.count
-        with np.errstate(invalid="ignore", over="ignore"):
-            shift = other.mean - self.mean
-            offsets = -shift * (other.count / count), shift * (self.count / count)
-            squares = self.squares + other.squares + shift**2 * (self.count * other.count / count)
-            higher = None
-            if self.higher is not None:
-                higher = self._higher_about(offsets[0]) + other._higher_about(offsets[1])
-            return Moments(count, self.mean - offsets[0], squares, higher)
-
-    def _higher_about(self, offset: Floats) -> Floats:
-        """`higher`, about the point that lies `offset` below the mean."""
-        assert self.higher is not None
-        (cubes, fourths), second = self.higher, self.count * offset**2
-        return np.array(
-            [
-                cubes + offset * (3 * self.squares + second),
-                fourths + offset * (4 * cubes + offset * (6 * self.squares + second)),
-            ]
-        )
-
-    @property
-    def kurtosis(self) -> Floats:
-        """3 for a normal distribution; NaN if the samples are all the same."""
-        assert self.higher is not None
-        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            return self.count * self.higher[1] / self.squares**2
-
-    @property
-    def variance(self) -> Floats:
-        """The unbiased estimate; NaN from one sample."""
-        return self.squares / (self.count - 1) if self.count > 1 else self.squares * np.nan
 
 
 @dataclass(eq=False)
@@ -85,6 +28,46 @@ class Tally:
     @property
     def count(self) -> int:
         return sum(map(len, self.spans))
+
+    def tree(self) -> Tree:
+        """Return its arrays and numbers as docs/format.md lays them out."""
+        return {
+            "spans": np.array([(span.start, span.stop) for span in self.spans], int).reshape(-1, 2),
+            "rows": {
+                name: {str(first): block for first, block in self.joined_rows(name).items()}
+                for name in self.rows
+            },
+            "moments": {
+                name: {key: value for key, value in vars(moments).items() if value is not None}
+                for name, moments in self.moments.items()
+            },
+            "totals": self.totals,
+            "peaks": self.peaks,
+            "scratch": self.scratch,
+        }
+
+    @staticmethod
+    def from_tree(tree: Tree) -> "Tally":
+        """Read back what `tree` returned."""
+        return Tally(
+            [range(start, stop) for start, stop in tree["spans"].tolist()],
+            {
+                name: {int(first): block for first, block in blocks.items()}
+                for name, blocks in tree["rows"].items()
+            },
+            {
+                name: Moments(
+                    each["count"],
+                    np.asarray(each["mean"]),
+                    np.asarray(each["squares"]),
+                    each.get("higher"),
+                )
+                for name, each in tree["moments"].items()
+            },
+            tree["totals"],
+            tree["peaks"],
+            {name: np.asarray(array) for name, array in tree["scratch"].items()},
+        )
 
     def absorb(self, other: "Tally") -> None:
         """Add the record of other paths."""
@@ -129,3 +112,29 @@ def joined(spans: Iterable[range]) -> list[range]:
         else:
             result.append(span)
     return result
+
+
+def missing(wanted: range, present: Iterable[range]) -> list[range]:
+    """The spans of `wanted` that are not present."""
+    gaps, start = [], wanted.start
+    for span in joined(present):
+        gaps.append(range(start, min(span.start, wanted.stop)))
+        start = max(start, span.stop)
+    return joined([*gaps, range(start, wanted.stop)])
+
+
+def share(spans: Sequence[range], team: int, teams: int) -> list[range]:
+    """One team's part of the paths. The parts differ in size by one at most."""
+    total = sum(map(len, spans))
+    first, last = -(-total * team // teams), -(-total * (team + 1) // teams)
+    own = []
+    for span in spans:
+        own.append(span[max(first, 0) : max(last, 0)])
+        first, last = first - len(span), last - len(span)
+    return joined(own)
+
+
+def batches(spans: Iterable[range], size: int) -> Iterator[range]:
+    for span in spans:
+        for start in range(0, len(span), size):
+            yield span[start : start + size]

@@ -75,3 +75,5 @@ type XarrayDataset = Any
 type Json = Any
 """A value that JSON or TOML can hold. Only the code that reads it knows its structure."""
 type JsonObject = dict[str, Json]
+type LoadedResult = Any
+"""What `fs.load` returns. Its class is in the folder's summary, where no type checker can look."""

@@ -1,10 +1,14 @@
 """How much memory this process may use, and giving back what it no longer needs."""
 
 import ctypes
-from collections.abc import Iterator
+import socket
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import psutil
+
+from fespde.errors import InputError
+from fespde.runtime.ranks import Ranks
 
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 """By the controller's name in /proc/self/cgroup: none in version 2, and its own in version 1."""
@@ -38,3 +42,20 @@ def _text(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
+
+
+def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:
+    """Collective. Refuse a run that cannot fit in memory, before it starts.
+
+    `needs` holds one rank's bytes, keyed by what the user can lower to save them.
+    """
+    hosts = ranks.collect(socket.gethostname())
+    neighbours = hosts.count(hosts[ranks.rank])
+    needed, present = neighbours * sum(needs.values()), usable_bytes()
+    with ranks.together():
+        if needed > present:
+            sharing = f" for {neighbours} ranks" if neighbours > 1 else ""
+            raise InputError(
+                f"this run needs about {needed / 1e9:,.1f} GB of memory{sharing}, and may use "
+                f"{present / 1e9:,.1f} GB. Lower {max(needs, key=needs.__getitem__)}."
+            )

@@ -7,12 +7,15 @@ from typing import Any
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
+from fespde.results.case import checked_paths
+from fespde.run.run import RunOptions, perform
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stopping import Newton
 from fespde.studies.design import Design
-from fespde.studies.study import Storage, conducted
+from fespde.studies.findings import checked_p
+from fespde.studies.study import ConvergenceRun
 from fespde.studies.work_precision import WorkPrecision
 
 
@@ -60,12 +63,13 @@ def compare(
         StorageError: If `out` cannot be written.
     """
     ladder = {"refine": "time", "levels": levels, "reference": reference, "steps": None}
-    wanted = {"p": p, "relative_error": positive_number(relative_error, "relative_error")}
-    storage = Storage(out, overwrite, progress, comm)
+    target = {"relative_error": positive_number(relative_error, "relative_error")}
+    options = RunOptions(out, overwrite, progress, comm)
+    equation, space = options.checked(equation, space)
     try:
         design = Design.checked(
             equation,
-            storage.space(equation, space),
+            space,
             t_end,
             ladder | {"exact": exact, "integrals": integrals},
             schemes,
@@ -74,7 +78,8 @@ def compare(
             solver,
             seed,
         )
-        return conducted(design, paths, wanted, storage, "compare", WorkPrecision)
+        numbers, analysis = checked_paths(paths), {"p": checked_p(p), **target}
+        return perform(ConvergenceRun(design, numbers, analysis, WorkPrecision), options)
     except InputError as error:
         error.key = "schemes" if error.key == "scheme" else error.key
         raise

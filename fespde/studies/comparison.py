@@ -10,10 +10,9 @@ import numpy as np
 from fespde.discretisation.observers import Reading
 from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import Increments
-from fespde.run.interpolation import Interpolable, interpolate
+from fespde.run.frames import Interpolable, interpolate
 from fespde.run.march import Level
-from fespde.run.observables.meter import Meter
-from fespde.run.observables.observable import Setting, Subject
+from fespde.run.observables import Meter, Setting, Subject
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
 from fespde.stepping.stepper import Batch

@@ -9,15 +9,9 @@ from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.noise.brownian import BrownianPaths
-from fespde.run.arguments import (
-    checked_observables,
-    checked_seed,
-    describe_case,
-    scheme_code,
-    with_cell_tags,
-)
+from fespde.results.case import checked_seed, describe_case, scheme_code, with_cell_tags
 from fespde.run.march import Experiment, Level
-from fespde.run.observables.observable import formulas
+from fespde.run.observables import checked_observables, formulas
 from fespde.run.probes import Probes
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, listed

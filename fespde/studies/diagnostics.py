@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fespde.run.arguments import advice_if_not_finite
+from fespde.results.ensemble import ObservableKind
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine
 from fespde.studies.rates import Rate
@@ -63,7 +63,8 @@ def _undefined(study: Findings) -> Iterator[str]:
         if not all(np.isfinite(study.weak(name, scheme).errors).all() for scheme in sound):
             yield (
                 f"the observable {name} = {formula} is not finite on some paths where the "
-                f"solution is, so it has no weak error. {advice_if_not_finite(formula)}"
+                f"solution is, so it has no weak error. "
+                f"{ObservableKind.of_stored(formula).advice_if_not_finite}"
             )
 
 

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fespde.run.frames import mean_and_error
+from fespde.results.moments import mean_and_error
 from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.studies.bootstrap import CONFIDENCE, UNKNOWN, Interval, log_mean_intervals
 from fespde.studies.tails import FEW_PATHS, Tail, effective_paths

@@ -17,7 +17,7 @@ from fespde.expressions.coefficient import Context, in_context
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.source import require_dimension
 from fespde.expressions.symbols import COORDINATES, t, with_gradients
-from fespde.run.observables.observable import Subject
+from fespde.run.observables import Subject
 from fespde.runtime.arrays import Floats
 from fespde.stepping.stepper import Batch
 from fespde.studies.exact import Exact

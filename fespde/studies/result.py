@@ -8,10 +8,12 @@ from typing import Any, ClassVar, Self
 
 from fespde.plotting.convergence import Panel, drawing
 from fespde.plotting.output import present
+from fespde.results.case import plain
 from fespde.results.labelled import data_frame
-from fespde.results.report import Report, as_html, as_text
+from fespde.results.report import Report
+from fespde.results.result import Result
+from fespde.results.storage import Tree
 from fespde.results.stored import Stored
-from fespde.results.summary import plain
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text
 from fespde.studies import panels, tables
@@ -21,12 +23,13 @@ from fespde.studies.rates import Norm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Convergence(Findings):
+class Convergence(Findings, Result):
     """The errors of every path at every level, and the orders that follow from them.
 
     `print` shows the table. Nothing here is collective, and `comm`'s first rank writes files.
     """
 
+    kind = "converge"
     of_orders: ClassVar[bool] = True
     """Whether the orders are its point, so that what only concerns them is worth a warning."""
 
@@ -173,11 +176,11 @@ class Convergence(Findings):
     def _report(self) -> Report:
         return tables.report(self)
 
-    def _repr_html_(self) -> str:
-        return as_html(self._report(), self.warnings)
+    def _shown_warnings(self) -> tuple[str, ...]:
+        return self.warnings
 
-    def __str__(self) -> str:
-        return as_text(self._report())
+    def stored_arrays(self) -> Tree:
+        return {"samples": self.samples}
 
     def __repr__(self) -> str:
         orders = ", ".join(f"{self.order(p).estimate:.2f} (p = {p:g})" for p in self.p)

@@ -3,21 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from time import perf_counter
+from pathlib import Path
 from typing import Any
 
 from fespde.diagnostics.assumptions import warn_outside_theory
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
-from fespde.results.directory import ResultDirectory, result_directory
-from fespde.results.stored import Stored, folder_path
-from fespde.results.stored_mesh import numbered_as_stored
-from fespde.results.summary import completed
-from fespde.run import arguments
-from fespde.run.march import solver_statistics
-from fespde.run.memory import require_memory
-from fespde.run.sampling import Job, sample, start_job
-from fespde.runtime.messages import warn
+from fespde.results.case import checked_paths, completed
+from fespde.results.directory import ResultDirectory
+from fespde.run.checkpoints import CheckpointFiles, confirm_stored_work
+from fespde.run.march import Experiment, solver_statistics
+from fespde.run.run import Run, RunOptions, perform
+from fespde.run.sampling import Job, sample
+from fespde.run.tally import Tally
+from fespde.runtime.foreign import Communicator, JsonObject
+from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
 from fespde.stepping.schemes.catalogue import DEFAULT
@@ -89,13 +89,14 @@ def convergence(
         SolverError: If a step of some level has no solution.
         StorageError: If `out` cannot be written.
     """
-    storage = Storage(out, overwrite, progress, comm)
+    options = RunOptions(out, overwrite, progress, comm)
+    equation, space = options.checked(equation, space)
     if step_size is not None:
         steps = checked_steps(positive_number(t_end, "t_end"), steps, step_size)
     ladder = {"refine": refine, "levels": levels, "reference": reference, "steps": steps}
     design = Design.checked(
         equation,
-        storage.space(equation, space),
+        space,
         t_end,
         ladder | {"exact": exact, "integrals": integrals},
         scheme,
@@ -104,90 +105,95 @@ def convergence(
         solver,
         seed,
     )
-    return conducted(design, paths, {"p": p}, storage, "converge", Convergence)
+    run = ConvergenceRun(design, checked_paths(paths), {"p": checked_p(p)}, Convergence)
+    return perform(run, options)
 
 
-@dataclass(frozen=True)
-class Storage:
-    """Where a study runs and is kept, as the user gave it."""
-
-    out: Any
-    overwrite: bool
-    progress: bool | None
-    comm: Any
-
-    def space(self, equation: Equation, space: Any) -> Space:
-        return numbered_as_stored(arguments.checked_space(equation, space), self.out, self.comm)
+type _Prepared = tuple[Experiment, JsonObject]
+"""The experiment, and the summary's entries that are known before any path is computed."""
 
 
-def conducted[Result: Convergence](
-    design: Design,
-    paths: object,
-    reading: dict[str, Any],
-    storage: Storage,
-    kind: str,
-    result_type: type[Result],
-) -> Result:
-    """Collective. `reading` has p and whatever else decides only how the errors are read."""
-    numbers, case = arguments.checked_paths(paths), design.describe()
-    case["sampling"] |= {"paths": len(numbers), "first_path": numbers.start}
-    case["study"] |= reading | {"p": checked_p(reading["p"])}
-    out, comm, free = storage.out, storage.comm, [f"study.{key}" for key in reading]
-    with (
-        start_job(design.finest_space, len(numbers), comm, storage.progress) as job,
-        result_directory(
-            out, kind, case, job.ranks, storage.overwrite, free, design.space, design.probes
-        ) as directory,
-    ):
-        stored = directory.finished or _run(design, numbers, job, directory, result_type)
-        result = result_type.from_stored(stored)
-        if out is not None:
-            fresh = directory.finished is None
-            job.ranks.on_first(lambda: write_files(result, folder_path(out, "out"), fresh, comm))
-    for message in result.warnings:
-        warn(message)
-    return result
+@dataclass(frozen=True, eq=False)
+class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
+    """The checked arguments of `convergence` or of `compare`."""
 
+    design: Design
+    paths: range
+    analysis: JsonObject
+    """The exponents p, and whatever else decides only how the errors are read."""
+    study_type: type[Study]
 
-def _run(
-    design: Design,
-    paths: range,
-    job: Job,
-    directory: ResultDirectory,
-    result_type: type[Convergence],
-) -> Stored:
-    started, ranks = perf_counter(), job.ranks
-    require_memory(design.memory(len(paths)), ranks)
-    with ranks.together():
-        experiment = design.experiment(job.team)
-        coarsest = experiment.levels[0].discretisation
-        geometry = coarsest.geometry
-        if result_type.of_orders:
-            dimension = geometry.cells.shape[1] - 1
-            points = geometry.node_share.gathered(geometry.points.T).T
-            warn_outside_theory(design.equation, points, dimension, design.grid.t_end)
-        random = is_random(design.equation, coarsest, design.seed)
-    directory.confirm(experiment)
-    theory = ranks.on_first(lambda: guarantee(design))
-    ready = perf_counter()
-    tally = sample(experiment, paths, job, directory.checkpoints())
+    @property
+    def result_type(self) -> type[Study]:
+        return self.study_type
 
-    solvers = [solver_statistics(experiment, tally, n) for n in range(len(experiment.levels))]
-    count = len(design.plan.levels)
-    summary = {
-        "paths": len(paths),
-        "unit": design.unit,
-        "random": random,
-        "theory": theory,
-        "noise": {"modes": coarsest.modes, "dropped_trace": coarsest.dropped_trace},
-        "solver": {
-            **{each: solvers[n * count :][:count] for n, each in enumerate(design.labels)},
-            "reference": solvers[count * len(design.schemes) :],
-        },
-        "ranks": ranks.size,
-        "seconds": {"set_up": ready - started, "sampling": perf_counter() - ready},
-    }
-    samples = {name: tally.stacked(name) for name in tally.rows}
-    measured = result_type(completed(directory.kind, directory.case, summary), samples)
-    summary |= ranks.on_first(measured.describe)
-    return directory.finish(summary, {"samples": samples}, {"paths": tally})
+    def describe(self) -> JsonObject:
+        case = self.design.describe()
+        case["sampling"] |= {"paths": len(self.paths), "first_path": self.paths.start}
+        case["study"] |= self.analysis
+        return case
+
+    def team_size(self, ranks: int) -> int:
+        return self.design.finest_space.team_size(len(self.paths), ranks)
+
+    @property
+    def may_change(self) -> list[str]:
+        return [f"study.{key}" for key in self.analysis]
+
+    @property
+    def stored_space(self) -> Space:
+        return self.design.space
+
+    def probes(self) -> dict[str, str]:
+        return self.design.probes()
+
+    def prepare(self, job: Job, directory: ResultDirectory) -> _Prepared:
+        design, ranks = self.design, job.ranks
+        require_memory(design.memory(len(self.paths)), ranks)
+        with ranks.together():
+            experiment = design.experiment(job.team)
+            coarsest = experiment.levels[0].discretisation
+            geometry = coarsest.geometry
+            if self.study_type.of_orders:
+                dimension = geometry.cells.shape[1] - 1
+                points = geometry.node_share.gathered(geometry.points.T).T
+                warn_outside_theory(design.equation, points, dimension, design.grid.t_end)
+            random = is_random(design.equation, coarsest, design.seed)
+        confirm_stored_work(directory, experiment)
+        return experiment, {
+            "paths": len(self.paths),
+            "unit": design.unit,
+            "random": random,
+            "theory": ranks.on_first(lambda: guarantee(design)),
+            "noise": {"modes": coarsest.modes, "dropped_trace": coarsest.dropped_trace},
+        }
+
+    def sample(self, prepared: _Prepared, job: Job, directory: ResultDirectory) -> Tally:
+        experiment, _ = prepared
+        return sample(experiment, self.paths, job, CheckpointFiles.of(directory))
+
+    def finish(
+        self,
+        prepared: _Prepared,
+        sampled: Tally,
+        cost: JsonObject,
+        job: Job,
+        directory: ResultDirectory,
+    ) -> Study:
+        (experiment, known), design = prepared, self.design
+        solvers = [solver_statistics(experiment, sampled, n) for n in range(len(experiment.levels))]
+        count = len(design.plan.levels)
+        by_scheme = {label: solvers[n * count :][:count] for n, label in enumerate(design.labels)}
+        by_scheme["reference"] = solvers[count * len(design.schemes) :]
+        summary = known | {"solver": by_scheme} | cost
+        samples = {name: sampled.stacked(name) for name in sampled.rows}
+        measured = self.study_type(completed(directory.kind, directory.case, summary), samples)
+        summary |= job.ranks.on_first(measured.describe)
+        stored = directory.finish(summary, measured.stored_arrays(), {"paths": sampled})
+        return self.study_type.from_stored(stored)
+
+    def write_reports(self, result: Study, folder: Path, fresh: bool, comm: Communicator) -> None:
+        write_files(result, folder, fresh, comm)
+
+    def warnings(self, result: Study) -> tuple[str, ...]:
+        return result.warnings

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from fespde.results.report import Report, Table, as_text
-from fespde.results.text import csv_text, latex_text
+from fespde.results.report import Report, Table, as_text, csv_text, latex_text
 from fespde.studies.bootstrap import UNKNOWN, Interval
 from fespde.studies.findings import Findings
 from fespde.studies.plan import Refine

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fespde.plotting.convergence import Panel
+from fespde.results.case import plain
 from fespde.results.report import Report, Table
-from fespde.results.summary import plain
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName
 from fespde.runtime.validation import positive_number
@@ -40,6 +40,7 @@ class Cost(NamedTuple):
 class WorkPrecision(Convergence):
     """A `Convergence` in time of several schemes, read as error against seconds."""
 
+    kind = "compare"
     of_orders = False
 
     def target(self, p: float | None = None, norm: str | None = None) -> float:

@@ -8,15 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from fespde.run import sharing
-from fespde.run.tally import Moments, Tally
+from fespde.results.moments import Moments
+from fespde.run.tally import Tally, batches, missing, share
 
 
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.sets(st.integers(0, 40)), st.integers(1, 7), st.integers(1, 5))
 def test_each_missing_path_is_in_one_batch_of_one_team(present, teams, size):
-    gaps = sharing.missing(range(5, 35), [range(path, path + 1) for path in present])
-    shares = [list(sharing.batches(sharing.share(gaps, n, teams), size)) for n in range(teams)]
+    gaps = missing(range(5, 35), [range(path, path + 1) for path in present])
+    shares = [list(batches(share(gaps, n, teams), size)) for n in range(teams)]
     paths = [[path for batch in share for path in batch] for share in shares]
     assert [path for own in paths for path in own] == sorted(set(range(5, 35)) - present)
     assert max(map(len, paths)) - min(map(len, paths)) <= 1

@@ -12,7 +12,7 @@ from vtkmodules.vtkIOHDF import vtkHDFReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import fespde as fs
-from fespde.results.text import csv_text, latex_text
+from fespde.results.report import csv_text, latex_text
 
 TIMES = (0, 0.1, 1 / 3)
 

@@ -12,7 +12,7 @@ import pytest
 from support import jobs
 
 import fespde as fs
-from fespde.results.summary import FORMAT_VERSION
+from fespde.results.case import FORMAT_VERSION
 
 STORED = Path(__file__).with_name("stored")
 RELEASED = runpy.run_path(str(STORED / "programs.py"))

@@ -10,7 +10,7 @@ from fespde.equations.corrections import Calculus
 from fespde.equations.equation import Equation
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
-from fespde.run.arguments import checked_space
+from fespde.results.case import checked_space
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping
@@ -44,6 +44,7 @@ def check(
         InputError: For a bad argument. An assumption that fails is a finding, and no error.
     """
     given: Any = checked_space(equation, space)
+    equation = equation.current()
     stepping = Stepping.checked(equation, t_end, steps, scheme, None, step_size)
     found, chosen = _of_equation(equation, given, stepping), stepping.scheme
     if chosen.has_theorems:

@@ -1,7 +1,7 @@
 """`estimate`: the expected value of an observable, to a tolerance."""
 
 import math
-import time
+from dataclasses import dataclass
 from enum import StrEnum
 from os import PathLike
 from pathlib import Path
@@ -11,14 +11,16 @@ from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.noise.brownian import MAX_PATHS
-from fespde.results.directory import result_directory
+from fespde.results.case import checked_seed, describe_case, with_cell_tags
+from fespde.results.directory import ResultDirectory
 from fespde.results.storage import is_read_only
-from fespde.results.stored_mesh import numbered_as_stored
-from fespde.run import arguments
-from fespde.run.observables.observable import as_observable
+from fespde.results.stored import Stored
+from fespde.run.checkpoints import confirm_stored_work
+from fespde.run.observables import ObservableSource, as_observable
 from fespde.run.probes import Probes
-from fespde.run.sampling import start_job, stopping_together
-from fespde.runtime.messages import warn
+from fespde.run.run import Run, RunOptions, perform
+from fespde.run.sampling import Job, stopping_together
+from fespde.runtime.foreign import Communicator, JsonObject
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import choice, positive_number, whole_number
 from fespde.stepping.schemes.catalogue import DEFAULT
@@ -83,10 +85,10 @@ def estimate(
         SolverError: If a step of some level has no solution.
         StorageError: If `out` cannot be written.
     """
-    started = time.monotonic()
-    space = numbered_as_stored(arguments.checked_space(equation, space), out, comm)
+    options = RunOptions(out, overwrite, progress, comm)
+    equation, space = options.checked(equation, space)
     stepping = Stepping.checked(equation, t_end, steps, scheme, solver, step_size)
-    seed, chosen = arguments.checked_seed(seed), choice(method, "method", Method)
+    seed, chosen = checked_seed(seed), choice(method, "method", Method)
     if pilot_paths is None:
         pilot_paths = 128 if equation.spatial else 1024
     levels = whole_number(max_levels, "max_levels", 3, 24)
@@ -96,45 +98,93 @@ def estimate(
         whole_number(pilot_paths, "pilot_paths", FEWEST_PATHS, MAX_PATHS),
     )
     allowed = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
-    case = arguments.describe_case(equation, space, stepping, seed)
-    case["estimate"] = {
-        "observable": _formula(equation, observable),
-        "tolerance": goal.tolerance,
-        "method": chosen,
-        "max_levels": goal.max_levels,
-        "pilot_paths": goal.pilot_paths,
-    }
-    case = arguments.with_cell_tags(case, space)
-    probes = Probes(equation, space, stepping, seed, {"observable": observable}, [stepping.scheme])
+    deadline = options.started + allowed
+    run = EstimateRun(equation, space, stepping, seed, observable, chosen, goal, deadline)
+    return perform(run, options)
 
-    with (
-        start_job(space, MAX_PATHS, comm, progress) as job,
-        result_directory(
-            out, "estimate", case, job.ranks, overwrite, space=space, probes=probes
-        ) as directory,
-    ):
-        stored = directory.finished
-        if stored is None or stored.summary["limit"] in (Limit.TIME, Limit.MEMORY):
-            hierarchy = Hierarchy(
-                equation, space, stepping, observable, seed, job, goal.first_levels
-            )
-            directory.confirm(hierarchy.experiment(0), "level-0-")
-            rounds, ready = Rounds(hierarchy, directory, started + allowed), time.monotonic()
-            with stopping_together(job.ranks, out is not None):
-                limit = Sampler(rounds, goal).run()
-            seconds = {"set_up": ready - started, "sampling": time.monotonic() - ready}
-            summary = summarised(rounds, goal, limit) | {
-                "ranks": job.ranks.size,
-                "seconds": seconds,
-            }
-            stored = directory.finish(summary, {}, rounds.tallies, final=limit is not Limit.TIME)
-        result = Estimate.from_stored(stored)
-        if out is not None:
-            figure = Path(out).expanduser() / "levels.png"
-            job.ranks.on_first(lambda: is_read_only(figure.parent) or result.plot(file=figure))
-    for message in result.warnings:
-        warn(message)
-    return result
+
+@dataclass(frozen=True, eq=False)
+class EstimateRun(Run[Rounds, Limit | None, Estimate]):
+    """The checked arguments of `estimate`."""
+
+    equation: Equation
+    space: Space
+    stepping: Stepping
+    seed: int
+    observable: ObservableSource
+    method: Method
+    goal: Goal
+    deadline: float
+    """The time of the job's clock at which the sampling stops."""
+
+    @property
+    def result_type(self) -> type[Estimate]:
+        return Estimate
+
+    def describe(self) -> JsonObject:
+        case = describe_case(self.equation, self.space, self.stepping, self.seed)
+        case["estimate"] = {
+            "observable": _formula(self.equation, self.observable),
+            "tolerance": self.goal.tolerance,
+            "method": self.method,
+            "max_levels": self.goal.max_levels,
+            "pilot_paths": self.goal.pilot_paths,
+        }
+        return with_cell_tags(case, self.space)
+
+    def team_size(self, ranks: int) -> int:
+        return self.space.team_size(MAX_PATHS, ranks)
+
+    @property
+    def stored_space(self) -> Space:
+        return self.space
+
+    def probes(self) -> dict[str, str]:
+        observables, schemes = {"observable": self.observable}, [self.stepping.scheme]
+        return Probes(self.equation, self.space, self.stepping, self.seed, observables, schemes)()
+
+    def reused(self, stored: Stored) -> Estimate | None:
+        # This call may have more time or more memory than the one that was stopped.
+        stopped = stored.summary["limit"] in (Limit.TIME, Limit.MEMORY)
+        return None if stopped else Estimate.from_stored(stored)
+
+    def prepare(self, job: Job, directory: ResultDirectory) -> Rounds:
+        hierarchy = Hierarchy(
+            self.equation,
+            self.space,
+            self.stepping,
+            self.observable,
+            self.seed,
+            job,
+            self.goal.first_levels,
+        )
+        confirm_stored_work(directory, hierarchy.experiment(0), "level-0-")
+        return Rounds(hierarchy, directory, self.deadline)
+
+    def sample(self, prepared: Rounds, job: Job, directory: ResultDirectory) -> Limit | None:
+        with stopping_together(job.ranks, directory.folder is not None):
+            return Sampler(prepared, self.goal).run()
+
+    def finish(
+        self,
+        prepared: Rounds,
+        sampled: Limit | None,
+        cost: JsonObject,
+        job: Job,
+        directory: ResultDirectory,
+    ) -> Estimate:
+        summary = summarised(prepared, self.goal, sampled) | cost
+        final = sampled is not Limit.TIME
+        return Estimate.from_stored(directory.finish(summary, {}, prepared.tallies, final))
+
+    def write_reports(
+        self, result: Estimate, folder: Path, fresh: bool, comm: Communicator
+    ) -> None:
+        if not is_read_only(folder):
+            result.plot(file=folder / "levels.png")
+
+    def warnings(self, result: Estimate) -> tuple[str, ...]:
+        return result.warnings
 
 
 def _formula(equation: Equation, observable: Any) -> str:

@@ -9,12 +9,12 @@ import numpy as np
 
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
+from fespde.results.moments import Moments
 from fespde.run.march import Experiment, Level
-from fespde.run.memory import require_memory
-from fespde.run.observables.meter import Meter
-from fespde.run.observables.observable import Setting, Subject
+from fespde.run.observables import Meter, Setting, Subject
 from fespde.run.sampling import Job
-from fespde.run.tally import Moments, Tally
+from fespde.run.tally import Tally
+from fespde.runtime.limits import require_memory
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fespde.noise.brownian import MAX_PATHS
+from fespde.results.ensemble import ObservableKind
 from fespde.results.report import Report, Table
-from fespde.run.arguments import advice_if_not_finite
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.studies.multilevel.adaptive import Goal
 from fespde.studies.multilevel.decay import Decay, decay
@@ -85,7 +85,8 @@ def _not_finite(summary: Mapping[str, Any], case: Mapping[str, Any]) -> str:
     return (
         f"tolerance = {summary['tolerance']:g} was not reached: the observable "
         f"{case['estimate']['observable']} is not finite, or too large to square, on "
-        f"{where or 'some paths'}. {advice_if_not_finite(case['estimate']['observable'])}"
+        f"{where or 'some paths'}. "
+        f"{ObservableKind.of_stored(case['estimate']['observable']).advice_if_not_finite}"
     ) + f" {also}" * (case["time"]["scheme"] != DEFAULT.label)
 
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from fespde.plotting.multilevel import draw_levels
 from fespde.plotting.output import present
 from fespde.results.labelled import data_frame
-from fespde.results.report import as_html, as_text
+from fespde.results.report import Report
+from fespde.results.result import Result
 from fespde.results.stored import Stored
 from fespde.studies.multilevel import report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Result):
     """An expectation with its errors, the same on every rank. Print it for the table of levels."""
 
     estimate: float
@@ -30,10 +31,12 @@ class Estimate:
     summary: Mapping[str, Any]
     """The case, the levels, the rates and the warnings, as in summary.json."""
 
-    @staticmethod
-    def from_stored(stored: Stored) -> "Estimate":
+    kind = "estimate"
+
+    @classmethod
+    def from_stored(cls, stored: Stored) -> Self:
         names = ("estimate", "standard_error", "bias", "converged")
-        return Estimate(**{name: stored.summary[name] for name in names}, summary=stored.summary)
+        return cls(**{name: stored.summary[name] for name in names}, summary=stored.summary)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -65,11 +68,11 @@ class Estimate:
         header = list(levels[0] if levels else ["level"])
         return data_frame(header, ([row[key] for key in header] for row in levels), "level")
 
-    def _repr_html_(self) -> str:
-        return as_html(report.shown(self.summary), self.warnings)
+    def _report(self) -> Report:
+        return report.shown(self.summary)
 
-    def __str__(self) -> str:
-        return as_text(report.shown(self.summary))
+    def _shown_warnings(self) -> tuple[str, ...]:
+        return self.warnings
 
     def __repr__(self) -> str:
         levels = len(self.summary["levels"])

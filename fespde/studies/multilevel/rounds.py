@@ -8,6 +8,7 @@ from itertools import takewhile
 
 from fespde.noise.brownian import MAX_PATHS
 from fespde.results.directory import ResultDirectory
+from fespde.run.checkpoints import CheckpointFiles
 from fespde.run.sampling import sample
 from fespde.run.tally import Tally
 from fespde.studies.multilevel.hierarchy import Hierarchy
@@ -78,7 +79,7 @@ class Rounds:
             self.hierarchy.experiment(level),
             paths,
             self.hierarchy.job,
-            self.directory.checkpoints(name),
+            CheckpointFiles.of(self.directory, name),
             label=f"level {level}, to {paths.stop:,} paths",
             leave_bar=False,
             deadline=self.deadline,

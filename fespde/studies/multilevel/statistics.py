@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fespde.run.tally import Moments
+from fespde.results.moments import Moments
 from fespde.runtime.arrays import Bools, Floats
 from fespde.studies.multilevel.hierarchy import CORRECTION, FINE, NOT_FINITE
 

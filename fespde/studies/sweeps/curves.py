@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 
 from fespde.plotting.sweep import Curve
+from fespde.results.ensemble import Ensemble, kind_of
+from fespde.results.moments import mean_and_error
 from fespde.results.report import Report, Table
 from fespde.results.run_report import with_error
-from fespde.results.selection import formula_of
-from fespde.run.frames import Ensemble, mean_and_error
-from fespde.run.observables.running import is_hitting_time, waits
 
 
 def curve_of(solutions: Sequence[Ensemble], name: str) -> Curve:
     samples = np.array([each.observables[name][:, -1] for each in solutions])
     mean, error = mean_and_error(samples.T)
-    if not is_hitting_time(formula := formula_of(solutions[0], name)):
+    if not (kind := kind_of(solutions[0], name)).is_time:
         return Curve(name, len(samples[0]), mean, error)
     ends = np.array([each.times[-1] for each in solutions])[:, None]
     # A censored time does not tell a hit in the last step from none.
-    waiting = np.isinf(samples) if waits(formula) else samples >= ends
+    waiting = np.isinf(samples) if kind.infinite_until_hit else samples >= ends
     stopped = np.minimum(samples, ends).mean(axis=1)
     return Curve(name, len(samples[0]), mean, error, waiting.sum(axis=1), stopped)
 

@@ -1,18 +1,19 @@
 """A sweep's result directory: its summary, and a run's result directory for each value."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from fespde.errors import InputError
 from fespde.results import stored
-from fespde.results.directory import result_directory
-from fespde.results.summary import differences
-from fespde.runtime.ranks import Ranks
-from fespde.solution import Solution
+from fespde.results.case import differences
+from fespde.results.directory import ResultDirectory
+from fespde.results.solution import Solution
+from fespde.runtime.foreign import Json
 
 KIND = "sweep"
+MAY_CHANGE = (f"{KIND}.values",)
+"""A folder carries on with other values of the parameter."""
 
 
 def case_of(parameter: str, values: Sequence[float]) -> dict[str, Any]:
@@ -24,21 +25,18 @@ def run_folder(out: Any, parameter: str, value: float) -> Path | None:
     return None if out is None else stored.folder_path(out, "out") / f"{parameter}={value!r}"
 
 
-@contextmanager
-def sweep_directory(
-    out: Any, parameter: str, values: Sequence[float], ranks: Ranks, overwrite: bool
-) -> Iterator[Callable[[Mapping[str, Any]], None]]:
-    """Collective. Hold the folder, and give a function that stores the summary."""
-    case = case_of(parameter, values)
-    with result_directory(out, KIND, case, ranks, overwrite, [f"{KIND}.values"]) as directory:
-        if not (earlier := directory.finished):
-            directory.stored_names()  # which marks the folder, before the runs' folders appear
+def begin(directory: ResultDirectory) -> None:
+    """Collective. Mark the folder as a sweep's, before the folders of its runs appear in it."""
+    if not directory.finished:
+        directory.begin()
 
-        def finish(summary: Mapping[str, Any]) -> None:
-            if not earlier or str(earlier.summary["runs"]) != str(summary["runs"]):
-                directory.finish(summary, {}, {})
 
-        yield finish
+def finish(directory: ResultDirectory, summary: Mapping[str, Json]) -> None:
+    """Collective. Store the sweep's summary, unless the folder has the same one already."""
+    earlier = directory.finished
+    # Their texts are compared because a NaN among the statistics does not equal itself.
+    if not earlier or str(earlier.summary["runs"]) != str(summary["runs"]):
+        directory.finish(summary, {}, {})
 
 
 def stored_solutions(result: stored.Stored) -> dict[float, Solution]:

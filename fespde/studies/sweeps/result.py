@@ -12,21 +12,22 @@ import numpy as np
 from fespde.errors import InputError, suggestion
 from fespde.plotting.output import present
 from fespde.plotting.sweep import Curve, Scale, draw_sweep
+from fespde.results.case import completed
+from fespde.results.directory import result_directory
 from fespde.results.labelled import data_frame, stacked
-from fespde.results.report import as_html, as_text
+from fespde.results.report import Report, csv_text
+from fespde.results.result import Result
+from fespde.results.solution import Solution
 from fespde.results.stored import Stored, folder_path
-from fespde.results.summary import completed
-from fespde.results.text import csv_text
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice
-from fespde.solution import Solution
 from fespde.studies.sweeps import curves, folder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Result):
     """An ensemble for each value of a parameter, the same on every rank. Print it for the table."""
 
     parameter: str
@@ -38,8 +39,10 @@ class Sweep:
     summary: Mapping[str, Any]
     """Each run's case and final statistics, as in summary.json."""
 
-    @staticmethod
-    def from_stored(stored: Stored) -> "Sweep":
+    kind = folder.KIND
+
+    @classmethod
+    def from_stored(cls, stored: Stored) -> "Sweep":
         parameter = stored.summary["case"][folder.KIND]["parameter"]
         return sweep_of(parameter, folder.stored_solutions(stored))
 
@@ -168,12 +171,14 @@ class Sweep:
             StorageError: If it cannot be written.
         """
         out, name, runs = folder_path(directory, "directory"), self.parameter, self._runs
-        with folder.sweep_directory(out, name, [*runs], Ranks.of(comm), overwrite) as finish:
+        case, ranks = self._stored_case(), Ranks.of(comm)
+        with result_directory(out, self.kind, case, ranks, overwrite, folder.MAY_CHANGE) as target:
+            folder.begin(target)
             for value, each in runs.items():
                 each.save(
                     folder.run_folder(out, name, value) or out, overwrite=overwrite, comm=comm
                 )
-            finish(self.summary)
+            folder.finish(target, self.summary)
 
     @property
     def _runs(self) -> dict[float, Solution]:
@@ -189,11 +194,8 @@ class Sweep:
             raise InputError(f"no observable is named {name!r}. {advice}", "name")
         return curves.curve_of(self.solutions, name)
 
-    def _repr_html_(self) -> str:
-        return as_html(curves.report(self.parameter, self._runs))
-
-    def __str__(self) -> str:
-        return as_text(curves.report(self.parameter, self._runs))
+    def _report(self) -> Report:
+        return curves.report(self.parameter, self._runs)
 
     def __repr__(self) -> str:
         paths = self.solutions[0].paths

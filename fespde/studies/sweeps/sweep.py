@@ -1,24 +1,31 @@
 """`sweep`: one ensemble for each value of a parameter."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fespde.discretisation.contract import Space
-from fespde.ensemble import solve
 from fespde.equations.equation import Equation
 from fespde.errors import InputError, SolverError, suggestion
 from fespde.expressions.source import checked_name, shown
+from fespde.results.directory import ResultDirectory
+from fespde.results.solution import Solution
+from fespde.results.stored import Stored
+from fespde.run.run import Run, RunOptions, perform
+from fespde.run.sampling import Job
+from fespde.run.solve import solve
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.messages import warnings_about
-from fespde.runtime.ranks import Ranks, collective
+from fespde.runtime.ranks import collective
 from fespde.runtime.validation import finite_number, listed
-from fespde.solution import Solution
-from fespde.studies.sweeps.folder import run_folder, sweep_directory
+from fespde.studies.sweeps import folder
 from fespde.studies.sweeps.result import Sweep, sweep_of
 
 _SHARED = ("paths", "seed")
@@ -69,7 +76,10 @@ def sweep(
     made = equation if callable(equation) else partial(_varied, equation, parameter)
 
     def arguments(value: float) -> dict[str, Any]:
-        return {"equation": made(value), "space": space, **options}
+        given = made(value)
+        # A function may change a Constant and return the same form, so that is read at once.
+        current = given.current() if isinstance(given, Equation) else given
+        return {"equation": current, "space": space, **options}
 
     return swept(parameter, values, arguments, out, overwrite, comm)
 
@@ -84,7 +94,7 @@ def swept(
 ) -> Sweep:
     """Collective. `arguments` gives those of `solve` for each value, and is collective too."""
     checked_name(parameter, "parameter")
-    ranks, runs = Ranks.of(comm), dict[float, dict[str, Any]]()
+    options, runs = RunOptions(out, overwrite, None, comm), dict[float, dict[str, Any]]()
     for value in _checked_values(values):  # all first, so that a bad one wastes no work
         with _about(parameter, value):
             runs[value] = arguments(value)
@@ -95,19 +105,72 @@ def swept(
     for key in (key for key in _SHARED if any(e.get(key) != first.get(key) for e in others)):
         message = f"{key} depends on {parameter}, but a sweep has the same paths for all values."
         raise InputError(f"{message} Give it a number.", key)
-    with sweep_directory(out, parameter, [*runs], ranks, overwrite) as finish:
-        folders = {value: run_folder(out, parameter, value) for value in runs}
-        # Stored runs come first, so that a folder of another case is refused before any work.
-        fresh = ranks.on_first(lambda: {v: not (e and e.exists()) for v, e in folders.items()})
-        solutions: dict[float, Solution] = {}
-        for value in sorted(runs, key=fresh.__getitem__):
-            with _about(parameter, value):
+    return perform(SweepRun(parameter, runs, options), options)
+
+
+@dataclass(frozen=True, eq=False)
+class SweepRun(Run[list[float], dict[float, Solution], Sweep]):
+    """The checked arguments of `sweep`. Its paths are computed by a `solve` for each value."""
+
+    parameter: str
+    runs: Mapping[float, Mapping[str, Any]]
+    """The arguments of `solve`, by the parameter's value."""
+    options: RunOptions
+
+    @property
+    def result_type(self) -> type[Sweep]:
+        return Sweep
+
+    def describe(self) -> JsonObject:
+        return folder.case_of(self.parameter, [*self.runs])
+
+    def team_size(self, ranks: int) -> int:
+        return 1  # each call of `solve` forms its teams
+
+    @property
+    def may_change(self) -> tuple[str, ...]:
+        return folder.MAY_CHANGE
+
+    def reused(self, stored: Stored) -> None:
+        """A sweep's case lists only the values, so each run must check its own folder."""
+
+    def prepare(self, job: Job, directory: ResultDirectory) -> list[float]:
+        """Return the values in the order in which they are solved.
+
+        Stored runs come first, so that a folder of another case is refused before any work.
+        """
+        folder.begin(directory)
+
+        def is_new(value: float) -> bool:
+            return not ((stored := self._folder(value)) and stored.exists())
+
+        return job.ranks.on_first(lambda: sorted(self.runs, key=is_new))
+
+    def sample(
+        self, prepared: list[float], job: Job, directory: ResultDirectory
+    ) -> dict[float, Solution]:
+        overwrite, comm, solutions = self.options.overwrite, self.options.comm, {}
+        for value in prepared:
+            with _about(self.parameter, value):
                 solutions[value] = solve(
-                    **runs[value], out=folders[value], overwrite=overwrite, comm=comm
+                    **self.runs[value], out=self._folder(value), overwrite=overwrite, comm=comm
                 )
-        result = sweep_of(parameter, {value: solutions[value] for value in runs})
-        finish(result.summary)
-    return result
+        return solutions
+
+    def finish(
+        self,
+        prepared: list[float],
+        sampled: dict[float, Solution],
+        cost: JsonObject,
+        job: Job,
+        directory: ResultDirectory,
+    ) -> Sweep:
+        result = sweep_of(self.parameter, {value: sampled[value] for value in self.runs})
+        folder.finish(directory, result.summary)
+        return result
+
+    def _folder(self, value: float) -> Path | None:
+        return folder.run_folder(self.options.out, self.parameter, value)
 
 
 def _varied(equation: Any, parameter: str, value: float) -> Any:

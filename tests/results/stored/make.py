@@ -14,7 +14,7 @@ sys.path.insert(0, str(HERE.parents[1]))
 from support.interruptions import held  # noqa: E402
 
 from fespde.cli import main  # noqa: E402
-from fespde.results.summary import FORMAT_VERSION  # noqa: E402
+from fespde.results.case import FORMAT_VERSION  # noqa: E402
 
 
 def make(scratch):

@@ -14,11 +14,9 @@ from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.noise.brownian import BrownianPaths, LaterPaths
+from fespde.results.case import checked_paths, differences, plain
+from fespde.results.ensemble import Ensemble, kept_paths
 from fespde.results.evaluation import evaluated, series_of
-from fespde.results.selection import kept_paths
-from fespde.results.summary import differences, plain
-from fespde.run.arguments import checked_paths
-from fespde.run.frames import Ensemble
 from fespde.runtime.arrays import Floats
 from fespde.runtime.mapped import release, slabs
 from fespde.runtime.shares import Share

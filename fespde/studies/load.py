@@ -1,31 +1,26 @@
 """`load`: the result that a run or a study has stored."""
 
-from collections.abc import Callable
 from difflib import get_close_matches
 from os import PathLike
-from typing import Any
 
 from fespde.errors import InputError
 from fespde.results import stored
-from fespde.results.checkpoints import checkpoint_files
-from fespde.results.summary import differences, shown
+from fespde.results.case import differences, shown
+from fespde.results.result import Result
+from fespde.results.solution import Solution
+from fespde.results.stored import checkpoint_files
+from fespde.runtime.foreign import LoadedResult
 from fespde.runtime.messages import warn
-from fespde.solution import Solution
 from fespde.studies.multilevel.result import Estimate
 from fespde.studies.result import Convergence
 from fespde.studies.sweeps.result import Sweep
 from fespde.studies.work_precision import WorkPrecision
 
-_READERS: dict[str, Callable[[stored.Stored], Any]] = {
-    "run": Solution.from_stored,
-    "converge": Convergence.from_stored,
-    "compare": WorkPrecision.from_stored,
-    "estimate": Estimate.from_stored,
-    "sweep": Sweep.from_stored,
-}
+_CLASSES: tuple[type[Result], ...] = (Solution, Convergence, WorkPrecision, Estimate, Sweep)
+_BY_KIND = {each.kind: each for each in _CLASSES}
 
 
-def load(directory: str | PathLike[str]) -> Any:
+def load(directory: str | PathLike[str]) -> LoadedResult:
     """Read a result directory. Rank-local: each rank that calls it reads the whole result.
 
     Args:
@@ -50,7 +45,7 @@ def load(directory: str | PathLike[str]) -> Any:
         if not folder.exists() and (near := get_close_matches(folder.name, list(beside))):
             message += f" Did you mean {' or '.join(map(repr, near))}?"
         raise InputError(message, "directory")
-    if header["kind"] not in _READERS:
+    if header["kind"] not in _BY_KIND:
         message = f"{folder} holds a result of the unknown kind {header['kind']!r}. Upgrade fespde."
         raise InputError(message, "directory")
     changes = differences(header["case"], (begun or header)["case"])
@@ -59,4 +54,6 @@ def load(directory: str | PathLike[str]) -> Any:
         warn(f"{folder}: the run with {key} = {new} is unfinished. This is the result for {old}.")
     if header.get("converged") is False:
         warn(f"{folder}: {header['warnings'][0]}")
-    return _READERS[header["kind"]](stored.read_result(stored.data_file(folder, header)))
+    return _BY_KIND[header["kind"]].from_stored(
+        stored.read_result(stored.data_file(folder, header))
+    )

@@ -1,9 +1,8 @@
 """What `solve` and `load` return."""
 
 from dataclasses import dataclass, fields
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
@@ -14,34 +13,44 @@ from fespde.mesh.triangulation import Triangulation
 from fespde.results import (
     distribution,
     driving_noise,
-    ensemble_arrays,
     exports,
     pictures,
-    selection,
 )
-from fespde.results.directory import result_directory
+from fespde.results.ensemble import (
+    Ensemble,
+    Quantity,
+    by_field,
+    equation_fields,
+    frame_at,
+    history,
+    labelled,
+    require_mesh,
+)
 from fespde.results.evaluation import checked_points, evaluated
-from fespde.results.report import as_html
+from fespde.results.report import Report
+from fespde.results.result import Result
 from fespde.results.run_report import run_report
-from fespde.results.stored import Stored, folder_path
-from fespde.run.frames import Ensemble
+from fespde.results.storage import Tree
+from fespde.results.stored import Stored
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName
-from fespde.runtime.ranks import Ranks
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Ensemble):
+class Solution(Ensemble, Result):
     """The paths of one equation at the saved times, whole on every rank."""
 
-    @staticmethod
-    def from_stored(stored: Stored) -> "Solution":
+    kind = "run"
+
+    @classmethod
+    def from_stored(cls, stored: Stored) -> Self:
         components = tuple(stored.arrays["components"].split())
         # Format version 1 has no names of fields, since an SPDE had u alone.
         names = tuple(stored.arrays.get("fields", "" if components else "u").split())
-        arrays: dict[str, Any] = stored.arrays | {"components": components, "fields": names}
-        return Solution(**arrays, summary=stored.summary)
+        arrays: JsonObject = stored.arrays | {"components": components, "fields": names}
+        return cls(**arrays, summary=stored.summary)
 
     def at(self, points: ArrayLike) -> Floats:
         """The kept paths at any points of the domain. Rank-local.
@@ -55,7 +64,7 @@ class Solution(Ensemble):
         Raises:
             InputError: For a point outside the domain, and for an SODE.
         """
-        selection.require_mesh(self, "values at points")
+        require_mesh(self, "values at points")
         return evaluated(self, self.values, checked_points(points, self.points.shape[1]))
 
     def quantiles(self, name: str, q: ArrayLike = (0.05, 0.5, 0.95)) -> Floats:
@@ -93,7 +102,7 @@ class Solution(Ensemble):
         Raises:
             InputError: For an unknown name, a time that was not saved, or edges out of order.
         """
-        return distribution.histogram(self, name, selection.frame_at(self, time), bins)
+        return distribution.histogram(self, name, frame_at(self, time), bins)
 
     def increments(self, path: int | range | None = None) -> Floats:
         """The Brownian increments that drove some paths, made again from the seed. Rank-local.
@@ -127,29 +136,6 @@ class Solution(Ensemble):
                 mesh, which has no values at points.
         """
         return driving_noise.wiener_process(self, equation, space, path)
-
-    def save(
-        self, directory: str | PathLike[str], *, overwrite: bool = False, comm: Any = None
-    ) -> None:
-        """Write a result directory for `fs.load`. Collective on `comm`, by default all ranks.
-
-        One field of a system is stored as a case of its own, which no run takes for its result.
-
-        Args:
-            directory: The folder, which is made if need be.
-            overwrite: Whether to replace what it holds.
-            comm: An mpi4py communicator.
-
-        Raises:
-            InputError: If the folder holds another case or other files, without `overwrite`.
-            StorageError: If it cannot be written.
-        """
-        folder, case = folder_path(directory, "directory"), self.summary["case"]
-        if self.fields != selection.equation_fields(self):
-            case = {**case, "field": self.fields[0]}
-        with result_directory(folder, "run", case, Ranks.of(comm), overwrite) as target:
-            if not target.finished:
-                target.finish({**self.summary, "case": case}, stored_arrays(self), {})
 
     def plot(
         self,
@@ -209,7 +195,7 @@ class Solution(Ensemble):
             `state`, along `component`. If only some paths were kept, their dimension is
             `kept_path`, and not `path`.
         """
-        return ensemble_arrays.to_xarray(self)
+        return exports.to_xarray(self)
 
     def to_pandas(self, rows: str = "statistics") -> Any:
         """The observables as a table.
@@ -225,7 +211,7 @@ class Solution(Ensemble):
         Raises:
             InputError: If there is no observable, or for other `rows`.
         """
-        return ensemble_arrays.to_pandas(self, rows)
+        return exports.to_pandas(self, rows)
 
     def to_pyvista(self, *, time: float | None = None) -> Any:
         """The fields at one time, for pyvista. Rank-local.
@@ -266,45 +252,50 @@ class Solution(Ensemble):
             InputError: For a path or time that it lacks, several fields, an SODE, or a `space`
                 that reaches outside the domain.
         """
-        selection.require_mesh(self, "a DOLFINx Function")
-        field, *others = selection.by_field(self)
+        require_mesh(self, "a DOLFINx Function")
+        field, *others = by_field(self)
         if others:
             raise InputError(
                 f"a Function holds one field, and this solution has {', '.join(self.fields)}. "
                 f'Choose one, as in solution["{field}"].to_function().'
             )
-        quantity = choice(view, "view", selection.Quantity)
-        values = selection.history(self, quantity, path)[selection.frame_at(self, time)]
+        quantity = choice(view, "view", Quantity)
+        values = history(self, quantity, path)[frame_at(self, time)]
         require_dolfinx()
         from fespde.fem.function import interpolant, nodal_function
 
         mesh, name = (
             Triangulation(self.points, self.cells),
-            selection.labelled(field, quantity.value),
+            labelled(field, quantity.value),
         )
         if space is None:
             return nodal_function(mesh, values, name)
         return interpolant(mesh, values, name, space)
 
-    def _repr_html_(self) -> str:
-        return as_html([repr(self)[1:-1], run_report(self)])
+    def stored_arrays(self) -> Tree:
+        arrays = {each.name: vars(self)[each.name] for each in fields(Ensemble)}
+        del arrays["summary"]
+        if not self.history.size:
+            del arrays["history"]
+        if not self.parameters:
+            del arrays["parameters"]
+        return arrays | {key: " ".join(arrays[key]) for key in ("components", "fields")}
+
+    def _stored_case(self) -> JsonObject:
+        case = self.summary["case"]
+        return case if self.fields == equation_fields(self) else {**case, "field": self.fields[0]}
+
+    def _report(self) -> Report:
+        return [repr(self)[1:-1], run_report(self)]
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def __repr__(self) -> str:
         size = f"{len(self.points)} {'components' if self.components else 'nodes'}"
-        if names := ", ".join(selection.by_field(self)):
+        if names := ", ".join(by_field(self)):
             size += f", field{'s' * (len(self.fields) > 1)} {names}"
         return (
             f"<Solution: {self.paths} paths ({len(self.values)} kept), {size}, "
             f"{len(self.times)} times up to {self.times[-1]:g}>"
         )
-
-
-def stored_arrays(solution: Solution) -> dict[str, Any]:
-    """What data.h5 holds of a solution."""
-    arrays = {field.name: getattr(solution, field.name) for field in fields(Ensemble)}
-    del arrays["summary"]
-    if not solution.history.size:
-        del arrays["history"]
-    if not solution.parameters:
-        del arrays["parameters"]
-    return arrays | {key: " ".join(arrays[key]) for key in ("components", "fields")}

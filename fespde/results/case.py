@@ -1,24 +1,102 @@
-"""What summary.json says of every result, and how two cases are compared."""
+"""A run's case, which is all that decides its result: how it is checked, described and compared.
+
+The case is JSON data, and is the main part of a result's summary. A folder is carried on only by a
+run of the same case. Nothing here is collective.
+"""
 
 import json
 import math
 import platform
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fespde.discretisation.contract import Space
+from fespde.equations.equation import Equation
 from fespde.equations.function_digest import are_one_function
+from fespde.equations.materials import uses_materials
+from fespde.errors import InputError
 from fespde.expressions.description import FINGERPRINT, what_changed
+from fespde.mesh.triangulation import regions_fingerprint
+from fespde.noise.brownian import MAX_PATHS, MAX_SEED
+from fespde.runtime.validation import whole_number
+from fespde.runtime.version import VERSION
+from fespde.sode.space import Euclidean
+from fespde.stepping.schemes.catalogue import code_of
+from fespde.stepping.schemes.scheme import Scheme
+from fespde.stepping.stepping import Stepping
+
+
+def checked_space(equation: object, space: Any) -> Space:
+    """The space that `equation` is solved in."""
+    if not isinstance(equation, Equation):
+        kinds = "an fs.SPDE or an fs.SODE, nor an fs.System or an fs.WeakForm"
+        raise InputError(f"equation = {equation!r} is not {kinds}.", "equation")
+    if not equation.spatial:
+        if space not in (None, Euclidean()):
+            raise InputError(f"an SODE takes no space. Leave out space = {space!r}.", "space")
+        return Euclidean()
+    if not hasattr(space, "discretise"):
+        raise InputError(
+            f"an SPDE needs a space, and space = {space!r} is not one. Give "
+            "fs.FiniteElements(fs.box([(0, 1)], cells=64)) or fs.Spectral([(0, 1)], modes=32).",
+            "space",
+        )
+    return space
+
+
+def checked_paths(paths: object) -> range:
+    """The numbers of the paths, from their count or a range of them."""
+    if not isinstance(paths, range):
+        return range(whole_number(paths, "paths", maximum=MAX_PATHS))
+    if paths.step != 1 or not 0 <= paths.start < paths.stop <= MAX_PATHS:
+        message = f"paths = {paths} is not a run of path numbers. Give one such as range(16, 32)."
+        raise InputError(message, "paths")
+    return paths
+
+
+def checked_seed(seed: object) -> int:
+    return whole_number(seed, "seed", minimum=0, maximum=MAX_SEED)
+
+
+def scheme_code(schemes: Iterable[Scheme]) -> dict[str, list[str]]:
+    """The entry that tells a user's own schemes from others of the same names, if any."""
+    codes = [code for each in schemes if (code := code_of(each))]
+    return {"scheme_code": codes} if codes else {}
+
+
+def describe_case(
+    equation: Equation, space: Space, stepping: Stepping, seed: int
+) -> dict[str, Any]:
+    """All that decides a path, ready for JSON."""
+    return {
+        "equation": equation.describe(),
+        "space": space.describe(),
+        "time": {"end": stepping.t_end, "steps": stepping.steps, "scheme": stepping.scheme.label}
+        | scheme_code([stepping.scheme]),
+        "solver": asdict(stepping.newton),
+        "sampling": {"seed": seed},
+    }
+
+
+def with_cell_tags(case: dict[str, Any], space: Any) -> dict[str, Any]:
+    """A whole case, with its mesh's cell tags if any of its formulas uses them."""
+    domain = getattr(space, "domain", None)
+    if not (uses_materials(case) and getattr(domain, "regions", None)):
+        return case
+    return case | {"space": case["space"] | {"materials": regions_fingerprint(space.domain)}}
+
 
 FORMAT_VERSION = 2
 
-_DISTRIBUTIONS = ("fespde", "numpy", "scipy", "sympy", "h5py", "mpi4py")
+_DISTRIBUTIONS = ("numpy", "scipy", "sympy", "h5py", "mpi4py")
 # These come under several distributions' names, and matter only to a run that has imported them.
 _MODULES = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "slepc4py")
 _ABSENT = "not given"
@@ -40,7 +118,7 @@ def completed(kind: str, case: Mapping[str, Any], summary: Mapping[str, Any]) ->
 
 @cache
 def _installed() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "fespde": VERSION}
     for name in _DISTRIBUTIONS:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)

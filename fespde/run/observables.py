@@ -1,0 +1,444 @@
+"""What is measured of each path: integrals, probes, extremes, time averages and hitting times.
+
+An `Observable` is the user's frozen description. A `Meter` turns some of them into functions of one
+numerical solution, and follows that solution from step to step.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+
+from fespde.discretisation.contract import Discretisation
+from fespde.discretisation.geometry import Quadrature, Sites
+from fespde.discretisation.observers import Observer, Reading, of_finite_paths
+from fespde.equations.equation import Equation
+from fespde.equations.fields import FieldEquation
+from fespde.equations.materials import refuse_materials
+from fespde.errors import InputError
+from fespde.expressions.coefficient import Context, in_context
+from fespde.expressions.source import Source
+from fespde.expressions.symbols import COORDINATES, gradient_of, with_gradients
+from fespde.results.ensemble import ObservableKind
+from fespde.runtime.arrays import Floats
+from fespde.runtime.validation import finite_number, listed
+from fespde.stepping.stepping import Stepping
+
+type Memory = dict[str, Floats]
+"""What a batch carries from step to step. Checkpoints keep it."""
+
+type Measure = Callable[[Reading, Memory], Floats]
+"""One value for each path."""
+
+type Exact = Callable[[int, Floats], Callable[[Floats], list[Floats]]]
+"""From a field's number and points, to a map from a state to that field and its derivatives."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A solution to be observed: a discretisation's own, or a closed form on its domain."""
+
+    discretisation: Discretisation
+    integral: Callable[[str, Any], Observer] | None = None
+    exact: Exact | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that an observable is measured in."""
+
+    subject: Subject
+    stepping: Stepping
+    label: str
+    """Tells its entries in a batch's memory from those of other solutions."""
+    earlier: Mapping[str, Callable[[range], Floats]] = field(default_factory=dict)
+    """By formula, the last values on some paths of the solution that is carried on."""
+    updates: dict[str, Callable[[Reading, Memory, range], None]] = field(default_factory=dict)
+    """Observables enter here what they must do at every step, the inner ones first."""
+    measures: dict[str, Measure] = field(default_factory=dict)
+
+    def measure(self, name: str, observable: "Observable") -> Measure:
+        """Equal formulas share one, which is evaluated once for each reading."""
+        formula = observable.formula(self.subject.discretisation.equation, name)
+        if formula not in self.measures:
+            own = observable.measure(self, name, formula)
+
+            def once(reading: Reading, memory: Memory) -> Floats:
+                if formula not in reading.values:
+                    reading.values[formula] = own(reading, memory)
+                return reading.values[formula]
+
+            self.measures[formula] = once
+        return self.measures[formula]
+
+
+class Observable(ABC):
+    """One number for each path and time."""
+
+    @property
+    @abstractmethod
+    def source(self) -> Any:
+        """The expression at its core."""
+
+    @property
+    def kind(self) -> ObservableKind:
+        return ObservableKind.VALUE
+
+    @abstractmethod
+    def formula(self, equation: Equation, name: str) -> str:
+        """Text that identifies it. Raises InputError if it does not suit the equation."""
+
+    @abstractmethod
+    def measure(self, setting: Setting, name: str, formula: str) -> Measure: ...
+
+
+@dataclass(frozen=True)
+class Expression(Observable):
+    """Its integral over an SPDE's domain, or its value for an SODE."""
+
+    expression: Any
+
+    @property
+    def source(self) -> Any:
+        return self.expression
+
+    def formula(self, equation: Equation, name: str) -> str:
+        return str(equation.observable(name, self.expression))
+
+    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
+        subject = setting.subject
+        observe = (subject.integral or subject.discretisation.observable)(name, self.expression)
+        return lambda reading, _: reading.of(observe)
+
+
+type ObservableSource = Observable | Source
+"""What a user may give as an observable: one of the classes, or a plain expression."""
+
+
+def as_observable(given: Any) -> Observable:
+    return given if isinstance(given, Observable) else Expression(given)
+
+
+def formulas(equation: Equation, observables: Mapping[str, Any]) -> dict[str, str]:
+    """Raises InputError for one that does not suit the equation."""
+    return {name: as_observable(each).formula(equation, name) for name, each in observables.items()}
+
+
+def checked_observables(observables: object) -> Mapping[str, Any]:
+    if observables is None:
+        return {}
+    if not isinstance(observables, Mapping) or not all(isinstance(n, str) for n in observables):
+        message = f'observables = {observables!r} lacks names. Give {{"mass": "u**2"}}, say.'
+        raise InputError(message, "observables")
+    return observables
+
+
+@dataclass(frozen=True)
+class _Pointwise(Expression):
+    def formula(self, equation: Equation, name: str) -> str:
+        kind = type(self).__name__
+        if not equation.spatial:
+            raise InputError(
+                f"observables.{name} has a {kind}, which needs a domain, and an SODE has none. "
+                'Give an expression in its variables, such as "x" or "max(x, y)".',
+                f"observables.{name}",
+            )
+        more = "".join(f", {k}={v!r}" for k, v in vars(self).items() if k != "expression" and v)
+        return f"{kind}({super().formula(equation, name)}{more})"
+
+    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
+        discretisation, key = setting.subject.discretisation, f"observables.{name}"
+        equation = cast(FieldEquation, discretisation.equation)
+        dimension = discretisation.geometry.points.shape[1]
+        expression = equation.integrand(name, self.expression, dimension)
+        refuse_materials([expression], key, "a point or a facet has no cell tag. Use x, y and z.")
+        slopes = any(expression.has(*gradient_of(each)) for each in equation.symbols)
+        try:
+            rule = self._rule(discretisation.sites, slopes)
+        except InputError as error:
+            raise InputError(f"{key} = {formula}: {error}", key) from None
+        symbols = with_gradients(equation.symbols, dimension) if slopes else equation.symbols
+        function = in_context(expression, (*symbols, *COORDINATES[:dimension]), 1)
+        arguments = _arguments(setting.subject, rule, slopes)
+
+        def observe(state: Floats, context: Context) -> Floats:
+            return self._reduced(function(context, *arguments(state), *rule.points.T), rule.weights)
+
+        guarded, team = of_finite_paths(observe), discretisation.geometry.team
+        if team.size == 1:
+            return lambda reading, _: reading.of(guarded)
+        ones = np.ones(team.size)
+        return lambda reading, _: self._reduced(np.array(team.collect(reading.of(guarded))).T, ones)
+
+    @abstractmethod
+    def _rule(self, sites: Sites, slopes: bool) -> Quadrature: ...
+
+    def _reduced(self, values: Floats, weights: Floats) -> Floats:
+        return values @ weights
+
+
+def _arguments(
+    subject: Subject, rule: Quadrature, slopes: bool
+) -> Callable[[Floats], list[Floats]]:
+    """Each field at the rule's points; with `slopes`, each is followed by its derivatives."""
+    numbers = range(len(subject.discretisation.equation.symbols))
+    if subject.exact:
+        fields, count = [subject.exact(k, rule.points) for k in numbers], None if slopes else 1
+        return lambda state: [each for field in fields for each in field(state)[:count]]
+
+    def discrete(state: Floats) -> list[Floats]:
+        values = rule.values(state)
+        if not slopes:
+            return [values[:, k] for k in numbers]
+        gradients = np.moveaxis(rule.gradients(state), -1, 0)
+        return [each[:, k] for k in numbers for each in (values, *gradients)]
+
+    return discrete
+
+
+@dataclass(frozen=True)
+class Probe(_Pointwise):
+    """An expression's value at a point.
+
+    Args:
+        expression: In the fields, their derivatives, x, y, z, t and the parameters.
+        at: The point's coordinates.
+
+    Raises:
+        InputError: For a coordinate that is not a finite number. Once it is used, for a point
+            outside the domain, or an SODE.
+    """
+
+    at: float | tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at", tuple(finite_number(x, "at") for x in listed(self.at)))
+
+    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
+        return sites.at(np.array(self.at), slopes)
+
+
+@dataclass(frozen=True)
+class Maximum(_Pointwise):
+    """An expression's greatest value over the nodes.
+
+    Args:
+        expression: In the fields, their derivatives, x, y, z, t and the parameters.
+
+    Raises:
+        InputError: Once it is used, for an expression that cannot be read, or an SODE.
+    """
+
+    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
+        return sites.nodes(slopes)
+
+    def _reduced(self, values: Floats, weights: Floats) -> Floats:
+        return values.max(axis=1)
+
+
+@dataclass(frozen=True)
+class Minimum(_Pointwise):
+    """An expression's least value over the nodes.
+
+    Args:
+        expression: In the fields, their derivatives, x, y, z, t and the parameters.
+
+    Raises:
+        InputError: Once it is used, for an expression that cannot be read, or an SODE.
+    """
+
+    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
+        return sites.nodes(slopes)
+
+    def _reduced(self, values: Floats, weights: Floats) -> Floats:
+        return values.min(axis=1)
+
+
+@dataclass(frozen=True)
+class BoundaryIntegral(_Pointwise):
+    """An expression's integral over the boundary; on an interval, its sum over the ends.
+
+    Args:
+        expression: In the fields, their derivatives, x, y, z, t and the parameters.
+        part: A side of a box, or a mesh's physical name or tag; by default the whole boundary.
+
+    Raises:
+        InputError: Once it is used, for a part that the mesh does not have, or an SODE.
+    """
+
+    part: str | int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "part", None if self.part is None else str(self.part))
+
+    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
+        return sites.boundary(cast(str | None, self.part))
+
+
+@dataclass(frozen=True)
+class _Running(Observable):
+    observable: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.observable, HittingTime):
+            message = f"a {type(self).__name__} of a HittingTime means nothing. Leave one out."
+            raise InputError(message, "observable")
+
+    @property
+    def source(self) -> Any:
+        return as_observable(self.observable).source
+
+    def formula(self, equation: Equation, name: str) -> str:
+        given = {k: v for k, v in vars(self).items() if k != "observable"}
+        more = "".join(f", {k}={v!r}" for k, v in given.items() if v is not None and v is not False)
+        inner = as_observable(self.observable).formula(equation, name)
+        return f"{type(self).__name__}({inner}{more})"
+
+
+@dataclass(frozen=True)
+class TimeAverage(_Running):
+    """An observable's average from `start` on, by the trapezoidal rule over every step.
+
+    Up to `start` it is the observable itself.
+
+    Args:
+        observable: An expression, a Probe, a Maximum, a Minimum or a BoundaryIntegral.
+        start: A time before `t_end`. It may lie between steps.
+
+    Raises:
+        InputError: For a `HittingTime` or a negative `start`. Once it is used, for a `start` that
+            is not before `t_end`.
+    """
+
+    start: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "start", finite_number(self.start, "start"))
+        if self.start < 0:
+            raise InputError(f"start = {self.start:g} is negative. Give 0 or more.", "start")
+
+    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
+        inner = setting.measure(name, as_observable(self.observable))
+        stepping, start, key = setting.stepping, self.start, f"observables.{name}"
+        first, tau, earlier = stepping.time(0), stepping.step_size, setting.earlier.get(formula)
+        if start >= stepping.t_end:
+            message = f"{key} = {formula} averages over no time. Give a start before t_end"
+            raise InputError(f"{message} = {stepping.t_end:g}.", key)
+        if start < first - 1e-9 * tau and not earlier:
+            raise InputError(
+                f"{key} = {formula} begins before t = {first:g}, and the solution that is carried "
+                f"on did not record it. Record it there too, or give it start={first!r}.",
+                key,
+            )
+        mean, last = _places(setting, "mean", "last")
+
+        def update(reading: Reading, memory: Memory, paths: range) -> None:
+            now, span = inner(reading, memory), reading.time - start
+            if reading.time == first:
+                memory[mean] = earlier(paths) if earlier and span > 0 else now
+            elif span <= 0:
+                memory[mean] = now
+            elif span <= tau:  # the line between two steps, at the middle of what counts of it
+                memory[mean] = now + (memory[last] - now) * (span / tau / 2)
+            else:
+                share = tau / span
+                memory[mean] = memory[mean] * (1 - share) + (memory[last] + now) * (share / 2)
+            memory[last] = now
+
+        setting.updates[formula] = update
+        return lambda _, memory: memory[mean]
+
+
+@dataclass(frozen=True)
+class HittingTime(_Running):
+    """The first step's time at which an observable has reached a level; `inf` until then.
+
+    Args:
+        observable: An expression, or any observable but a HittingTime.
+        above: It has hit once it is at or above this level.
+        below: Or at or below this one. With both, this is the time of exit from between them.
+        censored: Whether a path that has not hit gives the present time, in place of `inf`.
+
+    Raises:
+        InputError: For no level, a `below` that is not less than `above`, or a HittingTime.
+    """
+
+    above: float | None = None
+    below: float | None = None
+    censored: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("above", "below"):
+            if (level := getattr(self, key)) is not None:
+                object.__setattr__(self, key, finite_number(level, key))
+        if self.above is None and self.below is None:
+            raise InputError("a HittingTime needs a level. Give above, below or both.", "above")
+        if self.above is not None and self.below is not None and self.below >= self.above:
+            raise InputError(
+                f"every value is above {self.above:g} or below {self.below:g}, so every path hits "
+                "at once. Give below a lower level than above.",
+                "below",
+            )
+        if not isinstance(self.censored, bool):
+            raise InputError(f"censored = {self.censored!r} is not True or False.", "censored")
+
+    @property
+    def kind(self) -> ObservableKind:
+        return ObservableKind.CENSORED_TIME if self.censored else ObservableKind.HITTING_TIME
+
+    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
+        inner = setting.measure(name, as_observable(self.observable))
+        first, earlier = setting.stepping.time(0), setting.earlier.get(formula)
+        above = np.inf if self.above is None else self.above
+        below = -np.inf if self.below is None else self.below
+        (hit,) = _places(setting, "hit")
+
+        def update(reading: Reading, memory: Memory, paths: range) -> None:
+            if reading.time == first:
+                known = earlier(paths) if earlier else np.full(len(paths), np.inf)
+                # A censored time equal to the first is no hit, or else is found again below.
+                memory[hit] = np.where(self.censored & (known == first), np.inf, known)
+            now, times = inner(reading, memory), memory[hit]
+            new = (times == np.inf) > ((now < above) & (now > below))
+            if new.any():
+                memory[hit] = np.where(new, np.where(np.isfinite(now), reading.time, np.nan), times)
+
+        def read(reading: Reading, memory: Memory) -> Floats:
+            return np.minimum(memory[hit], reading.time) if self.censored else memory[hit]
+
+        setting.updates[formula] = update
+        return read
+
+
+def _places(setting: Setting, *names: str) -> list[str]:
+    """Keys in a batch's memory. A formula would not do, since it may hold a slash."""
+    return [f"{setting.label}.running.{len(setting.updates)}.{name}" for name in names]
+
+
+class Meter:
+    """It keeps nothing of a batch itself, so it serves all batches. Collective on the team."""
+
+    def __init__(self, observables: Mapping[str, Any], setting: Setting) -> None:
+        self.names = list(observables)
+        self._measures = [setting.measure(n, as_observable(e)) for n, e in observables.items()]
+        self._updates = list(setting.updates.values())
+
+    @property
+    def running(self) -> bool:
+        """Whether `follow` has anything to do."""
+        return bool(self._updates)
+
+    def follow(self, reading: Reading, memory: Memory, paths: range) -> None:
+        """Call it at the first time and after every step, before `read`."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            for update in self._updates:
+                update(reading, memory, paths)
+
+    def read(self, reading: Reading, memory: Memory) -> list[Floats]:
+        """Each observable's values, in the order of `names`."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return [measure(reading, memory) for measure in self._measures]

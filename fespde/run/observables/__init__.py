@@ -1,1 +1,0 @@
-"""What is measured of each path: integrals, probes, extremes, time averages and hitting times."""

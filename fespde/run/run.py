@@ -1,0 +1,147 @@
+"""The course that every run takes: check, describe, admit, sample, finish and warn.
+
+`solve`, `convergence`, `compare`, `estimate` and `sweep` each check their arguments into a subclass
+of `Run`, and hand that to `perform`, which does the rest in the same order for all of them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import monotonic
+
+from fespde.discretisation.contract import Space
+from fespde.equations.equation import Equation
+from fespde.results.case import checked_space
+from fespde.results.directory import ResultDirectory, result_directory
+from fespde.results.result import Result
+from fespde.results.stored import Stored, folder_path, numbered_as_stored
+from fespde.run.sampling import Job, start_job
+from fespde.runtime.files import FileName
+from fespde.runtime.foreign import Communicator, JsonObject
+from fespde.runtime.messages import warn
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Where and how a run takes place, as the user gave it. None of this changes a path."""
+
+    out: FileName | None
+    overwrite: bool
+    progress: bool | None
+    comm: Communicator
+    started: float = field(default_factory=monotonic)
+    """When the user's call began, so that the checks count as part of the set-up."""
+
+    def checked(self, equation: Equation, space: object) -> tuple[Equation, Space]:
+        """Collective. Return the equation and the space that the run is to use.
+
+        Every run calls this first. The equation has the values that the user's mutable data has
+        now, and the space numbers its mesh as the work stored in `out` does.
+        """
+        given = checked_space(equation, space)
+        return equation.current(), numbered_as_stored(given, self.out, self.comm)
+
+
+class Run[Prepared, Sampled, Outcome: Result](ABC):
+    """The checked arguments of one call, with its own part of each phase.
+
+    `perform` calls the methods in the order in which they stand here. Those that take the job are
+    collective on its ranks, and the others are rank-local.
+    """
+
+    @property
+    @abstractmethod
+    def result_type(self) -> type[Outcome]: ...
+
+    @abstractmethod
+    def describe(self) -> JsonObject:
+        """Return the case, which is all that decides the result, ready for JSON."""
+
+    @abstractmethod
+    def team_size(self, ranks: int) -> int:
+        """Return how many of the job's ranks share each path."""
+
+    @property
+    def may_change(self) -> Collection[str]:
+        """The dotted keys of the case that may differ from those of the work that is carried on."""
+        return ()
+
+    @property
+    def stored_space(self) -> Space | None:
+        """The space whose mesh the folder keeps, if that mesh came from DOLFINx."""
+        return None
+
+    def probes(self) -> dict[str, str]:
+        """Return the behaviour of each Python function in the case, which has no formula."""
+        return {}
+
+    def reused(self, stored: Stored) -> Outcome | None:
+        """Return the result that the folder holds of this very case, or None to go on working."""
+        return self.result_type.from_stored(stored)
+
+    @abstractmethod
+    def prepare(self, job: Job, directory: ResultDirectory) -> Prepared:
+        """Refuse a run that does not fit in memory, discretise, and confirm the stored work."""
+
+    @abstractmethod
+    def sample(self, prepared: Prepared, job: Job, directory: ResultDirectory) -> Sampled:
+        """Compute the paths that the folder does not hold yet."""
+
+    @abstractmethod
+    def finish(
+        self,
+        prepared: Prepared,
+        sampled: Sampled,
+        cost: JsonObject,
+        job: Job,
+        directory: ResultDirectory,
+    ) -> Outcome:
+        """Make the result and store it. `cost` has the summary's entries for ranks and seconds."""
+
+    def write_reports(  # noqa: B027 (most runs have none)
+        self, result: Outcome, folder: Path, fresh: bool, comm: Communicator
+    ) -> None:
+        """Write tables and figures beside the result, which is `fresh` unless it was reused.
+
+        Only the first rank of `comm` calls this.
+        """
+
+    def warnings(self, result: Outcome) -> Iterable[str]:
+        """Return the reasons why the result may not be trusted."""
+        return ()
+
+
+def perform[Prepared, Sampled, Outcome: Result](
+    run: Run[Prepared, Sampled, Outcome], options: RunOptions
+) -> Outcome:
+    """Collective. Take a checked run through its other phases, and return its result."""
+    case, out = run.describe(), options.out
+    with (
+        start_job(run.team_size, options.comm, options.progress) as job,
+        result_directory(
+            out,
+            run.result_type.kind,
+            case,
+            job.ranks,
+            options.overwrite,
+            run.may_change,
+            run.stored_space,
+            run.probes,
+        ) as directory,
+    ):
+        result = run.reused(directory.finished) if directory.finished else None
+        fresh = result is None
+        if result is None:
+            prepared = run.prepare(job, directory)
+            ready = monotonic()
+            sampled = run.sample(prepared, job, directory)
+            seconds = {"set_up": ready - options.started, "sampling": monotonic() - ready}
+            cost = {"ranks": job.ranks.size, "seconds": seconds}
+            result = run.finish(prepared, sampled, cost, job, directory)
+        if out is not None:
+            folder = folder_path(out, "out")
+            job.ranks.on_first(lambda: run.write_reports(result, folder, fresh, options.comm))
+    for message in run.warnings(result):
+        warn(message)
+    return result
