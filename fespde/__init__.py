@@ -37,8 +37,7 @@ with _collector_paused():
     from fespde.spectral.space import Spectral
     from fespde.stepping.schemes.scheme import Scheme
     from fespde.stepping.stopping import Newton
-    from fespde.studies.check.assessment import check
-    from fespde.studies.check.report import Assessment
+    from fespde.studies.check import Assessment, check
     from fespde.studies.compare import compare
     from fespde.studies.load import load
     from fespde.studies.multilevel.estimate import estimate

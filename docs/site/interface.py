@@ -5,13 +5,13 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import fespde as fs
+from fespde.diagnostics.findings import Finding
 from fespde.equations.equation import Equation
 from fespde.results.distribution import Histogram
 from fespde.run.callback import Step
 from fespde.run.observables import Observable
 from fespde.stepping.schemes.scheme import Operator
 from fespde.studies.bootstrap import Interval
-from fespde.studies.check.report import Finding
 from fespde.studies.rates import Rate
 from fespde.studies.work_precision import Cost
 

@@ -18,6 +18,8 @@ from fespde.discretisation.observers import Observer
 from fespde.equations.equation import Equation
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
+from fespde.mesh.box import Box
+from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.engine import Engine, Evaluator
@@ -101,6 +103,10 @@ class Space[Solved: Equation](Protocol):
     @property
     def resolution(self) -> int:
         """Proportional to 1/h: a box's cells along x, modes per axis, or 1 for a given mesh."""
+
+    @property
+    def domain(self) -> Box | Triangulation | None:
+        """The box or the mesh as the user gave it, or None for an SODE. Nothing is built for it."""
 
     def with_resolution(self, resolution: int) -> "Space[Solved]": ...
 

@@ -30,6 +30,11 @@ class Euclidean:
     def resolution(self) -> int:
         return 1
 
+    @property
+    def domain(self) -> None:
+        """An SODE has no domain."""
+        return None
+
     def with_resolution(self, resolution: int) -> "Euclidean":
         raise InputError('an SODE has no space to refine. Use refine = "time".', "refine")
 

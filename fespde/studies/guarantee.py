@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from fespde.studies.check.assessment import check
+from fespde.studies.check import check
 from fespde.studies.design import Design
 from fespde.studies.plan import Refine
 

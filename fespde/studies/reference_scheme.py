@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
+from fespde.diagnostics.findings import DomainSample
 from fespde.equations.corrections import milstein_terms
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
@@ -15,7 +16,6 @@ from fespde.stepping.schemes.catalogue import (
     OF_SECOND_ORDER,
 )
 from fespde.stepping.schemes.scheme import Scheme
-from fespde.studies.check.domain import Probe
 
 
 def are_eulers(schemes: Sequence[Scheme]) -> bool:
@@ -32,7 +32,9 @@ def default_reference(equation: Equation, space: Any, schemes: Sequence[Scheme])
     if are_eulers(schemes) or equation.modes_of_a_noise is None:
         return DEFAULT
     sode, fields = equation.ordinary, cast(FieldEquation, equation)
-    noise = (sode.terms() if sode else fields.terms(len(Probe.of(space.domain).limits))).noise
+    noise = (
+        sode.terms() if sode else fields.terms(len(DomainSample.of(space.domain).limits))
+    ).noise
     try:
         if milstein_terms(noise, equation.symbols, equation.auxiliary_symbols):
             return BEST_WITH_NOISE

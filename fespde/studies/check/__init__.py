@@ -1,1 +1,0 @@
-"""Which of the theorems' assumptions an equation meets, and so which orders are guaranteed."""
