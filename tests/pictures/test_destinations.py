@@ -81,7 +81,7 @@ def test_with_no_display_no_picture_is_overwritten_and_no_setting_changes(capsys
 
 def test_a_notebook_gets_pictures_and_animations_inline(two_ranks, tmp_path_factory):
     still, film = displays(
-        f"import fespde; solution = fespde.studies.load({str(two_ranks[0] / 'result')!r})\n"
+        f"import fespde; solution = fespde.load({str(two_ranks[0] / 'result')!r})\n"
         "solution.plot(); solution.plot('observables', file='film.gif');",
         tmp_path_factory,
     )
