@@ -162,7 +162,7 @@ def integrate(profile: Profile, mesh: Triangulation) -> AdaptiveIntegrals:
     team, vertices = mesh.team, mesh.dimension + 1
     volume, counted = team.total(mesh.volume), np.zeros(len(mesh.cells), bool)
     cells: Ints = np.arange(len(mesh.cells))
-    counted[mesh.cell_share.own(cells)], share = True, 1.0
+    counted[mesh.cell_share.owned_rows(cells)], share = True, 1.0
     pieces: Floats = np.broadcast_to(np.eye(vertices), (len(cells), vertices, vertices))
     while profile.formula is None and mesh.cell_share.total / share < _FEWEST_FOR_SAMPLING:
         cells, pieces, share = *_bisected(mesh, cells, pieces), share / 2

@@ -30,7 +30,7 @@ from fespde.fem.materials import with_tags
 from fespde.fem.noise.discrete_noise import DiscreteNoise
 from fespde.fem.noise.moments import Moments
 from fespde.fem.noise.noises import Bases, bases_on, discretised, sampling_degree
-from fespde.fem.noise.white_noise import own_motions, restriction
+from fespde.fem.noise.white_noise import patch_motions, restriction
 from fespde.fem.operators import Operators, Projector
 from fespde.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.fem.periodicity import own_mesh
@@ -111,7 +111,7 @@ class P1:
         self.motions = Motions(
             tuple(counts),
             lambda _, finer: restriction(plain.whole, finer.mesh.unfolded.whole, self._lumped),
-            own_motions(plain, counts, [each.white for each in drivers]),
+            patch_motions(plain, counts, [each.white for each in drivers]),
         )
         self.modes, self.dropped_trace = sum(self.motions.counts), dropped_share(self.bases)
         if self._advises:
@@ -189,7 +189,9 @@ class P1:
 
     def _sums(self, function: Callable[[Floats], Floats]) -> Floats:
         """Over all nodes, of a function of each field's first initial values."""
-        own = [self.mesh.node_share.own(function(each.first)).sum() for each in self._initial]
+        own = [
+            self.mesh.node_share.owned_rows(function(each.first)).sum() for each in self._initial
+        ]
         return np.array(self.team.total(own))
 
     def _engine(self, problem: Problem, stepping: Stepping, rate: Callable[[], float]) -> Engine:

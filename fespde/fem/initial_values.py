@@ -91,7 +91,9 @@ class InitialValues:
         if better is None:
             return self._projected(usual, boundary)
         if deciding:  # the rule has missed the data's extremes too
-            self._seen.append(_extremes(mesh.node_share.own(better / self._projector.node_masses)))
+            self._seen.append(
+                _extremes(mesh.node_share.owned_rows(better / self._projector.node_masses))
+            )
         return self._projected(better, boundary)
 
     def _boundary_values(self, seed: int, path: int) -> Floats:

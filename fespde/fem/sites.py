@@ -35,7 +35,7 @@ class MeshSites:
         found = team.best(-gap, failure or (cells, barycentric))[1]
         if isinstance(found, InputError):
             raise found
-        own = mesh.cell_share.own(np.arange(len(mesh.cells)))
+        own = mesh.cell_share.owned_rows(np.arange(len(mesh.cells)))
         cells = own[mesh.cell_share.renumbered(own) == found[0]]
         return self._in_cells(cells, found[1][: len(cells)], np.ones(len(cells)))
 

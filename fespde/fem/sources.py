@@ -55,7 +55,7 @@ def better_load(
     floor = found.variation + 1e-9 * found.magnitude
     if found.error > MISSED * floor:
         warn_of_missed(name, found.error / floor, found.finest, _FIX)
-    gaps = mesh.cell_share.own(abs(found.loads - _by_rule(profile, mesh, usual)))
+    gaps = mesh.cell_share.owned_rows(abs(found.loads - _by_rule(profile, mesh, usual)))
     if not mesh.team.total(gaps.sum()) > accuracy * floor:
         return None
     return np.bincount(mesh.cells.ravel(), found.loads.ravel(), len(mesh.points))
@@ -98,7 +98,7 @@ def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
                 found = integrate(profile, mesh)
                 gaps = _by_rule(profile, mesh, rule(mesh.dimension, term.degree)) - found.loads
                 gaps = gaps.sum(axis=1)
-                own = mesh.cell_share.own(gaps if term.degree == VERTEX_RULE else abs(gaps))
+                own = mesh.cell_share.owned_rows(gaps if term.degree == VERTEX_RULE else abs(gaps))
                 missed = abs(mesh.team.total(own.sum()))
                 if missed > MISSED * found.magnitude > 0:
                     place = mesh.points[mesh.cells[abs(gaps).argmax()]].mean(axis=0)

@@ -196,7 +196,7 @@ def checked_together(
     outer = np.flatnonzero(occurs_once(sides) & nodes.owned[sides[:, 0]])
     cell, side = np.divmod(outer, corners := bare.dimension + 1)
     boundary = corners * cells.numbers[cell] + side, nodes.numbers[sides[outer]]
-    own = listed[np.isin(listed[:, 0], nodes.own(nodes.numbers))]
+    own = listed[np.isin(listed[:, 0], nodes.owned_rows(nodes.numbers))]
     near = sides[np.isin(nodes.numbers, own)[sides].all(axis=1)]
     found = (own >= 0).all() and is_among(own, nodes.numbers[near]).all()
     counts = ranks.total([nodes.owned.sum(), len(own) if found else 0])

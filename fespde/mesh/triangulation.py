@@ -138,7 +138,7 @@ class Triangulation:
     @cached_property
     def volume(self) -> float:
         """The measure of the cells that this rank owns."""
-        return float(self.cell_share.own(self.measures).sum())
+        return float(self.cell_share.owned_rows(self.measures).sum())
 
     @cached_property
     def bounds(self) -> Floats:

@@ -1,7 +1,7 @@
-"""Where compiled kernels and other costly, reproducible things are kept.
+"""The cache of compiled kernels and of other things that are costly and reproducible.
 
-An entry appears whole and never changes. So ranks may race and writers may be killed, and a
-lock only saves work: nothing goes wrong where there is none.
+An entry appears whole and never changes. So ranks may race and writers may be killed, and a lock
+only saves work: nothing goes wrong where there is none.
 """
 
 import atexit
@@ -17,6 +17,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from fespde.errors import InputError
+from fespde.runtime.clock import SYSTEM_CLOCK, Clock
 from fespde.runtime.locks import file_lock
 from fespde.runtime.messages import announced, warn
 
@@ -41,29 +42,33 @@ def cached(
     make: Callable[[Path], object],
     patience: float = 60.0,
     work: str = "Compiling this equation",
+    clock: Clock = SYSTEM_CLOCK,
 ) -> Path:
-    """Where to read `entry`, a file or a folder. If it is missing, `make` writes it to a draft.
+    """Return the path at which `entry` can be read. If it is missing, `make` writes a draft of it.
 
-    This waits up to `patience` seconds for another process that is making it. What a read-only or
-    full cache lacks is kept in a temporary folder until this process ends. A long wait is
-    announced as `work`.
+    The entry is a file or a folder. This waits up to `patience` seconds for another process that is
+    making it. What a read-only or full cache lacks is kept in a temporary folder until this process
+    ends. A long wait is announced as `work`.
     """
     try:
-        return _filled(entry, make, patience, work)
+        return _made_if_missing(entry, make, patience, work, clock)
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise
-        root = _stand_in(entry.parents[1], error.strerror)
-        return _filled(root.joinpath(*entry.parts[-2:]), make, patience, work)
+        root = _temporary_cache(entry.parents[1], error.strerror)
+        return _made_if_missing(root.joinpath(*entry.parts[-2:]), make, patience, work, clock)
 
 
-def _filled(entry: Path, make: Callable[[Path], object], patience: float, work: str) -> Path:
+def _made_if_missing(
+    entry: Path, make: Callable[[Path], object], patience: float, work: str, clock: Clock
+) -> Path:
+    """Make the entry in a draft folder beside its place, unless another process has made it."""
     if entry.exists():
         return entry
     entry.parent.mkdir(parents=True, exist_ok=True)
     with announced(work), ExitStack() as stack:
         with suppress(PermissionError):  # the lock file may be another user's
-            stack.enter_context(file_lock(entry.with_name(f".{entry.name}.lock"), patience))
+            stack.enter_context(file_lock(entry.with_name(f".{entry.name}.lock"), patience, clock))
         if not entry.exists():
             folder = tempfile.mkdtemp(dir=entry.parent, prefix=".partial-")
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -74,7 +79,10 @@ def _filled(entry: Path, make: Callable[[Path], object], patience: float, work: 
 
 
 def _publish(draft: Path, entry: Path) -> None:
-    """The first writer wins: on NFS, replacing a library crashes the hosts that have loaded it."""
+    """Move the draft into place, unless the entry exists by now.
+
+    The first writer wins, because on NFS replacing a library crashes the hosts that have loaded it.
+    """
     with suppress(OSError):  # it is there already, or a folder, or the file system has no links
         os.link(draft, entry)
     try:
@@ -86,7 +94,8 @@ def _publish(draft: Path, entry: Path) -> None:
 
 
 @cache
-def _stand_in(root: Path, reason: str | None) -> Path:
+def _temporary_cache(root: Path, reason: str | None) -> Path:
+    """Warn once that `root` cannot be added to, and return a folder that lasts for this process."""
     warn(
         f"cannot add to the cache in {root} ({reason}), so each run makes again what it "
         "lacks. Set FESPDE_CACHE to a folder that you can write to."

@@ -17,14 +17,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fespde.errors import FespdeError
 from fespde.runtime.cache import cache_directory, cached
+from fespde.runtime.foreign import CValue
 
 _HEADERS = Path(__file__).parent
 _FLAGS = ("-std=gnu11", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
 
 type Argument = np.ndarray | int | float | ctypes.Structure | None
+type AddressFunction = Callable[[np.ndarray], ctypes.c_void_p]
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,13 @@ class Library:
         """Call `name`. A Python int goes as int64_t and a float as double, so do not mix them."""
         function = getattr(self.handle, name)
         function.restype = ctypes.c_int64
-        return int(function(*[_for_one_call(each) for each in arguments]))
+        return int(function(*map(_for_one_call, arguments)))
 
     def bind(self, name: str, *arguments: Argument) -> Callable[..., int]:
-        """`name` with its first arguments converted once. Convert the others with `to_c`."""
+        """Return the function `name` with its first arguments converted to C once and for all.
+
+        The caller converts the others with `to_c`.
+        """
         function = getattr(self.handle, name)
         function.restype = ctypes.c_int64
         return partial(function, *map(to_c, arguments))
@@ -51,8 +57,8 @@ class Library:
         return self.call("lanes")
 
 
-def to_c(argument: Argument) -> Any:
-    """The ctypes form of an argument. It keeps an array alive."""
+def to_c(argument: Argument) -> CValue:
+    """Convert an argument to its ctypes form, which keeps an array alive."""
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("a kernel needs C-contiguous arrays")
@@ -64,7 +70,8 @@ def to_c(argument: Argument) -> Any:
     return None if argument is None else ctypes.c_int64(argument)
 
 
-def _for_one_call(argument: Argument) -> Any:
+def _for_one_call(argument: Argument) -> CValue:
+    """Convert an argument more quickly than `to_c`, while the caller keeps it alive."""
     if isinstance(argument, np.ndarray) and argument.flags.c_contiguous:
         return address_of(argument)
     return ctypes.c_int64(argument) if type(argument) is int else to_c(argument)
@@ -98,23 +105,47 @@ def point_at(struct: Any, **targets: Any) -> None:
         setattr(struct, name, address)
 
 
-def address_of(array: np.ndarray) -> ctypes.c_void_p:
-    """As `to_c`, but quicker: it checks nothing, and does not keep the array alive."""
-    # NumPy's ABI puts the data pointer first after the header that every Python object has.
+def _address_from_header(array: np.ndarray) -> ctypes.c_void_p:
+    """Read the data pointer that NumPy's C struct has first after Python's object header."""
     return ctypes.c_void_p(ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line, so that no `vec` straddles two."""
+def _documented_address(array: np.ndarray) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def checked_address_function(shortcut: AddressFunction) -> AddressFunction:
+    """Return `shortcut` if it agrees with NumPy's documented interface, and else that interface."""
+    array = np.zeros(8)
+    trials = (array, array[3:], np.frombuffer(bytes(16)))  # an owner, a view and a read-only one
+    # Only in CPython is an object's `id` its address, so elsewhere the trial itself is unsafe.
+    agrees = sys.implementation.name == "cpython" and all(
+        shortcut(trial).value == trial.ctypes.data for trial in trials
+    )
+    return shortcut if agrees else _documented_address
+
+
+address_of = checked_address_function(_address_from_header)
+"""The address of an array's first entry, for the calls that are made in every iteration.
+
+It takes a third of the time of `array.ctypes.data`. Unlike `to_c`, it does not check that the array
+is contiguous, and does not keep it alive.
+"""
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """An array of zeros that starts on a cache line, so that no `vec` straddles two lines."""
     return _aligned(np.zeros, shape, dtype)
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """The same, for a kernel that writes every entry."""
+    """An uninitialised array that starts on a cache line, for a kernel that writes every entry."""
     return _aligned(np.empty, shape, np.float64)
 
 
-def _aligned(make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned(
+    make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: DTypeLike
+) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = make(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -(address_of(raw).value or 0) % 64)
@@ -144,7 +175,10 @@ def compiler() -> list[str]:
 
 
 def require_compiler() -> None:
-    """Call only when about to compile: a filled cache serves a node that has no compiler."""
+    """Raise an error if there is no C compiler.
+
+    Call this only when about to compile, since a filled cache serves a node that has no compiler.
+    """
     if not shutil.which(name := compiler()[0]):
         raise FespdeError(
             f"no C compiler: {name!r} was not found. Install GCC or Clang (conda: c-compiler; "
@@ -153,13 +187,13 @@ def require_compiler() -> None:
 
 
 def target_flags() -> list[str]:
-    """The flags that choose the instruction set: FESPDE_CFLAGS, or this processor's own."""
+    """The flags that choose the instruction set: FESPDE_CFLAGS, or those for this processor."""
     return shlex.split(os.environ.get("FESPDE_CFLAGS", "-march=native"))
 
 
 @cache
 def processor() -> str:
-    """What tells processors apart, since the nodes of a cluster may share one cache."""
+    """A text that tells processors apart, since the nodes of a cluster may share one cache."""
     info = Path("/proc/cpuinfo")
     first = info.read_text().split("\n\n")[0].splitlines() if info.exists() else []
     features = [line for line in first if line.startswith(("model name", "flags", "Features"))]
@@ -180,6 +214,7 @@ def _has_libmvec() -> bool:
 
 @cache
 def _load(source: str, command: tuple[str, ...]) -> Library:
+    """Load the library of this source and command, after compiling it if the cache lacks it."""
     key = hashlib.sha256("\0".join([source, *command, processor()]).encode()).hexdigest()
     file = cached(cache_directory("kernels") / f"{key[:32]}.so", partial(_compile, source, command))
     return Library(ctypes.CDLL(str(file)))

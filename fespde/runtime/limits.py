@@ -11,7 +11,10 @@ from fespde.errors import InputError
 from fespde.runtime.ranks import Ranks
 
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
-"""By the controller's name in /proc/self/cgroup: none in version 2, and its own in version 1."""
+"""The file with a control group's memory limit, by its controller in /proc/self/cgroup.
+
+The controller's name is empty in version 2 of control groups, and "memory" in version 1.
+"""
 
 
 def usable_bytes() -> int:
@@ -20,19 +23,23 @@ def usable_bytes() -> int:
 
 
 def return_free_memory() -> None:
-    """glibc keeps what was freed in small pieces, and does not use it for large arrays."""
+    """Give freed memory back to the system. glibc keeps what was freed in small pieces, and does
+    not use it for large arrays.
+    """
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(ctypes.c_size_t(0))
 
 
 def control_group_limits(root: Path) -> Iterator[int]:
-    """What a container or a batch scheduler allows this process's group and the groups above."""
+    """Yield the memory limits, in bytes, of this process's control group and of those above it."""
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controller, name = line.split(":", 2)
         if controller in _LIMIT_FILES:
             group = Path(name.lstrip("/"))
-            for each in (group, *group.parents):
-                text = _text(root / "sys/fs/cgroup" / controller / each / _LIMIT_FILES[controller])
+            for ancestor in (group, *group.parents):
+                text = _text(
+                    root / "sys/fs/cgroup" / controller / ancestor / _LIMIT_FILES[controller]
+                )
                 if text.isdigit():
                     yield int(text)
 

@@ -11,6 +11,8 @@ from fespde.runtime.clock import SYSTEM_CLOCK, Clock
 
 
 class Lock(Enum):
+    """The outcome of an attempt to lock a file."""
+
     HELD = auto()
     BUSY = auto()
     """Another process held it for as long as this one would wait."""
@@ -40,6 +42,7 @@ def file_lock(file: Path, patience: float, clock: Clock = SYSTEM_CLOCK) -> Itera
 
 
 def _attempt(descriptor: int, file: Path) -> Lock:
+    """Try once to lock the open file, without waiting."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         # The last holder may have removed the file between our opening and locking it.

@@ -15,13 +15,15 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import BinaryIO, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from fespde.runtime.ranks import Ranks
 
 type Slab = tuple[slice, ...]
+"""A block of consecutive entries of an array, as one slice for each axis."""
 
 SLAB_ENTRIES = 2**19
 _SMALLEST_BYTES = 2**20
@@ -32,8 +34,16 @@ _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64)
 
 
+class Sliceable(Protocol):
+    """Something that is sliced like an array, such as a dataset in an HDF5 file."""
+
+    def __getitem__(self, slab: Slab, /) -> ArrayLike: ...
+
+
 def slab_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """An array's last axes, cut to a few megabytes."""
+    """The shape of an array's slabs, which take in as much of its last axes as fits a few
+    megabytes.
+    """
     lengths, room = [], SLAB_ENTRIES
     for length in reversed(shape):
         pieces = -(-max(length, 1) // max(room, 1))
@@ -43,13 +53,16 @@ def slab_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def slabs(shape: tuple[int, ...]) -> Iterator[Slab]:
-    """The array in runs of consecutive entries, in their order."""
+    """Yield the slabs that cover an array of this shape, in the order of its entries."""
     axes = zip(shape, slab_shape(shape), strict=True)
     return product(*([slice(k, min(k + n, end)) for k in range(0, end, n)] for end, n in axes))
 
 
 def runs(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Some rows at a time, after the number of the first. A mapped array's do not pile up."""
+    """Yield some rows at a time, each run after the number of its first row.
+
+    The memory that a mapped array's rows have taken is given back after each run.
+    """
     count = max(1, SLAB_ENTRIES // math.prod(array.shape[1:]))
     for first in range(0, len(array), count):
         yield first, array[first : first + count]
@@ -59,14 +72,15 @@ def runs(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def mapped(
     ranks: Ranks,
     shape: tuple[int, ...],
-    dtype: Any,
+    dtype: DTypeLike,
     read: Callable[[Slab], np.ndarray | None],
     everywhere: bool = True,
 ) -> np.ndarray:
-    """Collective. The array whose slabs the first rank gets from `read`, which all ranks call.
+    """Build an array from the slabs that `read` returns on the first rank. This is collective.
 
-    Unless it is wanted `everywhere`, the other ranks get zeros. Where no temporary file can be
-    had, it is plain memory. Otherwise it is read-only until `hand_over`.
+    All ranks call `read` for every slab. Unless the array is wanted `everywhere`, the other ranks
+    get zeros. Where no temporary file can be had, it is in plain memory. Otherwise it is read-only
+    until `hand_over`.
     """
     size, wanted = math.prod(shape) * np.dtype(dtype).itemsize, everywhere or ranks.rank == 0
     with ExitStack() as stack:
@@ -79,10 +93,10 @@ def mapped(
         receivers = ranks.collect(writes or (wanted and pages is None))
         for slab in slabs(shape):
             found = read(slab)
-            found = ranks.scatter([found if each else None for each in receivers])
+            found = ranks.scatter([found if receives else None for receives in receivers])
             if found is not None and pages is None:
                 array[slab] = found
-            if found is not None and writes:
+            if found is not None and file is not None and writes:
                 try:
                     file.write(np.ascontiguousarray(found, dtype).data)
                     file.flush()
@@ -94,12 +108,14 @@ def mapped(
     return array
 
 
-def from_first(ranks: Ranks, shape: tuple[int, ...], dtype: Any, source: Any) -> np.ndarray:
-    """Collective. A `mapped` copy of something on the first rank that is sliced like an array."""
+def from_first(
+    ranks: Ranks, shape: tuple[int, ...], dtype: DTypeLike, source: Sliceable | None
+) -> np.ndarray:
+    """Make a `mapped` copy of `source`, which only the first rank needs. This is collective."""
 
     def read(slab: Slab) -> np.ndarray | None:
         with ranks.together():
-            return None if ranks.rank else np.asarray(source[slab])
+            return None if source is None or ranks.rank else np.asarray(source[slab])
 
     return mapped(ranks, shape, dtype, read)
 
@@ -120,22 +136,29 @@ def release(array: np.ndarray) -> None:
         _libc.madvise(*pages.extent, mmap.MADV_DONTNEED)
 
 
-def hand_over(item: Any) -> None:
-    """Let an array be written to, or all in a mapping. That changes a copy of this rank's own."""
-    for each in item.values() if isinstance(item, Mapping) else ():
-        hand_over(each)
-    if pages := _pages_of(item):
+def hand_over(item: object) -> None:
+    """Make a mapped array writable, or all those in a mapping.
+
+    A rank's changes are private to it.
+    """
+    for value in item.values() if isinstance(item, Mapping) else ():
+        hand_over(value)
+    if isinstance(item, np.ndarray) and (pages := _pages_of(item)):
         pages.unchanged, item.flags.writeable = False, True  # `release` would undo the changes
 
 
-def _pages_of(array: Any) -> "_Pages | None":
+def _pages_of(array: object) -> "_Pages | None":
+    """The mapped file that an array is a view of, if any."""
     while isinstance(array, np.ndarray):
         array = array.base
     return array if isinstance(array, _Pages) else None
 
 
 class _Pages:
-    """A file's bytes. Python's `mmap` would keep it open, and a process may open only so many."""
+    """A file's bytes, mapped into memory.
+
+    Python's `mmap` is not used, since it keeps the file open and a process may open only so many.
+    """
 
     def __init__(self, address: int, size: int) -> None:
         self.extent, self.unchanged = (ctypes.c_void_p(address), ctypes.c_size_t(size)), True
@@ -146,29 +169,35 @@ class _Pages:
         self._unmap()
 
     @staticmethod
-    def of(file: Any, size: int) -> "_Pages | None":
+    def of(file: BinaryIO, size: int) -> "_Pages | None":
+        """Map the file so that writes stay private to this process. Return None if that fails."""
         access, flags = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE | _NO_RESERVE
         address = _libc.mmap(None, size, access, flags, file.fileno(), 0)
         return None if address == ctypes.c_void_p(-1).value else _Pages(address, size)
 
 
-def _host_file(ranks: Ranks, size: int, wanted: bool, stack: ExitStack) -> tuple[Any, bool]:
-    """Collective. This host's open file, if there can be one, and whether this rank writes it."""
+def _host_file(
+    ranks: Ranks, size: int, wanted: bool, stack: ExitStack
+) -> tuple[BinaryIO | None, bool]:
+    """Open this host's temporary file, if there can be one. This is collective.
+
+    The second value tells whether this rank is the one that writes it.
+    """
     if not is_large(size):
         return None, False
     hosts = ranks.collect(socket.gethostname())
     first, name = hosts.index(hosts[ranks.rank]), None
-    file: Any = None
+    file: BinaryIO | None = None
     with ExitStack() as naming:
         if wanted and first == ranks.rank:
             with suppress(OSError):
                 descriptor, made = tempfile.mkstemp(prefix="fespde-")
                 naming.callback(os.unlink, made)
-                own = stack.enter_context(os.fdopen(descriptor, "r+b"))
-                own.truncate(size)
+                created = stack.enter_context(os.fdopen(descriptor, "r+b"))
+                created.truncate(size)
                 if hasattr(os, "posix_fallocate"):  # to learn now that the disk is too full
                     os.posix_fallocate(descriptor, 0, size)
-                name, file = made, own
+                name, file = made, created
         name = ranks.collect(name)[first]
         if wanted and name and file is None:
             with suppress(OSError):  # a rank in a container may have another temporary folder

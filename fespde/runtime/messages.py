@@ -6,22 +6,22 @@ Under mpirun only the first rank speaks. Nothing here is collective.
 import contextlib
 import math
 import sys
-import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from threading import Timer
 
 from fespde.errors import FespdeWarning
+from fespde.runtime.clock import SYSTEM_CLOCK, Clock
 from fespde.runtime.ranks import is_first_process
 
 _subject = ContextVar("subject", default="")
 
 
-@contextlib.contextmanager
+@contextmanager
 def warnings_about(subject: str) -> Iterator[None]:
     """In this block, each warning begins by saying which of several runs it is about."""
     token = _subject.set(f"at {subject}, ")
@@ -42,21 +42,51 @@ def warn(message: str) -> None:
         warnings.warn(_subject.get() + message, FespdeWarning, skip_file_prefixes=ours)
 
 
-_LONG_SECONDS = 2.0
-_PAUSE_SECONDS = 5.0
-"""Work that follows other work within so many seconds is part of the same wait."""
-
-_progress: ContextVar[bool | None] = ContextVar("progress", default=None)
-
-
 @dataclass
 class _Wait:
+    """How long one kind of work has lasted, when it last ended, and whether it was announced."""
+
     seconds: float = 0.0
     ended: float = -math.inf
-    told: bool = False
+    announced: bool = False
 
 
-_waits: dict[str, _Wait] = {}
+@dataclass(frozen=True)
+class LongWaits:
+    """Decides when a wait is long enough to be announced, and remembers those that were.
+
+    Attributes:
+        seconds: A wait of this length is announced.
+        pause_seconds: Work that follows the same kind of work this soon is part of the same wait.
+    """
+
+    seconds: float = 2.0
+    pause_seconds: float = 5.0
+    clock: Clock = SYSTEM_CLOCK
+    _by_work: dict[str, _Wait] = field(default_factory=dict, init=False)
+
+    @contextmanager
+    def timing(self, work: str, wanted: bool) -> Iterator[None]:
+        """Add this block to the wait for `work`. If a notice is `wanted`, give it when due."""
+        wait, started = self._by_work.setdefault(work, _Wait()), self.clock.now()
+        if started - wait.ended > self.pause_seconds:
+            wait.seconds = 0.0
+        timer = Timer(self.seconds - wait.seconds, _announce, (work, wait))
+        if wanted and not wait.announced:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            if timer.is_alive():
+                timer.join()
+            wait.ended = self.clock.now()
+            wait.seconds += wait.ended - started
+
+
+_WAITS_OF_THIS_PROCESS = LongWaits()
+_waits = ContextVar("waits", default=_WAITS_OF_THIS_PROCESS)
+_progress: ContextVar[bool | None] = ContextVar("progress", default=None)
 
 
 def in_notebook() -> bool:
@@ -66,43 +96,31 @@ def in_notebook() -> bool:
 
 
 @contextmanager
-def notices(progress: bool | None) -> Iterator[None]:
-    """Whether this block gives notices; with None, in a terminal and in a notebook."""
-    token = _progress.set(progress)
+def notices(progress: bool | None, waits: LongWaits | None = None) -> Iterator[None]:
+    """Set whether long waits in this block are announced.
+
+    With `progress` None they are announced in a terminal and in a notebook. Without `waits`, those
+    of the enclosing block are kept.
+    """
+    progress_token, waits_token = _progress.set(progress), _waits.set(waits or _waits.get())
     try:
         yield
     finally:
-        _progress.reset(token)
+        _progress.reset(progress_token)
+        _waits.reset(waits_token)
 
 
-@contextmanager
-def announced(work: str) -> Iterator[None]:
+def announced(work: str) -> AbstractContextManager[None]:
     """Name the `work` on stderr as soon as its blocks add up to a long wait, once in a process."""
-    wait, started = _waits.setdefault(work, _Wait()), time.monotonic()
-    if started - wait.ended > _PAUSE_SECONDS:
-        wait.seconds = 0.0
-    timer = Timer(_LONG_SECONDS - wait.seconds, _tell, (work, wait))
-    if not wait.told and _is_wanted():
-        timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        if timer.is_alive():
-            timer.join()
-        wait.ended = time.monotonic()
-        wait.seconds += wait.ended - started
-
-
-def _is_wanted() -> bool:
     chosen = _progress.get()
     watched = sys.stderr is not None and (sys.stderr.isatty() or in_notebook())
-    return (watched if chosen is None else chosen) and is_first_process()
+    wanted = watched if chosen is None else chosen
+    return _waits.get().timing(work, wanted and is_first_process())
 
 
-def _tell(work: str, wait: _Wait) -> None:
+def _announce(work: str, wait: _Wait) -> None:
     from tqdm import tqdm
 
-    wait.told = True
+    wait.announced = True
     # This clears a progress bar first, and draws it again below.
     tqdm.write(f"{work}. The result is cached, so later runs start sooner.", sys.stderr)

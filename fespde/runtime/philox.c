@@ -1,4 +1,4 @@
-/* Single numbers from Philox; compiled after philox.h. */
+/* These functions draw single numbers from Philox. The file is compiled after philox.h. */
 
 void philox_words(const uint64_t *counter, uint64_t seed, uint64_t *out) {
   block c;

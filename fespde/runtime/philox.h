@@ -3,7 +3,7 @@
 
 INTERLEAVE
 
-/* A 32-bit word in the low half of each lane. */
+/* Each lane holds a 32-bit word in its low half. */
 typedef uint64_t word __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef struct { word w[4]; } block;
 typedef struct { vec first, second; } pair;
@@ -26,7 +26,7 @@ INLINE word times(word a, uint32_t factor) {
 #endif
 }
 
-/* Several blocks at once, because each alone is one long chain of dependent instructions. */
+/* Several blocks are computed at once, because each alone is one long chain of dependent instructions. */
 #define EACH_OF(count) _Pragma("GCC unroll 8") for (int g = 0; g < count; g++)
 
 /* Leaves each block's words 0 and 1 as one number in w[0], high word first, and 2 and 3 in w[2]. */
@@ -49,7 +49,7 @@ INLINE void philox(int count, block *c, uint64_t seed) {
   }
 }
 
-/* (n + 1/2) / 2^52, where n is the top 52 of the 64 bits. Never 0 or 1. */
+/* Returns (n + 1/2) / 2^52, where n is the top 52 of the 64 bits. It is never 0 or 1. */
 INLINE vec uniform(word bits) { return (vec)(bits >> 12 | UINT64_C(0x3ff0000000000000)) - (1 - 0x1p-53); }
 
 /* The logarithm and the circle are series written out, because the C library's differ from one
@@ -63,7 +63,7 @@ INLINE vec series_log(vec a) {
   return exponent * M_LN2 + s * sum;
 }
 
-/* cos and sin of 2 pi turns. */
+/* Computes the cosine and the sine of 2 pi times `turns`. */
 INLINE pair series_circle(vec turns) {
   vec shifted = 4 * turns + 0x1p52; /* the nearest quarter turn is now in the lowest bits */
   word quarter = (word)shifted;
@@ -80,7 +80,7 @@ INLINE pair series_circle(vec turns) {
                 (vec)((word)where(odd, c, s) ^ quarter >> 1 << 63)};
 }
 
-/* Two independent standard normal numbers for each counter, by Box and Muller. */
+/* Computes two independent standard normal numbers for each counter, by Box and Muller's method. */
 INLINE void normals(int count, block *c, uint64_t seed, pair *out) {
   vec radius[8];
   philox(count, c, seed);

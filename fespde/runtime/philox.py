@@ -18,7 +18,10 @@ def _kernels() -> Library:
 
 
 def philox_words(counter: Sequence[int], seed: int) -> list[int]:
-    """Philox 4x32-10 of four 32-bit words. The key is the seed's low word, then its high one."""
+    """Return Philox 4x32-10 of a counter of four 32-bit words.
+
+    The key is the seed's low word, and then its high one.
+    """
     words = np.empty(4, np.uint64)
     _kernels().call("philox_words", np.array(counter, np.uint64), seed, words)
     return words.tolist()

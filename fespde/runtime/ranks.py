@@ -11,19 +11,23 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Any, NoReturn
+from types import TracebackType
+from typing import NoReturn
+
+from fespde.runtime.foreign import Communicator, NumberOrArray
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _SHARED_WITH = "_raised_on_ranks"
 
-given_comm: ContextVar[Any] = ContextVar("given_comm", default=None)
+given_comm: ContextVar[Communicator] = ContextVar("given_comm", default=None)
 """The `comm` of the collective function that is running, if it was given one."""
 all_may_start_petsc: ContextVar[bool] = ContextVar("all_may_start_petsc", default=False)
 """Whether the whole job is in a collective function, and no rank had started PETSc before."""
 
 
 def _from_launcher(variables: tuple[str, ...], default: int) -> int:
+    """The value of the first of these environment variables that the launcher has set."""
     return next((int(os.environ[name]) for name in variables if name in os.environ), default)
 
 
@@ -33,13 +37,13 @@ def launched_size() -> int:
 
 
 def _choose_network() -> bool:
-    """Whether it is too late to keep conda-forge's MPICH 5.0 from using UCX between hosts.
+    """Keep conda-forge's MPICH 5.0 from using UCX between hosts, and return whether it is too late.
 
-    There a receive from any source never ends if its message came first, and PETSc hangs.
+    With UCX a receive from any source never ends if its message came first, and PETSc hangs.
     """
     size = launched_size()
-    own_host = _from_launcher(("MPI_LOCALNRANKS",), size)
-    one_host = own_host == size and _from_launcher(("SLURM_STEP_NUM_NODES",), 1) == 1
+    on_this_host = _from_launcher(("MPI_LOCALNRANKS",), size)
+    one_host = on_this_host == size and _from_launcher(("SLURM_STEP_NUM_NODES",), 1) == 1
     if one_host or "MPIR_CVAR_CH4_NETMOD" in os.environ:
         return False
     if not any(Path(sys.prefix, "conda-meta").glob("mpich-5.0.*-h*.json")):
@@ -71,6 +75,7 @@ def collective[**Arguments, Value](
 
 
 def _all_lack_petsc(ranks: "Ranks") -> bool:
+    """Whether these ranks are the whole job and none has started PETSc. This is collective."""
     if ranks.comm is None or ranks.size < sys.modules["mpi4py.MPI"].COMM_WORLD.size:
         return False
     ranks.wait()
@@ -87,7 +92,7 @@ def is_first_process() -> bool:
     return bool((_from_launcher(_RANK_VARIABLES, 0) if comm is None else comm.rank) == 0)
 
 
-def _end_job(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+def _end_job(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
     """Report an uncaught error once, and leave no rank waiting for one that has died."""
     world = sys.modules["mpi4py.MPI"].COMM_WORLD
     if vars(error).get(_SHARED_WITH) == world.size:
@@ -100,7 +105,7 @@ def _end_job(kind: type[BaseException], error: BaseException, trace: Any) -> Non
 
 
 def turn_to_abort(rank: int) -> float:
-    """Seconds to wait, so that of several ranks that have failed the lowest speaks alone."""
+    """The seconds that a failed rank waits, so that of several only the lowest reports its error."""
     return 2.0 * min(rank, 5)
 
 
@@ -115,13 +120,19 @@ def abort(status: int) -> NoReturn:
 
 @dataclass(frozen=True)
 class Ranks:
-    """An mpi4py communicator, or None for this process alone. Every method is collective."""
+    """A group of processes: an mpi4py communicator, or None for this process alone.
 
-    comm: Any = None
+    Every method but `of`, `rank` and `size` is collective: all ranks of the group must call it.
+    """
+
+    comm: Communicator = None
 
     @staticmethod
-    def of(comm: Any = None) -> "Ranks":
-        """The given communicator; by default the whole job. A serial run never starts MPI."""
+    def of(comm: Communicator = None) -> "Ranks":
+        """Wrap the given communicator, or by default the whole job.
+
+        A serial run never starts MPI.
+        """
         if comm is None and (launched_size() > 1 or "mpi4py.MPI" in sys.modules):
             from mpi4py import MPI
 
@@ -139,14 +150,14 @@ class Ranks:
         return 1 if self.comm is None else int(self.comm.size)
 
     def wait(self) -> None:
-        """A barrier that sleeps, since MPI's own spins and takes the core from a busy rank."""
+        """Wait for all ranks, asleep. MPI's barrier spins, and takes the core from a busy rank."""
         if self.comm is not None:
             request = self.comm.Ibarrier()
             while not request.Test():
                 time.sleep(0.0005)
 
     def broadcast[Value](self, value: Value, root: int = 0) -> Value:
-        """The root's value, on every rank."""
+        """Return the root's value on every rank."""
         if self.comm is None:
             return value
         from mpi4py.util.pkl5 import Intracomm  # lifts pickle's limit of 2 GB
@@ -154,28 +165,29 @@ class Ranks:
         return Intracomm(self.comm).bcast(value, root)
 
     def collect[Value](self, value: Value) -> list[Value]:
-        """Every rank's value, on every rank."""
+        """Return the list of all ranks' values on every rank."""
         return [value] if self.comm is None else self.comm.allgather(value)
 
     def gather[Value](self, value: Value) -> list[Value] | None:
-        """Every rank's value, on the first rank."""
+        """Return the list of all ranks' values on the first rank, and None on the others."""
         return [value] if self.comm is None else self.comm.gather(value)
 
     def scatter[Value](self, values: list[Value]) -> Value:
-        """Each rank's entry of the first rank's list."""
+        """Return to each rank its entry of the first rank's list."""
         return values[0] if self.comm is None else self.comm.scatter(values)
 
-    def anywhere(self, holds: Any) -> bool:
-        return any(self.collect(bool(holds)))
+    def anywhere(self, condition: object) -> bool:
+        """Whether the condition is true on any rank."""
+        return any(self.collect(bool(condition)))
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: NumberOrArray) -> NumberOrArray:
         """The sum of the ranks' numbers or small arrays, with the same bits on all."""
         import numpy as np  # not at the top: the command handles signals before NumPy loads
 
         return values if self.comm is None else np.sum(self.collect(values), axis=0)
 
-    def largest(self, values: Any) -> Any:
-        """Entry by entry. A NaN prevails."""
+    def largest(self, values: NumberOrArray) -> NumberOrArray:
+        """The maximum over the ranks, entry by entry. It is NaN where any rank has NaN."""
         import numpy as np
 
         return values if self.comm is None else np.max(self.collect(values), axis=0)
@@ -186,7 +198,10 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Raise on every rank what the block raised on any. It may use teams, not all ranks."""
+        """Raise on every rank what the block raised on any.
+
+        The block may make collective calls on a smaller team, but not on all these ranks.
+        """
         failure: BaseException | None = None
         try:
             yield
@@ -204,7 +219,7 @@ class Ranks:
                 raise error
 
     def _portable(self, failure: BaseException | None) -> BaseException | None:
-        """A copy that can be sent. A traceback cannot, so it goes along as a note."""
+        """Copy an error so that it can be sent. A traceback cannot, so it goes along as a note."""
         if failure is None:
             return None
         try:
@@ -218,15 +233,15 @@ class Ranks:
 
     def on_first[Value](self, compute: Callable[[], Value]) -> Value:
         """Run `compute` on rank 0 alone, and hand its value or its error to every rank."""
-        value: Any = None
+        values = []
         with self.together():
             if self.rank == 0:
-                value = compute()
-        return self.broadcast(value)
+                values.append(compute())
+        return self.broadcast(values)[0]
 
     @contextmanager
     def teams(self, size: int) -> Iterator["Ranks"]:
-        """This rank's team, when consecutive ranks form teams of `size`."""
+        """Divide consecutive ranks into teams of `size`, and yield this rank's team."""
         if size == 1:
             yield Ranks()
             return
@@ -235,7 +250,7 @@ class Ranks:
 
     @contextmanager
     def grouped(self, group: int) -> Iterator["Ranks"]:
-        """The ranks that name the same group, in their order."""
+        """Yield the ranks that give the same `group` as this one, in their order."""
         comm = self.comm.Split(group)
         try:
             yield Ranks(comm if comm.size > 1 else None)

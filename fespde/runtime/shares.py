@@ -11,49 +11,51 @@ from fespde.runtime.ranks import Ranks
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """All of `total` things, on a rank that works alone.
+    """One rank's share of `total` nodes or cells. In this base class the rank has them all.
 
-    An array's `axis` runs over the things, or over them for one field after another.
+    An array's `axis` runs over those nodes or cells, or over them for one field after another.
     """
 
     total: int
     team: Ranks = field(default=Ranks(), kw_only=True)
 
-    def own(self, array: np.ndarray) -> np.ndarray:
-        """The rows, one for each thing that this rank has, of those that it owns."""
+    def owned_rows(self, array: np.ndarray) -> np.ndarray:
+        """From one row for each node or cell that this rank has, select those that it owns."""
         return array
 
     def of(self, whole: np.ndarray, axis: int = -1) -> np.ndarray:
-        """Rank-local. This rank's share of an array over all things."""
+        """Cut this rank's share out of an array over the whole mesh. This is rank-local."""
         return whole
 
     def whole(
-        self, own: np.ndarray, axis: int = -1, ranks: Ranks | None = None, everywhere: bool = True
+        self, local: np.ndarray, axis: int = -1, ranks: Ranks | None = None, everywhere: bool = True
     ) -> np.ndarray:
-        """The inverse of `of`, as a `mapped` array.
+        """Join the ranks' shares into a `mapped` array. This is the inverse of `of`.
 
-        Collective on `ranks`, by default the team. If they are several teams, the first counts.
+        It is collective on `ranks`, by default the team. If those are several teams, the first
+        team's shares are used.
         """
-        return own
+        return local
 
-    def gathered(self, own: np.ndarray) -> np.ndarray:
-        """Collective. As `whole`, but in each rank's memory, which is quicker."""
-        return own
+    def gathered(self, local: np.ndarray) -> np.ndarray:
+        """Join the shares as `whole` does, but in memory, which is quicker. This is collective."""
+        return local
 
     def renumbered(self, numbers: Ints) -> Ints:
-        """From this rank's numbers of things to those among all."""
+        """Turn this rank's numbers of nodes or cells into those of the whole mesh."""
         return numbers
 
 
 @dataclass(frozen=True, eq=False)
 class SplitShare(Share):
-    """Each thing has one owner in the team. Other ranks may have copies of it, called ghosts."""
+    """A share of a split mesh. Each node or cell has one owner, and other ranks may have ghosts."""
 
     numbers: Ints
-    """Of this rank's things among all, in rising order."""
+    """The numbers in the whole mesh of this rank's nodes or cells, in rising order."""
     owned: Bools
+    """Whether this rank owns each of them."""
 
-    def own(self, array: np.ndarray) -> np.ndarray:
+    def owned_rows(self, array: np.ndarray) -> np.ndarray:
         return array[self.owned]
 
     def of(self, whole: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -65,10 +67,10 @@ class SplitShare(Share):
         return found.reshape(shape)
 
     def whole(
-        self, own: np.ndarray, axis: int = -1, ranks: Ranks | None = None, everywhere: bool = True
+        self, local: np.ndarray, axis: int = -1, ranks: Ranks | None = None, everywhere: bool = True
     ) -> np.ndarray:
         ranks = ranks or self.team
-        rows, shape = _by_rows(own, axis, len(self.numbers), self.total)
+        rows, shape = _by_rows(local, axis, len(self.numbers), self.total)
 
         def read(slab: Slab) -> np.ndarray | None:
             if ranks.rank >= self.team.size:
@@ -79,18 +81,20 @@ class SplitShare(Share):
             part = self.numbers[chosen] - span.start, rows[leading, chosen, trailing]
             if (parts := self.team.gather(part)) is None:
                 return None
-            found = np.empty([each.stop - each.start for each in slab], own.dtype)
+            found = np.empty([extent.stop - extent.start for extent in slab], local.dtype)
             for places, values in parts:
                 found[:, places] = values
             return found
 
         full = (len(rows), self.total, rows.shape[2])
-        return mapped(ranks, full, own.dtype, read, everywhere).reshape(shape)
+        return mapped(ranks, full, local.dtype, read, everywhere).reshape(shape)
 
-    def gathered(self, own: np.ndarray) -> np.ndarray:
-        rows, shape = _by_rows(own, -1, len(self.numbers), self.total)
-        found = np.empty((len(rows), self.total, 1), own.dtype)
-        for places, values in self.team.collect((self.own(self.numbers), rows[:, self.owned])):
+    def gathered(self, local: np.ndarray) -> np.ndarray:
+        rows, shape = _by_rows(local, -1, len(self.numbers), self.total)
+        found = np.empty((len(rows), self.total, 1), local.dtype)
+        for places, values in self.team.collect(
+            (self.owned_rows(self.numbers), rows[:, self.owned])
+        ):
             found[:, places] = values
         return found.reshape(shape)
 
@@ -99,7 +103,10 @@ class SplitShare(Share):
 
 
 def _by_rows(array: np.ndarray, axis: int, count: int, other: int) -> tuple[np.ndarray, list[int]]:
-    """The array with its `count` things on the middle of three axes, and its shape for `other`."""
+    """View the array with its axis of `count` nodes or cells in the middle of three axes.
+
+    The second value is the array's shape if it had `other` of them.
+    """
     shape, axis = list(array.shape), axis % array.ndim
     shape[axis] = shape[axis] // count * other
     return array.reshape(-1, count, int(np.prod(shape[axis + 1 :]))), shape

@@ -1,4 +1,4 @@
-/* Vectors of doubles, one path to a lane, and the functions that expressions may use.
+/* This file defines vectors of doubles, with one path to a lane, and the functions of formulas.
  * Every kernel is compiled with this file in front. */
 #include <math.h>
 #include <stdint.h>
@@ -14,13 +14,13 @@
 #endif
 #endif
 
-/* aligned(8): any array of doubles may be read as vectors. */
+/* With aligned(8), any array of doubles may be read as vectors. */
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
-#define V(value) ((value) - (vec){0}) /* a double or a vec, as a vec */
+#define V(value) ((value) - (vec){0}) /* This turns a double or a vec into a vec. */
 
 /* From here on, weave independent chains of arithmetic together. On x86 GCC leaves that to the
  * processor, which does not look far enough ahead for a long series. */
@@ -57,7 +57,7 @@ INLINE vec v_min(vec a, vec b) { return where((a < b) | (a != a), a, b); }
 INLINE vec v_max(vec a, vec b) { return where((a > b) | (a != a), a, b); }
 INLINE vec v_sign(vec a) { return where(a > 0, V(1.0), where(a < 0, V(-1.0), a)); }
 
-/* a to a constant power n >= 1; the loop unrolls into a few products. */
+/* Raises a to a constant power n >= 1. The loop unrolls into a few products. */
 INLINE vec v_power(vec a, unsigned n) {
   vec result = a;
   for (int bit = 30 - __builtin_clz(n); bit >= 0; bit--)
@@ -106,10 +106,10 @@ INLINE vec wave(vec a, int odd) {
     {1, -0.16666666666666666, 0.008333333333333316, -0.00019841269841254974, 2.7557319219163234e-06,
      -2.5052107616996182e-08, 1.6058977312464087e-10, -7.643970296798572e-13, 2.7314447669863995e-15}};
   const double *c = fits[odd];
-  vec square = r * r, fourth = square * square; /* in pairs, for a chain half as long */
+  vec square = r * r, fourth = square * square; /* Pairs of terms halve the chain. */
   vec sum = (((c[8] * square + c[7]) * fourth + (c[6] * square + c[5])) * fourth + (c[4] * square + c[3])) * fourth + (c[2] * square + c[1]);
   sum = odd ? r + (r * square) * sum : 1 + square * sum;
-  sum = (vec)((mask)sum & ~(square > 4)); /* only past 1e15, where a has no fractional digits */
+  sum = (vec)((mask)sum & ~(square > 4)); /* This acts only past 1e15, where a has no fraction. */
   return (vec)((mask)sum ^ (mask)shifted << 63);
 }
 

@@ -23,7 +23,10 @@ _MOST_FROZEN_BY_PYTHON = 1000
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Imports make many objects that last, and that the collector would scan as they age."""
+    """Pause the garbage collector in a block that imports large packages.
+
+    Imports make many objects that last, which the collector would scan again and again as they age.
+    """
     enabled, modules = gc.isenabled(), len(sys.modules)
     gc.disable()
     try:
@@ -42,6 +45,7 @@ NAMES = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGUSR2: "SI
 
 
 def raise_interruption(number: int, frame: FrameType | None) -> None:
+    """Handle a signal by raising Interrupted, or by exiting at once if a module is loading."""
     calls = traceback.walk_stack(frame)
     if any(call.f_code.co_filename.startswith("<frozen importlib") for call, _ in calls):
         _exit_at_once(number, frame)
@@ -50,7 +54,7 @@ def raise_interruption(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def raising_signals() -> Iterator[None]:
-    """While the command works it has things to tidy, so a signal is raised as Interrupted."""
+    """Raise a signal as Interrupted in this block, where the command has things to tidy."""
     _replace([_exit_at_once], raise_interruption)
     try:
         yield
@@ -59,7 +63,10 @@ def raising_signals() -> Iterator[None]:
 
 
 def _exit_at_once(number: int, _frame: object) -> None:
-    """In a module that is loading, an exception may be lost or crash the process."""
+    """Handle a signal by exiting.
+
+    In a module that is loading, an exception may be lost or crash.
+    """
     if is_first_process():
         os.write(2, f"{_message(number)}\n".encode())
     os._exit(128 + number)
@@ -70,12 +77,14 @@ def _message(number: int) -> str:
 
 
 def _replace(old: Collection[object], new: Callable[[int, FrameType | None], None]) -> None:
+    """Install the handler `new` for each signal whose present handler is among `old`."""
     for number in NAMES:
         if signal.getsignal(number) in old:
             signal.signal(number, new)
 
 
 def _is_the_command() -> bool:
+    """Whether this process was started as `fespde` or as `python -m fespde`."""
     program = sys.argv[0] if sys.argv else ""
     if program == "-m":  # Python has yet to find the module
         return ("-m", "fespde") in pairwise(sys.orig_argv)

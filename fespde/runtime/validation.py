@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from enum import StrEnum
 from numbers import Integral, Real
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -13,7 +12,7 @@ from fespde.errors import InputError, suggestion
 
 
 def whole_number(value: object, key: str, minimum: int = 1, maximum: int = 2**53) -> int:
-    """`value` as an int. A float with no fraction, such as 1e3, counts."""
+    """Return `value` as an int within the bounds. A float with no fraction, such as 1e3, counts."""
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if isinstance(value, bool) or not isinstance(value, Real) or not whole:
         raise InputError(f"{key} = {value!r} is not a whole number. Give one, such as 8.", key)
@@ -26,7 +25,7 @@ def whole_number(value: object, key: str, minimum: int = 1, maximum: int = 2**53
 
 
 def finite_number(value: object, key: str) -> float:
-    """`value` as a float that is neither NaN nor infinite."""
+    """Return `value` as a float, or raise InputError if it is no number, NaN or infinite."""
     if isinstance(value, Real) and not isinstance(value, bool):
         with suppress(OverflowError):  # of a huge integer
             if math.isfinite(value):
@@ -35,7 +34,7 @@ def finite_number(value: object, key: str) -> float:
 
 
 def positive_number(value: object, key: str) -> float:
-    """`value` as a finite float above zero."""
+    """Return `value` as a float, or raise InputError unless it is finite and above zero."""
     number = finite_number(value, key)
     if number <= 0:
         raise InputError(f"{key} = {value!r} is not positive. Give a number above 0.", key)
@@ -43,7 +42,7 @@ def positive_number(value: object, key: str) -> float:
 
 
 def spelled(value: object) -> str:
-    """A name in lower case, with `_` for spaces and hyphens."""
+    """Write a name in lower case, with `_` for spaces and hyphens."""
     return normalize("NFKC", str(value)).strip().lower().replace("-", "_").replace(" ", "_")
 
 
@@ -57,8 +56,8 @@ def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> O
         raise InputError(f"{key} = {value!r} is not known. {advice}", key) from None
 
 
-def listed(values: object) -> list[Any]:
-    """A sequence as a list, and a single value as a list of one."""
+def listed(values: object) -> list[object]:
+    """Return a sequence as a list, and a single value as a list of one."""
     if isinstance(values, np.ndarray):
         values = values.tolist()
     return list(values) if isinstance(values, list | tuple | range) else [values]

@@ -9,8 +9,8 @@ from support.spaces import space
 from tqdm import tqdm
 
 import fespde as fs
-from fespde.runtime import messages
 from fespde.runtime.cache import cached
+from fespde.runtime.messages import LongWaits, notices
 
 LINE = "Compiling this equation. The result is cached, so later runs start sooner.\n"
 
@@ -21,9 +21,9 @@ class Terminal(io.StringIO):
 
 
 @pytest.fixture(autouse=True)
-def _every_wait_is_long(monkeypatch):
-    monkeypatch.setattr(messages, "_LONG_SECONDS", 0)
-    monkeypatch.setattr(messages, "_waits", {})
+def _every_wait_is_long():
+    with notices(None, LongWaits(seconds=0)):
+        yield
 
 
 def slowly(file):
@@ -45,8 +45,8 @@ def test_ffcx_is_announced_and_a_warm_cache_is_not(tmp_path, monkeypatch, capsys
     fs.solve(*case, t_end=0.1, steps=1)  # loads our own kernels for good
     monkeypatch.setenv("FESPDE_CACHE", str(tmp_path))
     for expected in (1, 0):
-        messages._waits.clear()
-        fs.solve(*case, t_end=0.1, steps=1, progress=True)
+        with notices(None, LongWaits(seconds=0)):
+            fs.solve(*case, t_end=0.1, steps=1, progress=True)
         assert capsys.readouterr().err.count(LINE) == expected
     assert [each.name for each in tmp_path.iterdir()] == ["forms"]
 
@@ -65,9 +65,8 @@ def test_it_is_for_a_user_who_watches(
     stream, progress, rank, long, expected, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(messages, "_LONG_SECONDS", long)
     monkeypatch.setenv("PMI_RANK", str(rank))
-    with messages.notices(progress):
+    with notices(progress, LongWaits(seconds=long)):
         for name in "ab":
             cached(tmp_path / name, slowly)
     assert sys.stderr.getvalue() == expected

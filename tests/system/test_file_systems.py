@@ -4,7 +4,6 @@ import errno
 import os
 import shutil
 import subprocess
-import time
 from pathlib import Path
 
 import meshio
@@ -17,6 +16,7 @@ from support.meshes import EXAMPLES
 import fespde as fs
 from fespde.mesh.files import read_mesh
 from fespde.runtime.cache import cached
+from fespde.runtime.clock import Clock
 from fespde.runtime.library import compiler
 from fespde.runtime.locks import file_lock
 
@@ -81,10 +81,11 @@ def test_a_run_and_its_exports_need_no_locks(site, number, tmp_path):
 
 
 def test_the_wait_for_a_stuck_writer_ends(tmp_path):
+    sleeps = []
+    clock = Clock(now=lambda: sum(sleeps), sleep=sleeps.append)
     with file_lock(tmp_path / ".entry.lock", 0):
-        started = time.monotonic()
-        entry = cached(tmp_path / "entry", lambda draft: draft.write_text("mine"), patience=0.3)
-        assert 0.3 <= time.monotonic() - started < 30
+        entry = cached(tmp_path / "entry", lambda draft: draft.write_text("mine"), 5, clock=clock)
+    assert 5 <= clock.now() < 5.1
     assert entry.read_text() == "mine"
 
 

@@ -39,7 +39,7 @@ class CellNoise:
         return np.repeat(np.sqrt(vertices / self.mesh.measures), vertices)
 
 
-def own_motions(mesh: Triangulation, counts: Sequence[int], white: Sequence[bool]) -> Ints | None:
+def patch_motions(mesh: Triangulation, counts: Sequence[int], white: Sequence[bool]) -> Ints | None:
     """The rows of Δβ that a patch needs, of noises with so many. None stands for all of them."""
     if not (mesh.patch and any(white)):
         return None

@@ -125,7 +125,7 @@ def _values(holder: Element) -> np.ndarray:
         # Given a stream, HDF5 takes no lock, which some file systems would refuse.
         with open(name, "rb") as stream, h5py.File(stream, "r") as file:
             return np.asarray(file[dataset][()])
-    kind = item.get("DataType") or item.get("NumberType", "Float")
+    kind = item.get("DataType", item.get("NumberType", "Float"))
     dtype = _NUMBER_KINDS[kind] + item.get("Precision", "4")
     if holder.tag == "Attribute" and storage == "XML" and "." not in text:
         dtype = "i8"  # DOLFINx leaves the type of its tags unsaid, which means floating point
