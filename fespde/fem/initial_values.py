@@ -58,7 +58,7 @@ class InitialValues:
     def overshoots(self, number: int) -> list[Overshoot]:
         if self._field.nodal or self._field.auxiliary:
             return []
-        values, points = map(self._mesh.node_share.own, (self.first, self._mesh.points))
+        values, points = map(self._mesh.node_share.owned_rows, (self.first, self._mesh.points))
         ends = [values.argmin(), values.argmax()] if len(values) else []
         own = np.concatenate(self._seen), values[ends], points[ends]
         data, values, points = map(np.concatenate, zip(*self._mesh.team.collect(own), strict=True))

@@ -37,7 +37,7 @@ class MeshIntegral:
         self._values = np.array([*numbers.values.values()])
         self._lanes = self._library.lanes
         differentiated = any(integrand.has(*gradient_of(field)) for field in fields)
-        own, self._team = whole.cell_share.own, mesh.team
+        own, self._team = whole.cell_share.owned_rows, mesh.team
         slopes = own(whole.gradients) if differentiated else None
         cells, measures = np.ascontiguousarray(own(whole.cells), np.int32), own(whole.measures)
         points = np.array(whole.points)

@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from itertools import permutations
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
 from fespde.errors import InputError
-from fespde.mesh.triangulation import Patch, Triangulation
+from fespde.mesh.triangulation import PatchMap, Triangulation
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.shares import SplitShare
 from fespde.runtime.validation import finite_number, whole_number
 
 
 class Kind(StrEnum):
-    """The kinds of boundary condition."""
+    """The kinds of boundary condition that a side of a domain can have."""
 
     DIRICHLET = "dirichlet"
     NEUMANN = "neumann"
@@ -32,7 +32,7 @@ SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 @dataclass(frozen=True)
 class Box:
-    """A box with so many cubes along each axis. It holds no arrays."""
+    """A box with the number of cubes along each axis. It holds no arrays."""
 
     bounds: Bounds
     cells: tuple[int, ...]
@@ -51,13 +51,16 @@ class Box:
         return math.prod(self.cells) * math.factorial(self.dimension)
 
     def triangulation(self, cubes: Sequence[Ints] | None = None) -> "BoxTriangulation":
-        """Kuhn's subdivision, cube by cube. Values at the nodes reshape to (nx+1, ny+1, nz+1).
+        """Cut each cube into simplices by Kuhn's subdivision.
 
-        With `cubes`, only of those with these rising indices along each axis.
+        Values at the nodes reshape to (nx+1, ny+1, nz+1). If `cubes` gives rising indices along
+        each axis, only the cubes with those indices are built.
         """
         cubes = cubes or [np.arange(count) for count in self.cells]
-        lines = tuple(np.union1d(each, each + 1) for each in cubes)
-        firsts = [np.searchsorted(line, each) for line, each in zip(lines, cubes, strict=True)]
+        lines = tuple(np.union1d(indices, indices + 1) for indices in cubes)
+        firsts = [
+            np.searchsorted(line, indices) for line, indices in zip(lines, cubes, strict=True)
+        ]
         axes = [
             np.linspace(low, high, count + 1)[line]
             for (low, high), count, line in zip(self.bounds, self.cells, lines, strict=True)
@@ -75,7 +78,10 @@ class Box:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BoxTriangulation(Triangulation):
-    """A mesh whose cubes are all alike, which spares a large one the work on each cell."""
+    """The mesh of a box, or a patch of it.
+
+    Its cubes are all alike, which saves work on each cell.
+    """
 
     box: Box = field(kw_only=True)
     lines: tuple[Ints, ...] = field(kw_only=True)
@@ -115,7 +121,10 @@ class BoxTriangulation(Triangulation):
 
 
 def _kuhn_simplices(grid: Ints, firsts: Sequence[Ints]) -> Ints:
-    """In a grid of node numbers, the monotone walks from the first corners of some cubes."""
+    """The simplices of the cubes whose first corners are at `firsts` in a grid of node numbers.
+
+    Each simplex is a walk from a cube's first corner to its last, one axis at a time.
+    """
     if grid.ndim == 0:
         return grid.reshape(1, 1)
     origin = grid.flat[0]
@@ -140,7 +149,7 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int]) -> Box:
         InputError: For empty bounds, or `cells` that do not match them.
     """
     limits = checked_bounds(bounds, "box")
-    counts: Any = cells if _is_list(cells) else [cells] * len(limits)
+    counts = cells if _is_list(cells) else [cells] * len(limits)
     if len(counts) != len(limits):
         raise InputError(
             f"cells = {cells!r} does not match the box, which is {len(limits)}D. "
@@ -150,19 +159,17 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int]) -> Box:
     return Box(limits, tuple(whole_number(count, "cells") for count in counts))
 
 
-def checked_bounds(bounds: Any, key: str) -> Bounds:
-    """`bounds` as one to three pairs of floats, each rising."""
-    if not (
-        _is_list(bounds)
-        and 1 <= len(bounds) <= 3
-        and all(_is_list(pair) and len(pair) == 2 for pair in bounds)
-    ):
+def checked_bounds(bounds: object, key: str) -> Bounds:
+    """Return `bounds` as one to three rising pairs of floats, or raise InputError."""
+    entries = bounds if _is_list(bounds) else []
+    given = [pair for pair in entries if _is_list(pair) and len(pair) == 2]
+    if not 1 <= len(given) == len(entries) <= 3:
         raise InputError(
             f"{key} = {bounds!r} is not a list of one to three [low, high] pairs. "
             "Write [[0, 1]] for an interval and [[0, 1], [0, 1]] for a square.",
             key,
         )
-    pairs = tuple((finite_number(low, key), finite_number(high, key)) for low, high in bounds)
+    pairs = tuple((finite_number(low, key), finite_number(high, key)) for low, high in given)
     for axis, (low, high) in zip("xyz", pairs, strict=False):
         if not low < high:
             raise InputError(
@@ -173,22 +180,26 @@ def checked_bounds(bounds: Any, key: str) -> Bounds:
     return pairs
 
 
-def _is_list(value: object) -> bool:
+def _is_list(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
 FEWEST_CELLS = 3
-"""Along a periodic axis. With fewer, two edges would have the same ends."""
+"""The fewest cubes along a periodic axis. With fewer, two edges would have the same ends."""
 
 
 def joined_counts(box: Box, axes: tuple[int, ...]) -> list[int]:
-    """The nodes along each axis, if those given are periodic."""
+    """The number of nodes along each of the box's axes, if the given axes are periodic."""
     return [count + (axis not in axes) for axis, count in enumerate(box.cells)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PeriodicTriangulation(Triangulation):
-    """Its cells are the box's, in their order. Their corners' places are those of `unfolded`."""
+    """A box's mesh in which some opposite sides are joined.
+
+    Its cells are the box's, in the same order. A cell at a joined side wraps round, so the places
+    of its corners must be taken from `unfolded`.
+    """
 
     plain: BoxTriangulation = field(kw_only=True)
     _axes: tuple[int, ...] = field(kw_only=True)
@@ -202,7 +213,9 @@ class PeriodicTriangulation(Triangulation):
         axes: tuple[int, ...],
         whole: Callable[[], Triangulation] | None = None,
     ) -> "PeriodicTriangulation":
-        """`whole` gives the joined mesh of which this is a patch, if it is one."""
+        """Join the sides across `axes`. If `plain` is a patch, `whole` builds the whole joined
+        mesh.
+        """
         shape, patch = joined_counts(plain.box, axes), None
         among_all = np.ravel_multi_index(np.ix_(*plain.lines), shape, "wrap").ravel()
         nodes, originals, numbers = np.unique(among_all, return_index=True, return_inverse=True)
@@ -210,9 +223,11 @@ class PeriodicTriangulation(Triangulation):
         parts = {
             name: numbers[facets] for name, facets in plain.parts.items() if name not in joined
         }
-        if whole and (own := plain.patch):
-            share = SplitShare(math.prod(shape), nodes, own.nodes.owned[originals], team=plain.team)
-            patch = Patch(share, own.cells, own.owners[originals], whole)
+        if whole and (unjoined := plain.patch):
+            share = SplitShare(
+                math.prod(shape), nodes, unjoined.nodes.owned[originals], team=plain.team
+            )
+            patch = PatchMap(share, unjoined.cells, unjoined.owners[originals], whole)
         points, cells = plain.points[originals], numbers[plain.cells]
         return PeriodicTriangulation(
             points,
@@ -252,6 +267,7 @@ class PeriodicTriangulation(Triangulation):
 
     @cached_property
     def _copies(self) -> Ints:
+        """The nodes of `unfolded` that are images of others across a joined side."""
         return np.delete(np.arange(len(self.numbers)), self.originals)
 
     @cached_property

@@ -23,7 +23,7 @@ _LARGEST = 1e50  # beyond which the square of a volume overflows
 
 
 def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
-    """The mesh of the cells of highest dimension, and notes on what the user should know."""
+    """Build the mesh of the cells of highest dimension, with notes on what the user should know."""
     blocks = [block for block in contents.blocks if len(block.corners)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
@@ -68,6 +68,7 @@ def triangulate(contents: Contents) -> tuple[Triangulation, list[str]]:
 
 
 def _check_coordinates(points: Floats, solids: list[Block]) -> None:
+    """Raise a MeshFault unless the cells' nodes have enough coordinates, all of a usable size."""
     dimension = solids[0].dimension
     if not dimension <= points.shape[1] <= 3:
         raise MeshFault(
@@ -82,13 +83,13 @@ def _check_coordinates(points: Floats, solids: list[Block]) -> None:
 
 
 def plain_coordinates(points: Floats, dimension: int) -> Floats:
-    """Checked, and rid of a constant z, as if all were used."""
+    """Check the points as if cells used them all, and drop a coordinate that is constant."""
     _check_coordinates(points, [Block(dimension, np.arange(len(points)), False, {})])
     return _coordinates(points, dimension)
 
 
 def _coordinates(points: Floats, dimension: int) -> Floats:
-    """The points without z, and then without y, where that is constant."""
+    """Drop z, and then y, if it is constant and the cells do not need it."""
     spreads = np.ptp(points, axis=0)
     constant = spreads <= 1e-12 * np.maximum(spreads.max(), np.abs(points[0]))
     axes = points.shape[1]
@@ -127,14 +128,17 @@ def _cell_groups(blocks: Sequence[Block], points: Floats, cells: Ints) -> dict[s
     if not pieces:
         return {}
     arrays = [cells, *(simplices for _, simplices in pieces)]
-    own, *keys = np.split(set_keys(np.concatenate(arrays)), np.cumsum([*map(len, arrays)])[:-1])
-    order, found = np.argsort(own), defaultdict(list)
-    for (name, _), each in zip(pieces, keys, strict=True):
-        found[name].append(order[np.searchsorted(own, each, sorter=order)])
+    cell_keys, *keys = np.split(
+        set_keys(np.concatenate(arrays)), np.cumsum([*map(len, arrays)])[:-1]
+    )
+    order, found = np.argsort(cell_keys), defaultdict(list)
+    for (name, _), piece_keys in zip(pieces, keys, strict=True):
+        found[name].append(order[np.searchsorted(cell_keys, piece_keys, sorter=order)])
     return {name: np.unique(np.concatenate(rows)) for name, rows in found.items()}
 
 
 def _changes(solids: list[Block]) -> Iterator[str]:
+    """Yield a note on each way in which the file's cells are changed to make them simplices."""
     shapes = {
         _PLURALS.get((block.dimension, block.corners.shape[1]), "polygons")
         for block in solids
@@ -148,7 +152,7 @@ def _changes(solids: list[Block]) -> Iterator[str]:
 
 
 def suspect_features(mesh: Triangulation) -> Iterator[str]:
-    """What is allowed, but more often a mistake."""
+    """Yield a note on each feature that is allowed, but is more often a mistake."""
     if mesh.dimension == 1 and mesh.ambient_dimension > 1:
         yield (
             "has only lines, so the domain is a curve. If the area inside was meant, export its "
@@ -207,7 +211,7 @@ def place(points: Floats) -> str:
 
 
 def _check_overlaps(mesh: Triangulation) -> None:
-    """A facet has at most one cell on each side."""
+    """Raise a MeshFault if some facet has two cells on the same side."""
     cells = np.sort(mesh.cells, axis=1)
     positive = np.linalg.det(mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]) > 0
     # Successive facets leave out successive vertices, and so alternate in orientation.

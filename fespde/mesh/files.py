@@ -53,7 +53,7 @@ _UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Triangulation:
-    """The mesh in a file, with a warning for each change made to it. Rank-local."""
+    """Read the mesh in a file, with a warning for each change made to it. This is rank-local."""
     file = Path(path).expanduser()
     subject = f"The mesh file {str(file)!r}"
     try:
@@ -93,7 +93,7 @@ def _check_presence(file: Path) -> None:
 
 @contextmanager
 def _unpacked(file: Path) -> Iterator[Path]:
-    """The file itself or, for one such as mesh.xml.gz, a plain copy."""
+    """Yield the file itself or, for a compressed one such as mesh.xml.gz, a plain copy."""
     if file.suffix.lower() not in _PACKED:
         yield file
         return
@@ -134,7 +134,7 @@ _PARTIAL_READERS: dict[str, Callable[[Path, bytes], Contents]] = {
 
 
 def _contents_of(path: Path, data: bytes, format_name: str) -> Contents:
-    """Raises a MeshFault, and nothing else."""
+    """Read the file in the given format. Whatever goes wrong is raised as a MeshFault."""
     try:
         # The libraries' warnings say nothing to a user, and coordinates are checked later.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -163,6 +163,7 @@ def _read(path: Path, data: bytes, format_name: str) -> Contents:
 
 
 def _failure(error: Exception, format_name: str) -> MeshFault:
+    """Put a reader's exception into words for the user."""
     said = "".join(c if c.isprintable() else "?" for c in " ".join(str(error).split())[:120])
     reason = f"{said} is missing or unknown" if isinstance(error, KeyError) else said
     reason = reason or "its layout is not the expected one"

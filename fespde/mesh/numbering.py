@@ -7,19 +7,22 @@ from fespde.runtime.arrays import Floats, Ints
 
 
 class GatheredMesh(Triangulation):
-    """A DOLFINx mesh. Its numbers may depend on the ranks that made it, as after `refine`."""
+    """A mesh gathered from DOLFINx.
+
+    Its numbering may depend on the ranks that made it, as it does after `dolfinx.mesh.refine`.
+    """
 
     @staticmethod
     def of(mesh: Triangulation) -> "GatheredMesh":
-        """With each part's facets in an order that no partition changes."""
+        """Take over `mesh`, with each part's facets in an order that no partition changes."""
         parts = {name: np.unique(np.sort(facets), axis=0) for name, facets in mesh.parts.items()}
         return GatheredMesh(mesh.points, mesh.cells, parts, regions=mesh.regions)
 
     def numbered_as(self, other: Triangulation) -> "GatheredMesh":
-        """Its parts and regions on a mesh that has the same cells."""
-        (own_cells, own_nodes), (other_cells, other_nodes) = _by_place(self), _by_place(other)
+        """Carry this mesh's parts and regions over to another numbering of the same cells."""
+        (these_cells, these_nodes), (other_cells, other_nodes) = _by_place(self), _by_place(other)
         nodes, cells = np.empty(len(self.points), np.int64), np.empty(len(self.cells), np.int64)
-        nodes[own_nodes], cells[own_cells] = other_nodes, other_cells
+        nodes[these_nodes], cells[these_cells] = other_nodes, other_cells
         parts = {name: nodes[facets] for name, facets in self.parts.items()}
         regions = {name: np.sort(cells[rows]) for name, rows in self.regions.items()}
         return self.of(Triangulation(other.points, other.cells, parts, regions=regions))
@@ -33,6 +36,7 @@ def _by_place(mesh: Triangulation) -> tuple[Ints, Ints]:
 
 
 def have_the_same_cells(one: Triangulation, other: Triangulation) -> bool:
+    """Whether two meshes have cells at the same places, however they are numbered."""
     return np.array_equal(_sorted_cells(one), _sorted_cells(other))
 
 
@@ -42,7 +46,7 @@ def _sorted_cells(mesh: Triangulation) -> Floats:
 
 
 def corner_rows(corners: Floats) -> Floats:
-    """For shape (cells, vertices, d), a row for each cell with its corners in a fixed order."""
+    """Turn corners of shape (cells, vertices, d) into one row for each cell, in a fixed order."""
     order = np.lexsort(np.moveaxis(corners, 2, 0))
     cells, vertices, axes = corners.shape
     return np.take_along_axis(corners, order[..., None], axis=1).reshape(cells, vertices * axes)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from fespde.mesh.box import Box, PeriodicTriangulation, joined_counts
-from fespde.mesh.triangulation import Patch, Triangulation
+from fespde.mesh.triangulation import PatchMap, Triangulation
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import release, runs
 from fespde.runtime.ranks import Ranks
@@ -22,14 +22,18 @@ from fespde.runtime.shares import SplitShare
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Nodes are given by an array of indices for each axis. Those broadcast together."""
+    """A lattice of nodes, cut into one block for each rank.
+
+    Its methods take nodes as one array of indices for each axis, and those arrays broadcast
+    together.
+    """
 
     cuts: tuple[Ints, ...]
     """Along each axis, the first index of each block, and then the number of nodes."""
 
     @staticmethod
     def of(counts: Sequence[int], ranks: int) -> "Blocks":
-        """As near to cubes as the factors of `ranks` allow."""
+        """Cut a lattice into blocks that are as near to cubes as the factors of `ranks` allow."""
         factors, pieces = [], np.ones(len(counts), int)
         for factor in range(2, ranks + 1):
             while ranks % factor == 0:
@@ -38,10 +42,11 @@ class Blocks:
         for factor in reversed(factors):
             pieces[np.argmax(np.divide(counts, pieces))] *= factor
         axes = zip(counts, pieces, strict=True)
-        return Blocks(tuple(count * np.arange(own + 1) // own for count, own in axes))
+        return Blocks(tuple(count * np.arange(slices + 1) // slices for count, slices in axes))
 
     @property
     def counts(self) -> list[int]:
+        """The number of nodes along each axis."""
         return [int(cuts[-1]) for cuts in self.cuts]
 
     def lines(self, rank: int) -> list[Ints]:
@@ -50,10 +55,11 @@ class Blocks:
         return [np.arange(cuts[k], cuts[k + 1]) for cuts, k in places]
 
     def owners(self, indices: Sequence[Ints]) -> Ints:
+        """The rank whose block has each node."""
         return np.ravel_multi_index(self._places(indices), self._shape)
 
     def numbers(self, indices: Sequence[Ints]) -> Ints:
-        """When the nodes are counted block by block, each in the lattice's own order."""
+        """Each node's number, counting block by block and in the lattice's order within a block."""
         within, sizes = np.zeros((), int), np.ones(1, int)
         for cuts, index, place in zip(self.cuts, indices, self._places(indices), strict=True):
             within = within * np.diff(cuts)[place] + (index - cuts[place])
@@ -65,6 +71,7 @@ class Blocks:
         return [len(cuts) - 1 for cuts in self.cuts]
 
     def _places(self, indices: Sequence[Ints]) -> tuple[Ints, ...]:
+        """For each axis, the position along it of the block that has each node."""
         axes = zip(self.cuts, indices, strict=True)
         return tuple(np.searchsorted(cuts, index, "right") - 1 for cuts, index in axes)
 
@@ -75,22 +82,22 @@ _SAMPLE_PER_RANK = 4096
 def box_patch(
     box: Box, periodic: tuple[int, ...], team: Ranks, whole: Callable[[], Triangulation]
 ) -> Triangulation:
-    """Rank-local. It builds no more of the box than the patch."""
+    """Build this rank's patch of a box, and no more of it. This is rank-local."""
     blocks = Blocks.of(joined_counts(box, periodic), team.size)
     cubes = []
-    for axis, (own, count) in enumerate(zip(blocks.lines(team.rank), box.cells, strict=True)):
-        near = np.union1d(own - 1, own)
+    for axis, (line, count) in enumerate(zip(blocks.lines(team.rank), box.cells, strict=True)):
+        near = np.union1d(line - 1, line)
         near = np.unique(near % count) if axis in periodic else near[(near >= 0) & (near < count)]
         cubes.append(near if len(near) else np.arange(1))
     mesh, simplices = box.triangulation(cubes), math.factorial(box.dimension)
     indices = np.ix_(*mesh.lines)
-    owners = blocks.owners([each % n for each, n in zip(indices, blocks.counts, strict=True)])
+    owners = blocks.owners([index % n for index, n in zip(indices, blocks.counts, strict=True)])
     nodes = np.ravel_multi_index(indices, [count + 1 for count in box.cells]).ravel()
     firsts = simplices * np.ravel_multi_index(np.ix_(*cubes), box.cells)
     cells = np.add.outer(firsts, np.arange(simplices)).ravel()
     owners = owners.ravel().astype(np.int32)
     owned = owners == team.rank
-    patch = Patch(
+    patch = PatchMap(
         SplitShare(box.node_count, nodes, owned, team=team),
         SplitShare(box.cell_count, cells, owned[mesh.cells[:, 0]], team=team),
         owners,
@@ -102,49 +109,52 @@ def box_patch(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeshPatch(Triangulation):
-    """Of any other mesh. Its facets are those at an owned node."""
+    """A patch of a mesh that is not a box's. Its parts have only the facets at an owned node."""
 
     facets: Ints = field(kw_only=True)
-    """Those on the boundary."""
+    """The facets on the whole mesh's boundary that have an owned node."""
 
     @staticmethod
     def of(whole: Triangulation, team: Ranks) -> "MeshPatch":
-        """Rank-local. It reads the whole mesh a few megabytes at a time."""
+        """Cut out this rank's patch, reading the mesh a few megabytes at a time.
+
+        This is rank-local.
+        """
         step = 1 + len(whole.points) // (_SAMPLE_PER_RANK * team.size)
         sample = np.concatenate([run[::step].copy() for _, run in runs(whole.points)])
         owner_of = _bisection(sample, team.size)
-        is_own = np.concatenate([owner_of(run) == team.rank for _, run in runs(whole.points)])
+        is_owned = np.concatenate([owner_of(run) == team.rank for _, run in runs(whole.points)])
         numbers, rows = [], []
         for first, run in runs(whole.cells):
-            chosen = np.flatnonzero(is_own[run].any(axis=1))
+            chosen = np.flatnonzero(is_owned[run].any(axis=1))
             numbers.append(first + chosen)
             rows.append(run[chosen])
         cells, corners = np.concatenate(numbers), np.concatenate(rows)
         if not len(cells):
             cells, corners = np.arange(1), whole.cells[:1]
         nodes = np.unique(corners)
-        points, owned = whole.points[nodes], is_own[nodes]
+        points, owned = whole.points[nodes], is_owned[nodes]
         release(whole.points)
 
-        def own_facets(facets: Ints) -> Ints:
-            return np.searchsorted(nodes, facets[is_own[facets].any(axis=1)])
+        def local_facets(facets: Ints) -> Ints:
+            return np.searchsorted(nodes, facets[is_owned[facets].any(axis=1)])
 
-        def own_cells(region: Ints) -> Ints:
+        def local_cells(region: Ints) -> Ints:
             found = [np.intersect1d(cells, run, assume_unique=True) for _, run in runs(region)]
             return np.searchsorted(cells, np.concatenate([cells[:0], *found]))
 
-        patch = Patch(
+        patch = PatchMap(
             SplitShare(len(whole.points), nodes, owned, team=team),
-            SplitShare(len(whole.cells), cells, is_own[corners[:, 0]], team=team),
+            SplitShare(len(whole.cells), cells, is_owned[corners[:, 0]], team=team),
             owner_of(points),
             lambda: whole,
         )
         return MeshPatch(
             points,
             np.searchsorted(nodes, corners),
-            {name: own_facets(facets) for name, facets in whole.parts.items()},
-            facets=own_facets(whole.boundary_facets),
-            regions={name: own_cells(region) for name, region in whole.regions.items()},
+            {name: local_facets(facets) for name, facets in whole.parts.items()},
+            facets=local_facets(whole.boundary_facets),
+            regions={name: local_cells(region) for name, region in whole.regions.items()},
             patch=patch,
         )
 
@@ -166,7 +176,10 @@ class MeshPatch(Triangulation):
 
 
 def _bisection(sample: Floats, parts: int) -> Callable[[Floats], Ints]:
-    """From points to their parts, by cuts across the longest side that share the sample evenly."""
+    """Return a function that gives each point's part, by recursive coordinate bisection.
+
+    Each cut goes across the longest side, and divides the sample in proportion to the parts.
+    """
     if parts == 1 or not len(sample):
         return lambda points: np.zeros(len(points), np.int32)
     axis, lower = np.ptp(sample, axis=0).argmax(), parts // 2
@@ -175,8 +188,11 @@ def _bisection(sample: Floats, parts: int) -> Callable[[Floats], Ints]:
     first, second = _bisection(sample[below], lower), _bisection(sample[~below], parts - lower)
 
     def part_of(points: Floats) -> Ints:
-        found, own = np.empty(len(points), np.int32), points[:, axis] < cut
-        found[own], found[~own] = first(points[own]), lower + second(points[~own])
+        found, is_below = np.empty(len(points), np.int32), points[:, axis] < cut
+        found[is_below], found[~is_below] = (
+            first(points[is_below]),
+            lower + second(points[~is_below]),
+        )
         return found
 
     return part_of

@@ -19,7 +19,7 @@ _CHILDREN = {
 
 
 def refine(mesh: Triangulation) -> Triangulation:
-    """The mesh with 2^d cells in place of each. The old nodes come first, with their numbers.
+    """Return the mesh with 2^d cells in place of each. The old nodes keep their numbers.
 
     The domain stays the same: new nodes are not moved onto a curved boundary.
     """

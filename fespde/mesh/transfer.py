@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,11 +18,11 @@ _ROUND_OFF = 1e-11
 _REACH = 0.3
 
 
-class _Index:
-    """Search trees of a mesh's cells, by their centres. It holds no reference to the mesh."""
+class _CellIndex:
+    """Search trees of the centres of a mesh's cells. It holds no reference to the mesh."""
 
     def __init__(self, mesh: Triangulation) -> None:
-        self.centres = np.asarray(sum(mesh.points[each] for each in mesh.cells.T))
+        self.centres = np.asarray(sum(mesh.points[corner] for corner in mesh.cells.T))
         self.centres /= mesh.cells.shape[1]
         self._diameters = mesh.diameters
         # In units of the cells' mean extents, so that the cells of a thin strip are round.
@@ -33,21 +32,22 @@ class _Index:
         self.tree = _tree(self.centres / self.scale)
 
     @cached_property
-    def by_size(self) -> list[tuple[Ints, Any]]:
-        """A tree for each size of cell, or a large cell's reach would take in all small ones."""
+    def by_size(self) -> list[tuple[Ints, "scipy.spatial.KDTree"]]:
+        """The cells of each size, with a tree of their centres.
+
+        In one tree for all, a search as wide as a large cell would take in all the small ones.
+        """
         sizes = np.floor(np.log2(self._diameters))
         groups = (np.flatnonzero(sizes == size) for size in np.unique(sizes)[::-1])
         return [(members, _tree(self.centres[members])) for members in groups]
 
 
 # Callers ask for a large mesh's points piece by piece, and each piece would build the trees anew.
-_INDICES: WeakKeyDictionary[Triangulation, _Index] = WeakKeyDictionary()
+_INDICES: WeakKeyDictionary[Triangulation, _CellIndex] = WeakKeyDictionary()
 
 
-def _tree(points: Floats) -> Any:
-    from scipy.spatial import KDTree
-
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
+def _tree(points: Floats) -> "scipy.spatial.KDTree":
+    return scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def interpolation_matrix(mesh: Triangulation, points: Floats) -> "scipy.sparse.csr_array":
@@ -78,7 +78,7 @@ def locate(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
     if not np.isfinite(points).all():
         raise InputError("A point has a coordinate that is NaN or infinite. Remove it.", "points")
     if mesh not in _INDICES:
-        _INDICES[mesh] = _Index(mesh)
+        _INDICES[mesh] = _CellIndex(mesh)
     cells, weights, found = _among_nearest_centres(mesh, _INDICES[mesh], points)
     if not found.all():
         rest = ~found
@@ -88,7 +88,7 @@ def locate(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
 
 
 def locate_inside(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
-    """As `locate`, but a box has no curved boundary, so no point may lie outside it at all."""
+    """Locate points as `locate` does, but refuse any outside a box, which is not curved."""
     if points.shape[1] != mesh.ambient_dimension:
         raise InputError(
             f"a point has {points.shape[1]} coordinate(s), and the domain has "
@@ -107,20 +107,24 @@ def locate_inside(mesh: Triangulation, points: Floats) -> tuple[Ints, Floats]:
 
 
 def _among_nearest_centres(
-    mesh: Triangulation, index: _Index, points: Floats
+    mesh: Triangulation, index: _CellIndex, points: Floats
 ) -> tuple[Ints, Floats, np.ndarray]:
-    """The quick search, which finds most points. The others get a cell nearby."""
+    """Try the cells with the nearest centres, which finds most points quickly.
+
+    Returns the cells, the barycentric coordinates and whether each point was found. A point that
+    was not found gets a cell nearby.
+    """
     cells = np.zeros(len(points), dtype=np.int64)
     weights = np.zeros((len(points), mesh.dimension + 1))
     found = np.zeros(len(points), dtype=bool)
-    for ranks in ([1], [2, 3, 4], list(range(5, 13))):
-        missing = np.flatnonzero(~found) if ranks[-1] <= len(mesh.cells) else np.arange(0)
+    for neighbours in ([1], [2, 3, 4], list(range(5, 13))):
+        missing = np.flatnonzero(~found) if neighbours[-1] <= len(mesh.cells) else np.arange(0)
         for start in range(0, len(missing), _POINTS_AT_ONCE):
             which = missing[start : start + _POINTS_AT_ONCE]
-            candidates = index.tree.query(points[which] / index.scale, k=ranks)[1].ravel()
-            if ranks == [1]:
+            candidates = index.tree.query(points[which] / index.scale, k=neighbours)[1].ravel()
+            if neighbours == [1]:
                 cells[which] = candidates
-            which = np.repeat(which, len(ranks))
+            which = np.repeat(which, len(neighbours))
             trial, distances = _project(mesh.points[mesh.cells[candidates]], points[which])
             inside = trial.min(axis=1) >= -_ROUND_OFF
             inside &= distances <= _ROUND_OFF * mesh.diameters[candidates]
@@ -131,9 +135,9 @@ def _among_nearest_centres(
 
 
 def _nearest(
-    mesh: Triangulation, index: _Index, points: Floats, guesses: Ints
+    mesh: Triangulation, index: _CellIndex, points: Floats, guesses: Ints
 ) -> tuple[Ints, Floats]:
-    """The exhaustive search, through every cell that could be nearer than the guess."""
+    """Find each point's nearest cell, by trying every cell that could be nearer than the guess."""
     cells = guesses.copy()
     weights, distances = _nearest_in_simplex(mesh.points[mesh.cells[cells]], points)
     for members, tree in index.by_size:
@@ -162,7 +166,10 @@ def _nearest(
 
 
 def _project(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """Barycentric coordinates of each point's foot in its simplex's plane, and its distance."""
+    """Project each point onto its simplex's plane.
+
+    Returns the barycentric coordinates of the foot, and the distance to it.
+    """
     offsets = points - corners[:, 0]
     weights = np.zeros(corners.shape[:2])
     if corners.shape[1] > 1:
@@ -175,7 +182,10 @@ def _project(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
 
 
 def _nearest_in_simplex(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """The same for the nearest point of the simplex, which is the foot in one of its faces."""
+    """Find the point of each simplex that is nearest to the given one, by trying all its faces.
+
+    Returns its barycentric coordinates and the distance.
+    """
     weights = np.zeros(corners.shape[:2])
     distances = np.full(len(points), np.inf)
     for vertices in range(corners.shape[1], 0, -1):

@@ -22,33 +22,40 @@ _ON_A_SIDE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
-    """Where one rank's part of a split mesh lies in the whole."""
+class PatchMap:
+    """Where one rank's patch of a split mesh lies in the whole mesh."""
 
     nodes: SplitShare
     cells: SplitShare
     owners: Ints
-    """Each node's rank in the team."""
+    """The rank in the team that owns each node of the patch."""
     whole: Callable[[], "Triangulation"]
+    """Builds the whole mesh, which takes the memory that splitting saves."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Triangulation:
-    """Intervals, triangles or tetrahedra. Its node order is the results'.
+    """A mesh of intervals, triangles or tetrahedra. Results list their nodes in its order.
 
     With a `patch` it is one rank's part of a mesh. Its bounds, its cell size and its boundary are
-    then those of the whole domain.
+    then those of the whole domain. All its members are rank-local.
     """
 
     points: Floats
-    """Shape (nodes, d). Every point belongs to a cell."""
+    """The nodes' coordinates, shape (nodes, d). Every node belongs to a cell."""
     cells: Ints
-    """Shape (cells, vertices per cell), in either orientation."""
+    """The cells' nodes, shape (cells, vertices per cell), in either orientation."""
     parts: Mapping[str, Ints] = field(default_factory=dict)
-    """Facets, shape (facets, vertices per facet), by physical name and by tag written as text."""
+    """Groups of facets, by physical name and by tag written as text.
+
+    Each has shape (facets, vertices per facet).
+    """
     regions: Mapping[str, Ints] = field(default_factory=dict, kw_only=True)
-    """Cells' numbers in rising order, likewise. They are no part of the fingerprint."""
-    patch: Patch | None = field(default=None, kw_only=True)
+    """Groups of cells, named as the parts are.
+
+    Each lists its cells' numbers in rising order. They are no part of the fingerprint.
+    """
+    patch: PatchMap | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         kind = ("intervals", "triangles", "tetrahedra")[self.dimension - 1]
@@ -56,7 +63,7 @@ class Triangulation:
 
     @property
     def dimension(self) -> int:
-        """Of the cells: 2 for a surface in space."""
+        """The dimension of the cells, which is 2 for a surface in space."""
         return int(self.cells.shape[1]) - 1
 
     @property
@@ -81,10 +88,12 @@ class Triangulation:
 
     @property
     def node_share(self) -> Share:
+        """Which of the whole mesh's nodes this rank has, and which it owns."""
         return self.patch.nodes if self.patch else Share(len(self.points))
 
     @property
     def cell_share(self) -> Share:
+        """Which of the whole mesh's cells this rank has, and which it owns."""
         return self.patch.cells if self.patch else Share(len(self.cells))
 
     @property
@@ -94,20 +103,26 @@ class Triangulation:
 
     @property
     def whole(self) -> "Triangulation":
-        """Rank-local. For a patch that takes the memory which splitting saves."""
+        """The mesh of which this is a patch, or else itself.
+
+        It takes the memory that splitting saves.
+        """
         return self.patch.whole() if self.patch else self
 
     @property
     def unfolded(self) -> "Triangulation":
-        """The mesh with the same cells whose points give their shapes: itself, unless periodic."""
+        """The mesh with the same cells, in which no sides are joined.
+
+        It is this mesh itself unless that is periodic. Only its points give the cells' true shapes.
+        """
         return self
 
     def unfold(self, values: Floats) -> Floats:
-        """From dofs (paths, fields × nodes) to those of `unfolded`."""
+        """Turn nodal values, shape (paths, fields × nodes), into those on `unfolded`."""
         return values
 
     def fold(self, loads: Floats) -> Floats:
-        """From loads (nodes, …) on `unfolded` to those here."""
+        """Turn load vectors on `unfolded`, shape (nodes, …), into those on this mesh."""
         return loads
 
     @cached_property
@@ -122,7 +137,10 @@ class Triangulation:
 
     @cached_property
     def gradients(self) -> Floats:
-        """Of the barycentric coordinates, shape (cells, vertices, d); tangential on a surface."""
+        """The gradients of the barycentric coordinates, shape (cells, vertices, d).
+
+        On a surface they are tangential.
+        """
         return self._per_cell(barycentric_gradients)
 
     @cached_property
@@ -147,14 +165,14 @@ class Triangulation:
 
     @cached_property
     def boundary_facets(self) -> Ints:
-        """The facets of one cell only, shape (facets, vertices per facet)."""
+        """The facets that belong to only one cell, shape (facets, vertices per facet)."""
         compact = self.cells.astype(np.min_scalar_type(-len(self.points)))
         facets = faces(compact, self.dimension)
         return facets[occurs_once(facets)].astype(np.int64)
 
     @cached_property
     def boundary_nodes(self) -> Ints:
-        """In rising order; none on a closed surface."""
+        """The nodes on the boundary, in rising order. A closed surface has none."""
         return np.unique(self.boundary_facets)
 
     @cached_property
@@ -181,7 +199,7 @@ class Triangulation:
         return digest.hexdigest()[:32]
 
     def _per_cell(self, of_corners: Callable[[Floats], Floats]) -> Floats:
-        """A function of the corners' coordinates, in pieces that stay in the cache."""
+        """Apply a function to each cell's corners, in pieces that fit the processor's cache."""
         shape = of_corners(self.points[self.cells[:1]]).shape[1:]
         values = np.empty((len(self.cells), *shape))
         for start in range(0, len(self.cells), _CELLS_AT_ONCE):
@@ -191,7 +209,10 @@ class Triangulation:
 
 
 def barycentric_gradients(corners: Floats) -> Floats:
-    """For simplices of shape (simplices, vertices, d), their gradients in the same shape."""
+    """The gradients of the barycentric coordinates in simplices of shape (simplices, vertices, d).
+
+    The result has the same shape.
+    """
     frame = _frame(corners)
     normals = np.cross(frame[:, [1, 2, 0]], frame[:, [2, 0, 1]])
     volumes = np.einsum("cd,cd->c", frame[:, 0], normals[:, 0])
@@ -235,7 +256,10 @@ def faces(simplices: Ints, vertices: int) -> Ints:
 
 
 def set_keys(rows: Ints) -> Ints:
-    """One number a row, equal for rows that hold the same nodes. Comparable within one call."""
+    """Give each row a number, which is equal for rows that hold the same set of nodes.
+
+    Numbers from different calls cannot be compared.
+    """
     base = int(rows.max(initial=0)) + 1
     keys = np.zeros(len(rows), dtype=np.int64)
     for column in np.sort(rows, axis=1).T:
@@ -247,7 +271,7 @@ def set_keys(rows: Ints) -> Ints:
 
 
 def occurs_once(rows: Ints) -> Bools:
-    """Whether no other row holds the same nodes."""
+    """For each row, whether no other row holds the same set of nodes."""
     keys = set_keys(rows)
     order = np.argsort(keys)
     keys = keys[order]
@@ -258,12 +282,12 @@ def occurs_once(rows: Ints) -> Bools:
 
 
 def without_repeats(rows: Ints) -> Ints:
-    """The first row of each set of nodes, in the given order."""
+    """Keep the first row with each set of nodes, in the given order."""
     return rows[np.sort(np.unique(set_keys(rows), return_index=True)[1])]
 
 
 def is_among(rows: Ints, known: Ints) -> Bools:
-    """Whether some row of `known` holds the same nodes."""
+    """For each row, whether some row of `known` holds the same set of nodes."""
     keys = set_keys(np.concatenate([rows, known]))
     return np.isin(keys[: len(rows)], keys[len(rows) :])
 
@@ -272,7 +296,10 @@ _LARGEST_TAG = 2**24  # up to which single precision tells whole numbers apart
 
 
 def materials_of(mesh: Triangulation) -> Floats:
-    """Each cell's tag, or 0 if it has none. Raises InputError if that is ambiguous."""
+    """Each cell's tag, or 0 if it has none.
+
+    Raises InputError if no cell has one, or one has two.
+    """
     tags, tagged = np.zeros(len(mesh.cells)), np.zeros(len(mesh.cells), bool)
     numbered = {int(n): cells for n, cells in mesh.regions.items() if re.fullmatch(r"-?\d+", n)}
     if not numbered:
@@ -297,6 +324,7 @@ def materials_of(mesh: Triangulation) -> Floats:
 
 
 def regions_fingerprint(mesh: Triangulation) -> str:
+    """A hash of the mesh's regions, which its own fingerprint leaves out."""
     digest = hashlib.sha256()
     for name, cells in sorted(mesh.regions.items()):
         digest.update(repr((name, len(cells))).encode())

@@ -58,6 +58,7 @@ type Hdf5File = Any
 type Hdf5Group = Any
 type Hdf5Dataset = Any
 type MeshioMesh = Any
+type VtkReader = Any
 
 # Pictures
 type MatplotlibFigure = Any

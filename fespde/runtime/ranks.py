@@ -105,7 +105,7 @@ def _end_job(kind: type[BaseException], error: BaseException, trace: TracebackTy
 
 
 def turn_to_abort(rank: int) -> float:
-    """The seconds that a failed rank waits, so that of several only the lowest reports its error."""
+    """How many seconds a failed rank waits, so that of several only the lowest reports."""
     return 2.0 * min(rank, 5)
 
 

@@ -1,6 +1,7 @@
 """Checks of single arguments, with the messages that the API and case files share."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from enum import StrEnum
 from numbers import Integral, Real
@@ -56,8 +57,9 @@ def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> O
         raise InputError(f"{key} = {value!r} is not known. {advice}", key) from None
 
 
-def listed(values: object) -> list[object]:
+def listed[Entry](values: Sequence[Entry] | np.ndarray | Entry) -> list[Entry]:
     """Return a sequence as a list, and a single value as a list of one."""
     if isinstance(values, np.ndarray):
-        values = values.tolist()
-    return list(values) if isinstance(values, list | tuple | range) else [values]
+        return listed(values.tolist())
+    entries: Sequence = values if isinstance(values, list | tuple | range) else [values]
+    return list(entries)

@@ -36,11 +36,11 @@ _TENSOR_ORDERED = {"pixel": (2, [0, 1, 3, 2]), "voxel": (3, [0, 1, 3, 2, 4, 5, 7
 
 
 class MeshFault(Exception):
-    """Completes the sentence "The mesh file NAME ...", and says what to do."""
+    """A fault in a mesh file. Its message completes "The mesh file NAME ...", and gives the fix."""
 
 
 def unsupported(what: str, advice: str) -> MeshFault:
-    """For a sound file that cannot be used as it is."""
+    """The fault for a file that is sound, but cannot be used as it is."""
     return MeshFault(f"{what}, which is not supported. {advice}")
 
 
@@ -56,7 +56,10 @@ class Block:
 
     @staticmethod
     def of(kind: str, nodes: Ints, groups: Mapping[str, Ints | slice]) -> "Block":
-        """From meshio's name of a cell type. Every format lists a cell's corners first."""
+        """Make a block from meshio's name of a cell type.
+
+        Every format lists a cell's corners first.
+        """
         shape = _shape(kind)
         if shape in _TENSOR_ORDERED:
             dimension, order = _TENSOR_ORDERED[shape]
@@ -69,7 +72,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Contents:
-    """Points as the file has them, used or not, and cells of every dimension."""
+    """What a file holds: all its points, whether used or not, and cells of every dimension."""
 
     points: Floats
     blocks: Sequence[Block]
@@ -81,7 +84,7 @@ class Contents:
 
 
 def polygon_block(nodes: Ints) -> Block:
-    """For the formats whose faces may also be points or lines."""
+    """Make a block of faces, in a format where those may also be points or lines."""
     return Block.of({1: "vertex", 2: "line"}.get(nodes.shape[1], "polygon"), nodes, {})
 
 
@@ -128,13 +131,13 @@ def point_table(coordinates: ArrayLike) -> Floats:
 
 
 def dimension_of(kind: str) -> int:
-    """Of a cell type."""
+    """The dimension of a cell type, given by meshio's name."""
     shape = _shape(kind)
     return 2 if shape == "polygon" else (_SHAPES | _TENSOR_ORDERED)[shape][0]
 
 
 def node_count(kind: str) -> int:
-    """Of a cell type: 3 for "triangle", 6 for "triangle6"."""
+    """The number of nodes of a cell type: 3 for "triangle", and 6 for "triangle6"."""
     digits = re.search(r"\d+$", kind)
     return int(digits[0]) if digits else _SHAPES[kind][1]
 
@@ -148,6 +151,7 @@ def kind_with(kind: str, nodes: int) -> str:
 
 
 def _shape(kind: str) -> str:
+    """The shape of a cell type of any order. Raises a MeshFault if it cannot be cut up."""
     word = re.sub(r"^vtk_[a-z]+_|\d+$", "", kind.lower())
     shape = _OTHER_NAMES.get(word, word)
     if shape not in (*_SHAPES, *_TENSOR_ORDERED, "polygon"):
@@ -169,7 +173,7 @@ _MOST_CORNERS = 3000  # the time to split a polygon grows as their square
 
 
 def split_cells(corners: Ints, dimension: int, points: Floats) -> Ints:
-    """Simplices that fill the cells and meet those of their neighbours face to face."""
+    """Cut cells into simplices that meet those of their neighbours face to face."""
     if corners.shape[1] == dimension + 1:
         return corners
     if dimension == 2:
@@ -186,11 +190,12 @@ def split_cells(corners: Ints, dimension: int, points: Floats) -> Ints:
 
 
 def split_facets(corners: Ints) -> Ints:
-    """Facets as the simplices that `split_cells` makes of them."""
+    """Cut facets into the same simplices that `split_cells` makes of them."""
     return corners if corners.shape[1] <= 3 else _fan(corners, corners.argmin(axis=1))
 
 
 def _split_polygons(corners: Ints, points: Floats) -> Ints:
+    """Cut each polygon into a fan from a corner that sees all of it, or else into ears."""
     if corners.shape[1] > _MOST_CORNERS:
         raise unsupported(f"has a polygon of {corners.shape[1]} corners", "Mesh its inside first.")
     apex, sees_all = _best_apex(points[corners])
@@ -201,7 +206,7 @@ def _split_polygons(corners: Ints, points: Floats) -> Ints:
 
 
 def _ears(polygon: Ints, points: Floats) -> Ints:
-    """The triangles of a polygon that no corner sees the whole of, cut off one by one."""
+    """Cut ears off a polygon one by one. This is for one that no corner sees the whole of."""
     spatial = np.pad(points[polygon] - points[polygon[0]], [(0, 0), (0, 3 - points.shape[1])])
     normal = np.cross(spatial, np.roll(spatial, -1, axis=0)).sum(axis=0)
     round_off = 1e-12 * normal @ normal
@@ -237,7 +242,10 @@ def _fan(polygons: Ints, first: Ints, apex: Ints | None = None) -> Ints:
 
 
 def _best_apex(polygons: Floats) -> tuple[Ints, Bools]:
-    """The corner whose smallest triangle is largest, such as a dent, and whether that has area."""
+    """Find the corner of each polygon whose fan has the largest smallest triangle.
+
+    That is a dent, if there is one. The second value tells whether that triangle has an area.
+    """
     polygons = np.pad(polygons, [(0, 0), (0, 0), (0, 3 - polygons.shape[2])])
     smallest = []
     for first in range(polygons.shape[1]):

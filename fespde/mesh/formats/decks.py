@@ -32,7 +32,7 @@ _DEEPEST = 8
 def _with_includes(
     data: bytes, folder: Path, statement: re.Pattern[str], notes: list[str], depth: int = 0
 ) -> str:
-    """The text with each `statement` replaced by the file that its group names."""
+    """Decode a deck, and replace each `statement` by the file that the pattern's group names."""
 
     def included(found: re.Match[str]) -> str:
         name = found[1].strip().strip("\"'").replace("\\", "/")
@@ -58,17 +58,17 @@ type _Options = dict[str, str]
 
 @dataclass
 class _AbaqusPart:
-    """What is defined in one part, or outside all. Each numbers its nodes for itself."""
+    """What is defined in one *Part, or outside all of them. Each numbers its nodes for itself."""
 
     nodes: list[list[float]] = field(default_factory=list)
-    """A label and the coordinates."""
+    """Each row has a node's label, and then its coordinates."""
     elements: list[tuple[str, Ints]] = field(default_factory=list)
     sets: list[tuple[str, str, _Options, str | Ints]] = field(default_factory=list)
-    """NSET or ELSET, where it was defined, its options, and its lines or labels."""
+    """Each has NSET or ELSET, the part that defined it, its options, and its lines or labels."""
 
 
 def read_abaqus(data: bytes, folder: Path) -> Contents:
-    """Parts are the element sets of facets, and the node sets."""
+    """Read an Abaqus deck. Its element sets of facets and its node sets become the mesh's parts."""
     notes: list[str] = []
     text = _with_includes(data, folder, _ABAQUS_INCLUDE, notes)
     parts: dict[str, _AbaqusPart] = defaultdict(_AbaqusPart)
@@ -109,6 +109,7 @@ def read_abaqus(data: bytes, folder: Path) -> Contents:
 
 
 def _keywords(text: str) -> Iterator[tuple[str, _Options, str]]:
+    """Yield each keyword with its options and the lines that follow it."""
     _, *pieces = _KEYWORD.split(re.sub(r"\n[ \t]*\*\*.*", "", "\n" + text))
     for line, body in zip(pieces[::2], pieces[1::2], strict=True):
         keyword, *settings = line.split(",")
@@ -126,6 +127,7 @@ def _nodes(body: str, options: _Options) -> list[list[float]]:
 
 
 def _add_elements(part: _AbaqusPart, scope: str, options: _Options, body: str) -> None:
+    """Add the elements under one *Element keyword to the part, unless they have no shape."""
     name = options["TYPE"].upper()
     if not (kind := _kind_of(name)) or not body.strip():
         return
@@ -141,6 +143,7 @@ def _add_elements(part: _AbaqusPart, scope: str, options: _Options, body: str) -
 
 
 def _contents(part: _AbaqusPart, notes: list[str]) -> Contents:
+    """Turn the labels in a part's elements and sets into positions in its lists."""
     width = max(map(len, part.nodes), default=1)
     table = np.array([row + [0] * (width - len(row)) for row in part.nodes]).reshape(-1, width)
     labels, points = table[:, 0].astype(np.int64), table[:, 1:]
@@ -151,8 +154,8 @@ def _contents(part: _AbaqusPart, notes: list[str]) -> Contents:
     element_sets = _sets(part, "ELSET", element_labels)
     blocks = []
     for kind, rows in part.elements:
-        nodes, own = numbering.places(rows[:, 1:]), Labels(rows[:, 0])
-        places = {name: own.places(members) for name, members in element_sets.items()}
+        nodes, elements = numbering.places(rows[:, 1:]), Labels(rows[:, 0])
+        places = {name: elements.places(members) for name, members in element_sets.items()}
         groups = {name: found[found >= 0] for name, found in places.items()}
         nodes = _ends_first(nodes, points) if kind == "line3" else nodes
         blocks.append(Block.of(kind, nodes, {name: at for name, at in groups.items() if len(at)}))
@@ -214,7 +217,7 @@ _NO_SHAPE = re.compile("MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|D?GAP|DCOUP|JOI
 
 
 def _kind_of(name: str) -> str | None:
-    """meshio's name for the type, or None for a point mass, a spring and their like."""
+    """Return meshio's name for an Abaqus type, or None for a point mass, a spring and the like."""
     if _NO_SHAPE.match(name):
         return None
     for family, kinds in _FAMILIES.items():
@@ -226,7 +229,7 @@ def _kind_of(name: str) -> str | None:
 
 
 def _ends_first(nodes: Ints, points: Floats) -> Ints:
-    """Lines of three nodes with the middle one last. Abaqus has it second, and meshio third."""
+    """Put the middle node of three-node lines last. Abaqus writes it second, and meshio third."""
     first, second, third = points[nodes.T]
     middle_second = np.linalg.norm(third - first, axis=1) > np.linalg.norm(second - first, axis=1)
     return np.where(middle_second[:, None], nodes[:, [0, 2, 1]], nodes)
@@ -250,14 +253,17 @@ _BASIC_AXES = [0, 0, 0, 0, 0, 0, 1, 1, 0, 0]
 
 
 def read_nastran(data: bytes, folder: Path) -> Contents:
-    """Parts are the property numbers of the facets."""
+    """Read Nastran's bulk data, in small, large or free fields.
+
+    The property numbers of the facets become the mesh's parts.
+    """
     notes: list[str] = []
     text = _with_includes(data, folder, _NASTRAN_INCLUDE, notes).upper()
     bulk, end, _ = re.split(r"(?m)^ *BEGIN BULK.*", text, maxsplit=1)[-1].partition("\nENDDATA")
     if not end:
         raise MeshFault("is cut short: it has no ENDDATA. If it is whole, add that line.")
     labels, points, cells = [], [], []
-    used_systems, own_systems = set(), set()
+    used_systems, local_systems = set(), set()
     for name, *fields in _cards(bulk):
         if name in ("GRID", "GRDSET"):
             used_systems.add(int(fields[1] or 0))
@@ -268,8 +274,8 @@ def read_nastran(data: bytes, folder: Path) -> Contents:
             cells.append(_cell(name, fields))
         elif re.fullmatch("CORD[12][RCS]", name):
             if name != "CORD2R" or [_real(value) for value in fields[1:11]] != _BASIC_AXES:
-                own_systems.add(int(fields[0]))
-    if used_systems & own_systems:
+                local_systems.add(int(fields[0]))
+    if used_systems & local_systems:
         advice = "Export it with all nodes in the basic system."
         raise unsupported("has nodes in a coordinate system of their own", advice)
     numbering = Labels(np.array(labels))
@@ -282,7 +288,7 @@ def read_nastran(data: bytes, folder: Path) -> Contents:
 
 
 def _cell(name: str, fields: list[str]) -> tuple[str, list[int]]:
-    """A shape, and the property number followed by the nodes."""
+    """Return a card's shape, and a list of its property number and its nodes."""
     shape, most = _CARDS[name]
     nodes = fields[2 : 2 + most]
     if name in ("CTRAX6", "CTRIAX6"):  # which list their nodes in turn
@@ -317,5 +323,5 @@ def _cards(bulk: str) -> Iterator[list[str]]:
 
 
 def _real(field: str) -> float:
-    """Nastran may leave out the E: 1.5-3."""
+    """Read a real number, in which Nastran may leave out the E, as in 1.5-3."""
     return float(re.sub(r"(?<=[\d.])(?=[-+])", "E", field.replace("D", "E")) or 0)

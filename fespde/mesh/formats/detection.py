@@ -77,7 +77,10 @@ _FLUENT = (rb"\(12\s*\(0 +1 +0*[1-9a-fA-F]", rb"\((20|30)?13\s*\(0*[1-9a-fA-F]")
 
 
 def format_of(path: Path, data: bytes) -> str:
-    """The format's name, which is meshio's if meshio reads it. Raises a MeshFault for any other."""
+    """Return the name of the file's format, which is meshio's name where it has one.
+
+    Raises a MeshFault if the format is not supported.
+    """
     start = data[:4096]
     for name, beginning in _BEGINNINGS.items():
         if re.match(beginning, start):
@@ -92,6 +95,7 @@ def format_of(path: Path, data: bytes) -> str:
 
 
 def _by_suffix(path: Path, start: bytes) -> str:
+    """Tell the format by the suffix, and by the file's start where several formats share that."""
     from meshio import extension_to_filetypes
 
     suffix = path.suffix.lower()
@@ -169,7 +173,7 @@ def check_after_reading(data: bytes, format_name: str, contents: Contents) -> No
 
 
 def signs_of_a_cut(data: bytes, format_name: str, contents: Contents) -> Iterator[str]:
-    """Notes for the formats in which a cut file is still a valid one."""
+    """Yield notes on what suggests a cut, for the formats in which a cut file is still valid."""
     if format_name in _READ_BY_COUNT:
         cells = [b.corners for b in contents.blocks if b.dimension == _dimension(contents)]
         if any(len(without_repeats(rows)) < len(rows) for rows in cells):
@@ -207,7 +211,7 @@ def _is_thin(contents: Contents) -> bool:
 
 
 def _unused(contents: Contents) -> int:
-    """The nodes in no cell; none if cells are curved, since only their corners are kept."""
+    """Count the nodes in no cell. If cells are curved this gives 0, since only corners are kept."""
     if any(block.curved for block in contents.blocks):
         return 0
     listed = np.concatenate([[], *(block.corners.ravel() for block in contents.blocks)])

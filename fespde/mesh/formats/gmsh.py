@@ -25,7 +25,7 @@ from fespde.mesh.formats.numbers import (
     INT,
     BinaryNumbers,
     Labels,
-    Numbers,
+    NumberReader,
     TextNumbers,
     decoded,
     repeated,
@@ -40,7 +40,7 @@ _ENTITIES = ("entities", "partitionedentities")
 
 
 def read_gmsh(data: bytes) -> Contents:
-    """Each physical group is listed under its tag and, if it has one, its name."""
+    """Read a Gmsh file. Each physical group is listed under its tag and any name that it has."""
     file = _GmshFile(data)
     position = 0
     while start := _START.search(data, position):
@@ -56,7 +56,7 @@ def read_gmsh(data: bytes) -> Contents:
 
 
 class _GmshFile:
-    """What the sections have said so far."""
+    """Collects what the sections of a Gmsh file say, as they are read one by one."""
 
     def __init__(self, data: bytes) -> None:
         self.data = data
@@ -70,7 +70,7 @@ class _GmshFile:
         self.entity_elements: list[tuple[_Entity, str, Ints]] = []
 
     def read_section(self, title: bytes, start: int) -> int:
-        """The position after the section."""
+        """Read the section whose body begins at `start`, and return the position after its end."""
         name = title.decode().lower()
         end = re.compile(rb"(?i)\$End" + title + rb"\b").search(self.data, start)
         if not end:
@@ -103,6 +103,7 @@ class _GmshFile:
             self.names[int(dimension) if dimension else None, int(tag)] = decoded(name).strip('"')
 
     def _read_lists(self, name: str, body: bytes) -> None:
+        """Read a section of nodes, elements or entities, and check that nothing is left over."""
         count = 0
         if self.version < 4:  # the count is text in a binary file too
             line = _LINE.match(body)
@@ -115,7 +116,7 @@ class _GmshFile:
         elif body[numbers.position :].strip():
             raise ValueError("a list is longer than its count says")
 
-    def _read_numbers(self, name: str, numbers: Numbers, count: int) -> None:
+    def _read_numbers(self, name: str, numbers: NumberReader, count: int) -> None:
         self.has_elements |= name in _ELEMENTS
         if count < 0:
             raise ValueError("a list has no count")
@@ -136,6 +137,7 @@ class _GmshFile:
             self.tagged_elements += _version2_elements(numbers, count, self.version, binary)
 
     def blocks(self, numbering: Labels) -> Iterator[Block]:
+        """Yield the elements as blocks, each in its physical groups."""
         for kind, tags, labels in self.tagged_elements:
             dimension = dimension_of(kind)
             names = {tag: [name] for (d, tag), name in self.names.items() if d in (dimension, None)}
@@ -148,13 +150,13 @@ class _GmshFile:
 
 
 type _Elements = tuple[str, Ints, Ints]
-"""A kind of cell, each cell's physical tag (0 for none), and the labels of its nodes."""
+"""A run of elements: their type, their physical tags (0 for none), and their nodes' labels."""
 
 _NODE = [INT, DOUBLE, DOUBLE, DOUBLE]
 
 
-def _version2_nodes(numbers: Numbers, count: int, parametric: bool) -> tuple[Ints, Floats]:
-    """Labels and points."""
+def _version2_nodes(numbers: NumberReader, count: int, parametric: bool) -> tuple[Ints, Floats]:
+    """Read the labels and the coordinates of the nodes in formats 1 and 2."""
     runs = [numbers.rows(_NODE, 0 if parametric else count)]
     left = count - len(runs[0])
     while left:
@@ -169,9 +171,9 @@ def _version2_nodes(numbers: Numbers, count: int, parametric: bool) -> tuple[Int
 
 
 def _version2_elements(
-    numbers: Numbers, count: int, version: float, binary: bool
+    numbers: NumberReader, count: int, version: float, binary: bool
 ) -> Iterator[_Elements]:
-    """One item for each run of cells of one kind."""
+    """Read the elements in formats 1 and 2, and yield each run of one type."""
     read = _binary_run if binary else _text_run if version >= 2 else _first_version_run
     runs = []
     while count > 0:
@@ -182,7 +184,7 @@ def _version2_elements(
         yield kind, np.concatenate(tags), np.concatenate(labels)
 
 
-def _first_version_run(numbers: Numbers, most: int) -> _Elements:
+def _first_version_run(numbers: NumberReader, most: int) -> _Elements:
     kind = _kind_of(numbers.upcoming([INT] * 2)[1])
     rows = numbers.alike([INT] * (5 + node_count(kind)), [1], most)
     if (rows[:, 4] != node_count(kind)).any():
@@ -190,14 +192,14 @@ def _first_version_run(numbers: Numbers, most: int) -> _Elements:
     return kind, rows[:, 2], rows[:, 5:]
 
 
-def _text_run(numbers: Numbers, most: int) -> _Elements:
+def _text_run(numbers: NumberReader, most: int) -> _Elements:
     _, code, tags = numbers.upcoming([INT] * 3)
     kind = _kind_of(code)
     rows = numbers.alike(repeated(INT, tags) + [INT] * (3 + node_count(kind)), [1, 2], most)
     return _split(kind, rows[:, 3:], tags)
 
 
-def _binary_run(numbers: Numbers, most: int) -> _Elements:
+def _binary_run(numbers: NumberReader, most: int) -> _Elements:
     code, count, tags = numbers.upcoming([INT] * 3)
     kind = _kind_of(code)
     element = repeated(INT, tags) + [INT] * (1 + node_count(kind))
@@ -212,21 +214,21 @@ def _split(kind: str, rows: Ints, tags: int) -> _Elements:
 
 
 type _Entity = tuple[int, int]
-"""A dimension and a tag."""
+"""A piece of the geometry, given by its dimension and its tag."""
 
 
 @dataclass(frozen=True)
 class _Version4Section:
-    """The numbers of one section."""
+    """Reads the numbers of one section in format 4.0 or 4.1."""
 
-    numbers: Numbers
+    numbers: NumberReader
     size: str
     """The kind of number that counts are."""
     early: bool
     """Whether the format is 4.0, which has a tag before its dimension and shorter headers."""
 
     def physical_tags(self, partitioned: bool) -> dict[_Entity, list[int]]:
-        """From $Entities or $PartitionedEntities."""
+        """Read each entity's physical tags from $Entities or $PartitionedEntities."""
         if partitioned:
             _, ghosts = self._sizes(2)
             self.numbers.ints(2 * ghosts)
@@ -247,7 +249,7 @@ class _Version4Section:
         return physical_tags
 
     def nodes(self) -> Iterator[tuple[Ints, Floats]]:
-        """Labels and points, entity by entity."""
+        """Yield the labels and the coordinates of each entity's nodes."""
         for (dimension, _), parametric, count in self._blocks():
             coordinates = [DOUBLE] * 3 + repeated(DOUBLE, dimension * parametric)
             if self.early:
@@ -258,7 +260,7 @@ class _Version4Section:
                 yield labels, self.numbers.rows(coordinates, count)[:, :3]
 
     def elements(self) -> Iterator[tuple[_Entity, str, Ints]]:
-        """Each entity's cells of one kind, by the labels of their nodes."""
+        """Yield each entity with the type of its elements and the labels of their nodes."""
         for entity, code, count in self._blocks():
             kind = _kind_of(code)
             row = [INT if self.early else self.size] * (1 + node_count(kind))
@@ -291,7 +293,7 @@ _KINDS = {
 
 
 def _kind_of(code: int) -> str:
-    """meshio's name for the type."""
+    """Return meshio's name for the type of element that has this number in Gmsh."""
     from meshio.gmsh import gmsh_to_meshio_type
 
     if kind := gmsh_to_meshio_type.get(code) or _KINDS.get(code):

@@ -14,18 +14,22 @@ INT, DOUBLE = "i4", "f8"
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"eE")
 
 
-class Numbers(ABC):
-    """Read front to back, in rows. A row's `kinds` are NumPy's codes, such as "i4" and "f8"."""
+class NumberReader(ABC):
+    """Reads a file's numbers from front to back, in rows.
+
+    The `kinds` of a row are NumPy's codes for its numbers, such as "i4" and "f8".
+    """
 
     @abstractmethod
     def peek(self, kinds: Sequence[str], most: int) -> np.ndarray:
-        """The next rows, or as many as are left, without taking them."""
+        """Return the next `most` rows, or as many as are left, without taking them."""
 
     @abstractmethod
-    def _advance(self, kinds: Sequence[str], rows: np.ndarray) -> None: ...
+    def _advance(self, kinds: Sequence[str], rows: np.ndarray) -> None:
+        """Move past these rows, which `peek` has returned."""
 
     def rows(self, kinds: Sequence[str], count: int) -> np.ndarray:
-        """Shape (count, len(kinds)); integers if all the kinds are."""
+        """Take `count` rows, shape (count, len(kinds)). They are integers if all the kinds are."""
         if count < 0:
             raise ValueError("a count is negative")
         rows = self.peek(kinds, int(count))
@@ -36,13 +40,14 @@ class Numbers(ABC):
         return rows.astype(np.int64 if whole else float, copy=False)
 
     def take(self, kind: str, count: int) -> np.ndarray:
+        """Take `count` numbers of one kind."""
         return self.rows([kind], count)[:, 0]
 
     def ints(self, count: int) -> list[int]:
         return self.take(INT, count).tolist()
 
     def upcoming(self, kinds: Sequence[str]) -> list[int]:
-        """The next row as integers, without taking it."""
+        """Return the next row as integers, without taking it."""
         rows = self.peek(kinds, 1)
         if not len(rows):
             raise EOFError("a list ends before its last number")
@@ -59,8 +64,8 @@ class Numbers(ABC):
             window *= 8
 
 
-class TextNumbers(Numbers):
-    """Numbers between white space, however they are spread over lines."""
+class TextNumbers(NumberReader):
+    """Reads numbers that are separated by white space, however they are spread over lines."""
 
     def __init__(self, text: bytes) -> None:
         self.position = 0
@@ -92,8 +97,8 @@ class TextNumbers(Numbers):
             raise ValueError("a list is longer than its count says")
 
 
-class BinaryNumbers(Numbers):
-    """From a position in `data`, with the byte order "<" or ">"."""
+class BinaryNumbers(NumberReader):
+    """Reads binary numbers from a position in `data` on, in the byte order "<" or ">"."""
 
     def __init__(self, data: bytes, position: int, order: str) -> None:
         self.data, self.position, self.order = data, position, order
@@ -126,7 +131,7 @@ def repeated(kind: str, count: int) -> list[str]:
 
 
 def without_comments(data: bytes) -> bytes:
-    """Without what follows # on a line, and without the marks that Windows' editors add."""
+    """Remove what follows # on each line, and the marks that editors on Windows add."""
     return re.sub(rb"#[^\n]*", b"", data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a"))
 
 
@@ -136,7 +141,7 @@ def filled_lines(text: bytes) -> Iterator[list[bytes]]:
 
 
 def decoded(name: bytes) -> str:
-    """A name, in UTF-8 if it can be and else in Latin-1."""
+    """Decode a name as UTF-8 if that is possible, and else as Latin-1."""
     try:
         return name.decode()
     except UnicodeDecodeError:
@@ -144,7 +149,7 @@ def decoded(name: bytes) -> str:
 
 
 class Labels:
-    """The numbers by which a file refers to its nodes. Of a repeated one, the last holds."""
+    """The numbers by which a file refers to its nodes. If one is repeated, the last counts."""
 
     def __init__(self, labels: Ints) -> None:
         if not len(labels):
@@ -153,6 +158,6 @@ class Labels:
         self.rising = labels[self.order]
 
     def places(self, labels: Ints) -> Ints:
-        """Where each is in the file's list, or -1."""
+        """The position of each label in the file's list, or −1 if it is not there."""
         found = np.searchsorted(self.rising, labels, side="right") - 1
         return np.where(self.rising[found] == labels, self.order[found], -1)

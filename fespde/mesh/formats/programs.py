@@ -68,7 +68,7 @@ _MEDIT_NOT_NEEDED = re.compile(
 
 
 def read_medit(data: bytes) -> Contents:
-    """Parts are the references of the facets."""
+    """Read Medit's text format. The references of the facets become the mesh's parts."""
     _, *pieces = _MEDIT_KEYWORD.split(_MEDIT_WITH_TEXT.sub(b"", without_comments(data)))
     version, dimension = 2, 3
     points, blocks, notes = None, [], []
@@ -102,6 +102,7 @@ def read_medit(data: bytes) -> Contents:
 
 
 def _passed_over(title: str, body: bytes) -> list[str]:
+    """Return the notes on a section that is not read, or raise if the mesh needs it."""
     keyword = title.lower()
     if _MEDIT_NOT_NEEDED.match(keyword):
         return []
@@ -127,7 +128,10 @@ _MFEM_CONVERT = "Write it with MFEM's Mesh::PrintVTU, and give that file."
 
 
 def read_mfem(data: bytes) -> Contents:
-    """Parts are the boundary attributes, and the named sets of them."""
+    """Read a conforming MFEM mesh.
+
+    Its boundary attributes and their named sets become the parts.
+    """
     header, *pieces = _MFEM_SECTION.split(without_comments(data))
     sections = dict(zip(map(bytes.decode, pieces[::2]), pieces[1::2], strict=True))
     _check_mfem_variant(header, sections)
@@ -153,6 +157,7 @@ def read_mfem(data: bytes) -> Contents:
 
 
 def _check_mfem_variant(header: bytes, sections: dict[str, bytes]) -> None:
+    """Raise a MeshFault for the kinds of MFEM mesh that cannot be used."""
     if b"NURBS" in header:
         raise unsupported("is an MFEM mesh of NURBS", _MFEM_CONVERT)
     if b"INLINE" in header:
@@ -168,6 +173,7 @@ def _check_mfem_variant(header: bytes, sections: dict[str, bytes]) -> None:
 
 
 def _mfem_names(body: bytes) -> dict[int, list[str]]:
+    """The names of the attribute sets that each attribute is in."""
     names = defaultdict(list)
     for name, tags in re.findall(rb'"([^"\n]*)"\s+\d+([\d\s]*)', body):
         for tag in tags.split():
@@ -208,7 +214,7 @@ def _curved_points(body: bytes, vertices: int, cells: list[Block]) -> tuple[Floa
 
 
 def _inner_nodes(cells: list[Block], n: int) -> int:
-    """How many nodes are not vertices, with n inside each edge. It shows a list that is cut."""
+    """Count the nodes that are not vertices, with n inside each edge. This reveals a cut list."""
     in_solid = {4: n * (n - 1) * (n - 2) // 6, 5: n**3, 6: n * n * (n - 1) // 2, 8: n**3}
     in_face = {2: n, 3: n * (n - 1) // 2, 4: n * n}
     total, shared = 0, defaultdict(list)
@@ -227,7 +233,7 @@ _SIMPLICES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
 
 
 def read_freefem(data: bytes) -> Contents:
-    """Parts are the labels of the facets."""
+    """Read what FreeFEM's `savemesh` writes. The labels of the facets become the mesh's parts."""
     numbers = TextNumbers(data)
     nodes, cells, facets = numbers.ints(3)
     # Only the lengths of the lines tell a plane mesh from a curve, a surface or a solid.
@@ -250,7 +256,7 @@ _TETGEN_KINDS = {3: "triangle", 6: "triangle6", 4: "tetra", 10: "tetra10"}
 
 
 def read_tetgen(path: Path) -> Contents:
-    """Given either file of the pair."""
+    """Read the .node and .ele files of Triangle or TetGen, given either of the two."""
     numbers = _tetgen_numbers(path.with_suffix(".node"))
     count, axes, attributes, markers = numbers.ints(4)
     nodes = numbers.rows([INT, *repeated(DOUBLE, axes + attributes + markers)], count)
@@ -278,7 +284,7 @@ _DOLFIN_KINDS = {"interval": "line", "triangle": "triangle", "tetrahedron": "tet
 
 
 def read_dolfin_xml(data: bytes) -> Contents:
-    """The vertices and the cells; markers are not read."""
+    """Read the vertices and the cells of DOLFIN's XML format. Markers are not read."""
     mesh = next(ElementTree.fromstring(data.lstrip()).iter("mesh"), None)
     if mesh is None:
         raise MeshFault("holds no <mesh>. Give the file of the mesh, not one of markers or values.")

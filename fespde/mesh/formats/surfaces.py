@@ -16,7 +16,7 @@ import numpy as np
 from fespde.mesh.formats.contents import Block, Contents, polygon_block, unsupported
 from fespde.mesh.formats.numbers import (
     BinaryNumbers,
-    Numbers,
+    NumberReader,
     TextNumbers,
     filled_lines,
     repeated,
@@ -38,6 +38,8 @@ _BYTE_ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian":
 
 @dataclass(frozen=True)
 class _PlyElement:
+    """One list that a PLY header announces, such as that of the vertices."""
+
     name: str
     count: int
     properties: dict[str, list[str]] = field(default_factory=dict)
@@ -45,7 +47,7 @@ class _PlyElement:
 
 
 def read_ply(data: bytes) -> Contents:
-    """The vertices and the faces."""
+    """Read the vertices and the faces of a PLY file, as text or in binary."""
     end = re.search(rb"[\r\n][ \t]*end_header[ \t]*(\r\n|\n|\r)", data)
     if not end:
         raise EOFError("it has no end_header")
@@ -74,6 +76,7 @@ def read_ply(data: bytes) -> Contents:
 
 
 def _ply_header(text: bytes) -> tuple[str | None, list[_PlyElement]]:
+    """Return the byte order, which is None for text, and the lists that are announced."""
     order, elements = None, []
     for word, *rest in ([word.decode("latin-1") for word in line] for line in filled_lines(text)):
         if word == "format":
@@ -86,7 +89,7 @@ def _ply_header(text: bytes) -> tuple[str | None, list[_PlyElement]]:
     return order, elements
 
 
-def _ply_runs(numbers: Numbers, element: _PlyElement) -> Iterator[dict[str, np.ndarray]]:
+def _ply_runs(numbers: NumberReader, element: _PlyElement) -> Iterator[dict[str, np.ndarray]]:
     """The properties, for each run of rows whose lists have the same lengths."""
     left = element.count if element.properties else 0
     while left > 0:
@@ -106,7 +109,7 @@ def _ply_runs(numbers: Numbers, element: _PlyElement) -> Iterator[dict[str, np.n
 
 
 def read_obj(data: bytes) -> Contents:
-    """The faces or, if there are none, the lines."""
+    """Read the faces of an OBJ file or, if it has none, its lines."""
     points: list[list[float]] = []
     faces: list[list[int]] = []
     lines: list[tuple[int, int]] = []
@@ -130,7 +133,7 @@ def read_obj(data: bytes) -> Contents:
 
 
 def read_off(data: bytes) -> Contents:
-    """Colours, normals and texture coordinates are passed over."""
+    """Read an OFF file. Colours, normals and texture coordinates are passed over."""
     text = without_comments(data)
     header = re.match(rb"\s*(?:(?:ST)?C?N?(4?n?)OFF)?[ \t]*(BINARY)?", text)
     assert header  # all of it is optional
@@ -156,6 +159,7 @@ def read_off(data: bytes) -> Contents:
 
 
 def _counted(row: list[bytes]) -> list[int]:
+    """Read an OFF face, whose first number counts its corners."""
     count = int(row[0])
     if not 0 < count < len(row):
         raise EOFError("a face lacks a corner")
@@ -174,7 +178,7 @@ _TRIANGLE = re.compile(rb"\(\s*\(([^()]*)\)\s*\)")
 
 
 def read_wkt(data: bytes) -> Contents:
-    """Corners at the same place are one node."""
+    """Read a TIN in well-known text. Corners at the same place become one node."""
     if re.match(rb"\s*(MULTI|POLY|LINE|POINT|GEOMETRY)", data):
         raise unsupported("is well-known text other than a TIN", "Triangulate it first.")
     if not re.fullmatch(rb"\s*TIN\s*Z?\s*\([\s,]*\)\s*", _TRIANGLE.sub(b"", data)):

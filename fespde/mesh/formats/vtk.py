@@ -35,7 +35,7 @@ _BYTES_A_GRID_NODE = 2000
 
 
 def read_vtk(path: Path, data: bytes) -> Contents:
-    """Parts come from the first array of whole numbers on the cells."""
+    """Read a VTK file. The first array of whole numbers on its cells gives the groups."""
     is_xml = b"<VTKFile" in data[:4096]
     if is_xml and b"</VTKFile" not in data[-4096:]:
         raise EOFError("it has no </VTKFile>")
@@ -59,7 +59,7 @@ def read_vtk(path: Path, data: bytes) -> Contents:
 
 
 def _grid_nodes(data: bytes) -> int:
-    """Of a structured grid, which a few bytes can make as large as they like."""
+    """Count the nodes of a structured grid, which a few bytes can make as large as they like."""
     found = _GRID_SIZE.search(data[:4096])
     if not found:
         return 0
@@ -72,7 +72,7 @@ def _grid_nodes(data: bytes) -> int:
 
 
 def _by_meshio(path: Path, data: bytes, is_xml: bool) -> Contents | None:
-    """None if meshio fails, or leaves out cells of a type that it does not know."""
+    """Read with meshio. Return None if it fails, or leaves out cells of a type that it lacks."""
     listed = {name: text.split() for name, text in _CONNECTIVITY.findall(data) if text.strip()}
     if len(listed) == 2 and len(listed[b"connectivity"]) != int(listed[b"offsets"][-1]):
         raise ValueError("its lists of cells disagree in length")
@@ -86,6 +86,7 @@ def _by_meshio(path: Path, data: bytes, is_xml: bool) -> Contents | None:
 
 
 def _by_vtk(path: Path, allowed_bytes: int, seconds: float) -> Contents:
+    """Read with VTK, in a process that is limited in memory and in time."""
     program = Path(__file__).with_name("vtk_process.py")
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder) / "mesh.npz"
@@ -111,6 +112,7 @@ def _by_vtk(path: Path, allowed_bytes: int, seconds: float) -> Contents:
 
 
 def _complaint(output: str) -> Exception:
+    """Turn what that process wrote to stderr into an exception."""
     if missing := re.search(r"(?m)^(?:ModuleNotFound|Import)Error: .*", output):
         return MeshFault(f"needs VTK to be read ({missing[0]}): pip install vtk")
     # VTK's first line is its own source file's, and the next may begin with an object's address.
@@ -119,7 +121,10 @@ def _complaint(output: str) -> Exception:
 
 
 def _joined(contents: Contents) -> Contents:
-    """Pieces, as a parallel run writes them, each repeat the nodes at their seams."""
+    """Merge nodes at the same place.
+
+    The pieces of a parallel run each repeat those at the seams.
+    """
     _, first, place = np.unique(contents.points + 0, axis=0, return_index=True, return_inverse=True)
     if any(block.corners.min(initial=0) < 0 for block in contents.blocks):
         raise ValueError("a cell has a node with a negative number")
@@ -149,7 +154,7 @@ _NODES = {1: 1, 3: 2, 5: 3, 8: 4, 9: 4, 10: 4, 11: 8, 12: 8, 13: 6, 14: 5}
 
 
 def _blocks_of(types: Ints, offsets: Ints, nodes: Ints, tags: Ints | None) -> Iterator[Block]:
-    """One for each run of cells of one type and size."""
+    """Yield a block for each run of VTK's cells of one type and size."""
     sizes = np.diff(offsets)
     if len(sizes) != len(types) or sizes.min() < 0 or offsets[-1] != len(nodes):
         raise ValueError("its lists of cells disagree in length")
@@ -166,7 +171,10 @@ def _blocks_of(types: Ints, offsets: Ints, nodes: Ints, tags: Ints | None) -> It
 
 
 def _plain(code: int, rows: Ints) -> tuple[str, Ints, Ints]:
-    """A shape, the cells with chains taken apart, and the row that each came from."""
+    """Take polylines and strips apart.
+
+    Returns the shape, the cells, and the row that each cell came from.
+    """
     if code in _SHAPES:
         return _SHAPES[code], rows, np.arange(len(rows))
     if code not in (_POLYLINE, _STRIP):

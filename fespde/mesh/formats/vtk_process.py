@@ -9,14 +9,19 @@ import re
 import resource
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import psutil
 
+if TYPE_CHECKING:
+    from fespde.runtime.foreign import VtkReader
+
 
 def convert(source: str, target: str, allowed_bytes: int) -> None:
-    """Exit with VTK's complaint if it has one: it would go on with what it could read."""
+    """Save the arrays of `source` as `target`. If VTK complains, exit with its words, since it
+    would go on with what it could read.
+    """
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
@@ -55,7 +60,8 @@ def convert(source: str, target: str, allowed_bytes: int) -> None:
     np.savez(target, **{name: vtk_to_numpy(array) for name, array in arrays.items()})
 
 
-def _reader(source: str) -> Any:
+def _reader(source: str) -> "VtkReader":
+    """Set up VTK's reader for the file, which may be XML or legacy."""
     with open(source, "rb") as file:
         start = file.read(4096)
     if b"<VTKFile" in start:

@@ -38,7 +38,7 @@ def read_xdmf(path: Path) -> Contents:
 
 
 def grids_of(path: Path) -> tuple[list[Element], Element]:
-    """Those grids, and their points."""
+    """Return the first grid and those that borrow its points, and the element with those points."""
     root = ElementTree.parse(path).getroot()
     _normalise(root)
     for item in root.iter("DataItem"):
@@ -59,7 +59,7 @@ def grids_of(path: Path) -> tuple[list[Element], Element]:
 
 
 def _beside(path: Path, reference: str, has_dataset: bool) -> str:
-    """A reference to the file of heavy data that holds from any folder."""
+    """Make a reference to the file of heavy data absolute, so that it is valid from any folder."""
     name, _, dataset = reference.rpartition(":") if has_dataset else (reference, "", "")
     data = path.absolute().parent / name
     if not data.is_file():
@@ -157,6 +157,7 @@ def _normalise(root: Element) -> None:
 
 
 def _resolve(item: Element, root: Element) -> None:
+    """Replace a data item that refers to another by a copy of that one."""
     reference = item.get("Reference")
     if reference:
         path = ((item.text or "") if reference == "XML" else reference).strip()
@@ -166,12 +167,14 @@ def _resolve(item: Element, root: Element) -> None:
 
 
 def _is_unreadable(child: Element) -> bool:
+    """Whether a grid's child is free text, or an attribute that is made from several arrays."""
     if child.tag == "Information":
         return not (child.text or "").lstrip().startswith("<main")  # meshio's names for tags
     return child.tag == "Attribute" and (len(child) != 1 or len(child[0]) > 0)
 
 
 def _normalise_list(holder: Element) -> None:
+    """Give a topology or a geometry its type and its full shape, or refuse it if it is implicit."""
     key = f"{holder.tag}Type"
     default = "XYZ" if holder.tag == "Geometry" else ""
     kind = holder.attrib.pop("Type", holder.get(key, default))
