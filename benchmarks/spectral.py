@@ -27,6 +27,7 @@ from fespde.noise.brownian import BrownianPaths
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.spectral.discretisation import Galerkin
+from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
@@ -91,7 +92,7 @@ def transform_operations(modes: tuple[int, ...], points: tuple[int, ...]) -> flo
 
 
 def with_fespde(space: Galerkin, scheme: str) -> Side:
-    stepper = Stepper(space, Stepping(1.0, round(1 / STEP_SIZE), NAMED[scheme]))
+    stepper = Stepper(space, Stepping(TimeGrid(1.0, round(1 / STEP_SIZE)), NAMED[scheme]))
     paths, iterations = range(stepper.batch_size), [0.0]
     initial, noise = space.initial(1, paths), BrownianPaths(1, space.modes, STEP_SIZE)
 

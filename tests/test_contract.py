@@ -14,11 +14,12 @@ from fespde.errors import StepFailure
 from fespde.expressions.coefficient import Context
 from fespde.results.case import checked_space
 from fespde.runtime.ranks import Ranks
+from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 
-STEPPING = Stepping(t_end=0.25, steps=4)
+STEPPING = Stepping(TimeGrid(0.25, 4))
 RUN = {"t_end": 0.25, "steps": 4, "seed": 1}
 PATHS = 11
 
@@ -39,7 +40,9 @@ class Method:
 
     def increments(self, paths):
         """Shape (steps, modes, paths)."""
-        drawn = normal_increments(paths, STEPPING.steps, self.discretisation.modes, STEPPING.t_end)
+        drawn = normal_increments(
+            paths, STEPPING.grid.steps, self.discretisation.modes, STEPPING.grid.end
+        )
         return np.ascontiguousarray(drawn.transpose(1, 2, 0))
 
     def solve(self, **options):
@@ -135,7 +138,9 @@ def test_a_huge_path_is_solved_and_hides_no_other(method):
 
 
 def test_a_failure_names_the_position_of_its_path(method):
-    stepper = Stepper(method.discretisation, Stepping(0.25, 4, newton=fs.Newton(max_iterations=1)))
+    stepper = Stepper(
+        method.discretisation, Stepping(TimeGrid(0.25, 4), newton=fs.Newton(max_iterations=1))
+    )
     initial = method.discretisation.initial(1, range(PATHS))
     initial[np.arange(PATHS) != 9] = 0
     with pytest.raises(StepFailure, match="max_iterations") as caught:
@@ -144,7 +149,7 @@ def test_a_failure_names_the_position_of_its_path(method):
 
 
 def test_a_blow_up_under_a_cheap_scheme_stays_in_its_path(method):
-    stepper = Stepper(method.discretisation, Stepping(0.25, 4, method.cheap_scheme))
+    stepper = Stepper(method.discretisation, Stepping(TimeGrid(0.25, 4), method.cheap_scheme))
     initial, increments = method.discretisation.initial(1, range(PATHS)), method.increments(PATHS)
     calm = advanced(stepper.start(initial), increments)
     initial[4] *= 1e40

@@ -98,7 +98,7 @@ def _run_arguments(case: Case, options: Namespace, ranks: Ranks, ending: str) ->
     with ranks.together():
         arguments = {"keep_paths": _KEPT_PATHS, **case.sampling(), **case.arguments("output")}
         start = _start(case)
-    steps = _stepping(case, start).steps
+    steps = _stepping(case, start).grid.steps
     if "times" not in arguments:
         arguments.setdefault("frames", min(_FRAMES, steps))
     return arguments | _shared_arguments(case, options, ending) | {"start": start}
@@ -158,7 +158,7 @@ def check(options: Namespace, ranks: Ranks) -> None:
     _refuse_sampling(case, "start")
     stepping = _stepping(case, None)
     with case.document.blame(*_TABLES), ranks.together():
-        t_end, steps, scheme = stepping.t_end, stepping.steps, stepping.scheme
+        t_end, steps, scheme = stepping.grid.end, stepping.grid.steps, stepping.scheme
         print(fs.check(case.equation, case.space, t_end=t_end, steps=steps, scheme=scheme))
 
 

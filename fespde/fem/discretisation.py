@@ -129,11 +129,11 @@ class P1:
         return values.reshape(len(paths), -1)
 
     def engine(self, stepping: Stepping) -> Engine:
-        rate = cache(partial(growth_rate, self.equation, self.mesh.bounds, stepping.t_end))
+        rate = cache(partial(growth_rate, self.equation, self.mesh.bounds, stepping.grid.end))
         problem, sources = self._resolved
         if self._advises:
             self._advises = False
-            warn_of_narrow_coefficients(problem, stepping.t_end)
+            warn_of_narrow_coefficients(problem, stepping.grid.end)
         engine = self._engine(problem, stepping, rate)
         engine = WithSources(engine, sources) if sources else engine
         if not self._integrals:

@@ -1,4 +1,4 @@
-/* Standard Brownian motion on the dyadic intervals; compiled after philox.h.
+/* Standard Brownian motion on the dyadic intervals. This file is compiled after philox.h.
  *
  * The half-line is tiled by the roots [0,1], [1,2], [2,4], [4,8], ... A root's counter gives its
  * increment and the deviation of its midpoint; any interval's counter gives the deviations of its
@@ -6,11 +6,12 @@
 
 typedef struct {
   double start, length;
-  uint64_t index; /* start / length */
-  int scale;      /* log2 length */
+  uint64_t index; /* This is start / length. */
+  int scale;      /* The length is 2^scale. */
 } interval;
 
-/* GROUP x LANES motions, one for each pair of mode and path, and where their increments go. */
+/* A motion is one mode on one path. The motions are made GROUP x LANES at a time, and this struct
+ * says which they are and where their increments go. */
 #define GROUP (LANES < 8 ? 8 : 4)
 #define EACH EACH_OF(GROUP)
 
@@ -21,9 +22,10 @@ typedef struct {
   uint64_t first, steps;
   double *out, factor;
   int64_t stride;
-  const int64_t *numbers; /* of the modes, if they are not the first ones */
+  const int64_t *mode_numbers; /* This is NULL if the modes are the first ones. */
 } motions;
 
+/* Draw the pair of normal numbers that belongs to an interval, for each motion. */
 static void draw(const motions *m, interval i, uint64_t purpose, vec *first, vec *second) {
   word zero = {0}, low = zero + (i.index & LOW);
   word high = zero + (i.index >> 32 | (uint64_t)(i.scale + 1024) << 21);
@@ -42,7 +44,8 @@ INLINE interval next_root(interval i) {
   return i.index ? (interval){2 * i.start, 2 * i.length, 1, i.scale + 1} : (interval){1, 1, 1, 0};
 }
 
-/* The increments over the halves: a Brownian bridge has variance length / 4 at its middle. */
+/* Split an increment into those over the two halves. A Brownian bridge has variance
+ * length / 4 at its middle. */
 INLINE void split(interval i, const vec *increment, const vec *normal, vec part[2][GROUP]) {
   double deviation = 0.5 * sqrt(i.length);
   EACH {
@@ -51,6 +54,7 @@ INLINE void split(interval i, const vec *increment, const vec *normal, vec part[
   }
 }
 
+/* Write the increment over the step of this index, if that step is among those asked for. */
 INLINE void put(const motions *m, uint64_t index, const vec *increment) {
   if (index - m->first >= m->steps) return;
   vec *row = (vec *)(m->out + (index - m->first) * m->stride);
@@ -85,24 +89,26 @@ static void descend(motions m, interval i, const vec *increment, const vec *norm
   }
 }
 
-INLINE void choose(motions *m, int64_t motion, int64_t first_path, int64_t paths) {
+/* Fill the lanes with the motions from number `motion` on, which run over the paths first. */
+INLINE void choose(motions *m, int64_t motion, const int64_t *path_numbers, int64_t paths) {
   int64_t mode = motion / paths, path = motion % paths;
   for (int g = 0; g < GROUP; g++) EACH_LANE {
-    m->mode[g][lane] = m->numbers ? m->numbers[mode] : mode, m->path[g][lane] = first_path + path;
+    m->mode[g][lane] = m->mode_numbers ? m->mode_numbers[mode] : mode, m->path[g][lane] = path_numbers[path];
     if (++path == paths) path = 0, mode++;
   }
 }
 
-/* out[step][mode][path] = factor x the increment over interval first + step of length 2^scale.
+/* Set out[step][mode][path] to factor x the increment over interval first + step of length 2^scale.
+ * The paths may have any numbers, in any order.
  * A step's row is `stride` long, with room for a last, partly used group. */
-void increments(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes, int64_t scale,
+void increments(uint64_t seed, const int64_t *path_numbers, int64_t paths, int64_t modes, int64_t scale,
                 int64_t first, int64_t steps, double factor, double *out, int64_t stride,
-                const int64_t *numbers) {
+                const int64_t *mode_numbers) {
   double start = ldexp(first, scale), end = ldexp(first + steps, scale);
   motions m = {.seed = seed, .scale = scale, .first = first, .steps = steps, .factor = factor, .stride = stride,
-               .numbers = numbers};
+               .mode_numbers = mode_numbers};
   for (int64_t motion = 0; motion < modes * paths; motion += GROUP * LANES) {
-    choose(&m, motion, first_path, paths);
+    choose(&m, motion, path_numbers, paths);
     m.out = out + motion;
     vec increment[GROUP], normal[GROUP], opening[GROUP] = {{0}};
     for (interval root = {0, 1, 0, 0}; root.start < end; root = next_root(root)) {
@@ -111,7 +117,7 @@ void increments(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes,
       EACH increment[g] *= sqrt(root.length);
       if (root.scale > scale) descend(m, root, increment, normal);
       else if (root.scale == scale) put(&m, root.index, increment);
-      else { /* a first step longer than 1 is made of whole roots */
+      else { /* A first step longer than 1 is made of whole roots. */
         EACH opening[g] += increment[g];
         put(&m, 0, opening);
       }
@@ -119,12 +125,12 @@ void increments(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes,
   }
 }
 
-/* out[mode][path] = factor x the motion's value at `time`, with the same room. */
-void values(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes, double time,
+/* Set out[mode][path] to factor x the motion's value at `time`. It needs the same spare room. */
+void values(uint64_t seed, const int64_t *path_numbers, int64_t paths, int64_t modes, double time,
             double factor, double *out) {
   motions m = {.seed = seed};
   for (int64_t motion = 0; motion < modes * paths; motion += GROUP * LANES) {
-    choose(&m, motion, first_path, paths);
+    choose(&m, motion, path_numbers, paths);
     vec value[GROUP] = {{0}}, part[2][GROUP], normal[2][GROUP];
     interval i = {0, 1, 0, 0};
     for (;; i = next_root(i)) {
@@ -133,7 +139,7 @@ void values(uint64_t seed, int64_t first_path, int64_t paths, int64_t modes, dou
       if (time < i.start + i.length) break;
       EACH value[g] += part[0][g];
     }
-    for (int side = 0; time > i.start; i = half(i, side)) { /* a double has finitely many bits */
+    for (int side = 0; time > i.start; i = half(i, side)) { /* A double's bits run out. */
       split(i, part[side], normal[side], part);
       draw(&m, i, FOR_CHILDREN, normal[0], normal[1]);
       side = time >= i.start + i.length / 2;

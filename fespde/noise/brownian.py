@@ -1,39 +1,32 @@
-"""Brownian increments: from a seed, or the user's own."""
+"""Brownian motions that are a function of the seed, the path's number, the mode and the time.
 
-import hashlib
+docs/brownian.md gives the construction, which is a stored format: no release may change its
+numbers. Any stretch of any path can be made without the rest. Everything here is rank-local.
+"""
+
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, Protocol
 
 import numpy as np
 
-from fespde.errors import InputError
 from fespde.runtime import philox
-from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.arrays import Floats, Ints, PathNumbers
 from fespde.runtime.library import Library, aligned_zeros, compile_library
 
 MAX_SEED = 2**64 - 1
 MAX_PATHS = 2**32
 _CHUNK_NUMBERS, _MOST_NUMBERS = 2**20, 2**24
-_GROUP = 32  # the most motions that the kernels write at once
-
-
-class Increments(Protocol):
-    """Independent Brownian motions β_k on a grid of equal steps."""
-
-    def stream(self, paths: range, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
-        """Δβ, shape (modes, paths), over each run of `ratio` steps, from run number `first` on.
-
-        An array is C-contiguous and valid until the next one is asked for. Do not write to it.
-        """
+"""The usual and the largest number of increments that are made ahead of their steps."""
+_GROUP = 32
+"""The most motions that the kernels write at once. Every output has room for a whole last group."""
 
 
 @dataclass(frozen=True)
 class BrownianPaths:
-    """Brownian motions that are a function of seed, path, mode and time.
+    """Independent Brownian motions β_k, with their increments between the multiples of a step.
 
     With step_size = a·2^e and a in [1, 2), β(t) = √a B(t/a), where B is built from dyadic bridges.
     So all step sizes that differ by a power of two see the same motions.
@@ -43,37 +36,43 @@ class BrownianPaths:
     modes: int
     step_size: float
     only: Ints | None = field(default=None, kw_only=True, compare=False)
-    """The modes that `stream` draws, if not all."""
+    """The numbers of the modes that `stream` draws, or None for all."""
 
-    def stream(self, paths: range, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
+    def stream(self, paths: PathNumbers, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
+        """Yield Δβ over each run of `ratio` steps, from run number `first` on, without end.
+
+        An array has shape (modes, paths), and is valid until the next one is asked for.
+        """
         doublings = (ratio & -ratio).bit_length() - 1
         terms = ratio >> doublings
-        parts = self._dyadic(paths, first * terms, self._exponent + doublings)
-        return parts if terms == 1 else _sums(parts, terms)
+        return summed(self._dyadic(paths, first * terms, self._exponent + doublings), terms)
 
-    def at(self, paths: range, time: float) -> Floats:
-        """β(time), shape (modes, paths), at any time, on the grid or off it."""
+    def at(self, paths: PathNumbers, time: float) -> Floats:
+        """Return β at any time, between steps too, with shape (modes, paths)."""
         motions = self.modes * len(paths)
         out = np.empty(motions + _GROUP)
-        where = (self.seed, paths.start, len(paths), self.modes, time / self._unit)
-        _kernels().call("values", *where, math.sqrt(self._unit), out)
+        which = (self.seed, np.ascontiguousarray(paths, np.int64), len(paths), self.modes)
+        _kernels().call("values", *which, time / self._unit, math.sqrt(self._unit), out)
         return out[:motions].reshape(self.modes, len(paths))
 
     def first_after(self, steps: int, step_size: float) -> int:
-        """The first increment that is independent of so many steps of any other size."""
+        """Return the number of the first increment that is independent of so many other steps."""
         exponent = BrownianPaths(self.seed, self.modes, step_size)._exponent
         return math.ceil(math.ldexp(steps, exponent - self._exponent))
 
     @property
     def _exponent(self) -> int:
+        """The e in step_size = a·2^e."""
         # The margin keeps a step one rounding error short of a power of two with that power.
         return math.frexp(self.step_size * (1 + 1e-14))[1] - 1
 
     @property
     def _unit(self) -> float:
+        """The a in step_size = a·2^e."""
         return math.ldexp(self.step_size, -self._exponent)
 
-    def _dyadic(self, paths: range, first: int, scale: int) -> Iterator[Floats]:
+    def _dyadic(self, paths: PathNumbers, first: int, scale: int) -> Iterator[Floats]:
+        """Yield Δβ over B's intervals of length 2^scale, from number `first` on."""
         modes = self.modes if self.only is None else len(self.only)
         numbers = None if self.only is None else np.pad(self.only.astype(np.int64), (0, _GROUP))
         motions = modes * len(paths)
@@ -84,7 +83,7 @@ class BrownianPaths:
         stride = _GROUP * -(-motions // _GROUP) + 8
         chunk = aligned_zeros((steps, stride))
         rows = [row[:motions].reshape(modes, len(paths)) for row in chunk]
-        which = (self.seed, paths.start, len(paths), modes, scale)
+        which = (self.seed, np.array(paths, np.int64), len(paths), modes, scale)
         kernels, factor = _kernels(), math.sqrt(self._unit)
         while True:
             # Chunks grow with the steps taken, so that a short run makes few unused numbers.
@@ -94,64 +93,17 @@ class BrownianPaths:
             first += count
 
 
-@dataclass(frozen=True)
-class LaterPaths(BrownianPaths):
-    """The motions from increment number `first` on, for a grid that begins at `t_start`."""
+def summed(increments: Iterator[Floats], terms: int) -> Iterator[Floats]:
+    """Yield the sum of each run of so many increments, from a stream without end."""
 
-    first: int
-    t_start: float
+    def sums() -> Iterator[Floats]:
+        while True:
+            total = next(increments).copy()
+            for _ in range(terms - 1):
+                total += next(increments)
+            yield total
 
-    def stream(self, paths: range, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
-        steps = super().stream(paths, self.first + first * ratio)
-        return steps if ratio == 1 else _sums(steps, ratio)
-
-    def at(self, paths: range, time: float) -> Floats:
-        return super().at(paths, time + (self.first * self.step_size - self.t_start))
-
-
-@dataclass(frozen=True, eq=False)
-class GivenIncrements:
-    """The user's own Δβ, shape (paths, steps, modes), for the paths from `first_path` on."""
-
-    values: Floats
-    first_path: int
-
-    @staticmethod
-    def checked(values: Any, paths: range, steps: int, modes: int) -> "GivenIncrements":
-        shape, key = (len(paths), steps, modes), "increments"
-        advice = f"Give real numbers in an array of shape (paths, steps, modes) = {shape}."
-        try:
-            array = np.asarray(values).astype(float, casting="same_kind", copy=False)
-        except (TypeError, ValueError):
-            raise InputError(f"increments is not an array of numbers. {advice}", key) from None
-        if array.shape != shape:
-            raise InputError(f"increments has shape {array.shape}. {advice}", key)
-        if not np.isfinite(array).all():
-            place = np.argwhere(~np.isfinite(array))[0].tolist()
-            raise InputError(f"increments{place} is {array[tuple(place)]}. {advice}", key)
-        return GivenIncrements(array, paths.start)
-
-    @staticmethod
-    def fingerprint(values: Any) -> str:
-        """A digest, for which the number of modes need not be known yet."""
-        try:
-            array = np.asarray(values).astype(float, "C", "same_kind", copy=False)
-        except (TypeError, ValueError):
-            return "not an array of numbers"
-        return hashlib.sha256(array.data).hexdigest()
-
-    def stream(self, paths: range, first: int = 0, ratio: int = 1) -> Iterator[Floats]:
-        own = self.values[paths.start - self.first_path : paths.stop - self.first_path]
-        for step in range(first * ratio, own.shape[1], ratio):
-            yield np.ascontiguousarray(own[:, step : step + ratio].sum(axis=1).T)
-
-
-def _sums(parts: Iterator[Floats], terms: int) -> Iterator[Floats]:
-    while True:
-        total = next(parts).copy()
-        for _ in range(terms - 1):
-            total += next(parts)
-        yield total
+    return increments if terms == 1 else sums()
 
 
 @cache

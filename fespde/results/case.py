@@ -25,10 +25,13 @@ from fespde.equations.materials import uses_materials
 from fespde.errors import InputError
 from fespde.expressions.description import FINGERPRINT, what_changed
 from fespde.mesh.triangulation import regions_fingerprint
-from fespde.noise.brownian import MAX_PATHS, MAX_SEED
+from fespde.noise.brownian import MAX_PATHS, MAX_SEED, BrownianPaths
+from fespde.runtime.foreign import Json
 from fespde.runtime.validation import whole_number
 from fespde.runtime.version import VERSION
 from fespde.sode.space import Euclidean
+from fespde.stepping.grid import TimeGrid
+from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.schemes.catalogue import code_of
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping
@@ -79,11 +82,30 @@ def describe_case(
     return {
         "equation": equation.describe(),
         "space": space.describe(),
-        "time": {"end": stepping.t_end, "steps": stepping.steps, "scheme": stepping.scheme.label}
+        "time": {
+            "end": stepping.grid.end,
+            "steps": stepping.grid.steps,
+            "scheme": stepping.scheme.label,
+        }
         | scheme_code([stepping.scheme]),
         "solver": asdict(stepping.newton),
         "sampling": {"seed": seed},
     }
+
+
+def stored_grid(case: Mapping[str, Json]) -> TimeGrid:
+    """Return the time grid of the run that a case describes."""
+    start = case.get("start") or {"time": 0.0}
+    return TimeGrid(case["time"]["end"], case["time"]["steps"], start["time"])
+
+
+def stored_increments(case: Mapping[str, Json], modes: int) -> SeededIncrements:
+    """Return the seed's increments for the run that a case describes."""
+    grid, seed = stored_grid(case), case["sampling"]["seed"]
+    if not (start := case.get("start")):
+        return SeededIncrements.on(grid, seed, modes)
+    motions = BrownianPaths(seed, modes, start["step_size"])
+    return SeededIncrements(motions, grid, start["first_increment"])
 
 
 def with_cell_tags(case: dict[str, Any], space: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fespde.errors import InputError
+from fespde.results.case import stored_grid
 from fespde.results.ensemble import Ensemble, kind_of, samples_of
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.messages import warn
@@ -120,7 +121,7 @@ def _span(values: Floats) -> tuple[float, float]:
 
 def _between_steps(ensemble: Ensemble, low: float, high: float, most: int) -> Floats:
     """Hitting times lie on the time grid, so bins with unequal numbers of steps would alias."""
-    tau = np.ptp(ensemble.times) / ensemble.summary["case"]["time"]["steps"]
-    steps = round((high - low) / tau) + 1
-    width = -(-steps // most)
-    return low + tau * (np.arange(0, steps + width, width) - 0.5)
+    grid = stored_grid(ensemble.summary["case"])
+    first, last = grid.nearest_step(low), grid.nearest_step(high)
+    width = -(-(last - first + 1) // most)
+    return np.array([grid.midpoint(step) for step in range(first - 1, last + width, width)])

@@ -9,13 +9,20 @@ import numpy as np
 from fespde.discretisation.motions import rows_of
 from fespde.equations.equation import Equation
 from fespde.errors import FespdeWarning, InputError
-from fespde.noise.brownian import BrownianPaths, LaterPaths
-from fespde.results.case import checked_paths, checked_space, differences, plain, with_cell_tags
+from fespde.results.case import (
+    checked_paths,
+    checked_space,
+    differences,
+    plain,
+    stored_increments,
+    with_cell_tags,
+)
 from fespde.results.ensemble import Ensemble, all_paths, kept_paths
 from fespde.runtime.arrays import Floats
 from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
+from fespde.stepping.increments import SeededIncrements
 
 _MOST_VALUES = 2**22
 """Of the modes at some nodes, at one time."""
@@ -23,11 +30,13 @@ _MOST_VALUES = 2**22
 
 def increments(ensemble: Ensemble, path: object) -> Floats:
     """Shape (paths, steps, modes)."""
-    paths, motions = _checked_paths(ensemble, path), _motions(ensemble)
-    shape = (len(paths), ensemble.summary["case"]["time"]["steps"], motions.modes)
+    paths, source = _checked_paths(ensemble, path), _seeded_increments(ensemble)
+    shape = (len(paths), source.grid.steps, source.motions.modes)
     require_memory({"the number of paths, with path=": 8 * np.prod(shape, dtype=float)}, Ranks())
     found = np.empty(shape)
-    for step, each in enumerate(islice(motions.stream(paths), shape[1] * bool(found.size))):
+    for step, each in enumerate(
+        islice(source.over(source.grid, paths), shape[1] * bool(found.size))
+    ):
         found[:, step] = each.T
     return found
 
@@ -37,12 +46,12 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: obj
     if ensemble.components:
         message = "an SODE's noise is no field. Use increments(), whose cumulative sum is W."
         raise InputError(message)
-    paths, motions = _checked_paths(ensemble, path), _motions(ensemble)
+    paths, source = _checked_paths(ensemble, path), _seeded_increments(ensemble)
     bases, points = _bases(ensemble, equation, space), ensemble.points
     shape = (len(paths), len(ensemble.times), len(bases), len(points))
-    size = 8 * np.prod(shape[:2], dtype=float) * (2 * motions.modes + np.prod(shape[2:]))
+    size = 8 * np.prod(shape[:2], dtype=float) * (2 * source.motions.modes + np.prod(shape[2:]))
     require_memory({"the number of paths, with path=": size}, Ranks())
-    betas = np.stack([motions.at(paths, float(time)).T for time in ensemble.times], axis=1)
+    betas = np.stack([source.at(paths, float(time)).T for time in ensemble.times], axis=1)
     betas -= betas[:, :1].copy()
     found, rows = np.empty(shape), rows_of([len(each.eigenvalues) for each in bases])
     for number, (basis, own) in enumerate(zip(bases, rows, strict=True)):
@@ -93,14 +102,11 @@ def _checked_paths(ensemble: Ensemble, path: object) -> range:
     return paths
 
 
-def _motions(ensemble: Ensemble) -> BrownianPaths:
+def _seeded_increments(ensemble: Ensemble) -> SeededIncrements:
     case, modes = ensemble.summary["case"], ensemble.summary["noise"]["modes"]
     if case["sampling"].get("increments"):
         raise InputError(
             "this solution was driven by your own increments, and a result does not store them. "
             "Use the array that you gave to solve."
         )
-    seed = case["sampling"]["seed"]
-    if start := case.get("start"):
-        return LaterPaths(seed, modes, start["step_size"], start["first_increment"], start["time"])
-    return BrownianPaths(seed, modes, case["time"]["end"] / case["time"]["steps"])
+    return stored_increments(case, modes)

@@ -85,7 +85,7 @@ def calling(
     points = geometry.node_share.whole(geometry.points, 0, everywhere=False)
     recorder = _CallingRecorder(experiment.recorder, callback, level, job.team, points)
     yield replace(experiment, recorder=recorder)
-    seen, whole = sum(job.ranks.collect(recorder.seen)), paths * (experiment.steps + 1)
+    seen, whole = sum(job.ranks.collect(recorder.seen)), paths * (experiment.grid.steps + 1)
     if seen < whole:
         warn_of_stored_steps(f"saw only {seen:,} of the paths' {whole:,} states")
 
@@ -118,7 +118,10 @@ class _CallingRecorder:
                     _read_only(values.reshape(len(paths), *geometry.shape[:-1], -1)),
                     _read_only(self.points),
                 )
-                names, time = (geometry.fields, geometry.components), self.level.stepping.time(step)
+                names, time = (
+                    (geometry.fields, geometry.components),
+                    self.level.stepping.grid.time(step),
+                )
                 self.callback(Step(step, time, paths, *arrays, *names))
                 self.seen += len(paths)
 

@@ -4,7 +4,6 @@ The frames lie on the time grid. Those of an SODE may also lie inside a step, wh
 solution is interpolated along the same Brownian path.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -16,7 +15,6 @@ from fespde.discretisation.observers import Reading
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.expressions.source import shown
-from fespde.noise.brownian import BrownianPaths
 from fespde.results.moments import Moments
 from fespde.run.observables import Meter
 from fespde.run.tally import Tally
@@ -24,6 +22,8 @@ from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
 from fespde.runtime.validation import finite_number, listed, whole_number
+from fespde.stepping.grid import TimeGrid
+from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 
@@ -39,39 +39,37 @@ class Schedule:
     """The places of the times inside the step that begins at each grid time."""
 
     @staticmethod
-    def even(frames: int, stepping: Stepping) -> "Schedule":
-        """The steps nearest to an even spacing."""
-        steps = [(frame * stepping.steps + frames // 2) // frames for frame in range(frames + 1)]
-        times = np.array([stepping.time(step) for step in steps])
+    def even(frames: int, grid: TimeGrid) -> "Schedule":
+        """Save so many times after the first, with the same number of steps between them."""
+        steps = [(frame * grid.steps + frames // 2) // frames for frame in range(frames + 1)]
+        times = np.array([grid.time(step) for step in steps])
         return Schedule(times, {step: frame for frame, step in enumerate(steps)}, {})
 
     @staticmethod
-    def checked(times: object, stepping: Stepping, interpolable: bool) -> "Schedule":
-        """The user's times. One that misses a grid time by rounding alone is that grid time."""
-        saved, on_grid = [stepping.t_start], {0: 0}
+    def checked(times: object, grid: TimeGrid, interpolable: bool) -> "Schedule":
+        """Save the user's times. One that misses a grid time by rounding alone is that time."""
+        saved, on_grid = [grid.start], {0: 0}
         between: dict[int, list[int]] = {}
         for time in _increasing(times):
-            position = (time - stepping.t_start) / stepping.step_size
-            step = round(min(max(position, 0), stepping.steps))
-            if abs(position - step) <= 1e-9 + 1e-14 * abs(time) / stepping.step_size:
-                if step in on_grid or step == stepping.steps:
-                    continue
-                on_grid[step] = len(saved)
-            elif not 0 < position < stepping.steps:
-                span = f"from {stepping.t_start:g} to t_end = {stepping.t_end:g}"
+            if (place := grid.locate(time)) is None:
+                span = f"from {grid.start:g} to t_end = {grid.end:g}"
                 raise InputError(f"times has {time:g}. Give times {span}.", "times")
+            if place.on_grid:
+                if place.step in on_grid or place.step == grid.steps:
+                    continue
+                on_grid[place.step] = len(saved)
             elif interpolable:
-                between.setdefault(math.floor(position), []).append(len(saved))
+                between.setdefault(place.step, []).append(len(saved))
             else:
                 raise InputError(
                     f"times has {time:.12g}, but an SPDE is solved at its steps alone. Give "
-                    f"multiples of τ = {stepping.step_size:.12g}, such as "
-                    f"{stepping.time(step):.15g}, or use frames.",
+                    f"multiples of τ = {grid.size(place.step):.12g}, such as "
+                    f"{grid.time(grid.nearest_step(time)):.15g}, or use frames.",
                     "times",
                 )
             saved.append(time)
-        on_grid[stepping.steps] = len(saved)
-        return Schedule(np.array([*saved, stepping.t_end]), on_grid, between)
+        on_grid[grid.steps] = len(saved)
+        return Schedule(np.array([*saved, grid.end]), on_grid, between)
 
 
 def checked_frames(frames: object, steps: int, times: object) -> int:
@@ -129,11 +127,11 @@ class FrameRecorder:
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
         if step in self.frames or self.meter.running:
-            reading = batches[0].reading(self.stepping.time(step))
-            self.meter.follow(reading, tally.scratch, tally.spans[0])
+            reading = batches[0].reading(self.stepping.grid.time(step))
+            self.meter.follow(reading, step, tally.scratch, tally.spans[0])
             if step in self.frames:
                 self.store(tally, self.frames[step], reading)
-        if step == self.stepping.steps and (history := batches[0].history()):
+        if step == self.stepping.grid.steps and (history := batches[0].history()):
             first = tally.spans[0].start
             kept = len(tally.rows["values"][first])
             tally.rows["history"] = {first: np.stack([each[:kept] for each in history], axis=1)}
@@ -215,7 +213,7 @@ class InterpolatingRecorder:
     between: Mapping[int, Sequence[int]]
     """The places of the saved times inside the step that begins at each grid time."""
     stepping: Stepping
-    motions: BrownianPaths
+    motions: SeededIncrements
 
     def blank(self, paths: range) -> Tally:
         return self.frames.blank(paths)
@@ -232,7 +230,7 @@ class InterpolatingRecorder:
         after, drawn = batch.dofs(), batch.drawn
         discretisation, paths = self.frames.discretisation, tally.spans[0]
         assert isinstance(discretisation, Interpolable)
-        start, end = self.stepping.time(step), self.stepping.time(step + 1)
+        start, end = self.stepping.grid.time(step), self.stepping.grid.time(step + 1)
         first, last = self.motions.at(paths, start), self.motions.at(paths, end)
         for frame in self.between[step]:
             time = float(self.frames.times[frame])

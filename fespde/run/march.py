@@ -10,10 +10,11 @@ from fespde.discretisation.contract import Discretisation
 from fespde.equations.equation import Cells
 from fespde.errors import SolverError, StepFailure, StepTooLong
 from fespde.expressions.coefficient import Values
-from fespde.noise.brownian import Increments
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
 from fespde.runtime.shares import Share
+from fespde.stepping.grid import TimeGrid
+from fespde.stepping.increments import Increments
 from fespde.stepping.stepper import Batch, Stepper
 from fespde.stepping.stepping import Stepping
 from fespde.stepping.stopping import Effort
@@ -55,8 +56,8 @@ class Experiment:
     """Levels that advance together on the same Brownian paths, and what is recorded of them."""
 
     levels: Sequence[Level]
-    steps: int
-    """Of the grid that `increments` are on: a multiple of every level's steps."""
+    grid: TimeGrid
+    """It holds the times of every level."""
     increments: Increments
     seed: int
     """For random initial data and random parameters."""
@@ -135,12 +136,14 @@ class March:
     def __iter__(self) -> Iterator[int]:
         """Take the remaining steps, pausing after each."""
         experiment = self.experiment
-        ratios = [experiment.steps // level.stepping.steps for level in experiment.levels]
+        ratios = [experiment.grid.steps_within(level.stepping.grid) for level in experiment.levels]
         streams = {
-            ratio: experiment.increments.stream(self.paths, -(-self.step // ratio), ratio)
-            for ratio in ratios
+            ratio: experiment.increments.over(
+                level.stepping.grid, self.paths, -(-self.step // ratio)
+            )
+            for ratio, level in zip(ratios, experiment.levels, strict=True)
         }
-        while self.step < experiment.steps:
+        while self.step < experiment.grid.steps:
             due = {ratio: next(streams[ratio]) for ratio in streams if self.step % ratio == 0}
             for number, ratio in enumerate(ratios):
                 if ratio in due:
@@ -172,7 +175,7 @@ class March:
         reason = level.discretisation.explained(failure.reason)
         reason = f"on {level.name}, {reason}" if level.name else reason
         kind = StepTooLong if failure.too_long else SolverError
-        return kind(self.paths[failure.position], step, level.stepping.time(step), reason)
+        return kind(self.paths[failure.position], step, level.stepping.grid.time(step), reason)
 
     def _book_effort(self) -> None:
         for number, batch in enumerate(self._batches):
@@ -190,7 +193,7 @@ class March:
 def solver_statistics(experiment: Experiment, tally: Tally, number: int) -> dict[str, object]:
     """What level `number` cost, for the summary. Seconds are summed over teams."""
     level = experiment.levels[number]
-    path_steps = tally.count * level.stepping.steps
+    path_steps = tally.count * level.stepping.grid.steps
     return {
         **level.stepper.describe(),
         "stepping_seconds": tally.totals[f"seconds_{number}"],

@@ -24,7 +24,7 @@ from fespde.expressions.symbols import COORDINATES, gradient_of, with_gradients
 from fespde.results.ensemble import ObservableKind
 from fespde.runtime.arrays import Floats
 from fespde.runtime.validation import finite_number, listed
-from fespde.stepping.stepping import Stepping
+from fespde.stepping.grid import TimeGrid
 
 type Memory = dict[str, Floats]
 """What a batch carries from step to step. Checkpoints keep it."""
@@ -50,12 +50,12 @@ class Setting:
     """All that an observable is measured in."""
 
     subject: Subject
-    stepping: Stepping
+    grid: TimeGrid
     label: str
     """Tells its entries in a batch's memory from those of other solutions."""
     earlier: Mapping[str, Callable[[range], Floats]] = field(default_factory=dict)
     """By formula, the last values on some paths of the solution that is carried on."""
-    updates: dict[str, Callable[[Reading, Memory, range], None]] = field(default_factory=dict)
+    updates: dict[str, Callable[[Reading, int, Memory, range], None]] = field(default_factory=dict)
     """Observables enter here what they must do at every step, the inner ones first."""
     measures: dict[str, Measure] = field(default_factory=dict)
 
@@ -322,12 +322,12 @@ class TimeAverage(_Running):
 
     def measure(self, setting: Setting, name: str, formula: str) -> Measure:
         inner = setting.measure(name, as_observable(self.observable))
-        stepping, start, key = setting.stepping, self.start, f"observables.{name}"
-        first, tau, earlier = stepping.time(0), stepping.step_size, setting.earlier.get(formula)
-        if start >= stepping.t_end:
+        grid, start, key = setting.grid, self.start, f"observables.{name}"
+        first, earlier = grid.start, setting.earlier.get(formula)
+        if start >= grid.end:
             message = f"{key} = {formula} averages over no time. Give a start before t_end"
-            raise InputError(f"{message} = {stepping.t_end:g}.", key)
-        if start < first - 1e-9 * tau and not earlier:
+            raise InputError(f"{message} = {grid.end:g}.", key)
+        if start < first - 1e-9 * grid.size(0) and not earlier:
             raise InputError(
                 f"{key} = {formula} begins before t = {first:g}, and the solution that is carried "
                 f"on did not record it. Record it there too, or give it start={first!r}.",
@@ -335,13 +335,14 @@ class TimeAverage(_Running):
             )
         mean, last = _places(setting, "mean", "last")
 
-        def update(reading: Reading, memory: Memory, paths: range) -> None:
+        def update(reading: Reading, step: int, memory: Memory, paths: range) -> None:
             now, span = inner(reading, memory), reading.time - start
-            if reading.time == first:
+            if step == 0:
                 memory[mean] = earlier(paths) if earlier and span > 0 else now
             elif span <= 0:
                 memory[mean] = now
-            elif span <= tau:  # the line between two steps, at the middle of what counts of it
+            elif span <= (tau := grid.size(step - 1)):
+                # The average starts inside this step, on the line between its two ends.
                 memory[mean] = now + (memory[last] - now) * (span / tau / 2)
             else:
                 share = tau / span
@@ -392,13 +393,13 @@ class HittingTime(_Running):
 
     def measure(self, setting: Setting, name: str, formula: str) -> Measure:
         inner = setting.measure(name, as_observable(self.observable))
-        first, earlier = setting.stepping.time(0), setting.earlier.get(formula)
+        first, earlier = setting.grid.start, setting.earlier.get(formula)
         above = np.inf if self.above is None else self.above
         below = -np.inf if self.below is None else self.below
         (hit,) = _places(setting, "hit")
 
-        def update(reading: Reading, memory: Memory, paths: range) -> None:
-            if reading.time == first:
+        def update(reading: Reading, step: int, memory: Memory, paths: range) -> None:
+            if step == 0:
                 known = earlier(paths) if earlier else np.full(len(paths), np.inf)
                 # A censored time equal to the first is no hit, or else is found again below.
                 memory[hit] = np.where(self.censored & (known == first), np.inf, known)
@@ -432,11 +433,11 @@ class Meter:
         """Whether `follow` has anything to do."""
         return bool(self._updates)
 
-    def follow(self, reading: Reading, memory: Memory, paths: range) -> None:
+    def follow(self, reading: Reading, step: int, memory: Memory, paths: range) -> None:
         """Call it at the first time and after every step, before `read`."""
         with np.errstate(invalid="ignore", over="ignore"):
             for update in self._updates:
-                update(reading, memory, paths)
+                update(reading, step, memory, paths)
 
     def read(self, reading: Reading, memory: Memory) -> list[Floats]:
         """Each observable's values, in the order of `names`."""

@@ -84,7 +84,7 @@ class Probes:
 
     def _near(self, equation: SODE, function: StateTensor) -> Iterator[Probe]:
         """At all distances from the initial state and from zero, and at all times."""
-        start, t_end = equation.x0(self.seed, range(1))[0], self.stepping.t_end
+        start, t_end = equation.x0(self.seed, range(1))[0], self.stepping.grid.end
         most = max(4, _MOST_VALUES // 64 // max(len(start), int(np.prod(function.shape))))
         rng, sizes = np.random.default_rng(0), np.abs(start) + (start == 0)
 
@@ -138,13 +138,13 @@ class Probes:
     def _steps(self, scheme: Scheme) -> Floats:
         """Steps of the case's size and times, on a small equation that any step size suits."""
         stepping = replace(self.stepping, scheme=scheme, newton=Newton(1e-12))
-        tau = stepping.step_size
+        tau = stepping.grid.longest_step
         drift = "-(x + x**3 - sin(t/tau)) / (8*tau)"
         equation = SODE(drift, "x/4", 1, parameters={"tau": tau})
         stepper = Stepper(Euclidean().discretise(equation, Ranks()), stepping)
         batch, rng = stepper.start(np.linspace(-1, 1, 4)[:, None]), np.random.default_rng(0)
         states = []
-        for index in np.unique(np.linspace(0, stepping.steps - 1, _STATES).astype(int)):
+        for index in np.unique(np.linspace(0, stepping.grid.steps - 1, _STATES).astype(int)):
             batch.step(int(index), rng.uniform(-1, 1, (1, 4)))
             states.append(batch.dofs())
         return np.array(states)

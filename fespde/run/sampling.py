@@ -204,7 +204,7 @@ class _Worker:
 
     def work(self, march: March | None = None) -> float:
         """The paths that this rank answers for, counting a batch under way by its share."""
-        under_way = len(march.paths) * march.step / self.experiment.steps if march else 0
+        under_way = len(march.paths) * march.step / self.experiment.grid.steps if march else 0
         return self.finished.count + under_way if self.job.team.rank == 0 else 0
 
     def _orders(self, march: March) -> tuple[bool, bool]:

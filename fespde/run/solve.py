@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
-from fespde.noise.brownian import BrownianPaths, GivenIncrements, Increments
 from fespde.results.case import checked_paths, checked_seed, describe_case, with_cell_tags
 from fespde.results.directory import ResultDirectory
 from fespde.results.ensemble import DEFINE_EVERYWHERE, NOT_HIT, ObservableKind, formula_of
@@ -41,6 +40,7 @@ from fespde.runtime.foreign import Communicator, JsonObject
 from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import Ranks, collective
 from fespde.runtime.validation import whole_number
+from fespde.stepping.increments import GivenIncrements, Increments, SeededIncrements
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping
@@ -132,8 +132,8 @@ def solve(
     seed = checked_seed(start.summary["seed"] if start and seed is _NO_SEED else seed)
     check_callback(callback)
     sources = checked_observables(observables)
-    frames = checked_frames(frames, stepping.steps, times)
-    asked = None if times is None else Schedule.checked(times, stepping, not equation.spatial)
+    frames = checked_frames(frames, stepping.grid.steps, times)
+    asked = None if times is None else Schedule.checked(times, stepping.grid, not equation.spatial)
     run = EnsembleRun(
         equation=equation,
         space=space,
@@ -209,17 +209,15 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
             discretisation = space.discretise(self.equation, job.team)
             initial = start.initial(discretisation, self._seed_of_parameters) if start else None
             observed = start.observed() if start else {}
-            setting = Setting(Subject(discretisation), stepping, "paths", observed)
+            setting = Setting(Subject(discretisation), stepping.grid, "paths", observed)
             meter = Meter(dict(sorted(self.observables.items())), setting)
             level = Level.of(discretisation, stepping)
-        motions = BrownianPaths(self.seed, discretisation.modes, stepping.step_size)
-        motions = start.motions(self.seed, motions.modes, stepping) if start else motions
-        noise: Increments = replace(motions, only=discretisation.motions.own)
+        grid, modes = stepping.grid, discretisation.modes
+        motions = (start.increments if start else SeededIncrements.on)(grid, self.seed, modes)
+        noise: Increments = motions.of_modes(discretisation.motions.own)
         if self.increments is not None:
-            noise = GivenIncrements.checked(
-                self.increments, self.paths, stepping.steps, discretisation.modes
-            )
-        saved = self.asked or Schedule.even(self.frames, stepping)
+            noise = GivenIncrements.checked(self.increments, self.paths, grid, modes)
+        saved = self.asked or Schedule.even(self.frames, grid)
         recorder = FrameRecorder(
             discretisation,
             saved.on_grid,
@@ -231,7 +229,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
         at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
         experiment = Experiment(
             [level],
-            stepping.steps,
+            grid,
             noise,
             self._seed_of_parameters,
             at_all_times,

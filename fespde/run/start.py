@@ -13,14 +13,15 @@ from fespde.discretisation.contract import Discretisation
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
-from fespde.noise.brownian import BrownianPaths, LaterPaths
-from fespde.results.case import checked_paths, differences, plain
+from fespde.results.case import checked_paths, differences, plain, stored_grid, stored_increments
 from fespde.results.ensemble import Ensemble, kept_paths
 from fespde.results.evaluation import evaluated, series_of
 from fespde.runtime.arrays import Floats
 from fespde.runtime.mapped import release, slabs
 from fespde.runtime.shares import Share
 from fespde.spectral.nodal_series import determined
+from fespde.stepping.grid import TimeGrid
+from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.stepping import Stepping
 
 
@@ -66,12 +67,12 @@ class Start:
         """All of it that decides the paths of `case`, ready for JSON."""
         earlier = self.earlier
         observed = (earlier.observables[name][:, -1] for name in sorted(earlier.observables))
-        motions = self.motions(0, 0, stepping)
+        increments = self.increments(stepping.grid, 0, 0)
         return {
             "time": self.time,
             "state": _digest([earlier.values[:, -1], earlier.points, earlier.cells, *observed]),
-            "step_size": motions.step_size,
-            "first_increment": motions.first,
+            "step_size": increments.motions.step_size,
+            "first_increment": increments.offset,
         } | ({"history": True} if self._remembers(stepping, case) else {})
 
     def history(self, share: Share, paths: range) -> list[Floats]:
@@ -91,21 +92,14 @@ class Start:
             each.key.startswith(keys) and not {"petsc_options", "initial"} & {*each.key.split(".")}
             for each in differences(old, new)
         )
-        tau = np.ptp(earlier.times) / old["time"]["steps"]
+        before = stored_grid(old)
+        same_step = math.isclose(before.size(before.steps - 1), stepping.grid.size(0), rel_tol=1e-9)
         unedited = earlier.summary.get("last_values") == last_values_digest(earlier)
-        return unedited and not changed and math.isclose(tau, stepping.step_size, rel_tol=1e-9)
+        return unedited and not changed and same_step
 
-    def motions(self, seed: int, modes: int, stepping: Stepping) -> LaterPaths:
-        """They go on where the earlier ones ended, so no random number is used twice."""
-        case = self.earlier.summary["case"]
-        steps, before = case["time"]["steps"], case.get("start") or {}
-        tau = before.get("step_size", case["time"]["end"] / steps)
-        # t_end − t rounds, and a step next to a power of two must stay on its side of that.
-        like = tau * 2.0 ** round(math.log2(stepping.step_size / tau))
-        size = like if math.isclose(like, stepping.step_size, rel_tol=1e-9) else stepping.step_size
-        used = before.get("first_increment", 0) + steps
-        first = BrownianPaths(seed, modes, size).first_after(used, tau)
-        return LaterPaths(seed, modes, size, first, self.time)
+    def increments(self, grid: TimeGrid, seed: int, modes: int) -> SeededIncrements:
+        """Return increments that go on where the earlier ones ended."""
+        return stored_increments(self.earlier.summary["case"], modes).continued(grid, seed, modes)
 
     def seed_of_parameters(self, seed: int) -> int:
         """A path keeps its random parameters, also where a new seed gives it other noise."""

@@ -79,7 +79,7 @@ class SodeEngine:
         return SodeSolver(self, paths) if part.reaction else _NoFluxes()
 
     def growth_rate(self) -> float:
-        return self.system.one_sided_lipschitz(self.stepping.t_end)
+        return self.system.one_sided_lipschitz(self.stepping.grid.end)
 
     def describe(self) -> dict[str, Any]:
         equation = self.system.equation
@@ -104,7 +104,7 @@ class SodeEngine:
             return None
         if a not in self._chords:
             state = system.equation.x0(0, range(1)).T
-            context = system.equation.parsed_parameters.on_trial(self.stepping.time(1), 1)
+            context = system.equation.parsed_parameters.on_trial(self.stepping.grid.time(1), 1)
             with np.errstate(all="ignore"):
                 matrix = np.eye(system.size) - a * system.jacobian(state, context, 1.0)
                 sound = np.isfinite(matrix).all() and is_positive(matrix).all()

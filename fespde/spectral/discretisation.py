@@ -109,11 +109,13 @@ class Galerkin:
         return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
 
     def engine(self, stepping: Stepping) -> Engine:
-        rate = cache(partial(growth_rate, self._equation, self._bounds, stepping.t_end))
+        rate = cache(partial(growth_rate, self._equation, self._bounds, stepping.grid.end))
         if self._advises:
             self._advises = False
             for key, terms in (("drift", self._terms.drift), ("diffusion", self._terms.noise)):
-                warn_of_narrow_coefficients(self.span, self._equation, key, terms, stepping.t_end)
+                warn_of_narrow_coefficients(
+                    self.span, self._equation, key, terms, stepping.grid.end
+                )
         first = self.initial(0, range(1))
         engine = SpectralEngine(
             self.span, self._equation, self._terms, self.bases, first, stepping, rate
@@ -137,7 +139,7 @@ class Galerkin:
 
     def derived(self, terms: Terms, stepping: Stepping, duration: float) -> DerivedTerms:
         fields, bases = self._equation.symbols, acting(self.bases, stepping.modes)
-        return DerivedTerms(self.span, terms, fields, bases, stepping.t_end, duration)
+        return DerivedTerms(self.span, terms, fields, bases, stepping.grid.end, duration)
 
     def flux_rates(self) -> Floats | None:
         terms = FLUXES.of(self._terms.drift, self._equation.unknowns)

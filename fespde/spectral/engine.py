@@ -48,7 +48,7 @@ class SpectralEngine:
         self._stepping, self.growth_rate = stepping, growth_rate
         self._masses = np.array([not each.auxiliary for each in equation.unknowns], float)
         self._sizes = np.linalg.norm(self.state(initial)[0], axis=1)
-        self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.t_end)
+        self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.grid.end)
         self._bases = acting(bases, stepping.modes)
         self._drifts: dict[Part, SpectralDrift] = {}
 
@@ -112,6 +112,6 @@ class SpectralEngine:
             equation = self._equation
             terms = part.of(self._terms.drift, equation.unknowns)
             self._drifts[part] = SpectralDrift(
-                self._span, terms, equation.symbols, self._stepping.t_end, self._bases
+                self._span, terms, equation.symbols, self._stepping.grid.end, self._bases
             )
         return self._drifts[part]

@@ -89,7 +89,7 @@ class BatchOperator:
     def _at(self, t: float) -> Context:
         """The context at a scheme's time. A step mostly begins at the time of the last solve."""
         if t != self._context.time:
-            self._context = Context(self._stepping.on_grid(t), self._drawn)
+            self._context = Context(self._stepping.grid.snapped(t), self._drawn)
         return self._context
 
     def _solve(self, part: Part, known: Floats, a: float, t: float, guess: Floats) -> Floats:
@@ -135,12 +135,14 @@ class BatchOperator:
         first = failures[stopped[0].position]
         if not reached or Status.INDEFINITE not in (first.status, stopped[0].status):
             raise StepFailure(first.position, first.reason)
-        steps = math.floor(self._stepping.steps / reached) + 1
+        steps = math.floor(self._stepping.grid.steps / reached) + 1
         if math.isfinite(rate := engine.growth_rate()):  # then no state has this trouble
-            steps = max(steps, self._stepping.steps_for(rate * a / self._stepping.step_size))
+            steps = max(
+                steps, self._stepping.grid.steps_for(rate * a / self._stepping.grid.longest_step)
+            )
         raise StepFailure(
             first.position,
-            f"steps = {self._stepping.steps} is too few: the root that continues from the old "
+            f"steps = {self._stepping.grid.steps} is too few: the root that continues from the old "
             f"state ends at {reached:.0%} of the step, and beyond that the step may have no "
             f"solution, or a wrong one. Use at least {steps} steps.",
             too_long=True,

@@ -31,7 +31,9 @@ class Stepper:
         for first in (False, True):  # an engine keeps for good what the usual step needs
             operator = Preparation(self.engine, self.derived, state, first)
             with np.errstate(all="ignore"):
-                result = stepping.scheme.step(operator, state, 0.0, stepping.step_size, increments)
+                result = stepping.scheme.step(
+                    operator, state, 0.0, stepping.grid.size(0), increments
+                )
             if np.shape(result) != state.shape:
                 raise InputError(
                     f"scheme = {stepping.scheme.label} returns no state from its step. Return the "
@@ -85,7 +87,7 @@ class Batch:
 
     def complete(self) -> None:
         """Give the auxiliary fields their first values, and leave the others as they are."""
-        operator, state, first = self.operator, self._state, self._stepping.t_start
+        operator, state, first = self.operator, self._state, self._stepping.grid.start
         with np.errstate(all="ignore"):
             self._state = operator.solve_fluxes(operator.mass(state), 0.0, first, state)
 
@@ -98,7 +100,11 @@ class Batch:
         shared.flags.writeable = False  # the other levels of a study get the same array
         with np.errstate(all="ignore"):
             self._state = stepping.scheme.step(
-                self.operator, self._state, stepping.time(index), stepping.step_size, shared
+                self.operator,
+                self._state,
+                stepping.grid.time(index),
+                stepping.grid.size(index),
+                shared,
             )
         self.operator.history, self.operator.remembered = self.operator.remembered, []
 

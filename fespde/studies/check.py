@@ -191,7 +191,7 @@ def _of_random(equation: Equation) -> Assessment:
 
 def _of_sode(equation: SODE, stepping: Stepping) -> Assessment:
     """The assessment of an SODE with fixed parameters."""
-    constants = findings.sode_constants(equation, stepping.t_end)
+    constants = findings.sode_constants(equation, stepping.grid.end)
     detail = "b stands for the drift plus ½ σ′σ"
     ito = Finding("calculus", "the equation is in Itô's form", True, Basis.PROVED, detail)
     required = [
@@ -205,7 +205,7 @@ def _of_sode(equation: SODE, stepping: Stepping) -> Assessment:
 
 def _of_spde(equation: SPDE, sample: DomainSample, stepping: Stepping) -> Assessment:
     """The assessment of a semilinear Itô SPDE with fixed parameters."""
-    constants = Constants.of_spde(equation, sample.limits, stepping.t_end)
+    constants = Constants.of_spde(equation, sample.limits, stepping.grid.end)
     required = [
         *findings.coefficient_findings(constants, sample.dimension),
         findings.spde_autonomy(equation),
@@ -223,7 +223,7 @@ def _step_findings(one_sided: Bound, stepping: Stepping, damping: float) -> Iter
 
     `damping` is a lower bound on νμ₁, which helps with the first of them.
     """
-    tau, basis = stepping.step_size, one_sided.basis
+    tau, basis = stepping.grid.longest_step, one_sided.basis
     rows = (
         ("solvable", "", 1, "a step has one solution"),
         ("stable", "2", 2, "the theorems apply"),
@@ -241,7 +241,7 @@ def _step_findings(one_sided: Bound, stepping: Stepping, damping: float) -> Iter
             holds = True
         elif not holds:
             rate = factor * one_sided.value - (damping if factor == 1 else 0)
-            detail += f" (use at least {stepping.steps_for(rate)} steps)"
+            detail += f" (use at least {stepping.grid.steps_for(rate)} steps)"
         yield Finding(name, assumption, holds, basis, detail, value)
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from fespde.discretisation.observers import Reading
 from fespde.expressions.coefficient import Context
-from fespde.noise.brownian import Increments
 from fespde.run.frames import Interpolable, interpolate
 from fespde.run.march import Level
 from fespde.run.observables import Meter, Setting, Subject
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
+from fespde.stepping.grid import TimeGrid
+from fespde.stepping.increments import Increments
 from fespde.stepping.stepper import Batch
-from fespde.stepping.stepping import Stepping
 from fespde.studies.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.
@@ -61,13 +61,13 @@ class Comparison:
         level: Level,
         reference: Reference,
         observables: Mapping[str, Any],
-        grid: Stepping,
+        grid: TimeGrid,
     ) -> "Comparison":
         own = level.discretisation
-        meter = Meter(observables, Setting(Subject(own), level.stepping, name))
+        meter = Meter(observables, Setting(Subject(own), level.stepping.grid, name))
         finer = Meter(observables, Setting(reference.subject(), grid, reference.label))
         process = own if isinstance(own, Interpolable) else None
-        kept = kept_steps(level.stepping.steps, process is not None)
+        kept = kept_steps(level.stepping.grid.steps, process is not None)
         columns = {step: place for place, step in enumerate(kept)}
         distances = reference.squared_distances(own)
         return Comparison(name, number, level, reference, distances, meter, finer, columns, process)
@@ -81,7 +81,7 @@ class ErrorRecorder:
     """
 
     comparisons: Sequence[Comparison]
-    grid: Stepping
+    grid: TimeGrid
     increments: Increments
     _streams: dict[int, tuple[range, int, Floats, Iterator[Floats]]] = field(
         default_factory=dict, init=False
@@ -109,7 +109,7 @@ class ErrorRecorder:
                 reference.advance(scratch, time, batches, partial(self._noise, tally, step - 1, 1))
             self._observe(tally, step, batches)
             for each in self.comparisons:
-                index, since = divmod(step, self.grid.steps // each.level.stepping.steps)
+                index, since = divmod(step, self.grid.steps_within(each.level.stepping.grid))
                 if since and not each.process:
                     continue
                 if each.reference not in states:
@@ -136,12 +136,12 @@ class ErrorRecorder:
             if each.reference not in readings:
                 state = partial(each.reference.state, scratch, time, batches)
                 readings[each.reference] = Reading(time, state, batches[0].drawn)
-                each.reference_meter.follow(readings[each.reference], scratch, paths)
-            index, since = divmod(step, self.grid.steps // each.level.stepping.steps)
+                each.reference_meter.follow(readings[each.reference], step, scratch, paths)
+            index, since = divmod(step, self.grid.steps_within(each.level.stepping.grid))
             if since:
                 continue
-            reading = batches[each.number].reading(each.level.stepping.time(index))
-            each.meter.follow(reading, scratch, paths)
+            reading = batches[each.number].reading(each.level.stepping.grid.time(index))
+            each.meter.follow(reading, index, scratch, paths)
             if last:
                 finer = each.reference_meter.read(readings[each.reference], scratch)
                 for place, own in enumerate(each.meter.read(reading, scratch)):
@@ -152,17 +152,18 @@ class ErrorRecorder:
         """The level's interpolation process at the grid's `step`, inside one of its own."""
         assert each.process is not None
         stepping, scratch, key = each.level.stepping, tally.scratch, f"{each.name}.motion"
-        ratio = self.grid.steps // stepping.steps
+        ratio = self.grid.steps_within(stepping.grid)
         index, since = divmod(step, ratio)
         if since == 1:
             scratch[key] = np.zeros_like(self._noise(tally, index, ratio))
             # With the paths along the fast axis, NumPy's inner loops are long.
             scratch[f"{each.name}.after"] = np.asfortranarray(batch.dofs())
         scratch[key] += self._noise(tally, step - 1, 1)
-        bridge = scratch[key] - since / ratio * self._noise(tally, index, ratio)
+        fraction = self.grid.fraction(step, index * ratio, (index + 1) * ratio)
+        bridge = scratch[key] - fraction * self._noise(tally, index, ratio)
         before, after = scratch[f"{each.name}.before"], scratch[f"{each.name}.after"]
-        start = Context(stepping.time(index), batch.drawn)
-        return interpolate(each.process, start, before, after, since / ratio, bridge)
+        start = Context(stepping.grid.time(index), batch.drawn)
+        return interpolate(each.process, start, before, after, fraction, bridge)
 
     def _compare(
         self, each: Comparison, tally: Tally, index: int, dofs: Floats, state: Floats
@@ -187,7 +188,12 @@ class ErrorRecorder:
         if (held := self._streams.get(ratio)) and held[:2] == (paths, index):
             return held[2]
         follows = held and held[:2] == (paths, index - 1)
-        stream = held[3] if held and follows else self.increments.stream(paths, index, ratio)
+        if held and follows:
+            stream = held[3]
+        else:
+            stream = self.increments.over(
+                self.grid.with_steps(self.grid.steps // ratio), paths, index
+            )
         self._streams[ratio] = (paths, index, drawn := next(stream), stream)
         return drawn
 
@@ -198,7 +204,7 @@ class ErrorRecorder:
     @cached_property
     def _sized(self) -> list[int]:
         """The last level's steps at which the size of its reference is kept."""
-        return _evenly(self.comparisons[-1].level.stepping.steps, _SIZE_TIMES)
+        return _evenly(self.comparisons[-1].level.stepping.grid.steps, _SIZE_TIMES)
 
 
 def _row(tally: Tally, name: str) -> Floats:

@@ -8,9 +8,9 @@ import numpy as np
 
 from fespde.discretisation.contract import Discretisation, Space
 from fespde.equations.equation import Equation
-from fespde.noise.brownian import BrownianPaths
 from fespde.run.march import Experiment, Level, Recorder
 from fespde.runtime.ranks import Ranks
+from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.stepping import Stepping
 
 
@@ -52,15 +52,16 @@ class Coupling:
 
     def level(self, resolution: Resolution, stepping: Stepping) -> Level:
         """The level with `stepping`'s end time, scheme and solver, and `resolution`'s steps."""
-        stepping = replace(stepping, steps=resolution.steps)
+        stepping = replace(stepping, grid=stepping.grid.with_steps(resolution.steps))
         return Level.of(self.discretisation(resolution), stepping, resolution.modes)
 
 
 def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experiment:
     """The levels on the Brownian paths of `seed`, on the coarsest grid that holds all of theirs."""
-    steps = math.lcm(*(level.stepping.steps for level in levels))
-    modes, t_end = max(each.discretisation.modes for each in levels), levels[0].stepping.t_end
-    return Experiment(levels, steps, BrownianPaths(seed, modes, t_end / steps), seed, recorder)
+    steps = math.lcm(*(level.stepping.grid.steps for level in levels))
+    modes = max(each.discretisation.modes for each in levels)
+    grid = levels[0].stepping.grid.with_steps(steps)
+    return Experiment(levels, grid, SeededIncrements.on(grid, seed, modes), seed, recorder)
 
 
 def is_random(equation: Equation, discretisation: Discretisation, seed: int) -> bool:

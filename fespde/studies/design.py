@@ -8,13 +8,13 @@ from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
-from fespde.noise.brownian import BrownianPaths
 from fespde.results.case import checked_seed, describe_case, scheme_code, with_cell_tags
 from fespde.run.march import Experiment, Level
 from fespde.run.observables import checked_observables, formulas
 from fespde.run.probes import Probes
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, listed
+from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.schemes.catalogue import DEFAULT, checked_scheme
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping
@@ -41,7 +41,7 @@ class Design:
     equation: Equation
     space: Space
     plan: Plan
-    grid: Stepping
+    stepping: Stepping
     """The reference's steps, and its scheme if time is refined."""
     schemes: tuple[Scheme, ...]
     exact: Exact | None
@@ -62,9 +62,11 @@ class Design:
     ) -> "Design":
         """From a public function's arguments. `ladder` has those of `_plan`."""
         plan, exact = _plan(equation, **ladder)
-        grid = Stepping.checked(equation, t_end, plan.reference.steps, DEFAULT, solver)
+        stepping = Stepping.checked(equation, t_end, plan.reference.steps, DEFAULT, solver)
         schemes, sources = checked_schemes(scheme, equation), checked_observables(observables)
-        design = Design(equation, space, plan, grid, schemes, exact, sources, checked_seed(seed))
+        design = Design(
+            equation, space, plan, stepping, schemes, exact, sources, checked_seed(seed)
+        )
         if reference_scheme is None:
             if not design.shares_reference:
                 return design
@@ -77,7 +79,7 @@ class Design:
             chosen = checked_scheme(reference_scheme, equation)
         except InputError as error:
             raise InputError(f"reference_{error}", "reference_scheme") from None
-        return replace(design, grid=replace(grid, scheme=chosen))
+        return replace(design, stepping=replace(stepping, scheme=chosen))
 
     @property
     def shares_reference(self) -> bool:
@@ -87,7 +89,7 @@ class Design:
     @property
     def gauged(self) -> bool:
         """Whether the reference's error is measured, on the two finest levels of its own scheme."""
-        alike = self.grid.scheme == DEFAULT and are_eulers(self.schemes)
+        alike = self.stepping.scheme == DEFAULT and are_eulers(self.schemes)
         return self.shares_reference and not alike
 
     @property
@@ -112,13 +114,13 @@ class Design:
 
     @property
     def probes(self) -> Probes:
-        space, schemes = self.finest_space, [*self.schemes, self.grid.scheme]
-        return Probes(self.equation, space, self.grid, self.seed, self.observables, schemes)
+        space, schemes = self.finest_space, [*self.schemes, self.stepping.scheme]
+        return Probes(self.equation, space, self.stepping, self.seed, self.observables, schemes)
 
     def describe(self) -> dict[str, Any]:
         """The case, but for the number of paths and p."""
         plan, equation = self.plan, self.equation
-        case = describe_case(equation, self.finest_space, self.grid, self.seed)
+        case = describe_case(equation, self.finest_space, self.stepping, self.seed)
         del case["time"]["scheme"]
         case["study"] = {
             "refine": plan.refine,
@@ -126,7 +128,7 @@ class Design:
             "steps": [level.steps for level in plan.levels],
             "reference": None if self.exact else plan.refine.size(plan.reference),
             "schemes": self.labels,
-            **({"reference_scheme": self.grid.scheme.label} if self.gauged else {}),
+            **({"reference_scheme": self.stepping.scheme.label} if self.gauged else {}),
             **scheme_code(self.schemes),
             **(self.exact.describe() if self.exact else {"exact": None, "integrals": {}}),
         }
@@ -147,11 +149,11 @@ class Design:
 
     def experiment(self, team: Ranks) -> Experiment:
         """Collective on `team`. Each scheme's levels come in turn, and the references last."""
-        plan = self.plan
+        plan, grid = self.plan, self.stepping.grid
         coupling = Coupling(self.equation, self.space, team, plan.reference)
         cases = [(scheme, level) for scheme in self.schemes for level in plan.levels]
-        if self.gauged and self.grid.scheme.label not in self.labels:
-            cases += [(self.grid.scheme, level) for level in plan.levels[-2:]]
+        if self.gauged and self.stepping.scheme.label not in self.labels:
+            cases += [(self.stepping.scheme, level) for level in plan.levels[-2:]]
         levels = [self._level(coupling, *case) for case in cases]
         references = self._references(coupling, levels)
         observables = dict(sorted(self.observables.items()))
@@ -162,15 +164,12 @@ class Design:
                 levels[number],
                 references.get(scheme.label, references[self.labels[0]]),
                 observables,
-                self.grid,
+                grid,
             )
             for number, (scheme, resolution) in enumerate(cases)
         ]
-        noise = BrownianPaths(
-            self.seed, max(each.discretisation.modes for each in levels), self.grid.step_size
-        )
-        recorder = ErrorRecorder(comparisons, self.grid, noise)
-        return Experiment(levels, self.grid.steps, noise, self.seed, recorder)
+        noise = SeededIncrements.on(grid, self.seed, max(e.discretisation.modes for e in levels))
+        return Experiment(levels, grid, noise, self.seed, ErrorRecorder(comparisons, grid, noise))
 
     def _references(self, coupling: Coupling, levels: list[Level]) -> dict[str, Reference]:
         """Each scheme's reference. Those that are levels are added to `levels`."""
@@ -187,13 +186,13 @@ class Design:
                 self.labels, ExactField(self.exact, finest, cast(FieldEquation, self.equation))
             )
         if self.shares_reference:
-            return dict.fromkeys(self.labels, finer(self.grid.scheme))
+            return dict.fromkeys(self.labels, finer(self.stepping.scheme))
         return {scheme.label: finer(scheme) for scheme in self.schemes}
 
     def _level(self, coupling: Coupling, scheme: Scheme, resolution: Resolution) -> Level:
         name = f"the level with {self.plan.refine.size(resolution)} {self.unit}"
         name += f" of {scheme.label}" * (self.gauged or len(self.schemes) > 1)
-        level = coupling.level(resolution, replace(self.grid, scheme=scheme))
+        level = coupling.level(resolution, replace(self.stepping, scheme=scheme))
         return replace(level, name=name)
 
 

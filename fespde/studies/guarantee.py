@@ -15,7 +15,7 @@ def guarantee(design: Design) -> dict[str, Any]:
         return {"order": None, "reason": "the theorems do not bound the error of truncated noise"}
     space = None if design.ordinary else design.finest_space
     fewest = min(level.steps for level in design.plan.levels)
-    found = check(design.equation, space, t_end=design.grid.t_end, steps=fewest)
+    found = check(design.equation, space, t_end=design.stepping.grid.end, steps=fewest)
     order = found.space_order if refine is Refine.SPACE else found.time_order
     if refine is Refine.BOTH and order is not None and found.space_order is not None:
         # The bound is C (h + τ^½), and on this ladder τ ∝ h^power.

@@ -19,10 +19,9 @@ from fespde.run.tally import Tally
 from fespde.runtime.foreign import Communicator, JsonObject
 from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import collective
-from fespde.runtime.validation import positive_number
+from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
-from fespde.stepping.stepping import checked_steps
 from fespde.stepping.stopping import Newton
 from fespde.studies.coupling import is_random
 from fespde.studies.design import Design
@@ -92,7 +91,7 @@ def convergence(
     options = RunOptions(out, overwrite, progress, comm)
     equation, space = options.checked(equation, space)
     if step_size is not None:
-        steps = checked_steps(positive_number(t_end, "t_end"), steps, step_size)
+        steps = TimeGrid.checked(t_end, steps, step_size).steps
     ladder = {"refine": refine, "levels": levels, "reference": reference, "steps": steps}
     design = Design.checked(
         equation,
@@ -157,7 +156,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
             if self.study_type.of_orders:
                 dimension = geometry.cells.shape[1] - 1
                 points = geometry.node_share.gathered(geometry.points.T).T
-                warn_outside_theory(design.equation, points, dimension, design.grid.t_end)
+                warn_outside_theory(design.equation, points, dimension, design.stepping.grid.end)
             random = is_random(design.equation, coarsest, design.seed)
         confirm_stored_work(directory, experiment)
         return experiment, {

@@ -12,6 +12,7 @@ from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
 from fespde.runtime.ranks import Ranks
 from fespde.spectral.rules import polynomial_rule, rule_for
+from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
 from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
@@ -56,7 +57,7 @@ def flat_spectrum(modes):
 
 def explicit_change(discretisation, state, increments):
     """With τ = 1 and ν = 0, a linearly implicit step adds the projected terms and nothing else."""
-    stepper = Stepper(discretisation, Stepping(1.0, 1, NAMED["linearly_implicit_euler"]))
+    stepper = Stepper(discretisation, Stepping(TimeGrid(1.0, 1), NAMED["linearly_implicit_euler"]))
     batch = stepper.start(state[None])
     batch.step(0, increments[:, None])
     return batch.dofs()[0] - state

@@ -7,6 +7,7 @@ from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
 from fespde.noise.kernel import KernelNoise
+from fespde.stepping.grid import TimeGrid
 from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 
@@ -108,7 +109,7 @@ def test_hard_steps_are_solved(drift, function, height, nu, tau, modes):
     space = fs.Spectral(bounds, modes)
     discretisation = space.discretise(fs.SPDE(drift, 0, initial, diffusivity=nu), None)
     before = discretisation.initial(0, range(1))
-    batch = Stepper(discretisation, Stepping(tau, 1)).start(before)
+    batch = Stepper(discretisation, Stepping(TimeGrid(tau, 1))).start(before)
     batch.step(0, np.zeros((0, 1)))
     after = batch.dofs()[0]
     dense = DenseGalerkin("dirichlet", bounds, modes, panels=max(modes) // 3)

@@ -161,7 +161,7 @@ class AssembledSolver:
         if not self._made:  # a large mesh may never need another matrix
             self._part.matrices.release()
             equations.split.release()
-        users, steps = options.choose_linear_solver, self._stepping.steps
+        users, steps = options.choose_linear_solver, self._stepping.grid.steps
         jacobian = ExactJacobian(equations, matrices, "ksp_rtol" not in options.values)
         if not users:
             jacobian = (ConjugateGradients if self._part.drift.symmetric else LaggedFactor)(

@@ -126,7 +126,7 @@ class BatchedEngine:
 
     def _drift(self, part: Part) -> BatchedDrift:
         if part not in self._drifts:
-            setting = self._setting(self._stepping.step_size, noisy=False)
+            setting = self._setting(self._stepping.grid.size(0), noisy=False)
             self._drifts[part] = BatchedDrift(
                 self._problem.part(part), self._layout, self._forms, setting
             )

@@ -34,12 +34,12 @@ class _Corrections:
         return Tally([paths])
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        steps, values = self.steppings[0].steps, []
+        steps, values = self.steppings[0].grid.steps, []
         for meter, stepping, batch in zip(self.meters, self.steppings, batches, strict=True):
-            index, since = divmod(step, steps // stepping.steps)
+            index, since = divmod(step, self.steppings[0].grid.steps_within(stepping.grid))
             if step == steps or (meter.running and not since):
-                reading = batch.reading(stepping.time(index))
-                meter.follow(reading, tally.scratch, tally.spans[0])
+                reading = batch.reading(stepping.grid.time(index))
+                meter.follow(reading, index, tally.scratch, tally.spans[0])
                 values += meter.read(reading, tally.scratch) if step == steps else []
         if values:
             fine, *coarse = values
@@ -89,7 +89,7 @@ class Hierarchy:
 
     def resolution(self, number: int) -> Resolution:
         finer = self._space.resolution * 2**number if self.spatial and number else None
-        return Resolution(self._stepping.steps * self.time_factor**number, finer)
+        return Resolution(self._stepping.grid.steps * self.time_factor**number, finer)
 
     def require_memory(self, number: int) -> None:
         """Raise InputError unless the levels up to this one fit."""
@@ -105,7 +105,7 @@ class Hierarchy:
             while len(self._levels) <= number:
                 level = self._coupling.level(self.resolution(len(self._levels)), self._stepping)
                 label = f"level {len(self._levels)}"
-                setting = Setting(Subject(level.discretisation), level.stepping, label)
+                setting = Setting(Subject(level.discretisation), level.stepping.grid, label)
                 meter = Meter({"observable": self._observable}, setting)
                 self._levels.append(level)
                 self._meters.append(meter)
@@ -121,9 +121,11 @@ class Hierarchy:
         pair = self._levels[max(number - 1, 0) : number + 1]
         nodes = [level.discretisation.geometry.node_share.total for level in pair]
         return {
-            "steps": pair[-1].stepping.steps,
+            "steps": pair[-1].stepping.grid.steps,
             "nodes": nodes[-1],
-            "cost": sum(level.stepping.steps * n for level, n in zip(pair, nodes, strict=True)),
+            "cost": sum(
+                level.stepping.grid.steps * n for level, n in zip(pair, nodes, strict=True)
+            ),
         }
 
     def noise(self) -> dict[str, Any]:
