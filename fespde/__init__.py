@@ -38,15 +38,11 @@ with _collector_paused():
     from fespde.stepping.schemes.scheme import Scheme
     from fespde.stepping.stopping import Newton
     from fespde.studies.check import Assessment, check
-    from fespde.studies.compare import compare
+    from fespde.studies.convergence.result import Convergence, WorkPrecision
+    from fespde.studies.convergence.study import compare, convergence
     from fespde.studies.load import load
-    from fespde.studies.multilevel.estimate import estimate
-    from fespde.studies.multilevel.result import Estimate
-    from fespde.studies.result import Convergence
-    from fespde.studies.study import convergence
-    from fespde.studies.sweeps.result import Sweep
-    from fespde.studies.sweeps.sweep import sweep
-    from fespde.studies.work_precision import WorkPrecision
+    from fespde.studies.multilevel.estimate import Estimate, estimate
+    from fespde.studies.sweep import Sweep, sweep
 
 __version__ = _VERSION
 

@@ -11,9 +11,8 @@ from fespde.results.distribution import Histogram
 from fespde.run.callback import Step
 from fespde.run.observables import Observable
 from fespde.stepping.schemes.scheme import Operator
-from fespde.studies.bootstrap import Interval
-from fespde.studies.rates import Rate
-from fespde.studies.work_precision import Cost
+from fespde.studies.convergence.rates import Interval, Rate
+from fespde.studies.convergence.result import Cost
 
 NOT_EXPORTED = (Operator, Step, Histogram, Interval, Rate, Cost, Finding)
 """Users are handed these, and never make one."""

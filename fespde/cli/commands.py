@@ -30,7 +30,7 @@ from fespde.runtime.ranks import Ranks
 from fespde.runtime.version import VERSION
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.stepping import Stepping
-from fespde.studies.sweeps.sweep import swept
+from fespde.studies.sweep import swept
 
 type Command = Callable[[Namespace, Ranks], None]
 """A subcommand, which takes the parsed options. All ranks call it."""

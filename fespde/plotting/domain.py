@@ -29,7 +29,7 @@ from fespde.plotting.subject import (
     NOT_FINITE_COLOUR,
     FieldHistory,
     Limits,
-    Subject,
+    PictureSubject,
     changes_sign,
     colour_map,
     columns_of,
@@ -74,7 +74,7 @@ class DomainPanel:
             )
 
 
-def panels(subject: Subject) -> list[list[DomainPanel]]:
+def panels(subject: PictureSubject) -> list[list[DomainPanel]]:
     """The panels of each field. A surface has one, and a solid has colours and isosurfaces."""
     stage = Stage(Triangulation(subject.points, subject.cells))
     columns = []
@@ -99,7 +99,7 @@ def panels(subject: Subject) -> list[list[DomainPanel]]:
     return columns
 
 
-def _shows_outside(subject: Subject, mesh: Triangulation, frames: Floats) -> bool:
+def _shows_outside(subject: PictureSubject, mesh: Triangulation, frames: Floats) -> bool:
     """Whether a solid is better shown by its outer surface than by slices.
 
     Slices miss most of a domain that is no box, but its surface may be blank, as where u = 0.
@@ -170,7 +170,7 @@ def _add_backdrop(stage: Stage, plotter: pyvista.Plotter) -> None:
 
 
 @contextmanager
-def rendering(subject: Subject) -> Iterator[DrawFrame]:
+def rendering(subject: PictureSubject) -> Iterator[DrawFrame]:
     """Yield a function that draws the subject at any frame. One plotter serves all frames."""
     columns = panels(subject)
     stage = columns[0][0].stage
@@ -183,7 +183,7 @@ def rendering(subject: Subject) -> Iterator[DrawFrame]:
 
 
 def _draw(
-    subject: Subject,
+    subject: PictureSubject,
     columns: list[list[DomainPanel]],
     plotter: pyvista.Plotter,
     figure: Figure,
@@ -264,7 +264,7 @@ def _place(axes: Axes, panel: DomainPanel, image: Ints) -> None:
     axes.set(xlabel="x", ylabel="y")
 
 
-def show_in_window(subject: Subject) -> None:
+def show_in_window(subject: PictureSubject) -> None:
     """Show the panels in a window, in which the mouse turns and zooms them together."""
     columns = panels(subject)
     per_field, count = len(columns[0]), subject.layout[1]

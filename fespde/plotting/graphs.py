@@ -17,8 +17,8 @@ from fespde.plotting.subject import (
     NOT_FINITE_COLOUR,
     FieldHistory,
     ObservableHistory,
+    PictureSubject,
     Quantity,
-    Subject,
     View,
     changes_sign,
     colour_map,
@@ -38,7 +38,7 @@ _SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _ENOUGH_FOR_SPACE_TIME = 4
 
 
-def draw_graphs(subject: Subject, figure: Figure, frame: int) -> None:
+def draw_graphs(subject: PictureSubject, figure: Figure, frame: int) -> None:
     """Draw a subject's observables, an SODE's components, or fields on an interval."""
     if subject.view is View.OBSERVABLES:
         _draw_observables(subject, figure, frame)
@@ -50,7 +50,7 @@ def draw_graphs(subject: Subject, figure: Figure, frame: int) -> None:
         _draw_interval(subject, figure, frame)
 
 
-def _draw_observables(subject: Subject, figure: Figure, frame: int) -> None:
+def _draw_observables(subject: PictureSubject, figure: Figure, frame: int) -> None:
     """Draw each observable's mean in its pointwise 95% confidence band.
 
     A hitting time has no mean until all paths have hit, so it shows the share that have.
@@ -76,7 +76,7 @@ def _draw_observables(subject: Subject, figure: Figure, frame: int) -> None:
         figure.suptitle(subject.heading(frame))
 
 
-def _draw_components(subject: Subject, figure: Figure, frame: int) -> None:
+def _draw_components(subject: PictureSubject, figure: Figure, frame: int) -> None:
     """Draw a row for each component of an SODE.
 
     The overview adds each component's histogram, and the phase plane of the first two.
@@ -104,7 +104,7 @@ def _draw_components(subject: Subject, figure: Figure, frame: int) -> None:
     figure.suptitle(subject.heading(frame))
 
 
-def _draw_component(subject: Subject, axes: Axes, frame: int, place: int) -> None:
+def _draw_component(subject: PictureSubject, axes: Axes, frame: int, place: int) -> None:
     """Draw the paths, the mean and the standard deviation of one component against time."""
     curves = {field.quantity: field.values[:, place] for field in subject.fields}
     drawn = list(curves.values())
@@ -134,7 +134,7 @@ def _draw_component(subject: Subject, axes: Axes, frame: int, place: int) -> Non
     _finish_axes(subject, axes, frame, *drawn)
 
 
-def _draw_component_histogram(subject: Subject, axes: Axes, frame: int, place: int) -> None:
+def _draw_component_histogram(subject: PictureSubject, axes: Axes, frame: int, place: int) -> None:
     """Draw a component's histogram on its side, to stand beside its graph."""
     samples = subject.kept_paths[:, frame, place]
     bins = np.linspace(*axes.get_ylim(), 1 + min(60, 2 * math.isqrt(len(samples))))
@@ -147,7 +147,7 @@ def _draw_component_histogram(subject: Subject, axes: Axes, frame: int, place: i
         axes.set_title(f"{len(samples):,} paths", fontsize="small")
 
 
-def _draw_plane(subject: Subject, axes: Axes, frame: int) -> None:
+def _draw_plane(subject: PictureSubject, axes: Axes, frame: int) -> None:
     """Draw the kept paths as dots in the phase plane, and the trail of one of them."""
     dots = drawable(subject.kept_paths[:_MOST_DOTS, frame, :2])
     axes.scatter(dots[:, 0], dots[:, 1], s=8, color=COLOURS[0], alpha=0.45, linewidths=0)
@@ -159,7 +159,7 @@ def _draw_plane(subject: Subject, axes: Axes, frame: int) -> None:
 
 
 def _draw_curve(
-    subject: Subject,
+    subject: PictureSubject,
     axes: Axes,
     frame: int,
     values: Floats,
@@ -179,7 +179,7 @@ def _draw_curve(
 
 
 def _draw_band(
-    subject: Subject,
+    subject: PictureSubject,
     axes: Axes,
     frame: int,
     low: Floats,
@@ -196,7 +196,7 @@ def _draw_band(
         axes.fill_between(*ends, color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
 
 
-def _finish_axes(subject: Subject, axes: Axes, frame: int, *drawn: Floats) -> None:
+def _finish_axes(subject: PictureSubject, axes: Axes, frame: int, *drawn: Floats) -> None:
     """Fit a graph over time to the values that are drawn, and shade the times after a blow-up."""
     start, end = subject.times[[0, subject.frame or -1]]
     margin = 0.015 * (end - start)
@@ -217,7 +217,7 @@ def _add_legend(figure: Figure) -> None:
             return
 
 
-def _draw_distribution(subject: Subject, figure: Figure, frame: int) -> None:
+def _draw_distribution(subject: PictureSubject, figure: Figure, frame: int) -> None:
     """Draw a row for each observable, with its quantiles over time and its histogram at `frame`."""
     count = len(subject.observables)
     figure.set_size_inches(9.0, 0.6 + 2.8 * count)
@@ -231,7 +231,7 @@ def _draw_distribution(subject: Subject, figure: Figure, frame: int) -> None:
 
 
 def _draw_quantiles(
-    subject: Subject, axes: Axes, frame: int, observable: ObservableHistory
+    subject: PictureSubject, axes: Axes, frame: int, observable: ObservableHistory
 ) -> None:
     """Draw an observable's median against time, in two bands of quantiles."""
     found = drawable(observable.quantiles(_SHARES))
@@ -242,7 +242,9 @@ def _draw_quantiles(
     axes.set_title(literal(f"{observable.name}: quantiles"))
 
 
-def _draw_share(subject: Subject, axes: Axes, frame: int, observable: ObservableHistory) -> None:
+def _draw_share(
+    subject: PictureSubject, axes: Axes, frame: int, observable: ObservableHistory
+) -> None:
     """Draw the share of paths that have hit.
 
     The hitting times give it at every step, and not only at the saved times.
@@ -261,7 +263,7 @@ def _draw_share(subject: Subject, axes: Axes, frame: int, observable: Observable
 
 
 def _draw_observable_histogram(
-    subject: Subject, axes: Axes, frame: int, observable: ObservableHistory
+    subject: PictureSubject, axes: Axes, frame: int, observable: ObservableHistory
 ) -> None:
     """Draw an observable's histogram. In an animation its bins stay the same in all frames."""
     hitting = observable.is_hitting_time
@@ -282,7 +284,7 @@ def _draw_observable_histogram(
         axes.set_xlim(*subject.times[[0, subject.frame or -1]])
 
 
-def _draw_interval(subject: Subject, figure: Figure, frame: int) -> None:
+def _draw_interval(subject: PictureSubject, figure: Figure, frame: int) -> None:
     """Draw each field's profile, above its space-time plot if enough times are saved."""
     fields = subject.fields
     coordinate = "component" if subject.components else "x"
@@ -305,7 +307,7 @@ def _draw_interval(subject: Subject, figure: Figure, frame: int) -> None:
 
 
 def _draw_profile(
-    subject: Subject, axes: Axes, frame: int, field: FieldHistory, x: Floats, order: Ints
+    subject: PictureSubject, axes: Axes, frame: int, field: FieldHistory, x: Floats, order: Ints
 ) -> None:
     """Draw a field against x, with its initial values dashed. `order` sorts the nodes by x."""
     values = field.values[:, order]
@@ -325,7 +327,7 @@ def _draw_profile(
 
 
 def _draw_space_time(
-    subject: Subject, axes: Axes, frame: int, field: FieldHistory, x: Floats, values: Floats
+    subject: PictureSubject, axes: Axes, frame: int, field: FieldHistory, x: Floats, values: Floats
 ) -> None:
     """Draw a field in colours over x and t, with its zero level set in black."""
     times = subject.times

@@ -14,12 +14,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fespde.runtime.arrays import Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, replacing
+from fespde.runtime.foreign import (
+    Communicator,
+)
 from fespde.runtime.messages import in_notebook
 from fespde.runtime.ranks import launched_size
 
@@ -75,7 +78,7 @@ def style() -> Iterator[None]:
         yield
 
 
-def present(draw: Draw, file: FileName | None, name: str, comm: Any = None) -> Path | None:
+def present(draw: Draw, file: FileName | None, name: str, comm: Communicator = None) -> Path | None:
     """Save a figure in `file`; with no file, show it where that can be done, or save it anyway.
 
     `name` goes into the name of a file that the user did not choose. Returns the file that this

@@ -1,6 +1,6 @@
 """What a picture of a solution shows, as plain data, and the scales on which it is drawn.
 
-`results/pictures.py` makes a `Subject` from a solution. `graphs.py` and `domain.py` draw it.
+`results/pictures.py` makes a `PictureSubject` from a solution. `graphs.py` and `domain.py` draw it.
 """
 
 from collections.abc import Callable, Sequence
@@ -102,7 +102,7 @@ class ObservableHistory:
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class PictureSubject:
     """Everything that one picture or animation of a solution shows."""
 
     view: View

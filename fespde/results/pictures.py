@@ -4,7 +4,6 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from fespde.plotting.subject import (
     FieldHistory,
     Limits,
     ObservableHistory,
+    PictureSubject,
     Quantity,
-    Subject,
     View,
     drawable,
 )
@@ -32,6 +31,9 @@ from fespde.results.ensemble import (
 )
 from fespde.results.moments import mean_and_error
 from fespde.runtime.files import FileName, checked_file, is_writer
+from fespde.runtime.foreign import (
+    Communicator,
+)
 from fespde.runtime.messages import in_notebook
 from fespde.runtime.validation import choice, finite_number
 
@@ -45,7 +47,7 @@ def plot(
     path: object,
     time: object,
     limits: object,
-    comm: Any,
+    comm: Communicator,
 ) -> Path | None:
     """Check the arguments on every rank, and draw on the first. The call is not collective."""
     if isinstance(view, str | PathLike) and Path(view).suffix.lower() in SUFFIXES:
@@ -69,7 +71,7 @@ def plot(
     return target
 
 
-def drawing(subject: Subject) -> AbstractContextManager[output.DrawFrame]:
+def drawing(subject: PictureSubject) -> AbstractContextManager[output.DrawFrame]:
     """A function that draws the subject at any frame, for use inside a `with` block."""
     # These modules are imported late, since they import pyvista and matplotlib, which are slow.
     if _needs_pyvista(subject):
@@ -83,7 +85,7 @@ def drawing(subject: Subject) -> AbstractContextManager[output.DrawFrame]:
 
 def subject_of(
     ensemble: Ensemble, view: object, path: object, time: object, limits: object, animated: bool
-) -> Subject:
+) -> PictureSubject:
     """Check the arguments of `plot`, and gather what the picture shows."""
     chosen = choice(view, "view", View)
     fields, observables = [], []
@@ -100,7 +102,7 @@ def subject_of(
             for name, field in by_field(ensemble).items()
             for quantity in _quantities(ensemble, chosen)
         ]
-    return Subject(
+    return PictureSubject(
         view=chosen,
         times=ensemble.times,
         points=ensemble.points,
@@ -173,11 +175,11 @@ def _checked_limits(limits: object) -> Limits | None:
     raise InputError(message, "limits")
 
 
-def _needs_pyvista(subject: Subject) -> bool:
+def _needs_pyvista(subject: PictureSubject) -> bool:
     return subject.points.shape[1] > 1 and not subject.view.of_observables
 
 
-def _shown_by_pyvista(subject: Subject) -> bool:
+def _shown_by_pyvista(subject: PictureSubject) -> bool:
     """Show a 2D or 3D subject in a live window if one can open, and return whether it did."""
     if not _needs_pyvista(subject) or in_notebook() or not output.has_display():
         return False

@@ -20,20 +20,21 @@ class Resolution:
 
     steps: int
     space: int | None = None
-    """Cells or modes along an axis, as `Space.resolution` counts them; None for the space's own."""
+    """The cells or modes along an axis, as in `Space.resolution`. None keeps those given."""
     modes: int | None = None
-    """How many of the Brownian motions act; None for all."""
+    """How many of the Brownian motions act. None means all of them."""
 
     def applied_to(self, space: Space) -> Space:
+        """The space at this resolution."""
         return space if self.space is None else space.with_resolution(self.space)
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """Makes levels that share one noise basis. Its methods are collective on `team`.
+    """A maker of levels that share one noise basis. Its methods are collective on `team`.
 
-    Eigenfunctions computed on two meshes differ by signs and rotations, so the basis is computed
-    at the resolution `basis` alone. Levels that differ only in time share their discretisation.
+    Eigenfunctions computed on two meshes differ by signs and rotations, so the basis is computed at
+    the resolution `basis` alone. Levels that differ only in time share their discretisation.
     """
 
     equation: Equation
@@ -43,9 +44,10 @@ class Coupling:
     _made: dict[int | None, Discretisation] = field(default_factory=dict, init=False)
 
     def discretisation(self, resolution: Resolution) -> Discretisation:
+        """The discretisation at a resolution, which is made when it is first asked for."""
         if resolution.space not in self._made:
-            own = resolution.space == self.basis.space
-            source = None if own else self.discretisation(self.basis)
+            is_basis = resolution.space == self.basis.space
+            source = None if is_basis else self.discretisation(self.basis)
             space = resolution.applied_to(self.space)
             self._made[resolution.space] = space.discretise(self.equation, self.team, source)
         return self._made[resolution.space]
@@ -59,13 +61,16 @@ class Coupling:
 def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experiment:
     """The levels on the Brownian paths of `seed`, on the coarsest grid that holds all of theirs."""
     steps = math.lcm(*(level.stepping.grid.steps for level in levels))
-    modes = max(each.discretisation.modes for each in levels)
+    modes = max(level.discretisation.modes for level in levels)
     grid = levels[0].stepping.grid.with_steps(steps)
     return Experiment(levels, grid, SeededIncrements.on(grid, seed, modes), seed, recorder)
 
 
 def is_random(equation: Equation, discretisation: Discretisation, seed: int) -> bool:
-    """Whether paths differ at all. If they do not, one is as good as many."""
+    """Whether the paths differ at all. If they do not, one is as good as many.
+
+    The call is collective on the discretisation's team.
+    """
     if equation.noisy or equation.is_random:
         return True
     spread = np.ptp(discretisation.initial(seed, range(16)), axis=0)

@@ -11,10 +11,9 @@ from fespde.results.solution import Solution
 from fespde.results.stored import checkpoint_files
 from fespde.runtime.foreign import LoadedResult
 from fespde.runtime.messages import warn
-from fespde.studies.multilevel.result import Estimate
-from fespde.studies.result import Convergence
-from fespde.studies.sweeps.result import Sweep
-from fespde.studies.work_precision import WorkPrecision
+from fespde.studies.convergence.result import Convergence, WorkPrecision
+from fespde.studies.multilevel.estimate import Estimate
+from fespde.studies.sweep import Sweep
 
 _CLASSES: tuple[type[Result], ...] = (Solution, Convergence, WorkPrecision, Estimate, Sweep)
 _BY_KIND = {each.kind: each for each in _CLASSES}

@@ -5,9 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from fespde.studies.comparison import kept_steps
-from fespde.studies.rates import strong_rate, weak_rate
-from fespde.studies.tails import tail_index
+from fespde.studies.convergence.rates import strong_rate, tail_index, weak_rate
+from fespde.studies.convergence.recorder import kept_steps
 
 LEVELS = [10, 24, 64]
 

@@ -11,9 +11,11 @@ from scipy import stats
 from support import jobs
 
 import fespde as fs
-from fespde.studies.multilevel import adaptive
-from fespde.studies.multilevel.allocation import error_for
-from fespde.studies.multilevel.rounds import Rounds
+from fespde.run.run import RunOptions, perform
+from fespde.stepping.stepping import Stepping
+from fespde.studies.multilevel.estimate import EstimateMethod, EstimateRun
+from fespde.studies.multilevel.sampler import Goal, Rounds
+from fespde.studies.multilevel.statistics import error_for
 
 MOTION = fs.SODE(0, 1, 0)
 
@@ -80,10 +82,16 @@ def test_an_event_that_the_pilot_misses_is_sought(observable, exact, tolerance, 
     assert np.sum(errors**2) < stats.chi2.ppf(0.999, len(errors))
 
 
-def test_an_event_that_is_never_seen_is_not_converged(monkeypatch):
-    monkeypatch.setattr(adaptive, "_SEARCH", 2**16)
+def test_an_event_that_is_never_seen_is_not_converged():
+    options, goal = RunOptions(None, False, False, None), Goal(1e-13, 12, 1024, search_work=2**16)
+    equation, space = options.checked(MOTION, None)
+    stepping, method = (
+        Stepping.checked(equation, 1, 1, "backward_euler", None),
+        EstimateMethod.MULTILEVEL,
+    )
+    run = EstimateRun(equation, space, stepping, 0, "x > 7", method, goal, math.inf)
     with pytest.warns(fs.FespdeWarning) as caught:
-        result = fs.estimate(MOTION, t_end=1, steps=1, observable="x > 7", tolerance=1e-13)
+        result = perform(run, options)
     assert (result.converged, result.summary["limit"]) == (False, "variance")
     assert "same value on every path" in str(caught[-1].message)
 
@@ -112,7 +120,7 @@ def test_a_new_level_that_only_adds_noise_is_left_out_when_time_runs_out(monkeyp
             rounds.deadline = 0
 
     monkeypatch.setattr(Rounds, "extend", stopping)
-    monkeypatch.setattr(adaptive.Goal, "pilot", lambda goal, level: 1024 if level < 6 else 8)
+    monkeypatch.setattr(Goal, "pilot", lambda goal, level: 1024 if level < 6 else 8)
     with pytest.warns(fs.FespdeWarning, match="max_seconds"):
         result = jobs.expectation(tolerance=1e-4, max_seconds=1000)
     assert len(result.summary["levels"]) == 6

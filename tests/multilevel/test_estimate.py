@@ -12,10 +12,9 @@ from matplotlib.figure import Figure
 from support import jobs, mpi
 
 import fespde as fs
-from fespde.plotting.multilevel import draw_levels
-from fespde.studies.multilevel.allocation import paths_for
+from fespde.plotting.studies import draw_levels
 from fespde.studies.multilevel.hierarchy import level_seed
-from fespde.studies.multilevel.statistics import Statistics
+from fespde.studies.multilevel.statistics import Statistics, paths_for
 
 
 def ideal(levels=5):
@@ -32,7 +31,7 @@ def test_rates_bias_and_counts_on_exact_power_laws():
     rates = [statistics.weak_rate, statistics.variance_rate, statistics.cost_rate]
     assert rates == pytest.approx([2, 3, 4])
     assert statistics.estimate + statistics.bias == pytest.approx(4 / 3, rel=1e-5)
-    counts = np.array(paths_for(statistics, 1e-5, wary=False), float)
+    counts = np.array(paths_for(statistics, 1e-5, with_margin=False), float)
     assert 0.96e-10 < (statistics.variance / counts).sum() <= 1e-10
     np.testing.assert_allclose(counts[:-1] / counts[1:], 2**3.5, rtol=0.04)
 

@@ -8,7 +8,7 @@ from support.pictures import box, figure_of, multiples, sode_solution
 
 from fespde.mesh.triangulation import Triangulation
 from fespde.plotting.output import write_gif
-from fespde.studies.tables import scheme_name
+from fespde.studies.convergence.report import scheme_name
 
 TIMES = np.linspace(0, 1, 9)
 

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,12 @@ from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.results.moments import Moments
 from fespde.run.march import Experiment, Level
-from fespde.run.observables import Meter, Setting, Subject
+from fespde.run.observables import Meter, ObservableSource, Setting, Subject
 from fespde.run.sampling import Job
 from fespde.run.tally import Tally
+from fespde.runtime.foreign import (
+    JsonObject,
+)
 from fespde.runtime.limits import require_memory
 from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
@@ -24,8 +26,8 @@ CORRECTION, FINE, NOT_FINITE = range(3)
 
 
 @dataclass(frozen=True)
-class _Corrections:
-    """Records the observable at the final time, on a level less that on the one below."""
+class _CorrectionRecorder:
+    """A recorder of the observable at the final time, on a level less that on the one below."""
 
     meters: Sequence[Meter]
     steppings: Sequence[Stepping]
@@ -50,16 +52,17 @@ class _Corrections:
 
 
 def level_seed(seed: int, number: int) -> int:
-    """A seed for each level, so that no two levels of any two estimates share a path."""
+    """The seed of one level, chosen so that no two levels of any two estimates share a path."""
     digest = hashlib.sha256(f"level {number} of seed {seed}".encode()).digest()
     return int.from_bytes(digest[:8], "little")
 
 
 class Hierarchy:
-    """Level 0 is the case itself. Levels are built when they are first asked for, collectively.
+    """The levels of an estimate, of which level 0 is the case as the user gave it.
 
-    An SODE's levels halve τ. An SPDE's halve h and quarter τ, since its weak error is of order
-    h² + τ: halving τ alone would leave all the error in time, on meshes finer than they need be.
+    A level is built when it is first asked for, which is collective. An SODE's levels halve τ. An
+    SPDE's halve h and quarter τ, since its weak error is of order h² + τ. Halving τ alone would
+    leave all the error in time, on meshes finer than they need be.
     """
 
     def __init__(
@@ -67,7 +70,7 @@ class Hierarchy:
         equation: Equation,
         space: Space,
         stepping: Stepping,
-        observable: Any,
+        observable: ObservableSource,
         seed: int,
         job: Job,
         first_levels: int,
@@ -84,23 +87,24 @@ class Hierarchy:
         self._meters: list[Meter] = []
         self.experiment(first_levels - 1)
         with job.ranks.together():
-            own = is_random(equation, self._levels[0].discretisation, seed)
-        self.random = job.ranks.broadcast(own)
+            random = is_random(equation, self._levels[0].discretisation, seed)
+        self.random = job.ranks.broadcast(random)
 
     def resolution(self, number: int) -> Resolution:
+        """The steps and the resolution in space of level `number`."""
         finer = self._space.resolution * 2**number if self.spatial and number else None
         return Resolution(self._stepping.grid.steps * self.time_factor**number, finer)
 
     def require_memory(self, number: int) -> None:
-        """Raise InputError unless the levels up to this one fit."""
-        spaces = (self.resolution(each).applied_to(self._space) for each in range(number + 1))
+        """Raise InputError unless the levels up to this one fit. The call is collective."""
+        spaces = (self.resolution(level).applied_to(self._space) for level in range(number + 1))
         footprints = [space.footprint(self._equation) for space in spaces]
         needed = sum(footprint.working_bytes for footprint in footprints)
         advice = f"{footprints[-1].advice}: the case is only the coarsest level"
         require_memory({advice: needed}, self.job.ranks)
 
     def experiment(self, number: int) -> Experiment:
-        """The level and the one below it, on the same paths."""
+        """The experiment that runs a level and the one below it on the same paths."""
         with self.job.ranks.together():
             while len(self._levels) <= number:
                 level = self._coupling.level(self.resolution(len(self._levels)), self._stepping)
@@ -110,13 +114,13 @@ class Hierarchy:
                 self._levels.append(level)
                 self._meters.append(meter)
         pair = [number, number - 1] if number else [0]
-        levels = [self._levels[each] for each in pair]
-        recorder = _Corrections(
-            [self._meters[each] for each in pair], [each.stepping for each in levels]
+        levels = [self._levels[index] for index in pair]
+        recorder = _CorrectionRecorder(
+            [self._meters[index] for index in pair], [level.stepping for level in levels]
         )
         return coupled(levels, level_seed(self._seed, number), recorder)
 
-    def describe(self, number: int) -> dict[str, Any]:
+    def describe(self, number: int) -> JsonObject:
         """The size of a level that has been built, and the modelled cost of one path on it."""
         pair = self._levels[max(number - 1, 0) : number + 1]
         nodes = [level.discretisation.geometry.node_share.total for level in pair]
@@ -128,6 +132,7 @@ class Hierarchy:
             ),
         }
 
-    def noise(self) -> dict[str, Any]:
+    def noise(self) -> JsonObject:
+        """The summary's entry on the modes of the noise."""
         discretisation = self._levels[0].discretisation
         return {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace}

@@ -1,34 +1,48 @@
-"""`convergence`: strong and weak errors on a ladder of levels, and their orders."""
+"""`convergence` and `compare`, which measure the errors of levels and of schemes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from fespde.diagnostics.assumptions import warn_outside_theory
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
+from fespde.errors import InputError
+from fespde.expressions.source import Source
+from fespde.plotting.output import present
+from fespde.plotting.studies import draw_errors
 from fespde.results.case import checked_paths, completed
 from fespde.results.directory import ResultDirectory
+from fespde.results.storage import is_read_only
+from fespde.results.stored import SUMMARY
 from fespde.run.checkpoints import CheckpointFiles, confirm_stored_work
 from fespde.run.march import Experiment, solver_statistics
+from fespde.run.observables import ObservableSource
 from fespde.run.run import Run, RunOptions, perform
 from fespde.run.sampling import Job, sample
 from fespde.run.tally import Tally
-from fespde.runtime.foreign import Communicator, JsonObject
+from fespde.runtime.files import write_text
+from fespde.runtime.foreign import (
+    Communicator,
+    JsonObject,
+)
 from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import collective
+from fespde.runtime.validation import positive_number
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stopping import Newton
+from fespde.studies.check import check
+from fespde.studies.convergence import report
+from fespde.studies.convergence.design import Design, Plan, Refine
+from fespde.studies.convergence.errors import checked_p
+from fespde.studies.convergence.references import ExactSource
+from fespde.studies.convergence.result import Convergence, WorkPrecision
 from fespde.studies.coupling import is_random
-from fespde.studies.design import Design
-from fespde.studies.files import write_files
-from fespde.studies.findings import checked_p
-from fespde.studies.guarantee import guarantee
-from fespde.studies.result import Convergence
 
 
 @collective
@@ -40,21 +54,21 @@ def convergence(
     steps: int | None = None,
     step_size: float | None = None,
     refine: str = "time",
-    levels: Sequence[Any],
+    levels: Sequence[int | Sequence[int]],
     reference: int | Sequence[int] | None = None,
     reference_scheme: str | Scheme | None = None,
-    exact: Any = None,
-    integrals: Mapping[str, Any] | None = None,
+    exact: ExactSource | None = None,
+    integrals: Mapping[str, Source] | None = None,
     p: float | Sequence[float] = (2, 4),
     paths: int | range = 128,
     seed: int = 0,
     scheme: str | Scheme | Sequence[str | Scheme] = DEFAULT.label,
-    observables: Mapping[str, Any] | None = None,
+    observables: Mapping[str, ObservableSource] | None = None,
     solver: Newton | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
 ) -> Convergence:
     """Measure the L^p errors of `levels` against a reference on the same paths, and their orders.
 
@@ -92,20 +106,70 @@ def convergence(
     equation, space = options.checked(equation, space)
     if step_size is not None:
         steps = TimeGrid.checked(t_end, steps, step_size).steps
-    ladder = {"refine": refine, "levels": levels, "reference": reference, "steps": steps}
+    plan = Plan.checked(equation, refine, levels, reference, steps, exact, integrals)
     design = Design.checked(
-        equation,
-        space,
-        t_end,
-        ladder | {"exact": exact, "integrals": integrals},
-        scheme,
-        reference_scheme,
-        observables,
-        solver,
-        seed,
+        equation, space, t_end, plan, scheme, reference_scheme, observables, solver, seed
     )
     run = ConvergenceRun(design, checked_paths(paths), {"p": checked_p(p)}, Convergence)
     return perform(run, options)
+
+
+@collective
+def compare(
+    equation: Equation,
+    space: Space | None = None,
+    *,
+    t_end: float,
+    schemes: Sequence[str | Scheme],
+    levels: Sequence[int],
+    relative_error: float = 0.01,
+    reference: int | None = None,
+    reference_scheme: str | Scheme | None = None,
+    exact: ExactSource | None = None,
+    integrals: Mapping[str, Source] | None = None,
+    p: float | Sequence[float] = 2,
+    paths: int | range = 128,
+    seed: int = 0,
+    observables: Mapping[str, ObservableSource] | None = None,
+    solver: Newton | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    comm: Communicator = None,
+) -> WorkPrecision:
+    """Run `schemes` on the same paths, and measure their L^p errors and their seconds.
+
+    Collective on `comm`, and every rank gets the whole result.
+
+    Args:
+        schemes: Names, or a `Scheme` of your own.
+        levels: The numbers of steps that each scheme takes.
+        relative_error: The error whose cost the table gives, as a share of the solution's size.
+        reference, reference_scheme, exact, integrals, p, paths, observables: As in `convergence`
+            when it refines time.
+        equation, space, t_end, seed, solver, out, overwrite, progress, comm: As in `solve`.
+
+    Returns:
+        A `WorkPrecision`.
+
+    Raises:
+        InputError: For a bad argument, such as a scheme that does not suit the equation.
+        SolverError: If a step of some level has no solution.
+        StorageError: If `out` cannot be written.
+    """
+    target = {"relative_error": positive_number(relative_error, "relative_error")}
+    options = RunOptions(out, overwrite, progress, comm)
+    equation, space = options.checked(equation, space)
+    plan = Plan.checked(equation, Refine.TIME, levels, reference, None, exact, integrals)
+    try:
+        design = Design.checked(
+            equation, space, t_end, plan, schemes, reference_scheme, observables, solver, seed
+        )
+        numbers, analysis = checked_paths(paths), {"p": checked_p(p), **target}
+        return perform(ConvergenceRun(design, numbers, analysis, WorkPrecision), options)
+    except InputError as error:
+        error.key = "schemes" if error.key == "scheme" else error.key
+        raise
 
 
 type _Prepared = tuple[Experiment, JsonObject]
@@ -163,7 +227,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
             "paths": len(self.paths),
             "unit": design.unit,
             "random": random,
-            "theory": ranks.on_first(lambda: guarantee(design)),
+            "theory": ranks.on_first(lambda: _guarantee(design)),
             "noise": {"modes": coarsest.modes, "dropped_trace": coarsest.dropped_trace},
         }
 
@@ -192,7 +256,58 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
         return self.study_type.from_stored(stored)
 
     def write_reports(self, result: Study, folder: Path, fresh: bool, comm: Communicator) -> None:
-        write_files(result, folder, fresh, comm)
+        _write_files(result, folder, fresh, comm)
 
     def warnings(self, result: Study) -> tuple[str, ...]:
         return result.warnings
+
+
+def _guarantee(design: Design) -> JsonObject:
+    """The order that the theorems give for this ladder of levels, as the summary stores it.
+
+    The order may be None. With it come the reason for that or a reservation, and whether the
+    assumptions were proved. The call is rank-local.
+    """
+    refine, (first, *_, last) = design.plan.refine, design.plan.levels
+    if refine is Refine.NOISE:
+        return {"order": None, "reason": "the theorems do not bound the error of truncated noise"}
+    space = None if design.ordinary else design.finest_space
+    fewest = min(level.steps for level in design.plan.levels)
+    found = check(design.equation, space, t_end=design.stepping.grid.end, steps=fewest)
+    order = found.space_order if refine is Refine.SPACE else found.time_order
+    if refine is Refine.BOTH and order is not None and found.space_order is not None:
+        # The bound is C (h + τ^½), and on this ladder τ ∝ h^power.
+        power = math.log(last.steps / first.steps, refine.size(last) / refine.size(first))
+        order = round(min(found.space_order, order * max(power, 0)), 6)
+    return {"order": order, "reason": found.reason, "proved": found.proved}
+
+
+def _write_files(study: Convergence, folder: Path, fresh: bool, comm: Communicator) -> None:
+    """Write a study's tables and figures into its folder, on the first rank of `comm`.
+
+    Unless the study is `fresh`, only those are written that are missing or out of date.
+    """
+    if is_read_only(folder):
+        return
+    norm, stored_at = study.norms[0], (folder / SUMMARY).stat().st_mtime
+
+    def wanted(file: Path) -> bool:
+        return fresh or not file.exists() or file.stat().st_mtime < stored_at
+
+    if wanted(file := folder / "errors.csv"):
+        write_text(file, report.csv_table(study))
+    if wanted(file := folder / "errors.tex"):
+        write_text(file, report.latex_table(study, norm))
+    figures = {
+        "convergence": report.error_panels(study, norm),
+        "cost": study.cost_panels(norm) if len(study.schemes) > 1 or not study.of_orders else [],
+        "weak": report.weak_error_panels(study) if study.observables else [],
+    }
+    for name, drawn in figures.items():
+        files = [folder / f"{name}{suffix}" for suffix in (".png", ".pdf")]
+        if drawn:
+            for file in filter(wanted, files):
+                present(partial(draw_errors, drawn), file, name, comm)
+        elif fresh and all(file.exists() for file in files):  # They are left from a replaced study.
+            for file in files:
+                file.unlink()

@@ -1,28 +1,38 @@
-"""A convergence study's samples, and the rates that are read from them."""
+"""The samples that a convergence study has recorded, and the errors and orders read from them."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fespde.errors import InputError, suggestion
 from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import (
+    Json,
+)
 from fespde.runtime.validation import choice, finite_number, listed
 from fespde.stepping.schemes.catalogue import DEFAULT, NAMED, label_of
-from fespde.studies.bootstrap import Interval
-from fespde.studies.plan import Refine
-from fespde.studies.rates import Norm, Rate, strong_rate, weak_rate
-from fespde.studies.reference_bias import covering, own_error, refined_axes, within
+from fespde.studies.convergence.design import Refine
+from fespde.studies.convergence.rates import (
+    Interval,
+    Norm,
+    Rate,
+    RefinedAxis,
+    reference_error_bound,
+    strong_rate,
+    weak_rate,
+    with_hidden_error,
+    with_reference_error,
+)
 
 _ROWS = {Norm.E_MAX: "largest", Norm.H1: "h1", Norm.SUP: "sup"}
 
 
 def checked_p(p: object) -> list[float]:
-    """The exponents, rising."""
-    exponents = sorted({finite_number(each, "p") for each in listed(p)})
+    """The exponents in the argument `p`, in rising order."""
+    exponents = sorted({finite_number(entry, "p") for entry in listed(p)})
     if not exponents or exponents[0] < 1:
         raise InputError(f"p = {p!r} gives no norm. Give numbers from 1 up, such as [2, 4].", "p")
     return exponents
@@ -34,14 +44,17 @@ def p_key(p: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
-    """An argument that is left out stands for the first of `p`, `norms` or `schemes`."""
+class MeasuredErrors:
+    """A study's samples, with the methods of `Convergence` that turn them into numbers.
 
-    summary: Mapping[str, Any]
+    An argument that is left out stands for the first of `p`, `norms` or `schemes`.
+    """
+
+    summary: Mapping[str, Json]
     """The case, every error and order, the warnings and the solvers' statistics, ready for JSON."""
     samples: Mapping[str, Floats]
     """Arrays with a row for each path, named like "backward_euler.16.errors"."""
-    _rates: dict[tuple[Any, ...], Rate] = field(default_factory=dict, init=False)
+    _rates: dict[tuple[float | str, ...], Rate] = field(default_factory=dict, init=False)
 
     @property
     def refine(self) -> Refine:
@@ -65,12 +78,12 @@ class Findings:
 
     @property
     def reference_scheme(self) -> str:
-        """Of the reference, if time is refined and there is no exact solution."""
+        """The reference's scheme, if time is refined and there is no exact solution."""
         return self.summary["case"]["study"].get("reference_scheme", DEFAULT.label)
 
     @property
     def observables(self) -> list[str]:
-        """The names of those whose weak errors were measured."""
+        """The names of the observables whose weak errors were measured."""
         return sorted(self.summary["case"]["output"]["observables"])
 
     @property
@@ -209,6 +222,7 @@ class Findings:
         return self._precision * float(size) if math.isfinite(size) else 0.0
 
     def checked_norm(self, norm: str | None) -> Norm:
+        """The norm that the argument `norm` names, if this study has measured it."""
         measure = self.norms[0] if norm is None else choice(norm, "norm", Norm)
         if measure not in self.norms:
             message = f"norm = {norm!r} is for the other kind of equation."
@@ -231,18 +245,21 @@ class Findings:
         return self._reference_error(partial(self._strong, exponent, measure))
 
     def _reference_error(self, measured: Callable[[str, list[int]], Rate]) -> float | None:
+        """A bound on the reference's error, where `measured` gives a scheme's rate on levels."""
         if "reference_scheme" not in self.summary["case"]["study"]:
             return None
-        own = measured(self.reference_scheme, self.levels[-2:])
-        return own_error(own, refined_axes(self.summary))
+        rate = measured(self.reference_scheme, self.levels[-2:])
+        return reference_error_bound(rate, _refined_axes(self.summary))
 
     def _strong(self, p: float, norm: Norm, scheme: str, levels: list[int]) -> Rate:
+        """The rate of a strong error, from the samples alone."""
         rows = self._rows(scheme, _ROWS.get(norm, "errors"), levels)
         columns = [row.reshape(self.paths, -1) for row in rows]
-        columns = [each[:, -1:] for each in columns] if norm is Norm.FINAL else columns
+        columns = [level[:, -1:] for level in columns] if norm is Norm.FINAL else columns
         return strong_rate(levels, columns, p, self.floor(norm))
 
     def _weak(self, place: int, scheme: str, levels: list[int]) -> Rate:
+        """The rate of the weak error of observable number `place`, from the samples alone."""
         differences = [row[:, place] for row in self._rows(scheme, "weak", levels)]
         size = np.abs(self.samples["observed"][:, place]).mean()
         return weak_rate(levels, differences, self._precision * size)
@@ -250,17 +267,21 @@ class Findings:
     def _completed(
         self, measured: Callable[[str, list[int]], Rate], scheme: str, weak: bool
     ) -> Rate:
-        """With what the samples cannot show: the reference's error, and whether paths differ."""
+        """A scheme's rate, with what its samples cannot show.
+
+        That is the error of the reference, and whether the paths differ at all.
+        """
         rate = measured(scheme, self.levels)
         other = self.refine in (Refine.TIME, Refine.BOTH) and scheme != self.reference_scheme
         if other and (error := self._reference_error(measured)) is not None:
-            rate = within(rate, error, weak)
+            rate = with_reference_error(rate, error, weak)
         else:
-            rate = covering(rate, refined_axes(self.summary), weak, same_scheme=not other)
+            rate = with_hidden_error(rate, _refined_axes(self.summary), weak, same_scheme=not other)
         return rate if self.summary["random"] else replace(rate, marked=False)
 
     @property
     def _precision(self) -> float:
+        """The relative error that round-off and the solver's tolerance can explain."""
         case = self.summary["case"]
         round_off = 64 * np.finfo(float).eps * math.sqrt(case["time"]["steps"])
         return float(max(round_off, 10 * case["solver"]["tolerance"]))
@@ -273,4 +294,25 @@ class Findings:
         return name
 
     def _rows(self, scheme: str, row: str, levels: list[int] | None = None) -> list[Floats]:
+        """One of a scheme's recorded arrays, at each level."""
         return [self.samples[f"{scheme}.{level}.{row}"] for level in levels or self.levels]
+
+
+def _refined_axes(summary: Mapping[str, Json]) -> list[RefinedAxis]:
+    """The axes along which the reference is finer than all levels, and yet not exact."""
+    study = summary["case"]["study"]
+    refine = Refine(study["refine"])
+    whole_noise = refine is Refine.NOISE and study["reference"] == summary["noise"]["modes"]
+    if study["exact"] is not None or whole_noise:
+        return []
+    axes = [
+        RefinedAxis(
+            np.array(study["steps"], float),
+            summary["case"]["time"]["steps"],
+            1,
+            refine is Refine.TIME,
+        ),
+        RefinedAxis(np.array(study["levels"], float), study["reference"], 2),
+    ]
+    refined = axes[:1] if refine is Refine.TIME else axes
+    return [axis for axis in refined if axis.levels.max() < axis.reference]

@@ -1,26 +1,33 @@
-"""A convergence study as text: for a terminal or a notebook, as CSV and as LaTeX."""
+"""A convergence study as a table for the terminal, as CSV, as LaTeX, and as panels of figures."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
-from fespde.results.report import Report, Table, as_text, csv_text, latex_text
-from fespde.studies.bootstrap import UNKNOWN, Interval
-from fespde.studies.findings import Findings
-from fespde.studies.plan import Refine
-from fespde.studies.rates import Norm, Rate
+import numpy as np
+
+from fespde.errors import InputError
+from fespde.plotting.output import literal
+from fespde.plotting.studies import ErrorCurve, ErrorPanel
+from fespde.results.report import Report, Table, csv_text, latex_text
+from fespde.studies.convergence.design import Refine
+from fespde.studies.convergence.errors import MeasuredErrors
+from fespde.studies.convergence.rates import UNKNOWN, Interval, Norm, Rate
 
 COLUMNS = (
     *("scheme", "norm", "p", "observable", "level", "steps", "error", "low", "high", "slope"),
     *("order", "order_low", "order_high", "guaranteed", "blown_up", "seconds_per_path"),
     "marked",
 )
+"""The header of the CSV table."""
 _MARK = "†"
 
 
-def report(study: Findings) -> Report:
+def convergence_report(study: MeasuredErrors) -> Report:
     """The errors in the theorem's norm, the orders in every norm, and the weak errors."""
     refined = "space and time" if study.refine is Refine.BOTH else study.refine
     lines: Report = [heading(study, f"Convergence in {refined}")]
+    marked = False
     for scheme in study.schemes:
         lines += ["", f"{scheme}, error {study.norms[0].formula}"]
         rates = {f"p = {p:g}": study.rate(p, scheme=scheme) for p in study.p}
@@ -29,25 +36,36 @@ def report(study: Findings) -> Report:
             orders = [cell for rate in weak.values() for cell in (order_text(rate), "")]
             rows = [*_error_rows(study, weak), ["order", *[""] * _paired(study), *orders]]
             lines += ["", f"{scheme}, weak error at the final time", Table(rows)]
-    lines = with_footnote(lines)
+        in_all_norms = (study.rate(p, norm, scheme) for p in study.p for norm in study.norms)
+        marked |= any(rate.marked for rate in (*rates.values(), *weak.values()))
+        marked |= any(map(has_marked_order, in_all_norms))
+    lines += footnote(marked)
     if reason := study.summary["theory"]["reason"]:
         lines += ["", f"Theory: {reason}"]
     return lines
 
 
-def heading(study: Findings, subject: str) -> str:
+def heading(study: MeasuredErrors, subject: str) -> str:
+    """A report's first line, which names the reference, the paths and the seed."""
     return (
         f"{subject} against {_reference(study)}: {study.paths} "
         f"path{'s' * (study.paths > 1)}, seed {study.summary['seed']}, 95 % intervals"
     )
 
 
-def with_footnote(lines: Report) -> Report:
+def footnote(marked: bool) -> Report:
+    """The lines that explain the mark on a rate, if the report has `marked` any."""
     note = f"{_MARK} Rare paths carry this moment, so its intervals may be too narrow."
-    return [*lines, "", note] if _MARK in as_text(lines) else lines
+    return ["", note] if marked else []
 
 
-def _reference(study: Findings) -> str:
+def has_marked_order(rate: Rate) -> bool:
+    """Whether `order_text` puts the mark on this rate."""
+    return rate.marked and not math.isnan(rate.order.estimate)
+
+
+def _reference(study: MeasuredErrors) -> str:
+    """The reference in words, such as "2048 steps of milstein"."""
     case = study.summary["case"]
     if case["study"]["exact"] is not None:
         return "the exact solution"
@@ -56,18 +74,20 @@ def _reference(study: Findings) -> str:
     return f"{case['study']['reference']} {study.summary['unit']}{steps}{scheme}"
 
 
-def _paired(study: Findings) -> bool:
+def _paired(study: MeasuredErrors) -> bool:
+    """Whether each level is a pair of a size in space and a number of steps."""
     return study.refine is Refine.BOTH
 
 
-def _level_cells(study: Findings) -> list[list[str]]:
-    """The columns that name the levels, with their heading."""
+def _level_cells(study: MeasuredErrors) -> list[list[str]]:
+    """The first columns of a table, which name the levels, with their header."""
     steps = study.summary["case"]["study"]["steps"]
     rows = [(study.summary["unit"], "steps"), *zip(study.levels, steps, strict=True)]
     return [list(map(str, row[: 1 + _paired(study)])) for row in rows]
 
 
-def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
+def _error_rows(study: MeasuredErrors, rates: dict[str, Rate]) -> list[list[str]]:
+    """A table with a row for each level, and each rate's error and slope in it."""
     head, *rows = _level_cells(study)
     for title, rate in rates.items():
         head += [title + f" {_MARK}" * rate.marked, "slope"]
@@ -76,7 +96,8 @@ def _error_rows(study: Findings, rates: dict[str, Rate]) -> list[list[str]]:
     return [head, *rows]
 
 
-def _order_rows(study: Findings, scheme: str) -> Iterator[list[str]]:
+def _order_rows(study: MeasuredErrors, scheme: str) -> Iterator[list[str]]:
+    """A table of one scheme's orders, with a row for each norm."""
     yield ["order in", *(f"p = {p:g}" for p in study.p), study.certainty]
     for norm in study.norms:
         orders = (order_text(study.rate(p, norm, scheme)) for p in study.p)
@@ -84,11 +105,12 @@ def _order_rows(study: Findings, scheme: str) -> Iterator[list[str]]:
 
 
 def error_text(rate: Rate, place: int) -> str:
+    """The error at level number `place`, with its interval."""
     return interval_text(Interval(rate.errors[place], rate.low[place], rate.high[place]))
 
 
 def interval_text(error: Interval) -> str:
-    """As in 2.31e-02 [2.25e-02, 2.40e-02]."""
+    """An estimate and its interval, as in 2.31e-02 [2.25e-02, 2.40e-02]."""
     if not math.isfinite(error.estimate):
         return "blown up"
     if error.estimate == 0 or not error.low < error.high:
@@ -97,6 +119,7 @@ def interval_text(error: Interval) -> str:
 
 
 def order_text(rate: Rate) -> str:
+    """The fitted order and its interval, with a mark if rare paths carry it."""
     order = rate.order
     if math.isnan(order.estimate):
         return "not fitted"
@@ -112,12 +135,12 @@ def _guarantee(order: float | None) -> str:
     return "none" if order is None else f"{order:.3g}"
 
 
-def csv_table(study: Findings) -> str:
+def csv_table(study: MeasuredErrors) -> str:
     return csv_text(COLUMNS, number_rows(study))
 
 
-def number_rows(study: Findings) -> list[list[object]]:
-    """Under `COLUMNS`, one for each scheme, measure and level."""
+def number_rows(study: MeasuredErrors) -> list[list[object]]:
+    """The rows under `COLUMNS`, one for each scheme, kind of error and level."""
     rows = []
     steps = study.summary["case"]["study"]["steps"]
     for scheme in study.schemes:
@@ -131,7 +154,7 @@ def number_rows(study: Findings) -> list[list[object]]:
         for names, rate, guaranteed in rates:
             for place, slope in enumerate((UNKNOWN, *rate.slopes)):
                 errors = (rate.errors[place], rate.low[place], rate.high[place])
-                numbers = [float(each) for each in (*errors, slope.estimate, *rate.order)]
+                numbers = [float(number) for number in (*errors, slope.estimate, *rate.order)]
                 known = [None if math.isnan(number) else number for number in numbers]
                 level = (study.levels[place], steps[place])
                 rows.append(
@@ -140,8 +163,8 @@ def number_rows(study: Findings) -> list[list[object]]:
     return rows
 
 
-def latex_table(study: Findings, norm: Norm) -> str:
-    """It needs no package."""
+def latex_table(study: MeasuredErrors, norm: Norm) -> str:
+    """One norm's errors and orders as a `tabular`, which needs no package."""
     head, *levels = _level_cells(study)
     named, width = len(head), len(head) + 2 * len(study.p)
 
@@ -172,7 +195,7 @@ def latex_table(study: Findings, norm: Norm) -> str:
 
 
 def _latex_error(rate: Rate, place: int) -> str:
-    """The interval's ends are offsets, which is how a reader takes a sub- and a superscript."""
+    """An error in LaTeX, with the distances to its interval's ends as sub- and superscript."""
     error, low, high = rate.errors[place], rate.low[place], rate.high[place]
     if not math.isfinite(error):
         return error_text(rate, place)
@@ -184,6 +207,88 @@ def _latex_error(rate: Rate, place: int) -> str:
 
 
 def scheme_name(scheme: str) -> str:
-    """As in a sentence: "backward Euler"."""
+    """A scheme's label as a sentence would have it, such as "backward Euler"."""
     proper = {"crank_nicolson": "Crank-Nicolson", "milstein": "Milstein", "bdf2": "BDF2"}
     return proper.get(scheme, scheme.replace("_", " ").replace("euler", "Euler"))
+
+
+def _curve(name: str, rate: Rate) -> ErrorCurve:
+    """A rate's errors against its levels, labelled with `name` and the order."""
+    label = name if math.isnan(rate.order.estimate) else f"{name}: {order_text(rate)}"
+    return ErrorCurve(label, rate.levels.astype(float), rate.errors, rate.low, rate.high)
+
+
+def error_panels(study: MeasuredErrors, norm: Norm) -> list[ErrorPanel]:
+    """The panels of the strong errors: one with every p, or for several schemes one for each p."""
+    groups = {"": {f"$p = {p:g}$": study.rate(p, norm) for p in study.p}}
+    if len(study.schemes) > 1:
+        groups = {
+            f"$p = {p:g}$": {
+                scheme_name(scheme): study.rate(p, norm, scheme) for scheme in study.schemes
+            }
+            for p in study.p
+        }
+    guaranteed = [study.guaranteed(norm, scheme) for scheme in study.schemes]
+    slopes = _guide_slopes(study.rate(norm=norm), guaranteed)
+    return [
+        ErrorPanel(
+            title,
+            _axis_label(study),
+            f"${norm.latex}$",
+            [_curve(*item) for item in rates.items()],
+            slopes,
+        )
+        for title, rates in groups.items()
+    ]
+
+
+def weak_error_panels(study: MeasuredErrors) -> list[ErrorPanel]:
+    """A panel of weak errors for each observable, with every scheme in it."""
+    if not study.observables:
+        raise InputError('the study has no observables. Give it observables={"name": "formula"}.')
+    drawn = []
+    for name in study.observables:
+        rates = [study.weak(name, scheme) for scheme in study.schemes]
+        curves = [
+            _magnitude(_curve(scheme_name(scheme), rate))
+            for scheme, rate in zip(study.schemes, rates, strict=True)
+        ]
+        slopes = _guide_slopes(rates[0], [])
+        drawn.append(ErrorPanel(literal(name), _axis_label(study), "|weak error|", curves, slopes))
+    return drawn
+
+
+def cost_panels(study: MeasuredErrors, norm: Norm) -> list[ErrorPanel]:
+    """A panel of errors against seconds for each p, with every scheme in it."""
+
+    def against_cost(p: float, scheme: str) -> ErrorCurve:
+        seconds = np.array(study.seconds_per_path(scheme))
+        return replace(
+            _curve("", study.rate(p, norm, scheme)), label=scheme_name(scheme), x=seconds
+        )
+
+    return [
+        ErrorPanel(
+            f"$p = {p:g}$",
+            "seconds of stepping per path",
+            f"${norm.latex}$",
+            [against_cost(p, scheme) for scheme in study.schemes],
+        )
+        for p in study.p
+    ]
+
+
+def _axis_label(study: MeasuredErrors) -> str:
+    return study.summary["unit"] + ", with the steps refined too" * (study.refine is Refine.BOTH)
+
+
+def _guide_slopes(rate: Rate, guaranteed: list[float | None]) -> list[float]:
+    """The guaranteed orders, and the multiple of ½ that is nearest to the fitted one."""
+    nearest = round(2 * rate.order.estimate) / 2 if math.isfinite(rate.order.estimate) else None
+    return sorted(slope for slope in {*guaranteed, nearest} if slope and slope > 0)
+
+
+def _magnitude(signed: ErrorCurve) -> ErrorCurve:
+    """A curve of signed errors as a curve of their sizes."""
+    ends = np.sort(np.sign(signed.y) * np.array([signed.low, signed.high]), axis=0)
+    return replace(signed, y=np.abs(signed.y), low=ends[0], high=ends[1])

@@ -1,1 +1,0 @@
-"""One equation at several values of a parameter, on common random numbers."""
