@@ -6,7 +6,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 PACKAGES := pyproject.toml environment.yml requirements/conda-linux-64.yml
 
-.PHONY: setup demo docs test test-generated test-clang test-openmpi test-hosts lint bench bench-long paper gallery lock package image windows
+.PHONY: setup demo docs test test-generated test-clang test-openmpi test-hosts test-manuals lint bench bench-long paper gallery lock package image windows
 
 setup: $(VENV)/.installed
 
@@ -46,6 +46,10 @@ test-openmpi: $(VENV)-openmpi/.installed
 # It needs root, for network namespaces.
 test-hosts: setup
 	sh tests/release/hosts.sh
+
+# The examples of the released manuals, on their own code and on today's. PAGES may name some.
+test-manuals: setup
+	OMP_NUM_THREADS=1 python tests/released/manuals.py $(PAGES)
 
 lint: setup
 	ruff check
