@@ -10,8 +10,9 @@ reaction to 1e-8 in each of some ten substeps, and the exponential scheme has a 
 of the exponential, so these two get 2e-7.
 
 The quadrature error is zero where all integrands are polynomials, which fespde integrates exactly.
-Otherwise it is how far the dense solution moves when the other integrands get a rule of a lower
-degree than fespde's. It is measured for each problem, and fespde's results have no part in it.
+Otherwise it is how far the dense solution moves when the other integrands get rules like fespde's,
+whose degree is UFL's estimate. Two rules are tried, since one may be accurate by chance. This error
+is measured for each problem, and fespde's results have no part in it.
 """
 
 import itertools
@@ -66,11 +67,11 @@ def check(problem):
         raise AssertionError(f"Refused, with {exclusions} excluded: {refusal}") from refusal
     assert not exclusions, f"It ran, although the manual excludes {list(exclusions)}."
     expected, inexact = solved_densely(problem, outcome)
-    coarse = solved_densely(problem, outcome, coarse=True)[0] if inexact else expected
+    coarse = [solved_densely(problem, outcome, offset)[0] for offset in (-1, 1) if inexact]
     solver_error = _SOLVER_ERRORS.get(problem.scheme, _SOLVER_ERROR)
     tolerances = {
         name: solver_error * max(1, abs(values).max())
-        + _QUADRATURE_MARGIN * abs(coarse[name] - values).max()
+        + _QUADRATURE_MARGIN * max((abs(e[name] - values).max() for e in coarse), default=0)
         for name, values in expected.items()
     }
     errors = _errors(outcome, expected)
@@ -132,7 +133,7 @@ def solved_by_fespde(problem):
     return Outcome(results, *mesh, drawn, increments)
 
 
-def solved_densely(problem, outcome, coarse=False):
+def solved_densely(problem, outcome, degree_offset=None):
     """The results on fespde's mesh and draws, and whether any integrand is no polynomial."""
     if problem.writing == "SODE":
         space = Point()
@@ -140,7 +141,7 @@ def solved_densely(problem, outcome, coarse=False):
         space = Waves(problem)
     else:
         space = Elements(problem, outcome.points, outcome.cells)
-    discretisation, stepper = Discretisation(problem, space, coarse), Stepper(problem)
+    discretisation, stepper = Discretisation(problem, space, degree_offset), Stepper(problem)
     assert outcome.increments.shape[2] == discretisation.motion_count
     nodes, step_sizes, results = space.at(outcome.points), _step_sizes(problem), []
     for number, increments in enumerate(outcome.increments):

@@ -169,9 +169,10 @@ def lumped_mass_with_flux_in_1d(problem):
 
 
 def random_parameter_with_explicit_integral(problem):
-    """A scheme that evaluates the drift outside a solve ends in a ValueError."""
-    implicit = problem.scheme in ("backward_euler", "milstein", "bdf2")
-    return not implicit and problem.random_parameters and "integral(" in repr(problem.fields)
+    """On a batch of several paths, a drift that is evaluated outside a solve raises ValueError."""
+    explicit = problem.scheme not in ("backward_euler", "milstein", "bdf2")
+    batch = problem.engine == "batched" and problem.paths > 1
+    return explicit and batch and problem.random_parameters and "integral(" in repr(problem.fields)
 
 
 def stratonovich_transport_through_free_boundary(problem):
@@ -199,4 +200,7 @@ KNOWN_FAULTS = (
     stratonovich_transport_through_free_boundary,
     factor_that_jumps_at_periodic_seam,
 )
-"""These are never drawn. Delete an entry when its fault is mended."""
+"""These are never drawn. Delete an entry when its fault is mended.
+
+With the last two, terms.py must gain the missing boundary term as well.
+"""

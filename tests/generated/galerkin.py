@@ -56,12 +56,12 @@ def _degree(expression, linear):
 class Discretisation:
     """What all paths share: the rule of each term, the mass matrix and the noises' modes.
 
-    With `coarse`, each term that fespde cannot integrate exactly gets a rule of a lower degree
-    than fespde's. The change that this makes is a bound on fespde's quadrature error.
+    Given `degree_offset`, a term that fespde cannot integrate exactly gets a rule whose degree is
+    fespde's plus that number. The change that this makes is a measure of fespde's quadrature error.
     """
 
-    def __init__(self, problem, space, coarse=False):
-        self.problem, self.space, self.coarse = problem, space, coarse
+    def __init__(self, problem, space, degree_offset=None):
+        self.problem, self.space, self.degree_offset = problem, space, degree_offset
         self.elements, self.lumped = isinstance(space, Elements), problem.mass == "lumped"
         self.table, self.modes = cache(self._table), cache(self._modes)
         self.has_inexact_terms = False
@@ -103,11 +103,12 @@ class Discretisation:
         if problem.writing == "SODE" or (_degree(term.integrand, linear)[1] and not sampled):
             return self.space.table(None, term.side)
         self.has_inexact_terms = True
+        if self.degree_offset is None:
+            return self.space.table(None, term.side)
         ruling = term.integrand if term.ruled_by is None else term.ruled_by
         degree = min(_degree(ruling, linear)[0] + (term.axis is None), 8)
         # A sampled noise adds to the degree what resolves its shortest wave.
-        degree = max(degree - 1, 2) + 4 * sampled
-        return self.space.table(degree if self.coarse else None, term.side)
+        return self.space.table(max(degree + self.degree_offset, 2) + 4 * sampled, term.side)
 
     def _modes(self, process, table):
         """The functions √λ_k g_k at a table's points, and then each of their derivatives."""

@@ -157,6 +157,8 @@ class _Draw:
             fluxes_in_form=self.writing == "WeakForm" and self.elements and self.chance(0.6),
             own_increments=bool(processes) and not white and len(runs) == 1 and self.chance(0.25),
             batch_size=self.choice(None, None, 2),
+            direct_solver=self.elements and self.chance(0.15),
+            stored_start=len(runs) > 1 and self.chance(0.4),
         )
         problem = replace(problem, features=frozenset(self.features | _choices(problem)))
         return _with_other_choice(problem, self.altered) if not self.scaled else problem
@@ -434,6 +436,8 @@ def _choices(problem):
         "mixed boundary": any(len(own) > 1 for own in conditions),
         "own increments": problem.own_increments,
         "several batches": problem.paths > (problem.batch_size or problem.paths),
+        "PETSc's direct solver": problem.direct_solver,
+        "restart from a folder": problem.stored_start,
         "restart": len(problem.runs) > 1,
         "restart with another step": len(step_sizes) > 1,
     }

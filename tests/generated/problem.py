@@ -124,6 +124,10 @@ class Problem:
     """Whether a weak form has its boundary fluxes as `ds` terms, and not as `fs.Flux`."""
     own_increments: bool = False
     batch_size: int | None = None
+    direct_solver: bool = False
+    """Whether `petsc_options` ask for PETSc's LU in place of the engine's own linear solver."""
+    stored_start: bool = False
+    """Whether a solution is saved and loaded before the next run starts from it."""
     features: frozenset[str] = frozenset()
 
     @property

@@ -10,6 +10,7 @@ import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -39,7 +40,12 @@ def judged(seed):
 def verdicts(seeds, processes):
     for first in range(0, len(seeds), _SEEDS_IN_A_ROUND):
         with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
-            yield from pool.map(judged, seeds[first : first + _SEEDS_IN_A_ROUND])
+            own = seeds[first : first + _SEEDS_IN_A_ROUND]
+            for seed, future in [(seed, pool.submit(judged, seed)) for seed in own]:
+                try:
+                    yield future.result()
+                except BrokenProcessPool:
+                    sys.exit(f"FAILED: a process has died in seed {seed} or in one soon after it.")
 
 
 def main():

@@ -31,6 +31,8 @@ def _space(problem):
     if problem.engine == "spectral":
         return [f"space = fs.Spectral({list(problem.bounds)}, {problem.resolution})"]
     options = f"{problem.engine!r}, mass={problem.mass!r}, noise_at={problem.noise_at!r}"
+    if problem.direct_solver:
+        options += ", petsc_options={'ksp_type': 'preonly', 'pc_type': 'lu'}"
     if not problem.tagged_mesh:
         box = f"fs.box({list(problem.bounds)}, {problem.resolution})"
         return [f"space = fs.FiniteElements({box}, {options})"]
@@ -242,7 +244,14 @@ def _runs(problem):
         "solutions = []",
     ]
     t_end, start = 0, f"paths={problem.paths}, seed={problem.seed}"
-    for run in problem.runs:
+    for number, run in enumerate(problem.runs):
+        if number and problem.stored_start:
+            lines += [
+                "import tempfile",
+                "with tempfile.TemporaryDirectory() as folder:",
+                "    solutions[-1].save(folder + '/start')",
+                "    solutions[-1] = fs.load(folder + '/start')",
+            ]
         t_end = round(t_end + run.steps * run.step_size, 12)
         if problem.own_increments:
             shape = problem.paths, run.steps, sum(e.covariance.modes for e in problem.processes)

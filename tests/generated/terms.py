@@ -107,12 +107,15 @@ def _summed(reactions):
 
 
 def tamed(reactions, problem):
-    """The terms of b / (1 + τ|b|), with the Euclidean norm for an SODE."""
-    sums, terms = _summed(reactions), []
+    """The terms of b / (1 + τ|b|), with the Euclidean norm for an SODE.
+
+    They are b and a small remainder, so that a coarse rule does not spoil a polynomial b.
+    """
+    sums, terms = _summed(reactions), list(reactions)
     for i, b in sums.items():
         squares = sum(each**2 for each in sums.values()) if problem.writing == "SODE" else b**2
         size = symbol("tau") * sympy.Pow(squares, 0.5, evaluate=False)
-        terms.append(Term(i, b / (1 + size), ruled_by=b))
+        terms.append(Term(i, -b * size / (1 + size), ruled_by=b))
     return terms
 
 
@@ -131,5 +134,5 @@ def closed_flow(reactions, problem, tau):
         # The square's reciprocal y = 1/u² obeys the linear equation y′ = 2c − 2a y.
         time = math.expm1(2 * a * tau) / a if a else 2 * tau
         flow = math.exp(a * tau) * u / sympy.sqrt(1 + c * time * u**2)
-        terms.append(Term(i, flow - u, ruled_by=b))
+        terms += [Term(i, tau * b), Term(i, flow - u - tau * b, ruled_by=b)]
     return terms
