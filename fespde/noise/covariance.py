@@ -5,20 +5,22 @@ They give the Karhunen–Loève expansion of the Q-Wiener process, W = Σ √λ_
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, is_dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint
+from fespde.expressions.parameters import Parameters
 from fespde.mesh.box import Kind
 from fespde.noise.sample import Sample
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import positive_number, whole_number
 
 CLOSED_FORM, COMPUTED = 1e-8, 1e-3
-"""Accuracies. A computed mode is costly to evaluate, and smooth only piece by piece."""
+"""The `accuracy` of each kind of basis. A computed mode is costly, and only piecewise smooth."""
 
 
 class NoiseBasis(Protocol):
@@ -26,7 +28,7 @@ class NoiseBasis(Protocol):
 
     @property
     def eigenvalues(self) -> Floats:
-        """λ_k, shape (modes,)."""
+        """The eigenvalues λ_k, shape (modes,)."""
 
     @property
     def dropped_trace(self) -> float | None:
@@ -41,7 +43,7 @@ class NoiseBasis(Protocol):
         """The relative error that is worth reaching in an integral of the last g_k."""
 
     def evaluate(self, points: Floats) -> Floats:
-        """g_k at points (n, d), shape (n, modes)."""
+        """Evaluate the g_k at points of shape (n, d). The result has shape (n, modes)."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Axis:
         return half_waves.astype(np.float64) * (np.pi / self.length)
 
     def evaluate(self, numbers: Ints, x: Floats) -> Floats:
-        """Shape (len(x), len(numbers))."""
+        """Evaluate these eigenfunctions at x. The result has shape (len(x), len(numbers))."""
         wavenumbers = self.wavenumbers(numbers)
         angles = np.multiply.outer(x - self.start, wavenumbers)
         if self.kind is Kind.PERIODIC:
@@ -74,17 +76,32 @@ class Axis:
         return waves * np.sqrt(np.where(wavenumbers > 0, 2, 1) / self.length)
 
 
+class PowerLaw(Protocol):
+    """Variances λ_k that fall as a power of the Laplacian's eigenvalues μ_k."""
+
+    @property
+    def modes(self) -> int:
+        """How many eigenfunctions are kept."""
+
+    @property
+    def decay(self) -> float:
+        """The power."""
+
+    def variances(self, laplacian: Floats, first_positive: float, has_zero: bool) -> Floats:
+        """The λ_k for these μ_k, given the least positive μ and whether 0 is one too."""
+
+
 class Domain(Protocol):
     """What a method tells a noise of the place where it acts."""
 
     def sample(self, count: int) -> Sample:
-        """About so many points, which do not depend on the mesh."""
+        """A quadrature rule of about `count` points, which do not depend on the mesh."""
 
     def box_axes(self) -> tuple[Axis, ...] | None:
-        """Each `Axis` of a box whose Laplacian has modes in closed form; None elsewhere."""
+        """The axes, if this is a box whose Laplacian has modes in closed form, and else None."""
 
-    def laplacian_modes(self, noise: Any) -> NoiseBasis:
-        """A `LaplacianNoise`'s basis, under the field's boundary conditions."""
+    def laplacian_modes(self, noise: PowerLaw) -> NoiseBasis:
+        """The basis of a `LaplacianNoise`, under the field's boundary conditions."""
 
 
 class Covariance:
@@ -106,7 +123,7 @@ class Covariance:
 
     @property
     def follows_the_space(self) -> bool:
-        """Whether it is white down to the space's resolution, and has no `modes` of its own."""
+        """Whether it is white down to the space's resolution, and so has no number of `modes`."""
         return False
 
     def eigenpairs(self, points: Floats) -> tuple[ArrayLike, ArrayLike]:
@@ -128,13 +145,16 @@ class Covariance:
         )
 
     def basis(self, domain: Domain) -> NoiseBasis:
-        """The same for every mesh of the domain and every method. Rank-local."""
+        """Compute the basis, which is the same for every mesh of the domain and every method.
+
+        This is rank-local.
+        """
         sample = domain.sample(4096)
         eigenvalues = self.checked_pairs(sample.points[:2])[0]
         return GivenModes.on(sample, eigenvalues, lambda points: self.checked_pairs(points)[1])
 
-    def describe(self) -> dict[str, Any]:
-        """JSON-ready data that tells it from other noises."""
+    def describe(self) -> JsonObject:
+        """Return data for JSON that tells this noise from others."""
         code = fingerprint(self.eigenpairs)
         return {"kind": type(self).__name__, "modes": self.modes, "code": code}
 
@@ -144,22 +164,23 @@ class Covariance:
         return 0
 
     def with_parameter(self, name: str, value: float) -> "Covariance | None":
-        """With a new value of one of its `parameters`; None if it has none of that name."""
-        own: Any = self
-        given = getattr(self, "parameters", None)
-        if not (is_dataclass(type(self)) and isinstance(given, Mapping) and name in given):
+        """Return a copy with a new value of one of its `parameters`, or None if it lacks that."""
+        given = getattr(self, "parameters", None)  # a user's subclass need not have any
+        if not (is_dataclass(self) and isinstance(given, Mapping) and name in given):
             return None
-        return replace(own, parameters={**getattr(given, "sources", given), name: value})
+        sources = given.sources if isinstance(given, Parameters) else given
+        return replace(self, parameters={**sources, name: value})
 
     def require_modes(self) -> None:
-        """Raise InputError unless it says how many it has."""
+        """Raise InputError unless `modes` is a positive whole number."""
         whole_number(getattr(self, "modes", None), "modes", maximum=10**7)
 
     def checked_pairs(self, points: Floats) -> tuple[Floats, Floats]:
+        """Call `eigenpairs`, and raise InputError if it fails or returns what cannot be right."""
         start = f"noise = {type(self).__name__}: eigenpairs"
         try:
             eigenvalues, values = (
-                np.asarray(each, float) for each in self.eigenpairs(points.copy())
+                np.asarray(array, float) for array in self.eigenpairs(points.copy())
             )
         except InputError:
             raise
@@ -182,7 +203,7 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class GivenModes:
-    """The basis of a series that is whole as it is given."""
+    """The basis of a series that the user gives in full, so that no mode is dropped."""
 
     eigenvalues: Floats
     function: Callable[[Floats], Floats]
@@ -194,6 +215,7 @@ class GivenModes:
     def on(
         sample: Sample, eigenvalues: Floats, function: Callable[[Floats], Floats]
     ) -> "GivenModes":
+        """Make the basis, estimating its highest wavenumber at the sample's points."""
         return GivenModes(eigenvalues, function, sample.wavenumber(function))
 
     def evaluate(self, points: Floats) -> Floats:
@@ -201,9 +223,11 @@ class GivenModes:
 
 
 type Lengths = float | tuple[float, ...]
+"""A correlation length: one for all axes, or one for each axis."""
 
 
 def checked_lengths(length: object) -> Lengths:
+    """Return `length` as one positive number or a tuple of them, or raise InputError."""
     if isinstance(length, np.ndarray):
         length = length.tolist()
     if not isinstance(length, list | tuple):
@@ -211,11 +235,11 @@ def checked_lengths(length: object) -> Lengths:
     if not 1 <= len(length) <= 3:
         message = f"length has {len(length)} entries. Give one number, or one for each axis."
         raise InputError(message, "length")
-    return tuple(positive_number(each, "length") for each in length)
+    return tuple(positive_number(entry, "length") for entry in length)
 
 
 def along_axes(length: Lengths, dimension: int) -> Floats:
-    """Shape (dimension,). Raises InputError for a list of another size."""
+    """Return one length for each axis. Raises InputError for a list of another size."""
     if isinstance(length, tuple) and len(length) != dimension:
         raise InputError(
             f"length = {list(length)} is for {len(length)}D, but the domain is {dimension}D. "
@@ -226,4 +250,5 @@ def along_axes(length: Lengths, dimension: int) -> Floats:
 
 
 def described_lengths(length: Lengths) -> float | list[float]:
+    """Return the lengths as JSON holds them."""
     return list(length) if isinstance(length, tuple) else length

@@ -10,11 +10,11 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, lru_cache, partial
-from typing import Any
 
 import numpy as np
 import scipy  # its parts are slow to import, and load when first used
 import sympy
+from numpy.typing import ArrayLike
 
 from fespde.errors import InputError, suggestion
 from fespde.expressions.description import fingerprint, formula
@@ -33,6 +33,7 @@ from fespde.noise.covariance import (
 )
 from fespde.noise.sample import Sample, canonical_rotation
 from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.messages import warn
 from fespde.runtime.validation import positive_number, whole_number
 
@@ -59,7 +60,7 @@ class KernelNoise(Covariance):
             for a kernel that is not symmetric, finite and positive semidefinite.
     """
 
-    kernel: str | Callable[..., Any]
+    kernel: str | Callable[..., ArrayLike]
     modes: int
     _: KW_ONLY
     length: Lengths = 1.0
@@ -67,8 +68,8 @@ class KernelNoise(Covariance):
     smoothness: float | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
 
-    _function: Callable[..., Any] = field(init=False, repr=False, compare=False)
-    _identity: dict[str, Any] = field(init=False, repr=False, compare=False)
+    _function: Callable[..., ArrayLike] = field(init=False, repr=False, compare=False)
+    _identity: JsonObject = field(init=False, repr=False, compare=False)
     _of_points: bool = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -93,7 +94,10 @@ class KernelNoise(Covariance):
         return 56 * max(256, 4 * self.modes) ** 2
 
     def covariance(self, first: Floats, second: Floats) -> Floats:
-        """Between points paired by broadcasting, with their coordinates on the last axis."""
+        """The covariance between pairs of points.
+
+        The two arrays have the coordinates on their last axis, and broadcast together.
+        """
         pair = np.broadcast_arrays(self._scaled(first), self._scaled(second))
         p, q = (points.reshape(-1, points.shape[-1]).T for points in pair)
         arguments = (p, q) if self._of_points else (np.linalg.norm(p - q, axis=0),)
@@ -112,6 +116,7 @@ class KernelNoise(Covariance):
         return points / along_axes(self.length, points.shape[-1])
 
     def _values(self, *arguments: Floats) -> Floats:
+        """Call the kernel and scale it by the variance. Raises InputError if it fails."""
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self._function(*arguments))
@@ -129,10 +134,11 @@ class KernelNoise(Covariance):
         return self.variance * values
 
     def refusal(self, reason: str) -> InputError:
+        """An error that names the kernel, and goes on with `reason`."""
         name = getattr(self.kernel, "__name__", None) or shown(self.kernel)
         return InputError(f"kernel = {name} {reason}", "kernel")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         sizes = {
             "modes": self.modes,
             "length": described_lengths(self.length),
@@ -143,8 +149,8 @@ class KernelNoise(Covariance):
 
 def _interpret(
     kernel: object, smoothness: object, parameters: object
-) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """The kernel as a function, and what tells it from others."""
+) -> tuple[Callable[..., ArrayLike], JsonObject]:
+    """Return the kernel as a function, with the data that tells it from other kernels."""
     name = kernel.strip().lower().replace("é", "e") if isinstance(kernel, str) else ""
     if name == "matern":
         order = 1.5 if smoothness is None else positive_number(smoothness, "smoothness")
@@ -182,12 +188,15 @@ def _evaluate(expr: sympy.Expr, r: Floats) -> Floats:
     return to_numpy(expr, [_DISTANCE])(r)
 
 
-def _argument_count(function: Callable[..., Any]) -> int:
+def _argument_count(function: Callable[..., ArrayLike]) -> int:
+    """Count the positional arguments that a function requires."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return 1
-    return sum(each.default is each.empty and each.kind < each.VAR_POSITIONAL for each in arguments)
+    return sum(
+        entry.default is entry.empty and entry.kind < entry.VAR_POSITIONAL for entry in arguments
+    )
 
 
 # The table's range of log z, and its intervals to a unit. Beyond it the kernel underflows.
@@ -195,7 +204,10 @@ _LOW, _HIGH, _DENSITY = -40, 7, 1024
 
 
 def matern(smoothness: float, r: Floats) -> Floats:
-    """At distances r ≥ 0, to about 1e-13."""
+    """Matérn's covariance at distances r ≥ 0, to about 1e-13.
+
+    It is 2^(1−ν)/Γ(ν) z^ν K_ν(z) with z = √(2ν) r, where ν is the smoothness.
+    """
     z = math.sqrt(2 * smoothness) * r
     if smoothness % 1 == 0.5:
         n = int(smoothness)
@@ -214,7 +226,10 @@ def matern(smoothness: float, r: Floats) -> Floats:
 
 @lru_cache(maxsize=4)
 def _spline(smoothness: float) -> Floats:
-    """Each interval's cubic, highest power first. In log z the kernel is smooth also at 0."""
+    """The coefficients of a cubic spline of Matérn's covariance, highest power first.
+
+    Its variable is log z, in which the kernel is smooth even as z goes to 0.
+    """
     from scipy.interpolate import CubicSpline
     from scipy.special import kv
 
@@ -232,7 +247,10 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class KernelModes:
-    """g(x) = k(x, centres) @ coefficients. Modes beyond the kernel's rank are zero."""
+    """The basis of a `KernelNoise`, whose modes are g(x) = k(x, centres) @ coefficients.
+
+    Modes beyond the kernel's rank are zero.
+    """
 
     noise: KernelNoise
     sample: Sample
@@ -243,6 +261,7 @@ class KernelModes:
 
     @staticmethod
     def on(noise: KernelNoise, sample_of: Callable[[int], Sample]) -> "KernelModes":
+        """Compute the basis on the domain whose quadrature rules `sample_of` makes."""
         count = max(256, 4 * noise.modes)
         sample = sample_of(6 * count)
         centres, factor = _pivoted_cholesky(noise, sample.spread_out(count))
@@ -288,15 +307,16 @@ class KernelModes:
 
 
 def _rows(noise: KernelNoise, points: Floats, centres: Floats) -> Iterator[tuple[slice, Floats]]:
-    """k(points, centres) in blocks that suit BLAS, each filled in strips that suit the cache."""
+    """Yield k(points, centres) in blocks that suit BLAS, filled in strips that fit the cache."""
     strip = max(1, _PAIRS_AT_ONCE // len(centres))
     for start in range(0, len(points), _ROWS_AT_ONCE):
         piece = slice(start, start + _ROWS_AT_ONCE)
         strips = np.split(points[piece], range(strip, len(points[piece]), strip))
-        yield piece, np.concatenate([noise.matrix(each, centres) for each in strips])
+        yield piece, np.concatenate([noise.matrix(some, centres) for some in strips])
 
 
 def _apply(noise: KernelNoise, points: Floats, centres: Floats, coefficients: Floats) -> Floats:
+    """Compute k(points, centres) @ coefficients, without ever storing the whole matrix."""
     values = np.empty((len(points), coefficients.shape[1]))
     for piece, block in _rows(noise, points, centres):
         values[piece] = block @ coefficients
@@ -304,7 +324,10 @@ def _apply(noise: KernelNoise, points: Floats, centres: Floats, coefficients: Fl
 
 
 def _pivoted_cholesky(noise: KernelNoise, candidates: Floats) -> tuple[Floats, Floats]:
-    """The candidates that matter, and the lower triangular factor of the kernel among them."""
+    """Choose centres among the candidates, and return them with the kernel's Cholesky factor.
+
+    This also refuses a kernel that is not a covariance.
+    """
     matrix = np.concatenate([block for _, block in _rows(noise, candidates, candidates)])
     largest = np.abs(matrix).max()
     if largest == 0:

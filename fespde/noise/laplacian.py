@@ -6,7 +6,6 @@ On a box the eigenfunctions have a closed form. Elsewhere they are computed on a
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,18 @@ from fespde.errors import InputError
 from fespde.mesh.box import Kind
 from fespde.mesh.transfer import interpolation_matrix
 from fespde.mesh.triangulation import Triangulation
-from fespde.noise.covariance import CLOSED_FORM, COMPUTED, Axis, Covariance, Domain, NoiseBasis
+from fespde.noise.covariance import (
+    CLOSED_FORM,
+    COMPUTED,
+    Axis,
+    Covariance,
+    Domain,
+    NoiseBasis,
+    PowerLaw,
+)
 from fespde.noise.sample import Sample
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import finite_number, whole_number
 
 
@@ -51,10 +59,10 @@ class LaplacianNoise(Covariance):
         return domain.laplacian_modes(self)
 
     def variances(self, laplacian: Floats, first_positive: float, has_zero: bool) -> Floats:
-        """λ_k for the Laplacian's eigenvalues μ_k."""
+        """The λ_k for these μ_k, given the least positive μ and whether 0 is one too."""
         return (has_zero + laplacian / first_positive) ** -self.decay
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         return {"kind": "laplacian", "modes": self.modes, "decay": self.decay}
 
 
@@ -70,7 +78,7 @@ class WhiteNoise(LaplacianNoise):
         InputError: For `modes` that is not a positive whole number.
     """
 
-    modes: Any = None
+    modes: int | None = None  # type: ignore[assignment]  # see `follows_the_space`
     decay: float = field(default=0.0, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -84,7 +92,7 @@ class WhiteNoise(LaplacianNoise):
         if self.modes is not None:
             object.__setattr__(self, "modes", whole_number(self.modes, "modes", maximum=10**7))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         return {"kind": "white", "modes": self.modes}
 
 
@@ -92,17 +100,18 @@ class WhiteNoise(LaplacianNoise):
 class BoxModes:
     """The basis of a `LaplacianNoise` on a box: products of the axes' eigenfunctions."""
 
-    noise: LaplacianNoise
+    noise: PowerLaw
     axes: tuple[Axis, ...]
     accuracy = CLOSED_FORM
 
     @staticmethod
-    def on(noise: LaplacianNoise, bounds: Floats, kind: Kind) -> "BoxModes":
+    def on(noise: PowerLaw, bounds: Floats, kind: Kind) -> "BoxModes":
+        """Make the basis on a box that has one kind of condition on all its sides."""
         return BoxModes(noise, tuple(Axis(low, high - low, kind) for low, high in bounds))
 
     @cached_property
     def numbers(self) -> Ints:
-        """Each mode's eigenfunction on each axis, shape (modes, d)."""
+        """The number of each mode's eigenfunction on each axis, shape (modes, d)."""
         return self._lowest(self.noise.modes)
 
     @cached_property
@@ -131,9 +140,11 @@ class BoxModes:
         return values
 
     def _laplacian(self, numbers: Ints) -> Floats:
+        """The Laplacian's eigenvalues μ for the modes with these numbers."""
         return np.sum([axis.wavenumbers(numbers[:, i]) ** 2 for i, axis in enumerate(self.axes)], 0)
 
     def _covariance(self, laplacian: Floats) -> Floats:
+        """The noise's eigenvalues λ for the Laplacian's eigenvalues μ."""
         first, second = self._laplacian(self._lowest(2))
         return self.noise.variances(laplacian, first or second, has_zero=first == 0)
 
@@ -157,7 +168,10 @@ class BoxModes:
 
 @dataclass(frozen=True, eq=False)
 class BoxDomain:
-    """With one kind of condition on all sides. It gives every mesh and method the same basis."""
+    """A box with one kind of condition on all sides, as the `Domain` of a noise.
+
+    It gives every mesh and every method the same basis.
+    """
 
     bounds: Floats
     kind: Kind
@@ -168,26 +182,29 @@ class BoxDomain:
     def box_axes(self) -> tuple[Axis, ...]:
         return tuple(Axis(low, high - low, self.kind) for low, high in self.bounds)
 
-    def laplacian_modes(self, noise: LaplacianNoise) -> BoxModes:
+    def laplacian_modes(self, noise: PowerLaw) -> BoxModes:
         return BoxModes(noise, self.box_axes())
 
 
 FIXED = "dirichlet"
-"""The part of an eigenproblem's mesh on which the eigenfunctions vanish."""
+"""The name of the part of an eigenproblem's mesh on which the eigenfunctions vanish."""
 
 _UNIT_BALLS = (1, 2, math.pi, 4 * math.pi / 3)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshModes:
-    """P1 eigenfunctions, which any other mesh of the domain can evaluate."""
+    """The basis of a `LaplacianNoise` as P1 functions, which any other mesh can evaluate."""
 
-    noise: LaplacianNoise
+    noise: PowerLaw
     mesh: Triangulation
     laplacian: Floats
-    """μ_k, up to one beyond the last mode and at least to the first that is not exactly zero."""
+    """The Laplacian's eigenvalues μ_k, up to one beyond the last mode.
+
+    They go at least as far as the first that is not exactly zero.
+    """
     values: Floats
-    """Shape (nodes, modes)."""
+    """The eigenfunctions at the nodes, shape (nodes, modes)."""
     accuracy = COMPUTED
 
     @cached_property
@@ -244,7 +261,7 @@ def weyl_count(mesh: Triangulation) -> np.polynomial.Polynomial:
 
 
 def weyl_wavenumber(mesh: Triangulation, modes: int) -> float:
-    """The κ at which that count reaches `modes`."""
+    """The wavenumber κ at which `weyl_count` reaches `modes`."""
     size = mesh.measures.sum() ** (1 / mesh.dimension)
     scaled = weyl_count(mesh)(np.polynomial.Polynomial([0, 1 / size]))
     return float((scaled - modes).roots().real.max() / size)

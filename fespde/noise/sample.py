@@ -24,7 +24,9 @@ class Sample:
 
     @staticmethod
     def of_box(bounds: Floats, count: int) -> "Sample":
-        """At least `count` points: two of Gauss's to each interval of each axis."""
+        """Make a rule of at least `count` points, with two Gauss points in each interval of an
+        axis.
+        """
         sides = bounds[:, 1] - bounds[:, 0]
         intervals = np.ones(len(sides), dtype=int)
         while np.prod(2 * intervals) < count:
@@ -38,7 +40,10 @@ class Sample:
 
     @staticmethod
     def of_mesh(mesh: Triangulation, count: int) -> "Sample":
-        """About `count` points: the centres of mass of the domain's pieces in a grid's cubes."""
+        """Make a rule of about `count` points.
+
+        A grid cuts the domain into pieces, and the points are their centres of mass.
+        """
         share = mesh.measures.sum() / count
         centres, measures = [], []
         rest = mesh
@@ -63,7 +68,7 @@ class Sample:
         return float(self.weights.sum())
 
     def spread_out(self, count: int) -> Floats:
-        """`count` of the points, each the farthest from those before it."""
+        """Choose `count` of the points, each as far as possible from those before it."""
         # On a lattice, so that neither round-off nor the unit of length breaks a tie.
         shifted = self.points - self.points.min(axis=0)
         lattice = np.rint(shifted.T * (2**24 / shifted.max())).astype(np.int64, order="C")
@@ -80,9 +85,9 @@ class Sample:
         step = 0.01 * (self.measure / len(self.points)) ** (1 / self.dimension)
         values = evaluate(points)
         shifts = step * np.eye(points.shape[1])
-        slopes = sum(((evaluate(points + shift) - values) ** 2).sum(axis=0) for shift in shifts)
+        gradients = sum(((evaluate(points + shift) - values) ** 2).sum(axis=0) for shift in shifts)
         norms = (values**2).sum(axis=0)
-        return float(np.sqrt(np.max(slopes / np.where(norms > 0, norms, 1))) / step)
+        return float(np.sqrt(np.max(gradients / np.where(norms > 0, norms, 1))) / step)
 
 
 REPEATED = 1e-6
@@ -107,9 +112,10 @@ def canonical_rotation(eigenvalues: Floats, values: Floats, sample: Sample) -> F
 
 
 def _plane_waves(numbers: Ints, points: Floats, sample: Sample) -> Floats:
-    """Wave k is about as long as mode k, so that it is far from orthogonal to it.
+    """Evaluate the plane waves with these numbers at the points.
 
-    Its direction and phase are irrational, so that no symmetry of the domain cancels it.
+    Wave k is about as long as mode k, so that it is far from orthogonal to it. Its direction and
+    phase are irrational, so that no symmetry of the domain cancels it.
     """
     turns = np.multiply.outer(np.sqrt([2, 3, 5, 7]), numbers) % 1
     directions = turns[1 : 1 + points.shape[1]] - 0.5

@@ -1,8 +1,8 @@
 """Noise given by the user's own series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -10,42 +10,51 @@ import sympy
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.parameters import checked_parameters
+from fespde.expressions.parameters import Parameters, checked_parameters
 from fespde.expressions.source import Source, is_function, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
 from fespde.expressions.tracing import argument_names
 from fespde.noise.covariance import Covariance
 from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import whole_number
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 _NUMBER = sympy.Symbol("k", real=True)
 
+type _Arguments = tuple[Source | Sequence[float], Source | Sequence[Source], int | None, Mapping]
+"""The arguments of a `SeriesNoise`, as they were given."""
+
 
 @dataclass(frozen=True)
-class _Term:
+class _SeriesFormula:
     """An expression or a Python function of some of k, x, y and z. A function is not traced."""
 
     key: str
     text: str
     variables: tuple[str, ...]
-    source: Any
+    source: sympy.Expr | Callable[..., object]
     arguments: Mapping[str, str]
-    parameters: Mapping[str, float]
+    parameters: Mapping[str, object]
 
     @staticmethod
     def of(
-        source: Source, key: str, symbols: Sequence[sympy.Symbol], parameters: Mapping[str, float]
-    ) -> "_Term":
+        source: Source, key: str, symbols: Sequence[sympy.Symbol], parameters: Parameters
+    ) -> "_SeriesFormula":
+        """Parse the user's `source` for the argument `key`, in which `symbols` may appear."""
         variables = by_name(*symbols)
         if is_function(source):
             arguments = argument_names(source, [*variables, *parameters], key)
             used = tuple(name for name in variables if name in arguments.values())
-            return _Term(key, fingerprint(source), used, source, arguments, parameters)
+            return _SeriesFormula(key, fingerprint(source), used, source, arguments, parameters)
         expr = to_expression(source, key=key, variables=variables, parameters=parameters)
         used = tuple(name for name in variables if variables[name] in expr.free_symbols)
-        return _Term(key, formula(expr), used, expr, {}, {})
+        return _SeriesFormula(key, formula(expr), used, expr, {}, {})
 
     def __call__(self, number: int, points: Floats) -> Floats:
+        """Evaluate it at the points for k = `number`. Raises InputError if that fails."""
         given = {**self.parameters, "k": number, **dict(zip("xyz", points.T.copy(), strict=False))}
         for name in set(self.variables) - set(given):
             raise self.refusal(f"uses {name}, but the domain is {points.shape[1]}D. Leave it out.")
@@ -68,7 +77,7 @@ class _Term:
         )
         return InputError(f"{self.key} = {name} {reason}", self.key)
 
-    def _run(self, given: Mapping[str, Any]) -> Any:
+    def _run(self, given: Mapping[str, object]) -> object:
         if not isinstance(self.source, sympy.Expr):
             return self.source(**{name: given[known] for name, known in self.arguments.items()})
         symbols = [by_name(_NUMBER, *COORDINATES)[name] for name in self.variables]
@@ -92,8 +101,8 @@ class SeriesNoise(Covariance):
 
     eigenvalues: Floats
     modes: int
-    _functions: tuple[_Term, ...] = field(repr=False)
-    _given: tuple[Any, ...] = field(repr=False)
+    _functions: tuple[_SeriesFormula, ...] = field(repr=False)
+    _given: _Arguments = field(repr=False)
 
     def __init__(
         self,
@@ -103,8 +112,8 @@ class SeriesNoise(Covariance):
         parameters: Mapping[str, float] | None = None,
     ) -> None:
         constants = checked_parameters({} if parameters is None else parameters, "kxyz")
-        sources: dict[str, Any] = {"eigenvalues": eigenvalues, "eigenfunctions": eigenfunctions}
-        counts = {key: len(each) for key, each in sources.items() if _is_list(each)}
+        sources = {"eigenvalues": eigenvalues, "eigenfunctions": eigenfunctions}
+        counts = {key: len(source) for key, source in sources.items() if _is_list(source)}
         if modes is not None:
             counts["modes"] = whole_number(modes, "modes", maximum=10**6)
         if len(set(counts.values())) > 1 or 0 in counts.values():
@@ -115,10 +124,11 @@ class SeriesNoise(Covariance):
             )
         count = max(counts.values(), default=1)
 
-        def terms(key: str, *symbols: sympy.Symbol) -> tuple[_Term, ...]:
-            if _is_list(sources[key]):
-                return tuple(_Term.of(each, key, symbols, constants.fixed) for each in sources[key])
-            term = _Term.of(sources[key], key, symbols, constants.fixed)
+        def terms(key: str, *symbols: sympy.Symbol) -> tuple[_SeriesFormula, ...]:
+            given = sources[key]
+            if _is_list(given):
+                return tuple(_SeriesFormula.of(entry, key, symbols, constants) for entry in given)
+            term = _SeriesFormula.of(given, key, symbols, constants.fixed)
             if "k" in term.variables and not counts:
                 raise term.refusal("does not say where k ends. Give modes, such as modes=64.")
             if key == "eigenfunctions" and "k" not in term.variables and count > 1:
@@ -138,19 +148,19 @@ class SeriesNoise(Covariance):
         object.__setattr__(self, "_functions", terms("eigenfunctions", _NUMBER, *COORDINATES))
 
     def with_parameter(self, name: str, value: float) -> "SeriesNoise | None":
-        eigenvalues, eigenfunctions, modes, own = self._given
-        if name not in own:
+        eigenvalues, eigenfunctions, modes, parameters = self._given
+        if name not in parameters:
             return None
-        return SeriesNoise(eigenvalues, eigenfunctions, modes, own | {name: value})
+        return SeriesNoise(eigenvalues, eigenfunctions, modes, {**parameters, name: value})
 
     def evaluate(self, points: Floats) -> Floats:
-        """g_k at points (n, d), shape (n, modes)."""
+        """Evaluate the g_k at points of shape (n, d). The result has shape (n, modes)."""
         return np.column_stack([term(k, points) for k, term in enumerate(self._functions, 1)])
 
     def eigenpairs(self, points: Floats) -> tuple[Floats, Floats]:
         return self.eigenvalues, self.evaluate(points)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         texts = [term.text for term in self._functions]
         return {
             "kind": "series",
@@ -160,5 +170,5 @@ class SeriesNoise(Covariance):
         }
 
 
-def _is_list(value: object) -> bool:
+def _is_list(value: object) -> "TypeIs[Sequence[Source]]":
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0

@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint, formula
@@ -31,12 +31,14 @@ from fespde.noise.covariance import (
 )
 from fespde.noise.laplacian import BoxModes, LaplacianNoise
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import whole_number
 
 _VARIABLES = by_name(*sympy.symbols("k k_x k_y k_z", real=True))
 
 
 def no_box() -> InputError:
+    """The error for a `SpectrumNoise` on a domain that has no modes in closed form."""
     return InputError(
         "a SpectrumNoise needs a box with one kind of condition on all sides that are not "
         "periodic. Give that, or use a KernelNoise, which takes a length for each axis too.",
@@ -65,7 +67,7 @@ class SpectrumNoise(Covariance):
     length: Lengths = 1.0
     parameters: Mapping[str, float] = field(default_factory=dict)
 
-    _source: sympy.Expr | Callable[..., Any] = field(init=False, repr=False, compare=False)
+    _source: sympy.Expr | Callable[..., ArrayLike] = field(init=False, repr=False, compare=False)
     _arguments: Mapping[str, str] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -74,7 +76,7 @@ class SpectrumNoise(Covariance):
             arguments = argument_names(source, [*_VARIABLES, *values], "spectrum")
         else:
             source = to_expression(source, key="spectrum", variables=_VARIABLES, parameters=values)
-            arguments = {name: name for name, each in _VARIABLES.items() if source.has(each)}
+            arguments = {name: name for name, symbol in _VARIABLES.items() if source.has(symbol)}
         checked = {
             "modes": whole_number(self.modes, "modes", maximum=10**6),
             "length": checked_lengths(self.length),
@@ -91,15 +93,15 @@ class SpectrumNoise(Covariance):
         return SpectrumModes.of(self, axes)
 
     def scaled(self, wavenumbers: Sequence[Floats]) -> dict[str, Floats]:
-        """The spectrum's variables, from each axis's wave numbers, as flat arrays."""
+        """Turn each axis's wave numbers into the spectrum's variables k, k_x, …, as flat arrays."""
         lengths = along_axes(self.length, len(wavenumbers))
         parts = np.broadcast_arrays(*map(np.multiply, wavenumbers, lengths))
-        flat = [each.flatten() for each in parts]
+        flat = [part.flatten() for part in parts]
         size = np.sqrt(np.sum(np.square(flat), axis=0))
         return dict(zip(_VARIABLES, [size, *flat], strict=False))
 
     def variances(self, wavenumbers: Sequence[Floats]) -> Floats:
-        """λ, flat, for each axis's wave numbers, which are broadcast against each other."""
+        """Evaluate λ, as a flat array, for the axes' wave numbers, which broadcast together."""
         waves = self.scaled(wavenumbers)
         given = {**self.parameters, **waves}
         for name in sorted(set(self._arguments.values()) - set(given)):
@@ -122,10 +124,11 @@ class SpectrumNoise(Covariance):
         return values
 
     def refusal(self, reason: str) -> InputError:
+        """An error that names the spectrum, and goes on with `reason`."""
         name = getattr(self.spectrum, "__name__", None) or shown(self.spectrum)
         return InputError(f"spectrum = {name} {reason}", "spectrum")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         source, used = self._source, self._arguments.values()
         parameters = {name: value for name, value in self.parameters.items() if name in used}
         return {
@@ -135,7 +138,7 @@ class SpectrumNoise(Covariance):
             "length": described_lengths(self.length),
         } | ({"parameters": parameters} if parameters else {})
 
-    def _run(self, given: Mapping[str, Any]) -> Any:
+    def _run(self, given: Mapping[str, object]) -> object:
         arguments = {name: given[known] for name, known in self._arguments.items()}
         if is_function(self._source):
             return self._source(**arguments)
@@ -150,7 +153,9 @@ _TIE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class SpectrumModes(BoxModes):
-    """By falling λ, so that the first n of them are the noise with n modes."""
+    """The basis of a `SpectrumNoise`. Its modes are in order of falling λ, so that the first n of
+    them are the noise with n modes.
+    """
 
     chosen: Ints
     variances: Floats
@@ -158,6 +163,7 @@ class SpectrumModes(BoxModes):
 
     @staticmethod
     def of(noise: SpectrumNoise, axes: tuple[Axis, ...]) -> "SpectrumModes":
+        """Search for the modes with the largest λ, and estimate the sum over all the others."""
         chosen, table = _search(noise, axes)
         variances, rest = table[tuple(chosen.T)], table.copy()
         rest[tuple(chosen.T)] = 0
@@ -186,11 +192,14 @@ def converges(noise: SpectrumNoise, axes: tuple[Axis, ...], power: int) -> bool:
 
 
 def _waves(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> tuple[Floats, ...]:
-    return np.ix_(*(e.wavenumbers(np.arange(n)) for e, n in zip(axes, shape, strict=True)))
+    """The first wave numbers of each axis, shaped to broadcast to a table of this shape."""
+    return np.ix_(*(axis.wavenumbers(np.arange(n)) for axis, n in zip(axes, shape, strict=True)))
 
 
 def _search(noise: SpectrumNoise, axes: tuple[Axis, ...]) -> tuple[Ints, Floats]:
-    """The kept modes' numbers, and λ in a table that goes twice as far along every axis."""
+    """Return the numbers of the modes to keep, and a table of λ. The table grows until it goes
+    twice as far as those modes along every axis.
+    """
     shape, is_zero = (_FIRST_TRIED[len(axes)],) * len(axes), False
     while math.prod(shape) <= _MOST_TRIED:
         waves = _waves(axes, shape)
@@ -213,20 +222,25 @@ def _search(noise: SpectrumNoise, axes: tuple[Axis, ...]) -> tuple[Ints, Floats]
 
 
 def _largest(values: Floats, sizes: Floats, count: int) -> Ints:
-    """Their places. Values that differ by round-off alone go by their sizes, and then places."""
+    """The positions of the `count` largest values.
+
+    Those that differ by round-off alone are ordered by their sizes, and then by their positions.
+    """
     near = np.flatnonzero(values >= np.partition(values, -count)[-count] * (1 - 100 * _TIE))
     return near[np.lexsort((near, _tiers(sizes[near]), -_tiers(values[near])))[:count]]
 
 
 def _tiers(values: Floats) -> Ints:
+    """Rank the values, giving one rank to those that differ by round-off alone."""
     distinct, places = np.unique(values, return_inverse=True)
     return np.cumsum(np.diff(distinct, prepend=0) > _TIE * distinct)[places]
 
 
 def _tail(table: Floats, beside: float) -> float | None:
-    """The sum beyond the table; None unless it is finite, and known to 1 % with `beside` added.
+    """Extrapolate the sum of the terms beyond the table.
 
-    Under a power law, the sums over successive octaves fall geometrically.
+    Under a power law, the sums over successive octaves fall geometrically. The result is None
+    unless the sum is finite, and known to 1 % of what it makes together with `beside`.
     """
     outside, octaves = table.copy(), []
     blocks = [tuple(slice(size >> halvings) for size in table.shape) for halvings in (3, 2, 1, 0)]

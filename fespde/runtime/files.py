@@ -4,16 +4,16 @@ import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from fespde.errors import InputError
+from fespde.runtime.foreign import Communicator
 from fespde.runtime.ranks import is_first_process
 
 type FileName = str | os.PathLike[str]
 
 
 def checked_file(file: object, suffixes: Collection[str]) -> Path:
-    """`file` as a path that ends in one of `suffixes`, in any letter case."""
+    """Return `file` as a path, or raise InputError unless it ends in one of `suffixes`."""
     if isinstance(file, str | os.PathLike) and Path(file).suffix.lower() in suffixes:
         return Path(file).expanduser()
     shown = os.fspath(file) if isinstance(file, os.PathLike) else file
@@ -21,14 +21,17 @@ def checked_file(file: object, suffixes: Collection[str]) -> Path:
     raise InputError(f"{message} Give a name that ends in {', '.join(suffixes)}.", "file")
 
 
-def is_writer(comm: Any = None) -> bool:
+def is_writer(comm: Communicator = None) -> bool:
     """Whether this is the first rank of `comm`, by default of the job. It asks no other rank."""
     return is_first_process() if comm is None else bool(comm.rank == 0)
 
 
 @contextmanager
 def replacing(file: Path) -> Iterator[Path]:
-    """A draft to write, which takes the place of `file` only once it is whole. Rank-local."""
+    """Yield a draft to write, which takes the place of `file` once it is whole.
+
+    This is rank-local.
+    """
     draft = file.with_name(f".draft-{os.getpid()}{file.suffix}")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)

@@ -25,6 +25,8 @@ type DolfinxForm = Any
 """A form that FFCx has compiled."""
 
 # PETSc
+type PetscObject = Any
+"""Any object of PETSc's or SLEPc's, all of which must be destroyed."""
 type PetscVector = Any
 type PetscMatrix = Any
 type PetscSnes = Any

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from enum import StrEnum
 from numbers import Integral, Real
+from typing import overload
 from unicodedata import normalize
 
 import numpy as np
@@ -57,9 +58,12 @@ def choice[Option: StrEnum](value: object, key: str, options: type[Option]) -> O
         raise InputError(f"{key} = {value!r} is not known. {advice}", key) from None
 
 
-def listed[Entry](values: Sequence[Entry] | np.ndarray | Entry) -> list[Entry]:
-    """Return a sequence as a list, and a single value as a list of one."""
+@overload
+def listed[Entry](values: Sequence[Entry]) -> list[Entry]: ...
+@overload
+def listed[Entry](values: Entry) -> list[Entry]: ...
+def listed(values: object) -> list:
+    """Return a sequence or an array as a list, and a string or a single value as a list of one."""
     if isinstance(values, np.ndarray):
-        return listed(values.tolist())
-    entries: Sequence = values if isinstance(values, list | tuple | range) else [values]
-    return list(entries)
+        values = values.tolist()
+    return list(values) if isinstance(values, list | tuple | range) else [values]

@@ -17,14 +17,17 @@ from fespde.noise.covariance import NoiseBasis
 from fespde.noise.laplacian import BoxModes
 from fespde.runtime.arrays import Floats, Ints
 
+type Loads = GeneralLoads | LatticeLoads | WaveLoads
 type Series = Callable[[Floats], Floats]
+"""A map from Δβ, shape (modes, paths), to the load vectors of ΔW, shape (nodes, paths)."""
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectedNoise:
-    """ΔW's L² projection onto P1, boundary nodes included. All is collective on the team.
+    """The L² projection of ΔW onto P1, boundary nodes included. It is collective on the team.
 
-    The rule resolves the shortest wave, which sampling at the nodes would alias on a coarse mesh.
+    The quadrature rule resolves the shortest wave, which sampling at the nodes would alias on a
+    coarse mesh.
     """
 
     basis: NoiseBasis
@@ -37,27 +40,29 @@ class ProjectedNoise:
 
     @cached_property
     def matrix(self) -> Floats:
-        """Each mode's projection, shape (nodes, modes), unless it is `streamed`."""
+        """Each mode's projection, shape (nodes, modes). Do not ask for it if `streamed` is true."""
         return self.operators.solve_mass(self.operators.mesh.fold(self.loads.matrix()))
 
     @property
     def streamed(self) -> bool:
-        """Whether `field` does without `matrix`, which is too large or the mesh is split."""
+        """Whether `field` does without `matrix`, because that is too large or the mesh is split."""
         return self._series is not None
 
     def field(self, increments: Floats) -> Floats:
-        """ΔW at the nodes, shape (nodes, paths)."""
+        """Turn Δβ into ΔW at the nodes, shape (nodes, paths)."""
         if self._series is None:
             return self.matrix @ increments
         return self.operators.solve_mass(self.operators.mesh.fold(self._series(increments)))
 
     @cached_property
-    def loads(self) -> GeneralLoads | LatticeLoads | WaveLoads:
+    def loads(self) -> Loads:
+        """The means of integrating the modes against the P1 basis functions."""
         mesh = self.operators.mesh.unfolded
-        return _loads(self.basis, mesh, _resolving(self.basis, mesh, 1))
+        return _loads(self.basis, mesh, _resolving_rule(self.basis, mesh, 1))
 
     @cached_property
     def _series(self) -> Series | None:
+        """The map that `field` uses in place of `matrix`, if it uses one."""
         mesh = self.operators.mesh
         if (series := _without_matrix(self.loads)) or not mesh.patch:
             return series
@@ -67,7 +72,7 @@ class ProjectedNoise:
 
 @dataclass(frozen=True, eq=False)
 class SampledNoise:
-    """The series itself at the points of `rule`, cell by cell. All is rank-local."""
+    """The series itself at the points of `rule`, cell by cell. All its members are rank-local."""
 
     basis: NoiseBasis
     mesh: Triangulation
@@ -80,11 +85,11 @@ class SampledNoise:
 
     @cached_property
     def matrix(self) -> Floats:
-        """Shape (points, modes)."""
+        """The values √λ_k g_k at the rule's points, shape (points, modes)."""
         return self.matrix_on(self.mesh.cells)
 
     def matrix_on(self, cells: Ints) -> Floats:
-        """The rows of these cells, given by their nodes."""
+        """The rows of `matrix` for some cells, which are given by their nodes."""
         mesh, roots = Triangulation(self.mesh.points, cells), np.sqrt(self.basis.eigenvalues)
         values = np.empty((len(cells), len(self.rule.weights), len(roots)))
         for piece in self.rule.pieces(mesh, len(roots)):
@@ -97,18 +102,18 @@ type DiscreteNoise = ProjectedNoise | SampledNoise | CellNoise
 
 
 def sampled_noise(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> SampledNoise:
-    """For an integral whose other factors have `other_degree`."""
-    return SampledNoise(basis, mesh, _resolving(basis, mesh, other_degree))
+    """Sample the noise finely enough for an integral whose other factors have `other_degree`."""
+    return SampledNoise(basis, mesh, _resolving_rule(basis, mesh, other_degree))
 
 
-def _resolving(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> Rule:
+def _resolving_rule(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -> Rule:
+    """The rule that integrates the shortest wave times a polynomial of `other_degree`."""
     degree = wave_degree(basis.wavenumber * mesh.cell_size, basis.accuracy) + other_degree
     return rule(mesh.dimension, max(degree, 2))
 
 
-def _loads(
-    basis: NoiseBasis, mesh: Triangulation, resolving: Rule
-) -> GeneralLoads | LatticeLoads | WaveLoads:
+def _loads(basis: NoiseBasis, mesh: Triangulation, resolving: Rule) -> Loads:
+    """Choose the fastest way to the load vectors that this basis and this mesh allow."""
     if not isinstance(basis, BoxModes):
         return GeneralLoads(basis, mesh, resolving)
     if isinstance(mesh, BoxTriangulation):
@@ -121,7 +126,7 @@ def _loads(
     return GeneralLoads(basis, mesh, resolving)
 
 
-def _without_matrix(loads: GeneralLoads | LatticeLoads | WaveLoads) -> Series | None:
+def _without_matrix(loads: Loads) -> Series | None:
     """The map from Δβ to the loads, where it is to be used in place of a matrix."""
     if isinstance(loads, GeneralLoads):
         return None

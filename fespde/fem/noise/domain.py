@@ -1,4 +1,4 @@
-"""The basis of an equation's noise on a mesh."""
+"""A mesh as the domain of a noise, with the Laplacian's eigenfunctions on it and their cache."""
 
 import zipfile
 from collections.abc import Mapping
@@ -14,12 +14,11 @@ from fespde.fem.boundary import Constraints
 from fespde.mesh.box import SIDES, Kind
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation, is_among
-from fespde.noise.covariance import Axis, NoiseBasis
+from fespde.noise.covariance import Axis, NoiseBasis, PowerLaw
 from fespde.noise.laplacian import (
     FIXED,
     BoxDomain,
     BoxModes,
-    LaplacianNoise,
     MeshModes,
     weyl_wavenumber,
 )
@@ -37,15 +36,21 @@ _PATIENCE_SECONDS = 600.0
 
 @dataclass(frozen=True, eq=False)
 class MeshDomain:
-    """A mesh, as a noise sees it. Its methods are rank-local, and give the same on every rank."""
+    """A mesh with its Dirichlet facets, as the `Domain` of a noise.
+
+    Its methods are rank-local, and give the same result on every rank.
+    """
 
     constraints: Constraints
     covered: Mapping[str, bool]
-    """Whether the Dirichlet facets take in a side of a periodic box, or are the whole boundary."""
+    """Whether the Dirichlet facets cover each side of a periodic box.
+
+    The entry WHOLE_BOUNDARY tells whether they are exactly the boundary.
+    """
 
     @staticmethod
     def of(constraints: Constraints) -> "MeshDomain":
-        """Collective on the team."""
+        """Find out which sides the Dirichlet facets cover. This is collective on the team."""
         mesh = constraints.mesh
         sides = mesh.parts if mesh.periodic_axes else {}
         covered = {side: constraints.covers(facets) for side, facets in sides.items()}
@@ -71,15 +76,16 @@ class MeshDomain:
             return BoxDomain(mesh.bounds, Kind.DIRICHLET).box_axes()
         return None
 
-    def laplacian_modes(self, noise: LaplacianNoise) -> NoiseBasis:
+    def laplacian_modes(self, noise: PowerLaw) -> NoiseBasis:
         if axes := self.box_axes():
             return BoxModes(noise, axes)
         mesh, fixed = self.constraints.whole.mesh, self.constraints.whole.facets
-        fine = _resolving(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
+        fine = _refined_for(Triangulation(mesh.points, mesh.cells, {FIXED: fixed}), noise.modes)
         return MeshModes(noise, fine, *_cached_eigenpairs(fine, noise.modes))
 
 
 def _axis(mesh: Triangulation, covered: Mapping[str, bool], number: int) -> Axis:
+    """One axis of a periodic box. Raises InputError if its two ends have different conditions."""
     (low, high), kind = mesh.bounds[number], Kind.PERIODIC
     if number not in mesh.periodic_axes:
         first, second = (covered[side] for side in SIDES[number])
@@ -94,8 +100,8 @@ def _axis(mesh: Triangulation, covered: Mapping[str, bool], number: int) -> Axis
     return Axis(low, high - low, kind)
 
 
-def _resolving(mesh: Triangulation, modes: int) -> Triangulation:
-    """The mesh, refined until it resolves the last mode. It may have had fewer nodes than modes."""
+def _refined_for(mesh: Triangulation, modes: int) -> Triangulation:
+    """Refine the mesh until it resolves the last mode. It may start with fewer nodes than modes."""
     typical_size = np.sqrt(np.average(mesh.diameters**2, weights=mesh.measures))
     phase = weyl_wavenumber(mesh, modes + 1) * typical_size
     times = max(0, int(np.ceil(np.log2(phase / _PHASES[mesh.dimension]))))
@@ -117,7 +123,10 @@ def _resolving(mesh: Triangulation, modes: int) -> Triangulation:
 
 
 def _cached_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
-    """One process computes them while the others wait, so all ranks hold the same bits."""
+    """Read the eigenpairs from the cache, after computing them if they are missing.
+
+    One process computes them while the others wait, so that all ranks have the same bits.
+    """
 
     def solved() -> tuple[Floats, Floats]:
         from fespde.fem.noise.eigenproblem import lowest_eigenpairs  # starts SLEPc

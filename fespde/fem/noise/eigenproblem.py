@@ -1,7 +1,9 @@
-"""The lowest eigenpairs of the P1 Laplacian, by SLEPc. All of it is rank-local."""
+"""The lowest eigenpairs of the P1 Laplacian, computed by SLEPc. All of this is rank-local.
+
+It is a module apart because importing it starts SLEPc, which most runs do not need.
+"""
 
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,17 +17,21 @@ from fespde.mesh.triangulation import Triangulation
 from fespde.noise.laplacian import FIXED, weyl_wavenumber
 from fespde.noise.sample import REPEATED, Sample, canonical_rotation
 from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import PetscMatrix, PetscObject
 
 SLEPc = import_slepc()
 _PREFIX = "fespde_laplacian_"
 
 
 def lowest_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
-    """`MeshModes.laplacian` and `MeshModes.values`, for functions that vanish on the part FIXED."""
+    """Solve for the eigenfunctions that vanish on the part FIXED.
+
+    The results are the `laplacian` and the `values` of a `MeshModes`.
+    """
     operators = Operators(mesh)
     fixed = np.unique(mesh.parts[FIXED])
     free = np.delete(np.arange(len(mesh.points)), fixed)
-    # Each piece of the domain that is held nowhere has a constant eigenfunction.
+    # Each piece of the domain that has no Dirichlet condition has a constant eigenfunction.
     pieces, piece_of = connected_components(operators.mass, directed=False)
     zeros = pieces - len(np.unique(piece_of[fixed]))
     count = max(modes, zeros) + 1
@@ -60,12 +66,12 @@ def _between(low: float, high: float, stiffness: csr_array, mass: csr_array) -> 
     """All eigenvalues in an interval, rising, and eigenvectors that are orthonormal in `mass`."""
     with ExitStack() as stack:
 
-        def owned(thing: Any) -> Any:
-            stack.callback(thing.destroy)
-            return thing
+        def destroyed_later(created: PetscObject) -> PetscObject:
+            stack.callback(created.destroy)
+            return created
 
-        operators = [owned(_symmetric(matrix)) for matrix in (stiffness, mass)]
-        solver = owned(SLEPc.EPS().create(PETSc.COMM_SELF))
+        operators = [destroyed_later(_symmetric(matrix)) for matrix in (stiffness, mass)]
+        solver = destroyed_later(SLEPc.EPS().create(PETSc.COMM_SELF))
         solver.setOptionsPrefix(_PREFIX)
         solver.setOperators(*operators)
         solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -84,7 +90,7 @@ def _between(low: float, high: float, stiffness: csr_array, mass: csr_array) -> 
                 "SLEPc did not find the Laplacian's eigenfunctions on this mesh. Check the quality "
                 "of its cells, or use a KernelNoise, which needs none."
             )
-        vector = owned(operators[0].createVecRight())
+        vector = destroyed_later(operators[0].createVecRight())
         eigenvalues = np.empty(solver.getConverged())
         vectors = np.empty((len(eigenvalues), mass.shape[0]))
         for number in range(len(eigenvalues)):
@@ -94,7 +100,8 @@ def _between(low: float, high: float, stiffness: csr_array, mass: csr_array) -> 
     return eigenvalues[order], vectors[order].T
 
 
-def _symmetric(matrix: csr_array) -> Any:
+def _symmetric(matrix: csr_array) -> PetscMatrix:
+    """Copy a symmetric matrix to PETSc."""
     arrays = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType))
     result = PETSc.Mat().createAIJ(matrix.shape, csr=(*arrays, matrix.data), comm=PETSc.COMM_SELF)
     result.setOption(PETSc.Mat.Option.SYMMETRIC, True)

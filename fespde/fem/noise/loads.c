@@ -1,11 +1,13 @@
-/* Loads of products of sines or of cosines on any mesh, with one cell to a lane. */
+/* This kernel integrates products of sines, or of cosines, against the P1 basis functions of any
+ * mesh. Each vector lane works on one cell. */
 
 typedef struct {
-  int64_t sines, waves, modes; /* waves: how many each axis needs */
-  const int64_t *numbers;      /* [mode][axis] */
+  int64_t sines, waves, modes; /* `waves` counts the sines or cosines on each axis. */
+  const int64_t *numbers;      /* These are the modes' waves, as [mode][axis]. */
 } products;
 
-/* values[mode] at a point with these angles. `table` has room for AXES x waves. */
+/* Writes each mode's value at the point with these angles. The waves come from the angle addition
+ * formulas, and go into `table`, which has room for AXES x waves of them. */
 INLINE void evaluate(products basis, const vec *angle, vec *table, vec *values) {
   for (int axis = 0; axis < AXES; axis++) {
     vec sine = v_sin(angle[axis]), cosine = v_cos(angle[axis]), s = V(0.0), c = V(1.0);
@@ -24,7 +26,7 @@ INLINE void evaluate(products basis, const vec *angle, vec *table, vec *values) 
 }
 
 INLINE vec combination(int64_t modes, const double *coefficients, const vec *values) {
-  vec sum[4] = {{0}}; /* four, to overlap the additions */
+  vec sum[4] = {{0}}; /* Four sums let the additions overlap. */
   int64_t mode = 0;
   for (; mode + 4 <= modes; mode += 4)
     for (int i = 0; i < 4; i++) sum[i] += coefficients[mode + i] * values[mode + i];
@@ -32,8 +34,8 @@ INLINE vec combination(int64_t modes, const double *coefficients, const vec *val
   return sum[0] + sum[1] + sum[2] + sum[3];
 }
 
-/* loads[node][column] += the load of the series with coefficients[column][mode], or without
- * coefficients that of mode `column`. */
+/* Adds to loads[node][column] the load of the series whose coefficients are
+ * coefficients[column][mode]. Without coefficients, it adds the load of the mode `column`. */
 void add_loads(int64_t cells, const int64_t *cell_nodes, const double *measures,
                const place *angles, int64_t points, const point *rule, int64_t sines,
                int64_t waves, int64_t modes, const int64_t *numbers, int64_t columns,

@@ -21,14 +21,17 @@ from fespde.runtime.library import aligned_zeros, compile_library
 
 @dataclass(frozen=True, eq=False)
 class GeneralLoads:
-    """Each use costs an evaluation of every mode at every point, so keep the matrix."""
+    """The loads of any basis on any mesh, by evaluating it at quadrature points.
+
+    Each use evaluates every mode at every point, so the caller should keep the matrix.
+    """
 
     basis: NoiseBasis
     mesh: Triangulation
     rule: Rule
 
     def matrix(self) -> Floats:
-        """Shape (nodes, modes)."""
+        """Each mode's load vector, shape (nodes, modes)."""
         mesh, rule, modes = self.mesh, self.rule, len(self.basis.eigenvalues)
         loads = np.zeros((len(mesh.points), modes))
         for cells in rule.pieces(mesh, modes):
@@ -39,25 +42,29 @@ class GeneralLoads:
 
 @dataclass(frozen=True, eq=False)
 class WaveLoads:
-    """Memory does not grow with nodes × modes, but the time for a series does."""
+    """The loads of a box's modes on any mesh of that box, by the kernel in loads.c.
+
+    For a series, the memory does not grow with nodes × modes, but the time does.
+    """
 
     basis: BoxModes
     mesh: Triangulation
     rule: Rule
 
     def matrix(self) -> Floats:
-        """Shape (nodes, modes)."""
+        """Each mode's load vector, shape (nodes, modes)."""
         loads = self._integrate(len(self._amplitudes), None)
         loads *= self._amplitudes
         return loads
 
     def of_series(self, increments: Floats) -> Floats:
-        """From Δβ (modes, paths) to the loads of ΔW (nodes, paths)."""
+        """Turn Δβ, shape (modes, paths), into the loads of ΔW, shape (nodes, paths)."""
         coefficients = np.ascontiguousarray(increments.T * self._amplitudes)
         return self._integrate(len(coefficients), coefficients)
 
     @cached_property
     def _amplitudes(self) -> Floats:
+        """Each mode's √λ, times the factor that normalises its product of waves."""
         squares = self.basis.eigenvalues.copy()
         for axis, numbers in zip(self.basis.axes, self.basis.numbers.T, strict=True):
             squares *= np.where(axis.wavenumbers(numbers) > 0, 2, 1) / axis.length
@@ -65,10 +72,12 @@ class WaveLoads:
 
     @cached_property
     def _angles(self) -> Floats:
+        """The nodes' coordinates, scaled so that the box runs from 0 to π along each axis."""
         starts, lengths = np.array([(axis.start, axis.length) for axis in self.basis.axes]).T
         return np.ascontiguousarray((self.mesh.points - starts) * (np.pi / lengths))
 
     def _integrate(self, columns: int, coefficients: Floats | None) -> Floats:
+        """The loads of a series for each row of `coefficients`, or without those of each mode."""
         mesh, numbers = self.mesh, np.ascontiguousarray(self.basis.numbers, np.int64)
         library = compile_library(cell_header(mesh), Path(__file__).with_suffix(".c"))
         cells = np.ascontiguousarray(mesh.cells, np.int64)
@@ -91,14 +100,20 @@ _VALUES_AT_ONCE = 2**20
 
 @dataclass(frozen=True, eq=False)
 class LatticeLoads:
-    """A series costs each node eight operations for each wave along one axis."""
+    """The loads of a box's modes on the mesh of a `Box`, as a few small matrix products.
+
+    A wave f of wavenumber κ has f(x + s) = f(x) cos κs + f(x + π/2κ) sin κs. So along each axis a
+    node's load has four terms: from the cube after it and the cube before it, with cos and with
+    sin. Their integrals over a cube are the same in every cube, and the rest is a product over the
+    axes. A series costs each node eight operations for each wave along one axis.
+    """
 
     basis: BoxModes
     mesh: BoxTriangulation
     rule: Rule
 
     def matrix(self) -> Floats:
-        """Shape (nodes, modes)."""
+        """Each mode's load vector, shape (nodes, modes)."""
         loads = np.empty((len(self.mesh.points), len(self.integrals)))
         for modes in self._runs(len(loads)):
             block = self.integrals[modes]
@@ -108,10 +123,12 @@ class LatticeLoads:
         return loads
 
     def of_series(self, increments: Floats) -> Floats:
-        """From Δβ (modes, paths) to the loads of ΔW (nodes, paths)."""
+        """Turn Δβ, shape (modes, paths), into the loads of ΔW, shape (nodes, paths)."""
         loads = np.empty((increments.shape[1], len(self.mesh.points)))
         core = np.zeros([size for table in self.tables for size in table.shape[:2]])
-        places = tuple(each for numbers in self.basis.numbers.T for each in (numbers, slice(None)))
+        places = tuple(
+            index for numbers in self.basis.numbers.T for index in (numbers, slice(None))
+        )
         for load, column in zip(loads, increments.T, strict=True):
             core[places] = (self.integrals.T * column).T
             block = core
@@ -122,7 +139,10 @@ class LatticeLoads:
         return np.ascontiguousarray(loads.T)
 
     def waves_at_nodes(self) -> list[Floats]:
-        """For each axis, each wave and its shift by a quarter: (waves, 2, nodes on the axis)."""
+        """Each wave at the nodes, and the same wave shifted by a quarter of its length.
+
+        There is one array for each axis, of shape (waves, 2, nodes on the axis).
+        """
         waves = []
         for table, axis, cubes in zip(
             self.tables, self.basis.axes, self.mesh.box.cells, strict=True
@@ -137,9 +157,14 @@ class LatticeLoads:
         return np.column_stack([a.wavenumbers(k) * a.length / cubes for a, k, cubes in sides])
 
     def at_inner_node(self) -> Floats:
-        """In 2D, what multiplies the products of `waves_at_nodes` in a load: (modes, 2, 2)."""
+        """The factors of the products of `waves_at_nodes` in the load at an inner node.
+
+        This is for 2D only, and has shape (modes, 2, 2).
+        """
         same = np.tile(np.eye(2), (len(self.integrals), 1, 1))
-        first, second = (np.concatenate([same, _turns(-e)], axis=1) for e in self.angles().T)
+        first, second = (
+            np.concatenate([same, _turns(-angles)], axis=1) for angles in self.angles().T
+        )
         return first.swapaxes(1, 2) @ self.integrals @ second
 
     @cached_property
@@ -160,7 +185,7 @@ class LatticeLoads:
 
     @cached_property
     def integrals(self) -> Floats:
-        """√λ times the terms' integrals over one cube: shape (modes, 4, …, 4)."""
+        """The terms' integrals over one cube, times √λ, with shape (modes, 4, …, 4)."""
         cube, basis, d = self.mesh.cube, self.basis, self.mesh.dimension
         points = self.rule.points(cube)
         weights = np.outer(cube.measures, self.rule.weights).reshape(-1, 1)
@@ -178,16 +203,17 @@ class LatticeLoads:
         return integrals.reshape(-1, *[2] * 2 * d).transpose(0, *by_axis).reshape(-1, *[_TERMS] * d)
 
     def _runs(self, values_per_mode: int) -> list[slice]:
+        """Divide the modes into runs whose temporary arrays take a few megabytes."""
         size = max(1, _VALUES_AT_ONCE // values_per_mode)
         return [slice(first, first + size) for first in range(0, len(self.basis.numbers), size)]
 
 
 def _turns(angles: Floats) -> Floats:
-    """The matrices that take a wave and its shift by a quarter on by these angles."""
+    """The rotations that advance a wave and its shift by a quarter through these angles."""
     cos, sin = np.cos(angles), np.sin(angles)
     return np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
 
 
 def _row_products(left: Floats, right: Floats) -> Floats:
-    """From (modes, m, points) and (modes, n, points) to (modes, m × n, points)."""
+    """Multiply all pairs of rows: (modes, m, points) and (modes, n, points) give m × n rows."""
     return (left[:, :, None] * right[:, None]).reshape(len(left), -1, left.shape[2])

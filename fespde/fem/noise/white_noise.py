@@ -22,25 +22,31 @@ from fespde.runtime.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class CellNoise:
-    """ΔW at the points of `rule`, which are the corners under a lumped mass. All is rank-local."""
+    """White noise at the points of `rule`, which are the cells' corners if the mass is lumped.
+
+    All its members are rank-local.
+    """
 
     mesh: Triangulation
     rule: Rule
 
     @property
     def modes(self) -> int:
-        """On a patch, those of its own cells."""
+        """The number of Brownian motions. On a patch, only those of its cells are counted."""
         return int(self.mesh.cells.size)
 
     @cached_property
     def scales(self) -> Floats:
-        """Each point's ΔW is its Δβ times this."""
+        """The factor that turns each point's Δβ into its ΔW."""
         vertices = self.mesh.dimension + 1
         return np.repeat(np.sqrt(vertices / self.mesh.measures), vertices)
 
 
 def patch_motions(mesh: Triangulation, counts: Sequence[int], white: Sequence[bool]) -> Ints | None:
-    """The rows of Δβ that a patch needs, of noises with so many. None stands for all of them."""
+    """The rows of Δβ that a patch needs, or None if it needs them all.
+
+    For each noise, `counts` gives its number of Brownian motions and `white` whether it is white.
+    """
     if not (mesh.patch and any(white)):
         return None
     corners = mesh.dimension + 1
@@ -50,12 +56,15 @@ def patch_motions(mesh: Triangulation, counts: Sequence[int], white: Sequence[bo
 
 
 def inner_rule(dimension: int) -> Rule:
-    """Of degree 2. Its points have equal weights, and each lies near one corner."""
+    """The rule of degree 2. Its points have equal weights, and each lies near one corner."""
     return rule(dimension, 2)
 
 
 def restriction(coarse: Triangulation, fine: Triangulation, lumped: bool) -> csr_array:
-    """The inner products of the coarse mesh's basis functions with the fine one's."""
+    """The matrix that turns a fine mesh's Δβ into those of the same noise on a coarse mesh.
+
+    Its entries are the inner products of the two meshes' orthonormal basis functions.
+    """
     vertices, points = coarse.dimension + 1, inner_rule(coarse.dimension).barycentric
     if lumped:  # the motions are numbered by the corners that their points are near
         points = points[points.argmax(axis=0)]
