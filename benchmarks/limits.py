@@ -21,6 +21,7 @@ import numpy as np
 
 from benchmarks.harness import ROUNDS, header, isolated, quick, row, spread
 from benchmarks.workloads import WORKLOADS, Workload
+from fespde.discretisation.contract import prepared_engine
 from fespde.fem.batched.tiles import TILE
 from fespde.runtime.library import aligned_zeros, compile_library
 from fespde.runtime.ranks import Ranks
@@ -61,7 +62,7 @@ def table_bytes(*structs: Any) -> int:
 def work_of(workload: Workload, solver: dict[str, float]) -> Work:
     newton, linear = (solver[f"{kind}_iterations_per_step"] for kind in ("newton", "linear"))
     given = workload.space().discretise(workload.equation(), Ranks())
-    engine: Any = given.engine(Stepping(TimeGrid(workload.step_size, 1)))
+    engine: Any = prepared_engine(given, Stepping(TimeGrid(workload.step_size, 1)))
     drift = engine._drift(WHOLE)
     system, layout, noise = drift.system(workload.step_size), drift.layout, engine._noise
     [tiles] = (each.tiles for each in engine._increments._syntheses.values())

@@ -23,13 +23,14 @@ from threadpoolctl import threadpool_limits
 
 import fespde as fs
 from benchmarks.harness import ROUNDS, header, quick, require_agreement, row, spread
+from fespde.discretisation.contract import prepared_engine
 from fespde.noise.brownian import BrownianPaths
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.spectral.discretisation import Galerkin
+from fespde.stepping.batch import Batch
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
-from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 
 STEP_SIZE = 2.0**-10
@@ -92,20 +93,21 @@ def transform_operations(modes: tuple[int, ...], points: tuple[int, ...]) -> flo
 
 
 def with_fespde(space: Galerkin, scheme: str) -> Side:
-    stepper = Stepper(space, Stepping(TimeGrid(1.0, round(1 / STEP_SIZE)), NAMED[scheme]))
-    paths, iterations = range(stepper.batch_size), [0.0]
+    stepping = Stepping(TimeGrid(1.0, round(1 / STEP_SIZE)), NAMED[scheme])
+    engine = prepared_engine(space, stepping)
+    paths, iterations = range(engine.batch_size), [0.0]
     initial, noise = space.initial(1, paths), BrownianPaths(1, space.modes, STEP_SIZE)
 
     def run(steps: int) -> Floats:
-        batch = stepper.start(initial)
+        batch = Batch(engine, stepping, initial)
         for index, increments in enumerate(islice(noise.stream(paths), steps)):
-            batch.step(index, increments)
+            batch.step(index * STEP_SIZE, STEP_SIZE, increments)
         iterations[0] = batch.operator.effort.newton_iterations / (len(paths) * steps)
         return batch.dofs()
 
     def operations() -> float:
         """Two transforms an iteration and three for the noise, counted on the drift's grid."""
-        one = transform_operations(space.span.shape, stepper.describe()["quadrature_points"])
+        one = transform_operations(space.span.shape, engine.describe()["quadrature_points"])
         return (2 * iterations[0] + 3) * one / space.span.size
 
     run(1)  # builds the transforms

@@ -61,7 +61,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class StepFailure(Exception):
-    """A step failed. A stepper raises this, since it knows a path's position but not its number."""
+    """A step failed. The operator raises this, which knows a path's position but not its number."""
 
     def __init__(self, position: int, reason: str, too_long: bool = False) -> None:
         super().__init__(position, reason, too_long)

@@ -1,4 +1,4 @@
-"""What the driver and the studies rely on, asked of every stepper alike."""
+"""What the driver and the studies rely on, asked of every engine alike."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +10,14 @@ from support.sodes import normal_increments, opaque
 from threadpoolctl import threadpool_limits
 
 import fespde as fs
+from fespde.discretisation.contract import prepared_engine
 from fespde.errors import StepFailure
 from fespde.expressions.coefficient import Context
 from fespde.results.case import checked_space
 from fespde.runtime.ranks import Ranks
+from fespde.stepping.batch import Batch
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
-from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 
 STEPPING = Stepping(TimeGrid(0.25, 4))
@@ -79,9 +80,15 @@ def method(request):
         yield METHODS[request.param]()
 
 
+def starter(method, stepping=STEPPING):
+    """A function from dofs to a batch. All its batches share one engine."""
+    engine = prepared_engine(method.discretisation, stepping)
+    return lambda dofs: Batch(engine, stepping, dofs)
+
+
 def advanced(batch, increments, first=0):
     for index, each in enumerate(increments, first):
-        batch.step(index, each)
+        batch.step(STEPPING.grid.time(index), STEPPING.grid.size(index), each)
     return batch.dofs()
 
 
@@ -99,15 +106,15 @@ def test_two_seeds_have_no_path_in_common(method):
     assert gaps[np.triu_indices(8, 1)].min() > 1e-3
 
 
-def test_a_batch_carries_on_from_its_coefficients_beside_another(method):
-    stepper, increments = Stepper(method.discretisation, STEPPING), method.increments(PATHS)
+def test_a_batch_carries_on_from_its_dofs_beside_another(method):
+    start, increments = starter(method), method.increments(PATHS)
     initial = method.discretisation.initial(1, range(PATHS))
-    given, kept = (initial.copy(), increments.copy()), stepper.start(initial)
+    given, kept = (initial.copy(), increments.copy()), start(initial)
     middle = advanced(kept, increments[:2])
-    held, resumed = middle.copy(), stepper.start(middle)
+    held, resumed = middle.copy(), start(middle)
     for index in (2, 3):
-        kept.step(index, increments[index])
-        resumed.step(index, increments[index])
+        advanced(kept, increments[index : index + 1], index)
+        advanced(resumed, increments[index : index + 1], index)
     np.testing.assert_allclose(resumed.dofs(), kept.dofs(), rtol=0, atol=1e-7)
     assert np.abs(kept.dofs() - middle).max() > 0.01
     np.testing.assert_equal((initial, increments, middle), (*given, held))
@@ -118,9 +125,23 @@ def test_a_batch_carries_on_from_its_coefficients_beside_another(method):
     )
 
 
-def test_the_driver_adds_nothing_to_the_stepper(method):
+def test_a_thinned_batch_with_repeats_carries_on_as_its_paths_do(method):
+    start = starter(method, Stepping(STEPPING.grid, NAMED["bdf2"]))
+    whole, increments = (
+        start(method.discretisation.initial(1, range(PATHS))),
+        method.increments(PATHS),
+    )
+    advanced(whole, increments[:2])
+    rows = [9, 2, 2]
+    taken, forgetful = whole.take(rows), start(whole.dofs()[rows])
+    expected, later = advanced(whole, increments[2:], 2)[rows], increments[2:, :, rows]
+    np.testing.assert_allclose(advanced(taken, later, 2), expected, rtol=0, atol=1e-7)
+    assert np.abs(advanced(forgetful, later, 2) - expected).max() > 1e-4
+
+
+def test_the_driver_adds_nothing_to_the_batch(method):
     discretisation, increments = method.discretisation, method.increments(3)
-    batch = Stepper(discretisation, STEPPING).start(discretisation.initial(1, range(3)))
+    batch = starter(method)(discretisation.initial(1, range(3)))
     expected = discretisation.nodal(advanced(batch, increments))
     solution = method.solve(paths=3, increments=increments.transpose(2, 0, 1), frames=3)
     assert expected.shape == (3, len(discretisation.geometry.points))
@@ -128,32 +149,30 @@ def test_the_driver_adds_nothing_to_the_stepper(method):
 
 
 def test_a_huge_path_is_solved_and_hides_no_other(method):
-    stepper, increments = Stepper(method.discretisation, STEPPING), method.increments(PATHS)[:1]
+    start, increments = starter(method), method.increments(PATHS)[:1]
     initial = method.discretisation.initial(1, range(PATHS))
-    calm = advanced(stepper.start(initial), increments)
+    calm = advanced(start(initial), increments)
     initial[4] *= 1e6
-    wild = advanced(stepper.start(initial), increments)
+    wild = advanced(start(initial), increments)
     np.testing.assert_allclose(np.delete(wild, 4, 0), np.delete(calm, 4, 0), rtol=0, atol=1e-12)
     assert 50 < np.abs(method.discretisation.nodal(wild)[4]).max() < 500  # about (10⁶/4τ)^⅓
 
 
 def test_a_failure_names_the_position_of_its_path(method):
-    stepper = Stepper(
-        method.discretisation, Stepping(TimeGrid(0.25, 4), newton=fs.Newton(max_iterations=1))
-    )
+    start = starter(method, Stepping(TimeGrid(0.25, 4), newton=fs.Newton(max_iterations=1)))
     initial = method.discretisation.initial(1, range(PATHS))
     initial[np.arange(PATHS) != 9] = 0
     with pytest.raises(StepFailure, match="max_iterations") as caught:
-        stepper.start(1e3 * initial).step(0, method.increments(PATHS)[0])
+        advanced(start(1e3 * initial), method.increments(PATHS)[:1])
     assert caught.value.position == 9
 
 
 def test_a_blow_up_under_a_cheap_scheme_stays_in_its_path(method):
-    stepper = Stepper(method.discretisation, Stepping(TimeGrid(0.25, 4), method.cheap_scheme))
+    start = starter(method, Stepping(TimeGrid(0.25, 4), method.cheap_scheme))
     initial, increments = method.discretisation.initial(1, range(PATHS)), method.increments(PATHS)
-    calm = advanced(stepper.start(initial), increments)
+    calm = advanced(start(initial), increments)
     initial[4] *= 1e40
-    wild = advanced(stepper.start(initial), increments)
+    wild = advanced(start(initial), increments)
     assert np.isfinite(wild).all(axis=1).tolist() == [path != 4 for path in range(PATHS)]
     np.testing.assert_allclose(np.delete(wild, 4, 0), np.delete(calm, 4, 0), rtol=0, atol=1e-12)
 

@@ -14,15 +14,14 @@ from typing import Any, Protocol
 
 from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.discretisation.motions import Motions
-from fespde.discretisation.observers import Observer
 from fespde.equations.equation import Equation
-from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.engine import Engine, Evaluator
+from fespde.stepping.dry_run import dry_run
+from fespde.stepping.engine import Engine, EngineSettings, Observer
 from fespde.stepping.stepping import Stepping
 
 
@@ -44,10 +43,6 @@ class Discretisation(Protocol):
         """The share of Σλ_k that the truncation leaves out; None where that means nothing."""
 
     @property
-    def has_auxiliary_fields(self) -> bool:
-        """If so, `initial` leaves them at 0."""
-
-    @property
     def adaptive(self) -> bool:
         """Whether some of its data is too narrow for the usual rules, and integrated adaptively."""
 
@@ -58,20 +53,11 @@ class Discretisation(Protocol):
     def initial(self, seed: int, paths: range) -> Floats:
         """The dofs of the projected initial data."""
 
-    def engine(self, stepping: Stepping) -> Engine: ...
+    def engine(self, settings: EngineSettings) -> Engine:
+        """A new engine. `prepared_engine` makes one that is ready for a scheme."""
 
     @property
     def equation(self) -> Equation: ...
-
-    @property
-    def terms(self) -> Terms:
-        """Of the equation's Itô form."""
-
-    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> Evaluator:
-        """Other terms, on the states of `engine`. Their noise's moments are over `duration`."""
-
-    def flux_rates(self) -> Floats | None:
-        """The fluxes' Jacobian if it is constant and diagonal, shaped to multiply a state."""
 
     def nodal(self, dofs: Floats) -> Floats:
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
@@ -123,3 +109,17 @@ class Space[Solved: Equation](Protocol):
 
     def describe(self) -> dict[str, Any]:
         """All that decides the result, ready for JSON."""
+
+
+def prepared_engine(discretisation: Discretisation, stepping: Stepping) -> Engine:
+    """An engine that has compiled what the scheme needs, so that no compile counts as stepping.
+
+    It is collective on the team, and raises InputError for a scheme that does not suit.
+    """
+    grid = stepping.grid
+    settings = EngineSettings(
+        stepping.newton, grid.start, grid.end, grid.steps, grid.size(0), stepping.modes
+    )
+    engine = discretisation.engine(settings)
+    dry_run(engine, stepping.scheme, discretisation.initial(0, range(1)), discretisation.modes)
+    return engine

@@ -1,44 +1,13 @@
 """What the observables and norms of all methods share."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from fespde.equations.fields import FieldEquation
-from fespde.expressions.coefficient import Context, Values
-from fespde.runtime.arrays import Floats, Ints
-
-type Observer = Callable[[Floats, Context], Floats]
-"""From dofs and a context to one value for each path."""
-
-
-class Reading:
-    """Some paths at one time. It is valid until they take a step."""
-
-    def __init__(
-        self,
-        time: float,
-        dofs: Callable[[], Floats],
-        drawn: Values,
-        lanes: tuple[Floats, Ints, int] | None = None,
-    ) -> None:
-        """`lanes` are the batched engine's state, each dof's place in it, and the paths."""
-        self.time, self._dofs, self._lanes = time, dofs, lanes
-        self._context = Context(time, drawn)
-        self.values: dict[str, Floats] = {}
-        """What has been measured of it, by formula."""
-
-    @cached_property
-    def dofs(self) -> Floats:
-        return self._dofs()
-
-    def of(self, observe: Observer) -> Floats:
-        """An observer that can work on the engine's own state saves two copies of it."""
-        if self._lanes and (in_lanes := getattr(observe, "in_lanes", None)):
-            state, position, paths = self._lanes
-            return in_lanes(state, position, self._context)[:paths]
-        return observe(self.dofs, self._context)
+from fespde.expressions.coefficient import Context
+from fespde.runtime.arrays import Floats
+from fespde.stepping.engine import Observer
 
 
 def of_finite_paths(observe: Observer) -> Observer:

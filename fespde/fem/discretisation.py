@@ -12,7 +12,7 @@ from fespde.diagnostics.assumptions import growth_rate
 from fespde.diagnostics.initial_data import draws_at_each_point, reviewed
 from fespde.discretisation.geometry import Geometry, Quadrature, Shares
 from fespde.discretisation.motions import Motions, dropped_share, warn_of_no_limit
-from fespde.discretisation.observers import Observer, summed_over_fields
+from fespde.discretisation.observers import summed_over_fields
 from fespde.equations.diffusivity import require_elliptic
 from fespde.equations.equation import Cells
 from fespde.equations.fields import Field, FieldEquation
@@ -38,8 +38,6 @@ from fespde.fem.problem import Problem, with_rule
 from fespde.fem.rules import rule
 from fespde.fem.sites import MeshSites
 from fespde.fem.sources import (
-    Source,
-    WithSources,
     warn_of_narrow_coefficients,
     without_narrow_sources,
 )
@@ -47,9 +45,15 @@ from fespde.fem.split_space import SplitSpace
 from fespde.mesh.triangulation import materials_of
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.engine import Engine
-from fespde.stepping.nonlocal_drift import Integral, WithIntegrals
-from fespde.stepping.stepping import Stepping
+from fespde.stepping.engine import (
+    Engine,
+    EngineSettings,
+    Evaluator,
+    Observer,
+    Semidiscrete,
+    Source,
+)
+from fespde.stepping.integrals import Integral, first_variation
 
 if TYPE_CHECKING:
     from fespde.fem.space import FiniteElements
@@ -92,7 +96,6 @@ class P1:
             shares=shares if mesh.patch else None,
             materials=materials,
         )
-        self.has_auxiliary_fields = any(each.auxiliary for each in fields)
         self._lumped, self._advises = space.mass is Mass.LUMPED, noise_from is None
         """Of the levels of a study, only the first warns of what its mesh misses."""
         self._initial = [
@@ -128,31 +131,28 @@ class P1:
                 values[:, number] = [own(seed, path) for path in paths]
         return values.reshape(len(paths), -1)
 
-    def engine(self, stepping: Stepping) -> Engine:
-        rate = cache(partial(growth_rate, self.equation, self.mesh.bounds, stepping.grid.end))
-        problem, sources = self._resolved
+    def engine(self, settings: EngineSettings) -> Engine:
+        equation, (problem, sources) = self.equation, self._resolved
         if self._advises:
             self._advises = False
-            warn_of_narrow_coefficients(problem, stepping.grid.end)
-        engine = self._engine(problem, stepping, rate)
-        engine = WithSources(engine, sources) if sources else engine
-        if not self._integrals:
-            return engine
-        fields, tolerance = len(self.constraints), stepping.newton.tolerance
-        return WithIntegrals(engine, self._integrals, fields, tolerance, self.team)
+            warn_of_narrow_coefficients(problem, settings.t_end)
 
-    @property
-    def terms(self) -> Terms:
-        return Terms(self._problem.drift, self._problem.noise)
+        def derive(terms: Terms, duration: float) -> Evaluator:
+            system = Semidiscrete(equation, terms, derive, fields=equation.unknowns, team=self.team)
+            return self._engine(system, settings, self._derived(terms, duration))
 
-    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> Engine:
+        rate = cache(partial(growth_rate, equation, self.mesh.bounds, settings.t_end))
+        terms = Terms(self._problem.drift, self._problem.noise)
+        system = Semidiscrete(
+            equation, terms, derive, rate, equation.unknowns, sources, self._integrals, self.team
+        )
+        return self._engine(system, settings, problem)
+
+    def _derived(self, terms: Terms, duration: float) -> Problem:
+        """The problem with other terms, whose noises' moments are taken over `duration`."""
         noises = self._problem.noises if terms.noise else ()
         drift, noise = (self._with_rules(each, noises) for each in (terms.drift, terms.noise))
-        own = replace(self._problem, drift=drift, noise=noise, noises=noises, duration=duration)
-        return self._engine(own, stepping, lambda: np.inf)
-
-    def flux_rates(self) -> None:
-        return None
+        return replace(self._problem, drift=drift, noise=noise, noises=noises, duration=duration)
 
     def nodal(self, dofs: Floats) -> Floats:
         return self.mesh.unfold(dofs)
@@ -194,11 +194,13 @@ class P1:
         ]
         return np.array(self.team.total(own))
 
-    def _engine(self, problem: Problem, stepping: Stepping, rate: Callable[[], float]) -> Engine:
-        problem = replace(problem, moments=problem.moments.of_first(stepping.modes))
+    def _engine(
+        self, system: Semidiscrete, settings: EngineSettings, problem: Problem
+    ) -> AssembledEngine | BatchedEngine:
+        problem = replace(problem, moments=problem.moments.of_first(settings.modes))
         if self._assembled:
-            return AssembledEngine(problem, stepping, rate, self._split, self.motions.own)
-        return BatchedEngine(problem, stepping, rate)
+            return AssembledEngine(system, settings, problem, self._split, self.motions.own)
+        return BatchedEngine(system, settings, problem)
 
     def _with_rules(
         self, terms: Iterable[Term], noises: Sequence[DiscreteNoise] = ()
@@ -218,16 +220,12 @@ class P1:
     @cached_property
     def _integrals(self) -> list[Integral]:
         """By the rule that f has as a source, so that f less its mean adds no mass."""
-        return [
-            Integral(
-                symbol,
-                self._observer(
-                    f, with_rule(Term(0, f), self.mesh, self.equation.symbols, self._lumped).degree
-                ),
-                self._observer(sympy.Abs(f, evaluate=False), 2),
-            )
-            for symbol, f in self.equation.integrands(self.mesh.ambient_dimension).items()
-        ]
+        symbols, integrals = self.equation.symbols, []
+        for symbol, f in self.equation.integrands(self.mesh.ambient_dimension).items():
+            degree = with_rule(Term(0, f), self.mesh, symbols, self._lumped).degree
+            derivative = first_variation(f, symbols, degree)
+            integrals.append(Integral(symbol, self._observer(f, degree), derivative))
+        return integrals
 
     @cached_property
     def _split(self) -> SplitSpace:

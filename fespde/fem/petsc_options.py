@@ -40,6 +40,12 @@ class PetscOptions:
             for name in self.values
         )
 
+    @property
+    def use_given_jacobian(self) -> bool:
+        """Whether the SNES solves with our Jacobian, and not with differences or with none."""
+        newton = self.values.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly")
+        return newton and not any(name.startswith(("snes_mf", "snes_fd")) for name in self.values)
+
     def watch(self, solver: str) -> bool:
         """Whether something is printed about "snes" or "ksp"."""
         return any(name.startswith(solver) and _prints(name) for name in self.values)

@@ -13,6 +13,7 @@ from fespde.fem.line_search import ShellLineSearch
 from fespde.fem.petsc_options import PetscOptions
 from fespde.runtime.arrays import Bools, Floats
 from fespde.runtime.messages import warn
+from fespde.stepping.integrals import LowRankJacobian
 from fespde.stepping.progress import Iterates, Line, Progress
 from fespde.stepping.stopping import Status
 
@@ -26,9 +27,16 @@ class StepEquations(Iterates, Protocol):
     """An engine's side of a solve. Arrays are the local entries of PETSc's vectors."""
 
     progress: Progress
+    low_rank: LowRankJacobian | None
 
     def residual(self, state: Floats, out: Floats) -> None:
         """Write the residual, and enter its measures and those of the state in `progress`."""
+
+    def add_low_rank(self, line: Line, solve: Callable[[Floats], Floats]) -> None:
+        """Turn the correction of the sparse Jacobian into that of the whole, with `low_rank`.
+
+        `solve` applies the inverse of the sparse Jacobian to another load.
+        """
 
     def anywhere(self, holds: bool) -> bool:
         """Whether something holds on any rank that shares the vectors."""
@@ -73,6 +81,8 @@ class StepSolver:
                 raise self._refusal(error) from None
         # PETSc's own tests know nothing of paths, so the one here has the last word.
         snes.setConvergenceTest(callbacks.converged)
+        if equations.low_rank and options.use_given_jacobian:
+            snes.ksp.setPostSolve(callbacks.after_linear_solve)
         callbacks.moves_itself = self._line_search is not None
         settings.tolerance, settings.absolute, _, settings.limit = snes.getTolerances()
 
@@ -81,15 +91,28 @@ class StepSolver:
         """For callbacks that C calls: what is put here is raised when the solve has ended."""
         return self._callbacks.raised
 
+    @property
+    def linear_iterations(self) -> int:
+        """The iterations of PETSc's KSP in the last solve."""
+        return int(self.snes.getLinearSolveIterations()) + self._callbacks.extra_iterations
+
     def solve(self, left_out: Bools | None = None) -> str:
         """From the solution vector's values. Returns PETSc's word on a failure, for a message."""
         callbacks, progress = self._callbacks, self._callbacks.progress
         callbacks.begin()
         if left_out is not None:
             progress.status[left_out] = Status.NOT_FINITE
-        self._solve_once()
-        while not callbacks.moves_itself and self._stopped_early():
-            self._solve_once()
+        while True:
+            try:
+                self.snes.solve(None, callbacks.solution)
+            except PETSc.Error as error:
+                if self._unchecked and error.__cause__ is None:
+                    raise self._refusal(error) from None
+                raise error.__cause__ or error from None
+            if callbacks.raised:
+                raise callbacks.raised.pop()
+            if callbacks.moves_itself or not self._stopped_early():
+                break
         if self._unchecked and self.snes.getIterationNumber():
             self._unchecked, database = False, PETSc.Options()
             if unused := [n for n in self._options.named if not database.used(self._prefix + n)]:
@@ -115,16 +138,6 @@ class StepSolver:
         stepped, callbacks.steps = not callbacks.steps, 0
         return callbacks.going and callbacks.catch_up(stepped)
 
-    def _solve_once(self) -> None:
-        try:
-            self.snes.solve(None, self._callbacks.solution)
-        except PETSc.Error as error:
-            if self._unchecked and error.__cause__ is None:
-                raise self._refusal(error) from None
-            raise error.__cause__ or error from None
-        if self._callbacks.raised:
-            raise self._callbacks.raised.pop()
-
     def _refusal(self, error: Any) -> InputError:
         detail = str(error).splitlines()[-1].removeprefix("[0] ")
         return InputError(
@@ -147,13 +160,38 @@ class _Callbacks:
         self._before: Floats | None = None
         self._residual_before = self._arrays[1]
         self.going, self.steps = True, 0
+        self.extra_iterations, self._nested = 0, False
 
     def begin(self) -> None:
         self.progress.begin()
-        self._before, self.going, self.steps = None, True, 0
+        self._before, self.going, self.steps, self.extra_iterations = None, True, 0, 0
 
     def function(self, _snes: Any, state: Any, out: Any) -> None:
         self._equations.residual(state.array_r, out.array_w)
+
+    def after_linear_solve(self, ksp: Any, right: Any, correction: Any) -> None:
+        """Complete a solve with the sparse Jacobian to one with the whole, by further solves."""
+        if self._nested or (reason := ksp.getConvergedReason()) < 0:
+            return
+        iterations = ksp.getIterationNumber()
+
+        def solve(load: Floats) -> Floats:
+            given, found = right.duplicate(), right.duplicate()
+            given.array_w[:] = load.ravel()
+            ksp.solve(given, found)
+            self.extra_iterations += ksp.getIterationNumber()
+            return np.array(found.array_r).reshape(load.shape)
+
+        self._nested = True
+        try:
+            line = Line(self._arrays[0], right.array_r, correction.array)
+            self._equations.add_low_rank(line, solve)
+        finally:
+            self._nested = False
+        correction.stateIncrease()
+        # The SNES is about to ask how its own linear solve went.
+        ksp.setConvergedReason(reason)
+        ksp.setIterationNumber(iterations)
 
     def search_line(self) -> tuple[float, float, float]:
         correction = self.snes.getSolutionUpdate()

@@ -3,8 +3,7 @@
 A source g(t) s(x) is then integrated adaptively, once. Of anything else the user is warned.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -20,29 +19,17 @@ from fespde.diagnostics.narrow_data import (
     warn_of_missed,
 )
 from fespde.equations.terms import VERTEX_RULE, Term
-from fespde.expressions.coefficient import Context
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.fem.problem import Problem
 from fespde.fem.rules import Rule, rule
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
-from fespde.stepping.engine import Engine, Solver
-from fespde.stepping.parts import Part
-from fespde.stepping.stopping import Effort, Failure
-from fespde.stepping.wrapped import Wrapped
+from fespde.stepping.engine import Source
 
 ACCURACY = 5e-3
 """Of a function's variation. A rule that does as well is kept."""
 _FIX = "Refine the mesh there, or widen it."
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """`factor(t)` times a constant load, which has the shape of one path's dofs."""
-
-    factor: Callable[[float], Floats]
-    load: Floats
 
 
 def better_load(
@@ -115,37 +102,3 @@ def _by_rule(profile: Profile, mesh: Triangulation, usual: Rule) -> Floats:
             values = profile.values(usual.points(mesh, cells)).reshape(-1, len(usual.weights))
             loads[cells] = values @ (usual.weights[:, None] * usual.barycentric)
     return loads * mesh.measures[:, None]
-
-
-class WithSources(Wrapped):
-    """An engine whose reaction has some more sources. They are bounded, and so never tamed."""
-
-    def __init__(self, engine: Engine, sources: Sequence[Source]) -> None:
-        super().__init__(engine)
-        self._sources = [(each.factor, engine.state(each.load)) for each in sources]
-
-    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
-        own = self.engine.drift(part)
-        return (
-            (lambda u, context: own(u, context) + self._load(context.time))
-            if part.reaction
-            else own
-        )
-
-    def solver(self, part: Part, paths: int) -> Solver:
-        own = self.engine.solver(part, paths)
-        return _SolverWithLoad(own, self._load) if part.reaction else own
-
-    def _load(self, time: float) -> Floats:
-        return np.sum([factor(time) * load for factor, load in self._sources], axis=0)
-
-
-@dataclass(frozen=True)
-class _SolverWithLoad:
-    solver: Solver
-    load: Callable[[float], Floats]
-
-    def solve(
-        self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
-    ) -> tuple[Floats, list[Failure]]:
-        return self.solver.solve(known + a * self.load(context.time), a, context, guess, effort)

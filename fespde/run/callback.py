@@ -15,7 +15,7 @@ from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.stepper import Batch
+from fespde.stepping.batch import Batch
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,6 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from fespde.discretisation.contract import Discretisation
-from fespde.discretisation.observers import Reading
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.expressions.source import shown
@@ -22,9 +21,9 @@ from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
 from fespde.runtime.validation import finite_number, listed, whole_number
+from fespde.stepping.batch import Batch, Reading
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import SeededIncrements
-from fespde.stepping.stepper import Batch
 from fespde.stepping.stepping import Stepping
 
 

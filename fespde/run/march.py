@@ -6,16 +6,17 @@ from functools import cached_property
 from time import perf_counter
 from typing import Protocol
 
-from fespde.discretisation.contract import Discretisation
+from fespde.discretisation.contract import Discretisation, prepared_engine
 from fespde.equations.equation import Cells
 from fespde.errors import SolverError, StepFailure, StepTooLong
 from fespde.expressions.coefficient import Values
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
 from fespde.runtime.shares import Share
+from fespde.stepping.batch import Batch
+from fespde.stepping.engine import Engine
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import Increments
-from fespde.stepping.stepper import Batch, Stepper
 from fespde.stepping.stepping import Stepping
 from fespde.stepping.stopping import Effort
 
@@ -26,7 +27,7 @@ class Level:
 
     discretisation: Discretisation
     stepping: Stepping
-    stepper: Stepper
+    engine: Engine
     modes: int | None = None
     """If given, only the first so many Brownian motions of each noise act."""
     name: str = ""
@@ -34,8 +35,8 @@ class Level:
 
     @staticmethod
     def of(discretisation: Discretisation, stepping: Stepping, modes: int | None = None) -> "Level":
-        stepper = Stepper(discretisation, replace(stepping, modes=modes))
-        return Level(discretisation, stepping, stepper, modes)
+        engine = prepared_engine(discretisation, replace(stepping, modes=modes))
+        return Level(discretisation, stepping, engine, modes)
 
 
 class Recorder(Protocol):
@@ -72,7 +73,7 @@ class Experiment:
 
     @property
     def batch_size(self) -> int:
-        return self.chosen_batch_size or min(level.stepper.batch_size for level in self.levels)
+        return self.chosen_batch_size or min(level.engine.batch_size for level in self.levels)
 
     def drawn(self, paths: range) -> Values:
         """Collective on the team. The random parameters, which all levels share."""
@@ -123,10 +124,12 @@ class March:
         drawn = experiment.drawn(self.paths)
         for number, (level, state) in enumerate(zip(levels, start.dofs, strict=True)):
             history = start.histories.get(number, ())
+            self._batches.append(
+                batch := Batch(level.engine, level.stepping, state, drawn, history)
+            )
             try:
-                self._batches.append(
-                    level.stepper.start(state, initial=fresh, history=history, drawn=drawn)
-                )
+                if fresh:
+                    batch.solve_auxiliary_fields(level.stepping.grid.start)
             except StepFailure as failure:
                 raise self._error(failure, level, 0) from None
         self._seconds = [0.0] * len(levels)
@@ -164,9 +167,9 @@ class March:
         level = self.experiment.levels[number]
         if taken := self.experiment.shares[number]:
             increments = taken(increments)
-        started = perf_counter()
+        grid, started = level.stepping.grid, perf_counter()
         try:
-            self._batches[number].step(index, increments)
+            self._batches[number].step(grid.time(index), grid.size(index), increments)
         except StepFailure as failure:
             raise self._error(failure, level, index + 1) from None
         self._seconds[number] += perf_counter() - started
@@ -195,7 +198,7 @@ def solver_statistics(experiment: Experiment, tally: Tally, number: int) -> dict
     level = experiment.levels[number]
     path_steps = tally.count * level.stepping.grid.steps
     return {
-        **level.stepper.describe(),
+        **level.engine.describe(),
         "stepping_seconds": tally.totals[f"seconds_{number}"],
         "newton_iterations_per_step": tally.totals[f"newton_iterations_{number}"] / path_steps,
         "linear_iterations_per_step": tally.totals[f"linear_iterations_{number}"] / path_steps,

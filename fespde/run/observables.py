@@ -13,7 +13,7 @@ import numpy as np
 
 from fespde.discretisation.contract import Discretisation
 from fespde.discretisation.geometry import Quadrature, Sites
-from fespde.discretisation.observers import Observer, Reading, of_finite_paths
+from fespde.discretisation.observers import of_finite_paths
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.equations.materials import refuse_materials
@@ -24,6 +24,8 @@ from fespde.expressions.symbols import COORDINATES, gradient_of, with_gradients
 from fespde.results.ensemble import ObservableKind
 from fespde.runtime.arrays import Floats
 from fespde.runtime.validation import finite_number, listed
+from fespde.stepping.batch import Reading
+from fespde.stepping.engine import Observer
 from fespde.stepping.grid import TimeGrid
 
 type Memory = dict[str, Floats]

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from fespde.discretisation.contract import prepared_engine
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import FunctionField
@@ -30,9 +31,9 @@ from fespde.run.observables import as_observable
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.sode.space import Euclidean
+from fespde.stepping.batch import Batch
 from fespde.stepping.schemes.catalogue import code_of
 from fespde.stepping.schemes.scheme import Scheme
-from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 from fespde.stepping.stopping import Newton
 
@@ -141,11 +142,18 @@ class Probes:
         tau = stepping.grid.longest_step
         drift = "-(x + x**3 - sin(t/tau)) / (8*tau)"
         equation = SODE(drift, "x/4", 1, parameters={"tau": tau})
-        stepper = Stepper(Euclidean().discretise(equation, Ranks()), stepping)
-        batch, rng = stepper.start(np.linspace(-1, 1, 4)[:, None]), np.random.default_rng(0)
+        engine = prepared_engine(Euclidean().discretise(equation, Ranks()), stepping)
+        batch, rng = (
+            Batch(engine, stepping, np.linspace(-1, 1, 4)[:, None]),
+            np.random.default_rng(0),
+        )
         states = []
-        for index in np.unique(np.linspace(0, stepping.grid.steps - 1, _STATES).astype(int)):
-            batch.step(int(index), rng.uniform(-1, 1, (1, 4)))
+        for index in np.unique(
+            np.linspace(0, stepping.grid.steps - 1, _STATES).astype(int)
+        ).tolist():
+            batch.step(
+                stepping.grid.time(index), stepping.grid.size(index), rng.uniform(-1, 1, (1, 4))
+            )
             states.append(batch.dofs())
         return np.array(states)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.discretisation.motions import Motions
-from fespde.discretisation.observers import Observer, of_finite_paths
+from fespde.discretisation.observers import of_finite_paths
 from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
@@ -19,7 +19,7 @@ from fespde.runtime.ranks import Ranks
 from fespde.sode.engine import SodeEngine, batch_size
 from fespde.sode.kernel import compile_terms
 from fespde.sode.system import SodeSystem
-from fespde.stepping.stepping import Stepping
+from fespde.stepping.engine import EngineSettings, Observer, Semidiscrete
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,6 @@ class Components:
     """An SODE whose dofs are the components of its state."""
 
     system: SodeSystem
-    has_auxiliary_fields = False
 
     @property
     def motions(self) -> Motions:
@@ -93,22 +92,19 @@ class Components:
     def initial(self, seed: int, paths: range) -> Floats:
         return self.system.equation.x0(seed, paths)
 
-    def engine(self, stepping: Stepping) -> SodeEngine:
-        return self.derived(self.terms, stepping, 1.0)
+    def engine(self, settings: EngineSettings) -> SodeEngine:
+        rate = partial(self.system.one_sided_lipschitz, settings.t_end)
+
+        def engine_of(terms: Terms, duration: float) -> SodeEngine:
+            semidiscrete = Semidiscrete(self.equation, terms, engine_of, rate)
+            kernel = compile_terms(self.system, terms, duration)
+            return SodeEngine(semidiscrete, settings, self.system, kernel)
+
+        return engine_of(self.system.terms, 1.0)
 
     @property
     def equation(self) -> SODE:
         return self.system.equation
-
-    @property
-    def terms(self) -> Terms:
-        return self.system.terms
-
-    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> SodeEngine:
-        return SodeEngine(self.system, stepping, compile_terms(self.system, terms, duration))
-
-    def flux_rates(self) -> Floats:
-        return np.zeros(1)
 
     def nodal(self, dofs: Floats) -> Floats:
         return dofs

@@ -1,6 +1,6 @@
 """Terms that are derived from an equation's, whose noise terms need not be linear in ΔW."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
@@ -16,7 +16,9 @@ from fespde.spectral.grid import Span
 from fespde.spectral.integrands import grid_for
 from fespde.spectral.loads import field_on
 from fespde.spectral.pointwise import GridFunction, moments_on, values_of
-from fespde.stepping.parts import Part
+from fespde.stepping.engine import (
+    Load,
+)
 
 
 class DerivedTerms:
@@ -43,7 +45,7 @@ class DerivedTerms:
         varying = (*fields, *self._noises)
         self._loads = [(e, GridFunction(grid, e.integrand, varying, moments)) for e in terms.noise]
 
-    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
+    def load(self) -> Load:
         return self._drift
 
     def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:

@@ -12,7 +12,7 @@ from fespde.diagnostics.initial_data import Overshoot, reviewed, warn_of_draws_a
 from fespde.diagnostics.narrow_data import Profile, is_rough
 from fespde.discretisation.geometry import Geometry, Quadrature
 from fespde.discretisation.motions import Motions, acting, dropped_share, warn_of_no_limit
-from fespde.discretisation.observers import Observer, of_finite_paths, summed_over_fields
+from fespde.discretisation.observers import of_finite_paths, summed_over_fields
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
 from fespde.equations.materials import refuse_materials
@@ -27,7 +27,6 @@ from fespde.runtime.arrays import Floats
 from fespde.spectral import scope
 from fespde.spectral.data import warn_if_missed, warn_of_narrow_coefficients
 from fespde.spectral.derived import DerivedTerms
-from fespde.spectral.drift import SpectralDrift
 from fespde.spectral.engine import SpectralEngine
 from fespde.spectral.fourier import Along
 from fespde.spectral.grid import Grid, Span
@@ -37,10 +36,13 @@ from fespde.spectral.pointwise import GridFunction, values_of
 from fespde.spectral.sites import SeriesSites
 from fespde.spectral.transforms import on_nodes
 from fespde.spectral.white_noise import SpanModes
-from fespde.stepping.engine import Engine
-from fespde.stepping.nonlocal_drift import Integral, WithIntegrals
-from fespde.stepping.parts import FLUXES
-from fespde.stepping.stepping import Stepping
+from fespde.stepping.engine import (
+    Engine,
+    EngineSettings,
+    Observer,
+    Semidiscrete,
+)
+from fespde.stepping.integrals import Integral, first_variation
 
 
 class Galerkin:
@@ -61,7 +63,6 @@ class Galerkin:
         drivers = equation.noises(nodes.dimension)
         scope.require_in_scope(equation, self._terms, len(drivers))
         self.span = Span(tuple(Axis(low, high - low, kind) for low, high in nodes.bounds), shape)
-        self.has_auxiliary_fields = any(each.auxiliary for each in equation.unknowns)
         self._series: dict[int, NoiseBasis] = noise_from._series if noise_from else {}
         """By the identity of the covariance."""
         for each in drivers:
@@ -108,45 +109,30 @@ class Galerkin:
     def initial(self, seed: int, paths: range) -> Floats:
         return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
 
-    def engine(self, stepping: Stepping) -> Engine:
-        rate = cache(partial(growth_rate, self._equation, self._bounds, stepping.grid.end))
+    def engine(self, settings: EngineSettings) -> Engine:
+        rate = cache(partial(growth_rate, self._equation, self._bounds, settings.t_end))
         if self._advises:
             self._advises = False
             for key, terms in (("drift", self._terms.drift), ("diffusion", self._terms.noise)):
-                warn_of_narrow_coefficients(
-                    self.span, self._equation, key, terms, stepping.grid.end
-                )
-        first = self.initial(0, range(1))
-        engine = SpectralEngine(
-            self.span, self._equation, self._terms, self.bases, first, stepping, rate
-        )
+                warn_of_narrow_coefficients(self.span, self._equation, key, terms, settings.t_end)
+        equation, symbols = self._equation, self._equation.symbols
+        bases = acting(self.bases, settings.modes)
+
+        def derive(terms: Terms, duration: float) -> DerivedTerms:
+            return DerivedTerms(self.span, terms, symbols, bases, settings.t_end, duration)
+
         integrals = [
-            Integral(symbol, self._observer(f), self._observer(sympy.Abs(f, evaluate=False)))
-            for symbol, f in self._equation.integrands(self._nodes.dimension).items()
+            Integral(symbol, self._observer(f), first_variation(f, symbols))
+            for symbol, f in equation.integrands(self._nodes.dimension).items()
         ]
-        if not integrals:
-            return engine
-        fields, tolerance = len(self._equation.symbols), stepping.newton.tolerance
-        return WithIntegrals(engine, integrals, fields, tolerance)
+        system = Semidiscrete(
+            equation, self._terms, derive, rate, equation.unknowns, integrals=integrals
+        )
+        return SpectralEngine(system, settings, self.span, self.bases, self.initial(0, range(1)))
 
     @property
     def equation(self) -> FieldEquation:
         return self._equation
-
-    @property
-    def terms(self) -> Terms:
-        return self._terms
-
-    def derived(self, terms: Terms, stepping: Stepping, duration: float) -> DerivedTerms:
-        fields, bases = self._equation.symbols, acting(self.bases, stepping.modes)
-        return DerivedTerms(self.span, terms, fields, bases, stepping.grid.end, duration)
-
-    def flux_rates(self) -> Floats | None:
-        terms = FLUXES.of(self._terms.drift, self._equation.unknowns)
-        drift = SpectralDrift(self.span, terms, self._equation.symbols, 1.0, self.bases)
-        rates = np.einsum("ffm->fm", drift.diagonal)
-        uncoupled = np.count_nonzero(rates) == np.count_nonzero(drift.diagonal)
-        return rates if drift.is_diagonal and uncoupled else None
 
     def nodal(self, dofs: Floats) -> Floats:
         return self.span.expand(dofs, self._to_nodes).reshape(len(dofs), -1)

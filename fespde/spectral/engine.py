@@ -1,26 +1,30 @@
 """An equation's terms and solves on dofs of shape (paths, fields, modes)."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from fespde.discretisation.motions import acting
-from fespde.equations.fields import FieldEquation
-from fespde.equations.terms import Terms
+from fespde.equations.terms import Term
 from fespde.expressions.coefficient import Context
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import JsonObject
 from fespde.spectral.drift import SpectralDrift
 from fespde.spectral.grid import Span
 from fespde.spectral.loads import noise_loads
 from fespde.spectral.newton import SpectralSolver, kernels
-from fespde.stepping.engine import Solver
-from fespde.stepping.parts import Part
+from fespde.stepping.engine import (
+    BoundedCache,
+    Engine,
+    EngineSettings,
+    Load,
+    Semidiscrete,
+    Solver,
+)
+from fespde.stepping.parts import FLUXES, Part
 from fespde.stepping.roots import LocalGrowth
-from fespde.stepping.sound_roots import SoundRoots
-from fespde.stepping.stepping import Stepping
 
 _POINTS_PER_BATCH = 2**17
 
@@ -31,26 +35,25 @@ def paths_per_batch(points: int, dimension: int) -> int:
     return min(max(_POINTS_PER_BATCH // points, 8 if dimension == 1 else 1), 1024)
 
 
-class SpectralEngine:
+class SpectralEngine(Engine):
     """The basis is orthonormal, so the mass matrix is the identity."""
 
     def __init__(
         self,
+        system: Semidiscrete,
+        settings: EngineSettings,
         span: Span,
-        equation: FieldEquation,
-        terms: Terms,
         bases: Sequence[NoiseBasis],
         initial: Floats,
-        stepping: Stepping,
-        growth_rate: Callable[[], float],
     ) -> None:
-        self._span, self._equation, self._terms = span, equation, terms
-        self._stepping, self.growth_rate = stepping, growth_rate
-        self._masses = np.array([not each.auxiliary for each in equation.unknowns], float)
+        super().__init__(system, settings)
+        self._span, symbols = span, system.equation.symbols
+        self._masses = np.array([not each.auxiliary for each in system.fields], float)
         self._sizes = np.linalg.norm(self.state(initial)[0], axis=1)
-        self._loads = noise_loads(span, terms.noise, equation.symbols, bases, stepping.grid.end)
-        self._bases = acting(bases, stepping.modes)
-        self._drifts: dict[Part, SpectralDrift] = {}
+        self._loads = noise_loads(span, system.terms.noise, symbols, bases, settings.t_end)
+        self._bases = acting(bases, settings.modes)
+        self._drifts = BoundedCache[Part, SpectralDrift]()
+        self._growths: dict[Part, LocalGrowth] = {}
 
     @property
     def batch_size(self) -> int:
@@ -73,7 +76,7 @@ class SpectralEngine:
             out[:, field] += load(u, context, dW)
         return out
 
-    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
+    def compile_drift(self, part: Part) -> Load:
         drift = self._drift(part)
         return (
             drift
@@ -86,20 +89,30 @@ class SpectralEngine:
         kernels()
 
     def solver(self, part: Part, paths: int) -> Solver:
-        drift, fields = self._drift(part), self._equation.unknowns
-        solver = SpectralSolver(drift, self._masses, self._sizes, paths, self._stepping.newton)
-        if drift.symmetric:
-            return solver  # its conjugate gradients meet any negative curvature
-        growth = LocalGrowth(part.of(self._terms.drift, fields), fields, drift.grid.points())
+        drift, newton = self._drift(part), self.settings.newton
+        low_rank = self.low_rank_jacobian(part)
+        return SpectralSolver(drift, low_rank, self._masses, self._sizes, paths, newton)
 
-        def nodal(state: Floats) -> Floats:
-            return drift.grid.values(state.reshape(-1, state.shape[2])).reshape(
-                *state.shape[:2], -1
-            )
+    def may_be_wrong(
+        self, part: Part, root: Floats, paths: int, a: float, context: Context
+    ) -> bool:
+        grid = self._drift(part).grid
+        if part not in self._growths:
+            self._growths[part] = LocalGrowth(self._terms(part), self.system.fields, grid.points())
 
-        return SoundRoots(solver, self, growth, paths, nodal)
+        def nodal() -> Floats:
+            return grid.values(root.reshape(-1, root.shape[2])).reshape(*root.shape[:2], -1)
 
-    def describe(self) -> dict[str, Any]:
+        return self.grows_fast(self._growths[part], a, context, nodal)
+
+    def diagonal_flux_rates(self) -> Floats | None:
+        symbols = self.system.equation.symbols
+        drift = SpectralDrift(self._span, self._terms(FLUXES), symbols, 1.0, self._bases)
+        rates = np.einsum("ffm->fm", drift.diagonal)
+        uncoupled = np.count_nonzero(rates) == np.count_nonzero(drift.diagonal)
+        return rates if drift.is_diagonal and uncoupled else None
+
+    def describe(self) -> JsonObject:
         return {"engine": "spectral", "quadrature_points": list(self._grid_shape)}
 
     @property
@@ -108,10 +121,11 @@ class SpectralEngine:
         return max(shapes, key=math.prod, default=self._span.shape)
 
     def _drift(self, part: Part) -> SpectralDrift:
-        if part not in self._drifts:
-            equation = self._equation
-            terms = part.of(self._terms.drift, equation.unknowns)
-            self._drifts[part] = SpectralDrift(
-                self._span, terms, equation.symbols, self._stepping.grid.end, self._bases
-            )
-        return self._drifts[part]
+        return self._drifts.made(part, self._new_drift)
+
+    def _new_drift(self, part: Part) -> SpectralDrift:
+        symbols, t_end = self.system.equation.symbols, self.settings.t_end
+        return SpectralDrift(self._span, self._terms(part), symbols, t_end, self._bases)
+
+    def _terms(self, part: Part) -> list[Term]:
+        return part.of(self.system.terms.drift, self.system.fields)

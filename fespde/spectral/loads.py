@@ -17,9 +17,7 @@ from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.integrands import grid_for
 from fespde.spectral.pointwise import GridFunction, values_of
-
-type NoiseLoad = Callable[[Floats, Context, Floats], Floats]
-"""From a state, the context and Δβ of shape (modes, paths) to one field's coefficients."""
+from fespde.stepping.engine import NoiseLoad
 
 _TABLE_ENTRIES_AT_ONCE = 2**20
 

@@ -4,6 +4,7 @@ An easy step needs no more than the preconditioner: each path first iterates wit
 long as its residual falls fast. The paths that are left go on with Newton's method.
 """
 
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -12,8 +13,10 @@ import numpy as np
 from fespde.expressions.coefficient import Context
 from fespde.runtime import library
 from fespde.runtime.arrays import Floats, Ints
-from fespde.spectral.drift import SpectralDrift
+from fespde.spectral.drift import Slopes, SpectralDrift
 from fespde.spectral.krylov import conjugate_gradients, least_residuals
+from fespde.stepping.engine import Solver
+from fespde.stepping.integrals import LowRankJacobian
 from fespde.stepping.progress import Count, Line, Progress
 from fespde.stepping.stopping import (
     PROGRESS_HEADER,
@@ -45,15 +48,27 @@ def _norms(states: Floats) -> Floats:
     return np.sqrt(np.vecdot(states, states)).T
 
 
-class SpectralSolver:
+class SpectralSolver(Solver):
     """States have the shape (paths, fields, modes). `masses` is 0 for an auxiliary field."""
 
     def __init__(
-        self, drift: SpectralDrift, masses: Floats, sizes: Floats, paths: int, newton: Newton
+        self,
+        drift: SpectralDrift,
+        low_rank: LowRankJacobian | None,
+        masses: Floats,
+        sizes: Floats,
+        paths: int,
+        newton: Newton,
     ) -> None:
         self._drift, self._masses, self._a = drift, masses, np.nan
         self._context = Context(np.nan)
-        self.progress = Progress(paths, sizes, newton, has_energy=drift.symmetric)
+        self._low_rank = low_rank
+        # Its conjugate gradients meet any negative curvature.
+        self.rejects_wrong_roots = drift.symmetric
+        self._may_relax = drift.symmetric and not (low_rank or drift.has_varying_fluxes)
+        self.progress = Progress(
+            paths, sizes, newton, symmetric=drift.symmetric, low_rank=low_rank is not None
+        )
         shape = (paths, len(masses), drift.span.size)
         self._evaluated, self._load = np.full((2, *shape), np.nan)
         """The last root, and the drift's terms on the grid there."""
@@ -86,6 +101,8 @@ class SpectralSolver:
             if np.isfinite(np.vdot(root, root)):
                 effort.book(len(root), 0, 1)
                 return root, []
+        if self._low_rank:
+            context = self._low_rank.with_integrals(guess, len(guess), context)
         unchanged = drift.autonomous or context.same_as(self._context)
         if not (unchanged and np.array_equal(guess, self._evaluated)):
             self._load = drift.on_grid(guess, context)
@@ -96,7 +113,7 @@ class SpectralSolver:
         )
         progress.begin()
         self._measure(library.to_c(1))
-        self._shifts[:], self._relaxing[:] = 0, drift.symmetric and not drift.has_varying_fluxes
+        self._shifts[:], self._relaxing[:] = 0, self._may_relax
         while progress.judge():
             if self._relax():
                 paths = np.flatnonzero((progress.status == Status.GOING) & ~self._relaxing)
@@ -145,6 +162,12 @@ class SpectralSolver:
             progress.measures[Measure.FLOOR, field, rows] = ROUND_OFF * (
                 noise + products[:, field, field]
             )
+        if self._low_rank:
+            update = self._low_rank.at(start, self._context.of_paths(rows), self._weights)
+            largest = np.broadcast_to(_norms(start).T[:, :, None], start.shape)
+            progress.measures[Measure.FLOOR][:, rows] += ROUND_OFF * update.rounding(
+                _norms, largest
+            )
 
     def _use(self, a: float) -> None:
         self._a, self._weights = a, np.where(self._masses > 0, a, 1.0)[:, None]
@@ -160,7 +183,9 @@ class SpectralSolver:
         """If the solve is a product, as for the Laplacian alone."""
 
     def _evaluate(self, line: Line) -> None:
-        rows = np.flatnonzero(self.progress.counts[Count.SEARCHING])
+        rows, state = np.flatnonzero(self.progress.counts[Count.SEARCHING]), line.state
+        if self._low_rank:
+            self._context = self._low_rank.with_integrals(state, len(state), self._context)
         if len(rows) == len(line.state):
             self._load = self._drift.on_grid(line.state, self._context)
             library.point_at(self._iterates, load=self._load)
@@ -178,9 +203,27 @@ class SpectralSolver:
         return np.maximum(diagonal, 0.01 * np.maximum(self._matrix[0], 1))
 
     def _newton(self, paths: Ints, state: Floats, residual: Floats) -> Floats:
-        drift, progress, shape = self._drift, self.progress, state.shape[1:]
-        slopes = drift.slopes(state, self._context.of_paths(paths))
+        """Newton's corrections for some of the paths, from their states and residuals."""
+        context = self._context.of_paths(paths)
+        solve = self._linear_solver(paths, self._drift.slopes(state, context))
+        correction = solve(residual)
+        if self._low_rank:
+            update = self._low_rank.at(state, context, self._weights)
+
+            def solve_scaled(load: Floats) -> Floats:
+                scales = self.progress.scales_to_residual(_norms(load), paths)[:, None, None]
+                return np.where(scales > 0, solve(scales * load) / scales, 0)
+
+            positive = update.correct(correction, solve_scaled)
+            self.progress.status[paths[~positive]] = Status.INDEFINITE
+        return correction
+
+    def _linear_solver(self, paths: Ints, slopes: Slopes) -> Callable[[Floats], Floats]:
+        """A solver with the paths' Jacobians, for loads that are as large as their residuals."""
+        drift, progress, shape = self._drift, self.progress, self._residual.shape[1:]
         averaged = self._matrix - self._weights[:, :, None] * drift.averaged(slopes, len(paths))
+        residuals, margin = progress.measures[Measure.RESIDUAL][:, paths], progress.settings.margin
+        forcing, target = margin * progress.forcing[paths], margin * progress.target[:, paths]
 
         def multiply(rows: Ints, flat: Floats) -> Floats:
             own = (
@@ -191,38 +234,38 @@ class SpectralSolver:
                 self._constant_part(vectors) - self._weights * drift.linearised(own, vectors)
             ).reshape(flat.shape)
 
-        scales, right = (
-            progress.measures[Measure.RESIDUAL][:, paths],
-            residual.reshape(len(paths), -1),
-        )
         if drift.symmetric:
             inverse = 1 / self._positive(averaged[:, 0])[:, 0]
-            goals = np.maximum(progress.forcing[paths] * scales[0], 0.5 * progress.target[0, paths])
-            found, counts, reached, indefinite = conjugate_gradients(
-                multiply, lambda rows, flat: inverse[rows] * flat, right, goals
-            )
-            progress.status[paths[indefinite]] = Status.INDEFINITE
         else:
             inverse = np.linalg.pinv(np.nan_to_num(averaged).transpose(0, 3, 1, 2), rcond=0)
 
-            def precondition(rows: Ints, flat: Floats) -> Floats:
-                return np.einsum("pmfg,pgm->pfm", inverse[rows], flat.reshape(-1, *shape)).reshape(
-                    flat.shape
-                )
+        def precondition(rows: Ints, flat: Floats) -> Floats:
+            if drift.symmetric:
+                return inverse[rows] * flat
+            vectors = flat.reshape(-1, *shape)
+            return np.einsum("pmfg,pgm->pfm", inverse[rows], vectors).reshape(flat.shape)
 
-            if len(self._masses) > 1:  # a field with no residual yet goes by what is done to it
-                first = precondition(everyone := np.arange(len(paths)), right)
-                moved = (
-                    _norms(each.reshape(state.shape)) for each in (first, multiply(everyone, first))
+        def solve(load: Floats) -> Floats:
+            scales, right = residuals, load.reshape(len(paths), -1)
+            if drift.symmetric:
+                goals = np.maximum(forcing * scales[0], 0.5 * target[0])
+                found, counts, reached, indefinite = conjugate_gradients(
+                    multiply, precondition, right, goals
                 )
-                scales = np.maximum.reduce([scales, *moved])
-            goals = np.maximum(
-                np.maximum(progress.forcing[paths], 1e-14) * scales, 0.5 * progress.target[:, paths]
-            )
-            weights = np.repeat(
-                1 / np.where(scales > 0, goals, 1 / SQUARES_UNDERFLOW).T, shape[1], axis=1
-            )
-            found, counts, reached = least_residuals(multiply, precondition, right, weights)
-        progress.counts[Count.LINEAR_ITERATIONS, paths] += counts
-        progress.counts[Count.PRECISE, paths] &= reached
-        return found.reshape(state.shape)
+                progress.status[paths[indefinite]] = Status.INDEFINITE
+            else:
+                if len(self._masses) > 1:  # a field with no residual yet goes by what is done to it
+                    first = precondition(everyone := np.arange(len(paths)), right)
+                    images = (first, multiply(everyone, first))
+                    moved = (_norms(each.reshape(load.shape)) for each in images)
+                    scales = np.maximum.reduce([scales, *moved])
+                goals = np.maximum(np.maximum(forcing, 1e-14) * scales, 0.5 * target)
+                weights = np.repeat(
+                    1 / np.where(scales > 0, goals, 1 / SQUARES_UNDERFLOW).T, shape[1], axis=1
+                )
+                found, counts, reached = least_residuals(multiply, precondition, right, weights)
+            progress.counts[Count.LINEAR_ITERATIONS, paths] += counts
+            progress.counts[Count.PRECISE, paths] &= reached | ~right.any(axis=1)
+            return found.reshape(load.shape)
+
+        return solve

@@ -1,8 +1,9 @@
 """The parts of a drift that a scheme can ask for, and the values of its reaction at points."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -15,8 +16,7 @@ from fespde.expressions.symbols import COORDINATES, MATERIAL, t
 from fespde.runtime.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """An auxiliary field's whole equation counts among the fluxes, since a solve must keep it."""
 
     fluxes: bool

@@ -8,6 +8,7 @@ enum { GOING, SOLVED, NOT_FINITE, OUT_OF_ITERATIONS, STALLED, IMPRECISE, INDEFIN
 typedef struct {
   int64_t paths, fields, limit, has_energy, direct;
   double tolerance, absolute, condition;
+  double margin; /* A linear solve leaves this share of what FORCING and TARGET would allow it. */
   double *by_field /* [kind][field][path] */, *numbers /* [kind][path] */;
   int64_t *counts /* [kind][path] */;
 } progress;

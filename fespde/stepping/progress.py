@@ -22,9 +22,11 @@ from fespde.stepping.stopping import (
 
 _Struct = structure(
     "paths fields limit has_energy direct",
-    "tolerance absolute condition",
+    "tolerance absolute condition margin",
     "by_field numbers counts",
 )
+# Woodbury's formula takes a difference of linear solutions, so each of them needs more digits.
+_LOW_RANK_MARGIN = 1e-4
 
 
 class Count(IntEnum):
@@ -44,8 +46,14 @@ class Progress:
     Norms of a field are mass-weighted, ‖w‖² = Σ m w², and those of a residual are Σ r²/m.
     """
 
-    def __init__(self, paths: int, sizes: Floats, newton: Newton, *, has_energy: bool) -> None:
-        """`sizes` are the norms of the initial data, one for each field."""
+    def __init__(
+        self, paths: int, sizes: Floats, newton: Newton, *, symmetric: bool, low_rank: bool
+    ) -> None:
+        """`sizes` are the norms of the initial data, one for each field.
+
+        `symmetric` says whether the sparse Jacobian is, and `low_rank` whether integrals add to it.
+        """
+        has_energy, margin = symmetric and not low_rank, _LOW_RANK_MARGIN if low_rank else 1.0
         fields = len(sizes)
         self.by_field = np.zeros((len(Measure) + 2, fields, paths))
         self.by_field[-1] = sizes[:, None]
@@ -58,7 +66,16 @@ class Progress:
         self.status: Ints = self.counts[Count.STATUS]
         arrays = (each.ctypes.data for each in (self.by_field, self.numbers, self.counts))
         self.settings = _Struct(
-            paths, fields, newton.max_iterations, has_energy, False, newton.tolerance, 0, 1, *arrays
+            paths,
+            fields,
+            newton.max_iterations,
+            has_energy,
+            False,
+            newton.tolerance,
+            0,
+            1,
+            margin,
+            *arrays,
         )
         library = rule_library(SQUARES_UNDERFLOW)
         self.begin, self._judge, self.depart, self.stagnant, self._shorten, self._tally = (
@@ -87,6 +104,17 @@ class Progress:
                 iterates.examine(line)
             if not self._shorten():
                 return
+
+    def scales_to_residual(self, norms: Floats, paths: Ints | slice = slice(None)) -> Floats:
+        """The factors that make loads of these norms as large as the residuals of these paths.
+
+        The goal of a linear solve is set for the residual, so any other load is scaled to match
+        it. `norms` has the shape (fields, paths). A zero load or a finished path gets the factor 0.
+        """
+        sizes = self.measures[Measure.RESIDUAL][:, paths] + self.target[:, paths]
+        ratios = (norms / sizes).max(axis=0)
+        going = (self.status[paths] == Status.GOING) & (ratios > 0)
+        return np.divide(1, ratios, out=np.zeros(len(ratios)), where=going)
 
     def conclude(self, paths: int, effort: Effort, remark: str = "") -> list[Failure]:
         """Book the work on the first `paths`, and list those of them that are not solved."""

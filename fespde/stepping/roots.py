@@ -1,7 +1,7 @@
 """Tests of whether the root that a solve has found is the right one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -11,10 +11,12 @@ import sympy
 from fespde.equations.fields import Field
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
-from fespde.expressions.coefficient import Context, Drawn, varying_in
+from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
 from fespde.runtime.arrays import Bools, Floats, Ints
+from fespde.runtime.ranks import Ranks
+from fespde.stepping.stopping import Failure
 
 
 def is_positive(matrices: Floats) -> Bools:
@@ -53,7 +55,7 @@ class LocalGrowth:
         """
         symbols, dimension = [each.symbol for each in fields], points.shape[1]
         self._evolves = np.array([not each.auxiliary for each in fields])
-        self._drawn = [s for s in varying_in(*(e.integrand for e in terms)) if not s.changes]
+        self._drawn = varying_in(*(term.integrand for term in terms))
         self._x, variables = points.T, (*symbols, *self._drawn, t, *COORDINATES[:dimension])
         self._nodes: Ints | slice = slice(None)
         if materials is not None:
@@ -75,7 +77,7 @@ class LocalGrowth:
         self.impossible = not growing
         """Whether each field only diffuses or is carried along."""
         self._watched = [
-            p for p, e in slopes.items() if (p in growing and e.free_symbols) or e.has(Drawn)
+            p for p, e in slopes.items() if (p in growing and e.free_symbols) or varying_in(e)
         ]
         self._safe: tuple[float, Floats] | None = None
         self.sole_field = next((k for k, each in enumerate(symbols) if used <= {each}), None)
@@ -148,3 +150,64 @@ class LocalGrowth:
             )
         matrices = np.eye(own.sum()) - a * rates
         return bool(np.isfinite(matrices).all() and is_positive(matrices).all())
+
+
+_ROUND_OFF, _MOST_VECTORS = 1e-12, 20
+
+
+def has_negative_eigenvalue(
+    multiply: Callable[[Floats], Floats], start: Floats, team: Ranks
+) -> Bools:
+    """Whether Arnoldi's method finds one for each path's matrix, from the path's row of `start`.
+
+    It is collective on the team. A node that several ranks have is counted by each of them, which
+    gives as good an inner product as any.
+    """
+
+    def inner(left: Floats, right: Floats) -> Floats:
+        return np.asarray(team.total(np.vecdot(left, right)))
+
+    paths, basis = len(start), list[Floats]()
+    hessenberg = np.zeros((paths, _MOST_VECTORS + 1, _MOST_VECTORS))
+    vectors, norms = start, np.sqrt(inner(start, start))
+    going, found = norms > _ROUND_OFF * np.sqrt(team.total(start.shape[1])), np.zeros(paths, bool)
+    while going.any() and (size := len(basis) + 1) <= _MOST_VECTORS:
+        basis.append(np.where(going[:, None], vectors / norms[:, None], 0))
+        vectors = multiply(basis[-1])
+        for row, earlier in enumerate(basis):
+            hessenberg[:, row, size - 1] = along = inner(vectors, earlier)
+            vectors = vectors - along[:, None] * earlier
+        hessenberg[:, size, size - 1] = norms = np.sqrt(inner(vectors, vectors))
+        eigenvalues, eigenvectors = np.linalg.eig(hessenberg[:, :size, :size])
+        errors = norms[:, None] * abs(eigenvectors[:, -1]) + abs(eigenvalues.imag)
+        found |= going & (eigenvalues.real < -1e-3 - 100 * errors).any(axis=1)
+        going &= ~found & (norms > 1e-4)
+    return found
+
+
+type Attempt = Callable[[float, Floats], tuple[Floats, list[Failure]]]
+"""From a share of a and a guess to the root, and the paths on which it was not found."""
+
+_SHORTEST_ADVANCE, _MOST_ATTEMPTS = 2.0**-16, 120
+
+
+def follow_root(attempt: Attempt, guess: Floats) -> tuple[Floats, float, list[Failure]]:
+    """The root as far as it can be followed, the share of a that was reached, and what ended it.
+
+    Newton's method gives up where its Jacobian is not positive, so it cannot jump to another
+    branch across a fold. It is then tried again with a shorter advance.
+    """
+    reached, advance = 0.0, 0.25
+    stopped: list[Failure] = []
+    for _ in range(_MOST_ATTEMPTS):
+        share = min(reached + advance, 1.0)
+        root, failures = attempt(share, guess)
+        if not failures and share == 1:
+            return root, share, []
+        if not failures:
+            guess, reached, advance = root, share, 2 * (share - reached)
+            continue
+        stopped, advance = failures, (share - reached) / 4
+        if advance < _SHORTEST_ADVANCE:
+            break
+    return guess, reached, stopped

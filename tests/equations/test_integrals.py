@@ -62,3 +62,97 @@ def test_the_schemes_with_an_explicit_reaction_take_it_too(scheme):
 def test_what_it_cannot_do(make, message):
     with pytest.raises(fs.InputError, match=message):
         fs.solve(make(), space("batched", 2), t_end=1, steps=1)
+
+
+def scalar_newton_iterations(residual, slope, w, tolerance):
+    """How many steps Newton's method takes from w, until the residual is below the tolerance."""
+    count = 0
+    while abs(residual(w)) > tolerance:
+        w, count = w - residual(w) / slope(w), count + 1
+    return count
+
+
+@each_method
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_step_takes_no_more_iterations_than_newton_on_its_closed_form(method, dimension):
+    """A constant stays one, and solves w + 3w³ = 1. Without the low-rank part, 30 are too few."""
+    equation, solver = insulated("-3*u*integral(u**2)", 1), fs.Newton(1e-12, max_iterations=8)
+    solution = fs.solve(equation, space(method, 4, dimension), t_end=1, steps=1, solver=solver)
+    root = brentq(lambda w: w + 3 * w**3 - 1, 0, 1, xtol=1e-15)
+    np.testing.assert_allclose(solution.values[0, -1], root, 1e-11)
+    exact = scalar_newton_iterations(lambda w: w + 3 * w**3 - 1, lambda w: 1 + 9 * w**2, 1, 4e-13)
+    assert solution.summary["solver"]["newton_iterations_per_step"] == exact
+
+
+@each_method
+def test_a_linear_system_with_integrals_in_an_auxiliary_field_takes_one_exact_step(method):
+    """The means solve a linear system. The cosine has no mean, and so only diffuses."""
+    equation = fs.System(
+        {"u": "laplace(u) - 300*integral(w)", "v": "laplace(v) + 50*integral(u)"},
+        auxiliary={"w": "v + 2*integral(u + v)"},
+        initial={"u": "1 + cos(pi*x)", "v": 2},
+        boundary="neumann",
+    )
+    run = {"t_end": 0.1, "steps": 1, "observables": {"mean_u": "u", "mean_v": "v"}}
+    solution = fs.solve(equation, space(method, 16), **run)
+    means = np.linalg.solve(np.eye(2) - 0.1 * np.array([[-600, -900], [50, 0]]), [1, 2])
+    found = [solution.observables[name][0, -1] for name in ("mean_u", "mean_v")]
+    np.testing.assert_allclose(found, means, 1e-8)
+    assert solution.summary["solver"]["most_newton_iterations"] <= 2
+
+
+@each_method
+def test_an_integral_of_the_gradient_in_a_diffusivity_converges_quadratically(method):
+    """The amplitude of the sine solves w + τπ⁴w³/2 = 1, to the accuracy of the mesh."""
+    equation = fs.SPDE(0, 0, "sin(pi*x)", diffusivity="integral(dot(grad(u), grad(u)))")
+    solution = fs.solve(equation, space(method, 64), t_end=1, steps=1)
+    cubic, slope = (lambda w: w + np.pi**4 / 2 * w**3 - 1), (lambda w: 1 + 1.5 * np.pi**4 * w**2)
+    assert solution.values[0, -1].max() == pytest.approx(brentq(cubic, 0, 1), 1e-3)
+    exact = scalar_newton_iterations(cubic, slope, 1, 1e-9)
+    assert solution.summary["solver"]["most_newton_iterations"] <= exact + 1
+
+
+@each_method
+def test_a_very_stiff_integral_is_solved_to_its_rounding_error(method):
+    equation = insulated("-1e12*integral(u)", "1 + cos(pi*x)")
+    solution = fs.solve(equation, space(method, 16), t_end=0.02, steps=2)
+    alone = fs.solve(insulated(0, "cos(pi*x)"), space(method, 16), t_end=0.02, steps=2)
+    np.testing.assert_allclose(solution.values[:, -1], alone.values[:, -1], atol=1e-5)
+
+
+@each_method
+@pytest.mark.parametrize("drift", ["-a*integral(u)", "-integral(a*u)"])
+def test_a_random_factor_under_crank_nicolson_is_each_path_s_own(method, drift):
+    parameters = {"a": "1 + uniform(0)"}
+    equation = fs.SPDE(drift, 0, 1, boundary="neumann", parameters=parameters)
+    run = {"t_end": 1, "steps": 4, "paths": 3, "scheme": "crank_nicolson"}
+    solution = fs.solve(equation, space(method, 4), observables={"rate": "a"}, **run)
+    a = solution.observables["rate"][:, 0]
+    assert np.ptp(a) > 0.1
+    np.testing.assert_allclose(solution.values[:, -1, 0], ((1 - a / 8) / (1 + a / 8)) ** 4, 1e-9)
+
+
+@each_method
+def test_a_root_past_the_fold_of_an_integral_is_refused(method):
+    with pytest.raises(fs.InputError, match="at least 11 steps"):
+        fs.solve(insulated("10*integral(u)", 1), space(method, 4, 2), t_end=1, steps=1)
+
+
+@pytest.mark.parametrize("engine", ["batched", "assembled"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu"},
+        {"snes_linesearch_type": "bt"},
+        {"snes_mf_operator": True},
+    ],
+)
+def test_the_jacobian_is_whole_under_a_user_s_solver_too(engine, options):
+    elements = fs.FiniteElements(fs.box([(0, 1)], cells=4), engine, petsc_options=options)
+    run = {"t_end": 1, "steps": 1, "paths": 3}
+    solution = fs.solve(insulated("-3*u*integral(u**2)", 1), elements, **run)
+    root = brentq(lambda w: w + 3 * w**3 - 1, 0, 1)
+    np.testing.assert_allclose(solution.values[:, -1], root, 1e-7)
+    assert solution.summary["solver"]["most_newton_iterations"] <= 6
+    with pytest.raises(fs.InputError, match="at least 11 steps"):
+        fs.solve(insulated("10*integral(u)", 1), elements, **run)

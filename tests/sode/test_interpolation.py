@@ -7,7 +7,7 @@ import pytest
 from support.sodes import cubic, normal_increments
 
 import fespde as fs
-from fespde.stepping.stepper import Batch
+from fespde.stepping.batch import Batch
 
 TIMES = [0.03, 0.25, 0.3, 0.31, 0.49, 0.9]
 
@@ -110,9 +110,9 @@ def test_a_run_stopped_before_a_saved_time_carries_on_to_the_same_values(tmp_pat
     run = {"t_end": 1, "steps": 4, "paths": 3, "times": TIMES}
     taken, step = [], Batch.step
 
-    def interrupted_step(batch, index, increments):
-        step(batch, index, increments)
-        taken.append(index)
+    def interrupted_step(batch, t, tau, increments):
+        step(batch, t, tau, increments)
+        taken.append(index := round(t / tau))
         if index == 0:
             signal.raise_signal(signal.SIGINT)
 

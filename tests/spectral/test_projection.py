@@ -7,14 +7,15 @@ import pytest
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
+from fespde.discretisation.contract import prepared_engine
 from fespde.expressions.coefficient import Context
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
 from fespde.runtime.ranks import Ranks
 from fespde.spectral.rules import polynomial_rule, rule_for
+from fespde.stepping.batch import Batch
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
-from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 
 BOUNDS = [(-0.5, 1.0), (0.0, 2.0), (1.0, 1.75)]
@@ -57,9 +58,9 @@ def flat_spectrum(modes):
 
 def explicit_change(discretisation, state, increments):
     """With τ = 1 and ν = 0, a linearly implicit step adds the projected terms and nothing else."""
-    stepper = Stepper(discretisation, Stepping(TimeGrid(1.0, 1), NAMED["linearly_implicit_euler"]))
-    batch = stepper.start(state[None])
-    batch.step(0, increments[:, None])
+    stepping = Stepping(TimeGrid(1.0, 1), NAMED["linearly_implicit_euler"])
+    batch = Batch(prepared_engine(discretisation, stepping), stepping, state[None])
+    batch.step(0.0, 1.0, increments[:, None])
     return batch.dofs()[0] - state
 
 

@@ -6,9 +6,10 @@ from scipy import optimize
 from support.galerkin import DenseGalerkin, eigenfunctions
 
 import fespde as fs
+from fespde.discretisation.contract import prepared_engine
 from fespde.noise.kernel import KernelNoise
+from fespde.stepping.batch import Batch
 from fespde.stepping.grid import TimeGrid
-from fespde.stepping.stepper import Stepper
 from fespde.stepping.stepping import Stepping
 
 UNIT = [(0, 1)]
@@ -109,8 +110,9 @@ def test_hard_steps_are_solved(drift, function, height, nu, tau, modes):
     space = fs.Spectral(bounds, modes)
     discretisation = space.discretise(fs.SPDE(drift, 0, initial, diffusivity=nu), None)
     before = discretisation.initial(0, range(1))
-    batch = Stepper(discretisation, Stepping(TimeGrid(tau, 1))).start(before)
-    batch.step(0, np.zeros((0, 1)))
+    stepping = Stepping(TimeGrid(tau, 1))
+    batch = Batch(prepared_engine(discretisation, stepping), stepping, before)
+    batch.step(0.0, tau, np.zeros((0, 1)))
     after = batch.dofs()[0]
     dense = DenseGalerkin("dirichlet", bounds, modes, panels=max(modes) // 3)
     load = tau * dense.project(function(dense.values(after)))

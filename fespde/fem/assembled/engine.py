@@ -1,6 +1,5 @@
 """The assembled engine: a problem's terms and solves on states (paths, owned nodes, fields)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,32 +17,33 @@ from fespde.fem.problem import Problem
 from fespde.fem.snes import StepSolver
 from fespde.fem.split_space import SplitSpace
 from fespde.runtime.arrays import Floats, Ints
-from fespde.stepping.parts import Part
-from fespde.stepping.sound_roots import SoundRoots
-from fespde.stepping.stepping import Stepping
+from fespde.runtime.foreign import JsonObject
+from fespde.stepping.engine import (
+    BoundedCache,
+    Engine,
+    EngineSettings,
+    Load,
+    Semidiscrete,
+    Solver,
+)
+from fespde.stepping.integrals import LowRankJacobian
+from fespde.stepping.parts import WHOLE, Part
 from fespde.stepping.stopping import Effort, Failure, Status
 
 
-class AssembledEngine:
+class AssembledEngine(Engine):
     """Paths take turns in DOLFINx's assembly and in one SNES. All is collective on the team."""
-
-    batch_size = 1
 
     def __init__(
         self,
+        system: Semidiscrete,
+        settings: EngineSettings,
         problem: Problem,
-        stepping: Stepping,
-        growth_rate: Callable[[], float],
         split: SplitSpace,
         own_motions: Ints | None,
     ) -> None:
-        self._own_motions = own_motions
-        self._problem, self._stepping, self.growth_rate, self._split = (
-            problem,
-            stepping,
-            growth_rate,
-            split,
-        )
+        super().__init__(system, settings)
+        self._problem, self._split, self._own_motions = problem, split, own_motions
         self._assembler = assembler = Assembler(problem, split)
         self._comm = lasting_communicator(split.team)
         plain = ConstantMatrices(problem, split.mass, {}, split.assemble)
@@ -52,9 +52,12 @@ class AssembledEngine:
         self._setters = [increment_setter(noise, split, each.x) for noise, each in functions]
         self._noise = assembler.loads(problem.noise)
         self._motions = rows_of([each.modes for each in problem.noises])
-        self._drifts: dict[Part, AssembledDrift] = {}
-        self._functions: dict[Part, Callable[[Floats, Context], Floats]] = {}
+        self._drifts = BoundedCache[Part, AssembledDrift]()
         self._solvers: dict[Part, AssembledSolver] = {}
+
+    @property
+    def batch_size(self) -> int:
+        return 1
 
     def state(self, dofs: Floats) -> Floats:
         by_field = dofs.reshape(len(dofs), len(self._problem.fields), -1)
@@ -77,34 +80,31 @@ class AssembledEngine:
             self._assembler.add(self._noise, self._problem.masses, out[path])
         return out
 
-    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
-        if part not in self._functions:
-            drift, masses = self._drift(part), self._problem.masses
-            blocks = drift.matrices.combined(0 * masses, -masses)
-            self._functions[part] = lambda u, context: np.array(
-                [
-                    drift.image(blocks, -masses, each, context.of_paths([k]))
-                    for k, each in enumerate(u)
-                ]
-            )
-        return self._functions[part]
+    def compile_drift(self, part: Part) -> Load:
+        return self._weighted(part, self._problem.masses)
+
+    def load(self) -> Load:
+        """The function that evaluates the whole drift, that of auxiliary fields included."""
+        return self._weighted(WHOLE, np.ones(len(self._problem.fields)))
 
     def prepare(self, part: Part, a: float) -> None:
-        self._solver(part).for_weight(a)
+        self.solver(part, 1).for_weight(a)
 
-    def solver(self, part: Part, paths: int) -> SoundRoots:
-        def nodal(state: Floats) -> Floats:
-            return self.dofs(state, paths).reshape(paths, state.shape[2], -1)
-
-        growth = self._drift(part).drift.local_growth
-        return SoundRoots(self._solver(part), self, growth, paths, nodal, team=self._split.team)
-
-    def _solver(self, part: Part) -> "AssembledSolver":
+    def solver(self, part: Part, paths: int) -> "AssembledSolver":
         if part not in self._solvers:
-            self._solvers[part] = AssembledSolver(self._drift(part), self._stepping, self._comm)
+            drift, low_rank = self._drift(part), self.low_rank_jacobian(part)
+            self._solvers[part] = AssembledSolver(drift, low_rank, self.settings, self._comm)
         return self._solvers[part]
 
-    def describe(self) -> dict[str, Any]:
+    def may_be_wrong(
+        self, part: Part, root: Floats, paths: int, a: float, context: Context
+    ) -> bool:
+        if self.low_rank_jacobian(part) and not self._solvers[part].options.use_given_jacobian:
+            return True
+        growth, shape = self._drift(part).drift.local_growth, (paths, root.shape[2], -1)
+        return self.grows_fast(growth, a, context, lambda: self.dofs(root, paths).reshape(shape))
+
+    def describe(self) -> JsonObject:
         methods = (each.linear_solver for each in self._solvers.values())
         return {
             "engine": "assembled",
@@ -113,17 +113,32 @@ class AssembledEngine:
         }
 
     def _drift(self, part: Part) -> AssembledDrift:
-        if part not in self._drifts:
-            self._drifts[part] = AssembledDrift(self._problem.part(part), self._assembler)
-        return self._drifts[part]
+        return self._drifts.made(part, self._new_drift)
+
+    def _new_drift(self, part: Part) -> AssembledDrift:
+        return AssembledDrift(self._problem.part(part), self._assembler)
+
+    def _weighted(self, part: Part, weights: Floats) -> Load:
+        """The function that evaluates a part of the drift, times a weight for each field."""
+        drift = self._drift(part)
+        blocks = drift.matrices.combined(0 * weights, -weights)
+        return lambda u, context: np.array(
+            [drift.image(blocks, -weights, path, context.of_paths([k])) for k, path in enumerate(u)]
+        )
 
 
-class AssembledSolver:
+class AssembledSolver(Solver):
     """A SNES for the first a that is asked for, and one for the last of any others."""
 
-    def __init__(self, part: AssembledDrift, stepping: Stepping, comm: Any) -> None:
-        self._part, self._stepping, self._comm = part, stepping, comm
-        self._options = PetscOptions.of(part.drift.problem.petsc_options)
+    def __init__(
+        self,
+        part: AssembledDrift,
+        low_rank: LowRankJacobian | None,
+        settings: EngineSettings,
+        comm: Any,
+    ) -> None:
+        self._part, self._low_rank, self._settings, self._comm = part, low_rank, settings, comm
+        self.options = PetscOptions.of(part.drift.problem.petsc_options)
         self._made: dict[float, tuple[PathEquations, StepSolver, Any]] = {}
         self.linear_solver = "none"
         nodes, constraints = part.assembler.split.nodes, part.drift.problem.constraints
@@ -148,7 +163,7 @@ class AssembledSolver:
             equations.pose(known[path], guess[path], context.of_paths([path]))
             solution.array_w[:] = root.ravel()
             remark = solver.solve()
-            effort.book(0, solver.snes.getLinearSolveIterations(), 0)
+            effort.book(0, solver.linear_iterations, 0)
             root[:] = solution.array_r.reshape(root.shape)
             for failure in equations.progress.conclude(1, effort, remark):
                 failures.append(Failure(path, failure.status, failure.reason))
@@ -156,12 +171,15 @@ class AssembledSolver:
         return roots, failures
 
     def _new(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
-        equations, options = PathEquations(self._part, a, self._stepping.newton), self._options
+        equations, options = (
+            PathEquations(self._part, self._low_rank, a, self._settings.newton),
+            self.options,
+        )
         matrices, _ = Matrices(equations, self._comm), self._part.jacobian_forms
         if not self._made:  # a large mesh may never need another matrix
             self._part.matrices.release()
             equations.split.release()
-        users, steps = options.choose_linear_solver, self._stepping.grid.steps
+        users, steps = options.choose_linear_solver, self._settings.steps
         jacobian = ExactJacobian(equations, matrices, "ksp_rtol" not in options.values)
         if not users:
             jacobian = (ConjugateGradients if self._part.drift.symmetric else LaggedFactor)(

@@ -1,11 +1,14 @@
 """One path's side of a SNES solve, on values of shape (owned nodes, fields). All is collective."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fespde.expressions.coefficient import Context
 from fespde.fem.assembled.terms import AssembledDrift
 from fespde.fem.constant_matrices import Block
 from fespde.runtime.arrays import Floats
+from fespde.stepping.integrals import LowRankJacobian, LowRankUpdate
 from fespde.stepping.progress import Line, Progress
 from fespde.stepping.stopping import ROUND_OFF, Measure, Newton, Status
 
@@ -13,7 +16,9 @@ from fespde.stepping.stopping import ROUND_OFF, Measure, Newton, Status
 class PathEquations:
     """mass(w) − a·drift(w, t) = known, for one value of a."""
 
-    def __init__(self, part: AssembledDrift, a: float, newton: Newton) -> None:
+    def __init__(
+        self, part: AssembledDrift, low_rank: LowRankJacobian | None, a: float, newton: Newton
+    ) -> None:
         problem, assembler = part.drift.problem, part.assembler
         self.part, self.split, self.weights = part, assembler.split, problem.weights(a)
         self.constant = part.matrices.combined(problem.masses, self.weights)
@@ -21,7 +26,13 @@ class PathEquations:
         self.varying: dict[Block, Floats] = {}
         """What the other terms added to it in the last Jacobian that was assembled."""
         self.condition = self.split.largest(part.matrices.condition(self.constant))
-        self.progress = Progress(1, problem.initial_sizes, newton, has_energy=part.drift.symmetric)
+        self.progress = Progress(
+            1,
+            problem.initial_sizes,
+            newton,
+            symmetric=part.drift.symmetric,
+            low_rank=low_rank is not None,
+        )
         self.progress.settings.condition = self.condition
         self.masses, self._free = part.matrices.node_masses[:, None], ~assembler.fixed
         self.points = self.split.points
@@ -29,6 +40,9 @@ class PathEquations:
         self.shape, self.context = self._free.shape, Context(np.nan)
         self._known = self._guess = self._image = self._start = np.zeros(self.shape)
         self._evaluated = np.full(self.shape, np.nan)
+        self.low_rank, self._conserved = low_rank, np.array(part.drift.conserved)
+        self._conserved[list(low_rank.fed_fields if low_rank else ())] = False
+        self._update: LowRankUpdate | None = None
 
     def pose(self, known: Floats, guess: Floats, context: Context) -> None:
         if not (self.part.drift.autonomous or context.same_as(self.context)):
@@ -42,6 +56,7 @@ class PathEquations:
     def residual(self, state: Floats, out: Floats) -> None:
         """A step starts where the last one ended, which saves it one integration."""
         values = state.reshape(self.shape)
+        self.update_integrals(values)
         if self.anywhere(not np.array_equal(values, self._evaluated)):
             self._evaluated[:] = values
             self._image = self.part.image(self.constant, self.weights, values, self.context)
@@ -54,20 +69,31 @@ class PathEquations:
             np.sqrt(norms[3] @ norms[3]) if np.isfinite(norms).all() else np.nan
         )
 
+    def update_integrals(self, values: Floats) -> None:
+        """Bring the integrals in the context up to date with these values."""
+        if self.low_rank:
+            self.context = self.low_rank.with_integrals(values[None], 1, self.context)
+
+    def add_low_rank(self, line: Line, solve: Callable[[Floats], Floats]) -> None:
+        assert self.low_rank is not None
+        self._test_curvature(line)
+        state, _, correction = (each.reshape(1, *self.shape) for each in line)
+        self.update_integrals(state[0])
+        self._update = self.low_rank.at(state, self.context, self.weights)
+        if not self._update.correct(correction, solve).all():
+            self.progress.status[0] = Status.INDEFINITE
+
     def take_correction(self, line: Line) -> None:
         """A conserved field's correction is shifted, to make its integral exactly right."""
         if self.progress.status[0] != Status.GOING:
             return
         state, residual, correction = (each.reshape(self.shape) for each in line)
         correction[~self._free] = 0
-        if (
-            self.part.drift.symmetric
-            and self.split.total(np.array([np.vdot(residual, correction)], float)) < 0
-        ):
-            self.progress.status[0] = Status.INDEFINITE  # PETSc's CG sees only a change of sign
-        if any(conserved := self.part.drift.conserved):
+        if not self.low_rank:
+            self._test_curvature(line)
+        if self._conserved.any():
             lack = self.split.total((residual - self.masses * correction).sum(axis=0))
-            correction += np.where(conserved, lack / self._volume, 0)
+            correction += np.where(self._conserved, lack / self._volume, 0)
         self._start[:] = state
         self.progress.measures[Measure.CORRECTION, :, 0] = self._norms(correction)[0]
 
@@ -93,10 +119,25 @@ class PathEquations:
         scale = self._free / self.masses
         norms = self._norms(scale * noise, scale * (noise + own))
         self.progress.measures[[Measure.NOISE, Measure.FLOOR], :, 0] = ROUND_OFF * norms
+        if self._update:
+            summed = self._update.rounding(
+                lambda load: self._norms(scale * load[0]).T, abs(start)[None]
+            )
+            self.progress.measures[Measure.FLOOR] += ROUND_OFF * summed
         self.progress.slope[:] = self.split.total(np.array([line.residual @ line.correction]))
 
     def anywhere(self, holds: bool) -> bool:
         return self.split.team.anywhere(holds)
+
+    def _test_curvature(self, line: Line) -> None:
+        """A symmetric Jacobian is not positive if the correction points against the residual.
+
+        PETSc's conjugate gradients see only a change in the curvature's sign.
+        """
+        if self.part.drift.symmetric:
+            product = np.vdot(line.residual, line.correction)
+            if self.split.total(np.array([product], float)) < 0:
+                self.progress.status[0] = Status.INDEFINITE
 
     def _norms(self, *arrays: Floats) -> Floats:
         """Of each field of each array, weighted by the mass, over the nodes of all ranks."""

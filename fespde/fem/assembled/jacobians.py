@@ -49,12 +49,14 @@ class ExactJacobian:
         self._matrices.fill(matrix, self._equations.varying, self._shift)
         operator.assemble()  # another object if the user asks for a matrix-free one
         if self._own_tolerance:
-            precise = self._equations.progress.counts[Count.PRECISE, 0]
-            snes.ksp.setTolerances(rtol=1e-12 if precise else 1e-6)
+            progress = self._equations.progress
+            precise = progress.counts[Count.PRECISE, 0]
+            snes.ksp.setTolerances(rtol=1e-12 if precise else 1e-6 * progress.settings.margin)
 
     def _assemble(self, state: Any) -> None:
         equations = self._equations
         values = state.array_r.reshape(equations.shape)
+        equations.update_integrals(values)
         equations.varying = equations.part.varying_jacobian(
             equations.weights, values, equations.context
         )
@@ -63,7 +65,8 @@ class ExactJacobian:
         """The share of the residual that the linear solve may leave."""
         progress = self._equations.progress
         shares = 0.5 * progress.target[:, 0] / progress.measures[Measure.RESIDUAL, :, 0]
-        return float(min(max(progress.forcing[0], np.nanmin(shares), 1e-30), 0.1))
+        share = min(max(progress.forcing[0], np.nanmin(shares), 1e-30), 0.1)
+        return float(progress.settings.margin * share)
 
 
 class LaggedFactor(ExactJacobian):

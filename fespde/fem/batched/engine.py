@@ -2,12 +2,13 @@
 
 import ctypes
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fespde.expressions.coefficient import Context
+from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.symbols import increment
 from fespde.fem.batched.increments import Increments
 from fespde.fem.batched.kernels import FormKernel, Real, algebra
@@ -18,14 +19,22 @@ from fespde.fem.batched.systems import BatchedDrift
 from fespde.fem.cell_code import to_lanes
 from fespde.fem.constant_matrices import ConstantMatrices
 from fespde.fem.forms import Forms
+from fespde.fem.integrals import MeshIntegral
 from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.problem import Problem
-from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.library import address_of, aligned_empty, to_c
-from fespde.stepping.engine import Solver
-from fespde.stepping.parts import Part
-from fespde.stepping.sound_roots import SoundRoots
-from fespde.stepping.stepping import Stepping
+from fespde.stepping.engine import (
+    BoundedCache,
+    Engine,
+    EngineSettings,
+    Load,
+    Observer,
+    Semidiscrete,
+    Solver,
+)
+from fespde.stepping.parts import WHOLE, Part
 from fespde.stepping.stopping import SQUARES_UNDERFLOW, rule_library
 
 # Enough nodal values to hide the cost of calling PETSc, and few enough to stay in the cache.
@@ -35,25 +44,19 @@ _SHARING_PATHS, _MOST_VALUES = 16, 2**20
 _TIMELESS = Context(0.0)
 
 
-class BatchedEngine:
+class BatchedEngine(Engine):
     """A block has a path in each of the processor's vector lanes; a lone path has one lane."""
 
-    def __init__(
-        self, problem: Problem, stepping: Stepping, growth_rate: Callable[[], float]
-    ) -> None:
-        self._problem, self._stepping, self.growth_rate = problem, stepping, growth_rate
+    def __init__(self, system: Semidiscrete, settings: EngineSettings, problem: Problem) -> None:
+        super().__init__(system, settings)
+        self._problem = problem
         self._layout = layout = Layout(problem)
         self._forms, self._options = (
             Forms(problem, problem.operators.serial, read_back=True),
             PetscOptions.of(problem.petsc_options),
         )
         self._lanes = algebra(layout.fields, None).lanes
-        paths = max(
-            _VALUES_PER_BATCH // layout.dofs, min(_SHARING_PATHS, _MOST_VALUES // layout.dofs)
-        )
-        self.batch_size = self._lanes * max(1, paths // self._lanes)
-        self._drifts: dict[Part, BatchedDrift] = {}
-        self._functions: dict[Part, Callable[[Floats, Context], Floats]] = {}
+        self._drifts = BoundedCache[Part, BatchedDrift]()
         self._solved: BatchedDrift | None = None
 
         plain = ConstantMatrices(problem, problem.operators.mass, {}, problem.operators.assemble)
@@ -66,13 +69,14 @@ class BatchedEngine:
             layout, None, kernel, layout.regions(kernel), problem.masses, self._increments.shape
         )
 
+    @property
+    def batch_size(self) -> int:
+        dofs = self._layout.dofs
+        paths = max(_VALUES_PER_BATCH // dofs, min(_SHARING_PATHS, _MOST_VALUES // dofs))
+        return self._lanes * max(1, paths // self._lanes)
+
     def state(self, dofs: Floats) -> Floats:
         return to_lanes(dofs[:, self._layout.order], self._lanes_for(len(dofs)))
-
-    @property
-    def position(self) -> Ints:
-        """Each dof's place along a state's second axis."""
-        return self._layout.position
 
     def dofs(self, state: Floats, paths: int) -> Floats:
         by_path = state[:, self._layout.position.ravel()].transpose(0, 2, 1)
@@ -84,13 +88,17 @@ class BatchedEngine:
     def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
         return self._noise(u, context, self._increments.fields(dW, u.shape[2]))
 
-    def drift(self, part: Part) -> Callable[[Floats, Context], Floats]:
-        if part not in self._functions:
-            drift, masses = self._drift(part), self._problem.masses
-            matrix = self._layout.matrix(drift.matrices.combined(0 * masses, -masses))
-            matrix = matrix if drift.drift.linear else None
-            self._functions[part] = _Sum(self._layout, matrix, drift.kernel, drift.regions, masses)
-        return self._functions[part]
+    def compile_drift(self, part: Part) -> Load:
+        return self._weighted(part, self._problem.masses)
+
+    def load(self) -> Load:
+        """The function that evaluates the whole drift, that of auxiliary fields included."""
+        return self._weighted(WHOLE, np.ones(self._layout.fields))
+
+    def observe_state(self, observer: Observer, state: Floats, context: Context) -> Floats | None:
+        if isinstance(observer, MeshIntegral):
+            return observer.in_lanes(state, self._layout.position, context)
+        return None
 
     def prepare(self, part: Part, a: float) -> None:
         self._solved = drift = self._drift(part)
@@ -101,20 +109,24 @@ class BatchedEngine:
         rule_library(SQUARES_UNDERFLOW)
 
     def solver(self, part: Part, paths: int) -> Solver:
-        drift, newton = self._drift(part), self._stepping.newton
-        solver = BatchedSolver(drift, paths, self._lanes_for(paths), newton, self._options)
-        if drift.drift.symmetric and not self._options.choose_linear_solver:
-            return solver  # its pivots, or its conjugate gradients, meet any negative curvature
+        drift, low_rank = self._drift(part), self.low_rank_jacobian(part)
+        lanes, newton = self._lanes_for(paths), self.settings.newton
+        return BatchedSolver(drift, low_rank, paths, lanes, newton, self._options)
 
-        def nodal(state: Floats) -> Floats:
-            return self.dofs(state, paths).reshape(paths, self._layout.fields, -1)
+    def may_be_wrong(
+        self, part: Part, root: Floats, paths: int, a: float, context: Context
+    ) -> bool:
+        if self.low_rank_jacobian(part) and not self._options.use_given_jacobian:
+            return True
+        return self.grows_fast(
+            self._drift(part).drift.local_growth,
+            a,
+            context,
+            lambda: self.dofs(root, paths).reshape(paths, self._layout.fields, -1),
+            lambda field: root.take(self._layout.position[field], axis=1),
+        )
 
-        def of_field(state: Floats, field: int) -> Floats:
-            return state.take(self._layout.position[field], axis=1)
-
-        return SoundRoots(solver, self, drift.drift.local_growth, paths, nodal, of_field)
-
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         linear_solver = "gmres + incomplete lu"
         if self._options.choose_linear_solver:
             linear_solver = "from petsc_options"
@@ -125,12 +137,20 @@ class BatchedEngine:
         return {"engine": "batched", "linear_solver": linear_solver, "ranks_per_path": 1}
 
     def _drift(self, part: Part) -> BatchedDrift:
-        if part not in self._drifts:
-            setting = self._setting(self._stepping.grid.size(0), noisy=False)
-            self._drifts[part] = BatchedDrift(
-                self._problem.part(part), self._layout, self._forms, setting
-            )
-        return self._drifts[part]
+        return self._drifts.made(part, self._new_drift)
+
+    def _new_drift(self, part: Part) -> BatchedDrift:
+        drift, setting = self._problem.part(part), self._setting(self.settings.step_size, False)
+        # A solve's context has the values of the integrals only if its part uses them.
+        setting = replace(setting, held=varying_in(*(term.integrand for term in drift.terms)))
+        return BatchedDrift(drift, self._layout, self._forms, setting)
+
+    def _weighted(self, part: Part, weights: Floats) -> Load:
+        """The function that evaluates a part of the drift, times a weight for each field."""
+        drift, matrix = self._drift(part), None
+        if drift.drift.linear:
+            matrix = self._layout.matrix(drift.matrices.combined(0 * weights, -weights))
+        return _Sum(self._layout, matrix, drift.kernel, drift.regions, weights)
 
     def _lanes_for(self, paths: int) -> int:
         return 1 if paths == 1 else self._lanes

@@ -37,7 +37,8 @@ INLINE void weigh(const step *p, int64_t first, const pack *z, const pack *w, pa
   EACH_OF_PACK(first) EACH_OF_FIELDS(f) {
     vec unit = 1 / largest_residual(p, block);
     vec scale = larger(unit * BY_FIELD(KIND(residual), f), v_sqrt(WIDEN(OF_PACK(moved[f]))));
-    vec goal = larger(larger(NUMBERS(FORCING), V(SINGLE ? 1e-6 : 1e-14)) * scale, 0.5 * unit * BY_FIELD(TARGET, f));
+    vec needed = p->progress->margin * larger(NUMBERS(FORCING) * scale, 0.5 * unit * BY_FIELD(TARGET, f));
+    vec goal = larger(needed, (SINGLE ? 1e-6 : 1e-14) * scale);
     OF_PACK(inverse[f]) = NARROW(where(scale > 0, 1 / (goal * goal), V(0.0)));
   }
   EACH_FREE(i) weight[i] = p->norm_weight[i] * inverse[FIELD(i)];

@@ -113,7 +113,7 @@ APART void solve_symmetric(const step *given, int64_t first, const vec *residual
   EACH_OF_PACK(first) {
     EACH_LANE active[block % PACK * LANES + lane] = COUNTS(STATUS)[lane] == GOING ? -1 : 0;
     vec needed = 0.5 * BY_FIELD(TARGET, 0) / BY_FIELD(KIND(residual), 0);
-    OF_PACK(goal) = NARROW(larger(larger(NUMBERS(FORCING), V(SINGLE ? 1e-10 : 1e-30)), needed));
+    OF_PACK(goal) = NARROW(larger(p->progress->margin * larger(NUMBERS(FORCING), needed), V(SINGLE ? 1e-10 : 1e-30)));
   }
   flags count = conjugate_gradients(p, p->jacobian + first / PACK * p->slots, &active, &indefinite, goal, r, d, direction, z);
   EACH_OF_PACK(first) {

@@ -150,5 +150,6 @@ class AssembledJacobian:
         matrix.assemble()
         operator.assemble()  # another object if the user asks for a matrix-free one
         if self._own_tolerance:
+            margin = equations.progress.settings.margin
             at_round_off = equations.progress.counts[Count.PRECISE].any()
-            snes.ksp.setTolerances(rtol=1e-12 if at_round_off else 1e-5, atol=0)
+            snes.ksp.setTolerances(rtol=1e-12 if at_round_off else 1e-5 * margin, atol=0)

@@ -13,22 +13,32 @@ from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.snes import StepSolver
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import aligned_zeros
+from fespde.stepping.engine import Solver
+from fespde.stepping.integrals import LowRankJacobian
 from fespde.stepping.stopping import Effort, Failure, Newton, Status
 
 # A solve that needs more is given the benefit of double precision's range and digits.
 _SINGLE_ITERATIONS = 12
 
 
-class BatchedSolver:
+class BatchedSolver(Solver):
     """Newton's method with each path's own Jacobian, line search and verdict."""
 
     def __init__(
-        self, part: BatchedDrift, paths: int, lanes: int, newton: Newton, options: PetscOptions
+        self,
+        part: BatchedDrift,
+        low_rank: LowRankJacobian | None,
+        paths: int,
+        lanes: int,
+        newton: Newton,
+        options: PetscOptions,
     ) -> None:
         self._part, self._paths, self._a = part, paths, np.nan
         exact = options.choose_linear_solver or "snes_linesearch_type" in options.values
-        equations = BatchEquations(part, -(-paths // lanes), lanes, newton, exact=exact)
+        equations = BatchEquations(part, low_rank, -(-paths // lanes), lanes, newton, exact=exact)
         self._equations = equations
+        # Its pivots, or its conjugate gradients, meet any negative curvature.
+        self.rejects_wrong_roots = part.drift.symmetric and not options.choose_linear_solver
         self._single = not options.choose_linear_solver
         self._counts_for_petsc = options.choose_linear_solver
         self._state, residual = aligned_zeros(equations.shape), equations.residuals
@@ -44,7 +54,7 @@ class BatchedSolver:
         self._solution = vectors[0]
         self._snes = StepSolver(equations, linear.connect, (vectors[0], vectors[1]), options, {})
         self._compiled = None
-        if not options.values:
+        if not (options.values or low_rank):
             self._compiled = CompiledCallbacks(
                 self._snes.snes, vectors[0], equations, self._snes.raised
             )
@@ -68,9 +78,15 @@ class BatchedSolver:
                 self._compiled.install()
         single = equations.real is np.float32
         progress.settings.limit = min(self._limit, _SINGLE_ITERATIONS) if single else self._limit
-        remark = self._attempt(known, context, guess)
+        equations.pose(known, guess, context)
+        self._start(guess, context)
+        remark = self._snes.solve()
+        if remark and not self._snes.snes.getIterationNumber() and (lost := self._lost()).any():
+            # One NaN stops a SNES, so those paths are left out of a second solve.
+            self._start(np.where(lost[:, None], 0, guess), context)
+            remark = self._snes.solve(lost.ravel())
         if self._counts_for_petsc:
-            effort.book(0, self._paths * self._snes.snes.getLinearSolveIterations(), 0)
+            effort.book(0, self._paths * self._snes.linear_iterations, 0)
         failures = progress.conclude(self._paths, effort, remark)
         if single and any(each.status is not Status.NOT_FINITE for each in failures):
             self._single, self._a = False, np.nan
@@ -79,16 +95,6 @@ class BatchedSolver:
         if failures:
             root.transpose(0, 2, 1)[self._lost()] = np.nan
         return root, failures
-
-    def _attempt(self, known: Floats, context: Context, guess: Floats) -> str:
-        self._equations.pose(known, guess, context)
-        self._start(guess, context)
-        remark = self._snes.solve()
-        if remark and not self._snes.snes.getIterationNumber() and (lost := self._lost()).any():
-            # One NaN stops a SNES, so those paths are left out of a second solve.
-            self._start(np.where(lost[:, None], 0, guess), context)
-            remark = self._snes.solve(lost.ravel())
-        return remark
 
     def _start(self, guess: Floats, context: Context) -> None:
         if self._unset:

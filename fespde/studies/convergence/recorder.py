@@ -6,16 +6,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fespde.discretisation.observers import Reading
 from fespde.expressions.coefficient import Context
 from fespde.run.frames import Interpolable, interpolate
 from fespde.run.march import Level
 from fespde.run.observables import Meter, ObservableSource, Setting, Subject
 from fespde.run.tally import Tally
 from fespde.runtime.arrays import Floats
+from fespde.stepping.batch import Batch, Reading
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import Increments
-from fespde.stepping.stepper import Batch
 from fespde.studies.convergence.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.

@@ -31,7 +31,7 @@ from fespde.run.observables import Subject
 from fespde.runtime.arrays import Floats
 from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import listed
-from fespde.stepping.stepper import Batch
+from fespde.stepping.batch import Batch
 
 type ExactSource = Source | Sequence[Source] | Mapping[str, Source]
 """The argument `exact`, which has one formula, or one for each field or variable."""

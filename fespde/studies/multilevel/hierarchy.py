@@ -17,7 +17,7 @@ from fespde.runtime.foreign import (
     JsonObject,
 )
 from fespde.runtime.limits import require_memory
-from fespde.stepping.stepper import Batch
+from fespde.stepping.batch import Batch
 from fespde.stepping.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
 

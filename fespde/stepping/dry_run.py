@@ -1,24 +1,45 @@
 """A dry run of a scheme, which finds its mistakes early and keeps compiling out of the steps."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fespde.errors import InputError
 from fespde.runtime.arrays import Floats
-from fespde.stepping.derived import Derived
 from fespde.stepping.engine import Engine
 from fespde.stepping.exponential import SHIFT
 from fespde.stepping.parts import FLUXES, WHOLE, Part
+from fespde.stepping.schemes.scheme import Scheme
 
 
-class Preparation:
-    """An operator that computes nothing, but has the engine compile what a scheme asks for."""
+def dry_run(engine: Engine, scheme: Scheme, dofs: Floats, modes: int) -> None:
+    """Have the engine compile and factorise what the scheme asks for in a typical step.
 
-    def __init__(self, engine: Engine, derived: Derived, state: Floats, first: bool) -> None:
+    `dofs` are those of one path. It is collective on the team, and raises InputError for a scheme
+    that misuses the operator or does not suit the equation.
+    """
+    state, increments = engine.state(dofs), np.zeros((modes, 1))
+    # The usual step goes before the first one, since the summary describes what is prepared first.
+    for first in (False, True):
+        operator = _DryOperator(engine, state, first)
+        with np.errstate(all="ignore"):
+            result = scheme.step(operator, state, 0.0, engine.settings.step_size, increments)
+        if np.shape(result) != state.shape:
+            raise InputError(
+                f"scheme = {scheme.label} returns no state from its step. Return the "
+                "new u, as in return op.solve(known, tau, t + tau, guess=u).",
+                "scheme",
+            )
+        if not operator.remembers:
+            break
+
+
+class _DryOperator:
+    """An operator that computes nothing, but checks its arguments and has the engine prepare."""
+
+    def __init__(self, engine: Engine, state: Floats, first: bool) -> None:
         """`first` says whether it stands for the first step, which has no history."""
-        self._engine, self._derived, self._state, self._first = engine, derived, state, first
+        self._engine, self._state, self._first = engine, state, first
         self.remembers = False
 
     def mass(self, u: Floats) -> Floats:
@@ -34,7 +55,7 @@ class Preparation:
 
     def noise(self, u: Floats, t: float, dW: Floats, milstein: float = 0.0) -> Floats:
         if milstein:
-            self._derived.milstein(float(milstein))
+            self._engine.milstein_noise(float(milstein))
         return self._like(u, "noise")
 
     def remember(self, value: Floats) -> Floats | None:
@@ -42,13 +63,13 @@ class Preparation:
         return None if self._first else earlier
 
     def flow(self, u: Floats, t: float, tau: float) -> Floats:
-        if not self._derived.flow(float(tau)):
+        if not self._engine.closed_flow(float(tau)):
             self.reaction(u, t)
         self._engine.prepare(FLUXES, 0.0)
         return self._like(u, "flow")
 
     def propagate(self, u: Floats, t: float, tau: float, source: Floats, noise: Floats) -> Floats:
-        if self._derived.flux_rates is None:
+        if self._engine.flux_rates is None:
             self._engine.prepare(FLUXES, SHIFT * tau)
         else:
             self._engine.drift(FLUXES)
@@ -68,9 +89,11 @@ class Preparation:
             )
             raise InputError(message, "scheme")
         self._engine.prepare(part, float(a))
+        self._engine.low_rank_jacobian(part)
         return self._like(guess, "solve")
 
-    def _like(self, u: Any, name: str) -> Floats:
+    def _like(self, u: Floats, name: str) -> Floats:
+        """A stand-in for the result of `op.name`, once its argument `u` has the right shape."""
         if np.shape(u) != self._state.shape:
             raise InputError(
                 f"the scheme gives op.{name} an array of shape {np.shape(u)}, where u has the "
