@@ -41,7 +41,7 @@ from fespde.run.observables import (
     checked_observables,
     formulas,
 )
-from fespde.runtime.foreign import Json, JsonObject
+from fespde.runtime.foreign import Json, KeywordArguments
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, whole_number
@@ -55,6 +55,7 @@ _RUNS_CODE = re.compile(r"python|matlab|dll|saws|socket|draw|file|path|dir\b|loa
 # The value of one of these names a viewer, which is a file to write or a connection to open.
 _VIEWER = re.compile(r"view|monitor|reason|converged_rate|test_|compare|report|log\b")
 _WORDS = re.compile(r"[\w.,+-]*", re.ASCII)
+# A new kind of observable needs only a row here, unless it has options that are numbers.
 _OBSERVABLES: dict[str, type] = {
     "probe": Probe,
     "maximum": Maximum,
@@ -77,7 +78,7 @@ class Case:
     written: Document
     """The document as it was written, before its formulas were worked out to numbers."""
 
-    def arguments(self, *tables: str) -> JsonObject:
+    def arguments(self, *tables: str) -> KeywordArguments:
         """The values in these tables, as keyword arguments."""
         return {
             argument_name(table, key): value
@@ -96,7 +97,7 @@ class Case:
         changed = {**tables, PARAMETERS: {**parameters, name: value}}
         return _case(replace(self.written, tables=changed), ranks)
 
-    def sampling(self) -> JsonObject:
+    def sampling(self) -> KeywordArguments:
         """The table [sampling] as `solve` takes it, with a range of paths and loaded increments."""
         given = self.arguments("sampling")
         if "increments" in given:
@@ -200,7 +201,7 @@ def _equation_of(document: Document) -> Equation:
         return (_system if isinstance(given["drift"], dict) else _spde)(document, given)
 
 
-def _spde(document: Document, given: JsonObject) -> SPDE:
+def _spde(document: Document, given: KeywordArguments) -> SPDE:
     """The SPDE with the arguments in `given`."""
     reason = 'is for systems. Give the drift by field too, as in drift = { c = "laplace(mu)" }.'
     document.refuse("equation", ["auxiliary", "shared_noise"], reason)
@@ -208,7 +209,7 @@ def _spde(document: Document, given: JsonObject) -> SPDE:
     return SPDE(**given)
 
 
-def _system(document: Document, given: JsonObject) -> System:
+def _system(document: Document, given: KeywordArguments) -> System:
     """The System with the arguments in `given`, most of which are tables by field."""
     reason = "is not for systems. Write it in each drift, as in 0.1*laplace(u)."
     document.refuse("equation", ["diffusivity"], reason)
@@ -248,7 +249,7 @@ def _initial(document: Document, *field: str) -> Json:
     return Nodal(values)
 
 
-def _sode(document: Document, given: JsonObject) -> SODE:
+def _sode(document: Document, given: KeywordArguments) -> SODE:
     """The SODE with the arguments in `given`."""
     tables = [key for key in ("drift", "diffusion", "initial") if isinstance(given.get(key), dict)]
     spatial = [*tables, "diffusivity", "boundary", "auxiliary", "shared_noise"]
@@ -265,7 +266,7 @@ def _sode(document: Document, given: JsonObject) -> SODE:
             raise
 
 
-def _advice_on_variables(given: JsonObject, error: InputError) -> str:
+def _advice_on_variables(given: KeywordArguments, error: InputError) -> str:
     """What may help if an SODE is refused whose case file does not name its variables."""
     if "variables" in given:
         return ""
@@ -305,7 +306,9 @@ def _space_of(document: Document) -> Space | None:
         return FiniteElements(**given)
 
 
-def _leave_out(document: Document, given: JsonObject, keys: set[str], method: _SpaceMethod) -> None:
+def _leave_out(
+    document: Document, given: KeywordArguments, keys: set[str], method: _SpaceMethod
+) -> None:
     """Drop the other method's keys with a warning, so that one file can serve both methods."""
     for key in sorted(keys):
         message = f'{key} = {shown(given.pop(key))} has no effect with method = "{method}".'
@@ -342,7 +345,7 @@ def _by_part(given: Json, key: str, from_a_mesh: bool) -> Json:
     return parts
 
 
-def _with_a_value(given: JsonObject) -> Json:
+def _with_a_value(given: KeywordArguments) -> Json:
     """The condition that a table such as { dirichlet = 1 } stands for, or None if it is another."""
     if len(given) != 1:
         return None
@@ -369,9 +372,21 @@ def _condition(given: Json, key: str) -> Json:
     )
 
 
+class _NoiseKind(StrEnum):
+    """The values that `kind` may have in [noise]."""
+
+    LAPLACIAN = "laplacian"
+    WHITE = "white"
+    MATERN = "matern"
+    GAUSSIAN = "gaussian"
+    KERNEL = "kernel"
+    SPECTRUM = "spectrum"
+    SERIES = "series"
+
+
 @dataclass(frozen=True)
-class _NoiseKind:
-    """One value of `kind` in [noise]: what makes the covariance, and the keys that it takes."""
+class _NoiseKeys:
+    """What makes one kind of covariance, and which keys of [noise] it takes."""
 
     make: Callable[..., Covariance]
     needed: tuple[str, ...]
@@ -380,19 +395,18 @@ class _NoiseKind:
 
 
 _SCALES = ("length", "variance")
-# A further kind is a row here, and its keys in the schema. The first is the default.
+# A new kind of noise needs a row here, and its keys in schema.py.
 _NOISES = {
-    "laplacian": _NoiseKind(LaplacianNoise, ("modes", "decay"), takes_parameters=False),
-    "white": _NoiseKind(WhiteNoise, (), ("modes",), takes_parameters=False),
-    "matern": _NoiseKind(
+    _NoiseKind.LAPLACIAN: _NoiseKeys(LaplacianNoise, ("modes", "decay"), takes_parameters=False),
+    _NoiseKind.WHITE: _NoiseKeys(WhiteNoise, (), ("modes",), takes_parameters=False),
+    _NoiseKind.MATERN: _NoiseKeys(
         partial(KernelNoise, kernel="matern"), ("modes",), (*_SCALES, "smoothness")
     ),
-    "gaussian": _NoiseKind(partial(KernelNoise, kernel="gaussian"), ("modes",), _SCALES),
-    "kernel": _NoiseKind(KernelNoise, ("kernel", "modes"), _SCALES),
-    "spectrum": _NoiseKind(SpectrumNoise, ("spectrum", "modes"), ("length",)),
-    "series": _NoiseKind(SeriesNoise, ("eigenvalues", "eigenfunctions"), ("modes",)),
+    _NoiseKind.GAUSSIAN: _NoiseKeys(partial(KernelNoise, kernel="gaussian"), ("modes",), _SCALES),
+    _NoiseKind.KERNEL: _NoiseKeys(KernelNoise, ("kernel", "modes"), _SCALES),
+    _NoiseKind.SPECTRUM: _NoiseKeys(SpectrumNoise, ("spectrum", "modes"), ("length",)),
+    _NoiseKind.SERIES: _NoiseKeys(SeriesNoise, ("eigenvalues", "eigenfunctions"), ("modes",)),
 }
-_NOISE_NAMES: Json = StrEnum("_NOISE_NAMES", list(_NOISES))  # type: ignore[misc]
 
 
 def _noise_of(document: Document) -> Covariance | dict[str, Covariance] | None:
@@ -421,8 +435,8 @@ def _one_noise(document: Document) -> Covariance:
     """The covariance in a table [noise] that has no values by field."""
     given = dict(document.tables["noise"])
     with document.blame("noise"):
-        written = str(given.pop("kind", next(iter(_NOISES))))
-        name = choice(written.lower().replace("é", "e"), "kind", _NOISE_NAMES)
+        written = str(given.pop("kind", _NoiseKind.LAPLACIAN))
+        name = choice(written.lower().replace("é", "e"), "kind", _NoiseKind)
         kind = _NOISES[name]
         keys = kind.needed + kind.optional
         reason = f'does not go with kind = "{name}", which takes {", ".join(keys)}.'
@@ -433,7 +447,7 @@ def _one_noise(document: Document) -> Covariance:
         return kind.make(**given)
 
 
-def _used_parameters(document: Document, given: JsonObject) -> JsonObject:
+def _used_parameters(document: Document, given: KeywordArguments) -> KeywordArguments:
     """The parameters that occur in a noise's formulas.
 
     A noise reserves the names k and r, which the rest of the case may use as parameters.

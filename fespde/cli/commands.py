@@ -25,7 +25,7 @@ from fespde.results.report import as_text
 from fespde.results.run_report import run_report
 from fespde.results.storage import is_read_only
 from fespde.runtime.files import checked_file
-from fespde.runtime.foreign import Json, JsonObject
+from fespde.runtime.foreign import Json, KeywordArguments
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.version import VERSION
 from fespde.stepping.schemes.catalogue import DEFAULT
@@ -76,7 +76,7 @@ def sweep(options: Namespace, ranks: Ranks) -> None:
     case.document.require("output", "observables")
     given, out = case.arguments("sweep"), _shared_arguments(case, options, "-sweep")["out"]
 
-    def arguments(value: float) -> JsonObject:
+    def arguments(value: float) -> KeywordArguments:
         varied = case.with_parameter(given["parameter"], value, ranks)
         found = _run_arguments(varied, options, ranks, "-sweep")
         del found["out"], found["overwrite"]
@@ -93,7 +93,7 @@ def sweep(options: Namespace, ranks: Ranks) -> None:
     _say(options, f"\nThe result is in {out}", *(f"  {file}" for file in written))
 
 
-def _run_arguments(case: Case, options: Namespace, ranks: Ranks, ending: str) -> JsonObject:
+def _run_arguments(case: Case, options: Namespace, ranks: Ranks, ending: str) -> KeywordArguments:
     """The keyword arguments of `solve`. The default folder's name ends in `ending`."""
     with ranks.together():
         arguments = {"keep_paths": _KEPT_PATHS, **case.sampling(), **case.arguments("output")}
@@ -131,7 +131,7 @@ def compare(options: Namespace, ranks: Ranks) -> None:
     _say(options, str(result), f"\nThe result is in {arguments['out']}")
 
 
-def _study_arguments(case: Case, options: Namespace, ending: str) -> JsonObject:
+def _study_arguments(case: Case, options: Namespace, ending: str) -> KeywordArguments:
     """The arguments that `convergence` and `compare` take from tables other than theirs."""
     _refuse_sampling(case, "increments", "start")
     sampled = _some(case.sampling() | case.arguments("output"), "paths", "seed", "observables")
@@ -192,7 +192,7 @@ def _stepping(case: Case, start: fs.Solution | None) -> Stepping:
         return Stepping.checked(case.equation, **given, solver=case.solver, t_start=t_start)
 
 
-def _shared_arguments(case: Case, options: Namespace, ending: str) -> JsonObject:
+def _shared_arguments(case: Case, options: Namespace, ending: str) -> KeywordArguments:
     """The arguments that all computing commands take: [time], [solver] and the flags."""
     default = os.path.join("results", options.case.stem + ending)
     return {
@@ -211,7 +211,7 @@ def _refuse_sampling(case: Case, *keys: str) -> None:
         raise case.document.error(("sampling", key), message)
 
 
-def _some(arguments: JsonObject, *names: str) -> JsonObject:
+def _some(arguments: KeywordArguments, *names: str) -> KeywordArguments:
     """Those of the named arguments that are given."""
     return {name: arguments[name] for name in names if name in arguments}
 

@@ -165,6 +165,7 @@ def _observable_history(ensemble: Ensemble, name: str) -> ObservableHistory:
 
 
 def _checked_limits(limits: object) -> Limits | None:
+    """The argument `limits` as a low and a higher number, if it is given."""
     if limits is None:
         return None
     if isinstance(limits, list | tuple | np.ndarray) and np.ndim(limits) and len(limits) == 2:

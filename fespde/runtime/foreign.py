@@ -80,3 +80,8 @@ type Json = Any
 type JsonObject = dict[str, Json]
 type LoadedResult = Any
 """What `fs.load` returns. Its class is in the folder's summary, where no type checker can look."""
+
+
+# Keyword arguments
+type KeywordArguments = dict[str, Any]
+"""Arguments that are gathered by name and passed on to a public function, which checks them."""

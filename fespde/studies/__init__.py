@@ -1,1 +1,1 @@
-"""Convergence studies, multilevel estimates and checks of the assumptions."""
+"""What is built on `solve`: convergence studies, estimates and sweeps, with `check` and `load`."""

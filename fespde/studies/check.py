@@ -80,6 +80,7 @@ class Assessment:
         return asdict(self) | {"proved": self.proved}
 
     def _table(self) -> Table:
+        """The findings as a table, with a row for each."""
         rows = [
             (finding.assumption, _answer(finding), _GROUNDS[finding.basis], finding.detail)
             for finding in self.findings

@@ -16,7 +16,7 @@ from fespde.studies.multilevel.estimate import Estimate
 from fespde.studies.sweep import Sweep
 
 _CLASSES: tuple[type[Result], ...] = (Solution, Convergence, WorkPrecision, Estimate, Sweep)
-_BY_KIND = {each.kind: each for each in _CLASSES}
+_BY_KIND = {result.kind: result for result in _CLASSES}
 
 
 def load(directory: str | PathLike[str]) -> LoadedResult:

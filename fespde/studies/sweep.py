@@ -40,6 +40,7 @@ from fespde.runtime.foreign import (
     Communicator,
     Json,
     JsonObject,
+    KeywordArguments,
     PandasFrame,
     XarrayDataset,
 )
@@ -288,7 +289,7 @@ def sweep(
         raise InputError("t_end is missing. Give the final time, such as t_end=1.", "t_end")
     made = equation if callable(equation) else partial(_varied, equation, parameter)
 
-    def arguments(value: float) -> JsonObject:
+    def arguments(value: float) -> KeywordArguments:
         given = made(value)
         # A function may change a Constant and return the same form, so that is read at once.
         current = given.current() if isinstance(given, Equation) else given
@@ -300,7 +301,7 @@ def sweep(
 def swept(
     parameter: str,
     values: object,
-    arguments: Callable[[float], JsonObject],
+    arguments: Callable[[float], KeywordArguments],
     out: FileName | None,
     overwrite: bool,
     comm: Communicator,
@@ -310,7 +311,7 @@ def swept(
     The call is collective, and so are its calls of `arguments`.
     """
     checked_name(parameter, "parameter")
-    options, runs = RunOptions(out, overwrite, None, comm), dict[float, JsonObject]()
+    options, runs = RunOptions(out, overwrite, None, comm), dict[float, KeywordArguments]()
     for value in _checked_values(
         values
     ):  # All are checked first, so that a bad one wastes no work.
@@ -331,7 +332,7 @@ class SweepRun(Run[list[float], dict[float, Solution], Sweep]):
     """The checked arguments of `sweep`. Its paths are computed by a `solve` for each value."""
 
     parameter: str
-    runs: Mapping[float, Mapping[str, Json]]
+    runs: Mapping[float, KeywordArguments]
     """The arguments of `solve`, by the parameter's value."""
     options: RunOptions
 
@@ -367,6 +368,7 @@ class SweepRun(Run[list[float], dict[float, Solution], Sweep]):
     def sample(
         self, prepared: list[float], job: Job, directory: ResultDirectory
     ) -> dict[float, Solution]:
+        """Solve at each value in turn, each in its folder."""
         overwrite, comm, solutions = self.options.overwrite, self.options.comm, {}
         for value in prepared:
             with _about(self.parameter, value):

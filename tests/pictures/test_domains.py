@@ -111,10 +111,10 @@ def test_a_part_has_slices_of_what_its_surface_hides():
 
 def test_the_zero_lines_on_a_part_go_round_it_and_leave_out_a_zero_boundary():
     stage, values = Stage(ANGLE), ANGLE.points[:, 2] - 0.6
-    lines = stage.zero_lines_on_skin(values)
+    lines = stage.zero_lines_on_surface(values)
     assert lines.compute_cell_sizes()["Length"].sum() == pytest.approx(2 * (1 + 0.25))
     values[ANGLE.boundary_nodes] = 0
-    assert stage.zero_lines_on_skin(values).n_cells == 0
+    assert stage.zero_lines_on_surface(values).n_cells == 0
 
 
 @pytest.mark.parametrize(

@@ -287,6 +287,7 @@ class MeasuredErrors:
         return float(max(round_off, 10 * case["solver"]["tolerance"]))
 
     def _checked_scheme(self, scheme: str | None) -> str:
+        """The label of the scheme that the argument `scheme` names, if this study has it."""
         name = self.schemes[0] if scheme is None else label_of(scheme)
         if name not in self.schemes:
             message = f"scheme = {scheme!r} is not in this study."

@@ -157,6 +157,7 @@ class Tail:
 
     @staticmethod
     def of(samples: Sequence[Floats], power: float = 1) -> "Tail":
+        """The heaviest index and the fewest effective paths among the levels' samples."""
         return Tail(
             max(map(tail_index, samples), default=0.0),
             min(map(effective_paths, samples), default=math.inf),

@@ -100,6 +100,7 @@ class ErrorRecorder:
     _cursors: dict[int, _IncrementCursor] = field(default_factory=dict, init=False)
 
     def blank(self, paths: range) -> Tally:
+        """A tally for these paths, with an array of zeros for each kind of error of each level."""
         last = self.comparisons[-1]
         shapes: dict[str, tuple[int, ...]] = {
             "size": (1 if last.process else 2, len(self._sized)),
@@ -114,6 +115,11 @@ class ErrorRecorder:
         return Tally([paths], rows)
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        """Compare the levels with their references after a step of the reference's grid.
+
+        An SPDE's level is compared when one of its steps ends. An SODE's is also compared in
+        between, through its interpolation.
+        """
         time, scratch = self.grid.time(step), tally.scratch
         states: dict[Reference, Floats] = {}
         with np.errstate(invalid="ignore", over="ignore"):

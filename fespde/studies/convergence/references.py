@@ -96,6 +96,7 @@ class ExactSolution:
         return ExactSolution(formulas, tuple(integrands), motions, starts, tuple(symbols))
 
     def describe(self) -> JsonObject:
+        """The entries of the stored case that give the exact solution."""
         pairs = zip(self.integrals, self.integrands, strict=True)
         return {
             "exact": [formula(solution) for solution in self.formulas],
@@ -173,6 +174,7 @@ class _ClosedForm:
     def advance(
         self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
     ) -> None:
+        """Add the step's increments to the Brownian motions, and its part to the integrals."""
         motions, integrals = len(self.exact.motions), len(self.exact.integrals)
         if time == 0:
             initial = batches[0].dofs().T
@@ -211,6 +213,7 @@ class ExactPath(_ClosedForm):
     """An SODE's exact solution. Its state is its value."""
 
     def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+        """The solution's values. At time 0 they must be the equation's initial values."""
         values = np.array([expression(scratch["arguments"]) for expression in self._formulas]).T
         _require_finite(values, time)
         if time == 0:
@@ -246,6 +249,7 @@ class ExactField(_ClosedForm):
         return scratch["arguments"].T
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
+        """The squared distances of the values and of the gradients, by `level`'s quadrature."""
         rule = level.quadrature()
         unknowns = enumerate(self.equation.unknowns)
         fields = {k: self._field(k, rule.points) for k, field in unknowns if not field.auxiliary}
@@ -291,6 +295,7 @@ class ExactField(_ClosedForm):
 
 
 def _require_finite(values: Floats, time: float) -> None:
+    """Refuse an exact solution that has values which are not finite."""
     if not np.isfinite(values).all():
         raise InputError(
             f"exact is not finite at t = {time:.6g} on some path. Check the formula, and write it "

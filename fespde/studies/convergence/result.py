@@ -287,6 +287,8 @@ class WorkPrecision(Convergence):
         return Cost(interval, math.exp(places[0]), basis)
 
     def describe(self) -> JsonObject:
+        """The summary's entries that are computed from the samples, with each scheme's cost."""
+
         def entry(cost: Cost) -> JsonObject:
             return cost._asdict() | {"seconds": cost.seconds._asdict()}
 

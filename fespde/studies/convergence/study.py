@@ -211,6 +211,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
         return self.design.probes()
 
     def prepare(self, job: Job, directory: ResultDirectory) -> _Prepared:
+        """Build the levels, and warn if the equation is outside the theorems."""
         design, ranks = self.design, job.ranks
         require_memory(design.memory(len(self.paths)), ranks)
         with ranks.together():
@@ -243,6 +244,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
         job: Job,
         directory: ResultDirectory,
     ) -> Study:
+        """Read the orders from the samples on the first rank, and store them with the samples."""
         (experiment, known), design = prepared, self.design
         solvers = [solver_statistics(experiment, sampled, n) for n in range(len(experiment.levels))]
         count = len(design.plan.levels)

@@ -36,6 +36,7 @@ class _CorrectionRecorder:
         return Tally([paths])
 
     def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+        """Follow the observable on each level's steps, and enter the correction at the end."""
         steps, values = self.steppings[0].grid.steps, []
         for meter, stepping, batch in zip(self.meters, self.steppings, batches, strict=True):
             index, since = divmod(step, self.steppings[0].grid.steps_within(stepping.grid))
