@@ -22,7 +22,7 @@ import numpy as np
 from benchmarks.harness import ROUNDS, header, isolated, quick, row, spread
 from benchmarks.workloads import WORKLOADS, Workload
 from fespde.discretisation.contract import prepared_engine
-from fespde.fem.batched.tiles import TILE
+from fespde.fem.batched.increments import TILE
 from fespde.runtime.library import aligned_zeros, compile_library
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.grid import TimeGrid

@@ -10,7 +10,7 @@ import sympy
 from fespde.errors import InputError
 from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.parameters import Parameters, checked_parameters
+from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, is_function, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
 from fespde.expressions.tracing import argument_names
@@ -37,11 +37,11 @@ class _SeriesFormula:
     variables: tuple[str, ...]
     source: sympy.Expr | Callable[..., object]
     arguments: Mapping[str, str]
-    parameters: Mapping[str, object]
+    parameters: Mapping[str, float]
 
     @staticmethod
     def of(
-        source: Source, key: str, symbols: Sequence[sympy.Symbol], parameters: Parameters
+        source: Source, key: str, symbols: Sequence[sympy.Symbol], parameters: Mapping[str, float]
     ) -> "_SeriesFormula":
         """Parse the user's `source` for the argument `key`, in which `symbols` may appear."""
         variables = by_name(*symbols)
@@ -127,7 +127,9 @@ class SeriesNoise(Covariance):
         def terms(key: str, *symbols: sympy.Symbol) -> tuple[_SeriesFormula, ...]:
             given = sources[key]
             if _is_list(given):
-                return tuple(_SeriesFormula.of(entry, key, symbols, constants) for entry in given)
+                return tuple(
+                    _SeriesFormula.of(entry, key, symbols, constants.fixed) for entry in given
+                )
             term = _SeriesFormula.of(given, key, symbols, constants.fixed)
             if "k" in term.variables and not counts:
                 raise term.refusal("does not say where k ends. Give modes, such as modes=64.")

@@ -162,9 +162,11 @@ class SpectrumModes(BoxModes):
     dropped: float | None
 
     @staticmethod
-    def of(noise: SpectrumNoise, axes: tuple[Axis, ...]) -> "SpectrumModes":
+    def of(
+        noise: SpectrumNoise, axes: tuple[Axis, ...], most_tried: int = _MOST_TRIED
+    ) -> "SpectrumModes":
         """Search for the modes with the largest λ, and estimate the sum over all the others."""
-        chosen, table = _search(noise, axes)
+        chosen, table = _search(noise, axes, most_tried)
         variances, rest = table[tuple(chosen.T)], table.copy()
         rest[tuple(chosen.T)] = 0
         left, tail = float(rest.sum()), _tail(table, float(rest.sum()))
@@ -186,7 +188,7 @@ class SpectrumModes(BoxModes):
 
 def converges(noise: SpectrumNoise, axes: tuple[Axis, ...], power: int) -> bool:
     """Whether Σ λ k^power is seen to be finite."""
-    table = _search(noise, axes)[1]
+    table = _search(noise, axes, _MOST_TRIED)[1]
     terms = table * noise.scaled(_waves(axes, table.shape))["k"].reshape(table.shape) ** power
     return _tail(terms, math.inf) is not None
 
@@ -196,12 +198,12 @@ def _waves(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> tuple[Floats, ...]
     return np.ix_(*(axis.wavenumbers(np.arange(n)) for axis, n in zip(axes, shape, strict=True)))
 
 
-def _search(noise: SpectrumNoise, axes: tuple[Axis, ...]) -> tuple[Ints, Floats]:
+def _search(noise: SpectrumNoise, axes: tuple[Axis, ...], most_tried: int) -> tuple[Ints, Floats]:
     """Return the numbers of the modes to keep, and a table of λ. The table grows until it goes
     twice as far as those modes along every axis.
     """
     shape, is_zero = (_FIRST_TRIED[len(axes)],) * len(axes), False
-    while math.prod(shape) <= _MOST_TRIED:
+    while math.prod(shape) <= most_tried:
         waves = _waves(axes, shape)
         values, short = noise.variances(waves), np.ones(len(axes), bool)
         if not (is_zero := not values.any()) and len(values) >= noise.modes:

@@ -6,7 +6,9 @@ import pytest
 import fespde as fs
 from fespde.cli.case import read_case
 from fespde.mesh.box import Kind
+from fespde.noise.covariance import Axis
 from fespde.noise.laplacian import BoxDomain
+from fespde.noise.spectrum import SpectrumModes
 from fespde.runtime.ranks import Ranks
 
 SQUARE = [(0, 1), (0, 1)]
@@ -100,10 +102,10 @@ def test_check_judges_the_full_series():
         (0, 1, "is 0 at every wave number"),
     ],
 )
-def test_a_bad_spectrum_is_refused(spectrum, length, message, monkeypatch):
-    monkeypatch.setattr("fespde.noise.spectrum._MOST_TRIED", 2**17)
+def test_a_bad_spectrum_is_refused(spectrum, length, message):
+    axes = (Axis(0, 1, Kind.NEUMANN),)
     with pytest.raises(fs.InputError, match=message):
-        basis(fs.SpectrumNoise(spectrum, 4, length=length), [(0, 1)], Kind.NEUMANN)
+        SpectrumModes.of(fs.SpectrumNoise(spectrum, 4, length=length), axes, most_tried=2**17)
 
 
 def test_it_is_refused_off_a_box():

@@ -5,9 +5,8 @@ import pytest
 from scipy.sparse.linalg import splu
 
 import fespde as fs
-from fespde.fem.batched.increments import Increments
+from fespde.fem.batched.increments import BlockIncrements, RectangleNoise
 from fespde.fem.batched.layout import Layout
-from fespde.fem.batched.rectangle_noise import RectangleNoise
 from fespde.runtime.ranks import Ranks
 
 STRIP = {"left": "periodic", "right": "periodic", "bottom": "neumann", "top": "neumann"}
@@ -34,5 +33,5 @@ def test_it_is_the_projection(boundary, cells, modes):
     increments = np.random.default_rng(0).normal(size=(modes, 3))
     loads = problem.mesh.fold(noise.loads.matrix() @ increments)
     expected = splu(problem.operators.mass.tocsc()).solve(loads)[layout.nodes]
-    found = Increments([noise], layout).fields(increments, 1)[0, :, : len(expected), 0].T
+    found = BlockIncrements([noise], layout).fields(increments, 1)[0, :, : len(expected), 0].T
     np.testing.assert_allclose(found, expected, 0, 2e-9 * abs(expected).max())

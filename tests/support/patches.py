@@ -26,13 +26,13 @@ OBSERVABLES = {
     "low": fs.TimeAverage(fs.Minimum("u_x")),
 }
 LOWERED = {
-    "mapped._SMALLEST_BYTES": 1,
-    "mapped.SLAB_ENTRIES": 64,
+    "runtime.mapped._SMALLEST_BYTES": 1,
+    "runtime.mapped.SLAB_ENTRIES": 64,
     "mesh.large_xdmf.FEWEST_NODES": 0,
-    "methods.fem.assembled.pointwise.FEWEST_NODES": 0,
-    "methods.fem.assembled.preconditioners._FEWEST_FOR_LATTICES": 0,
-    "methods.fem.assembled.multigrid._COARSEST_NODES": 8,
-    "methods.fem.discrete_noise.LARGEST_LATTICE_MATRIX": 500,
+    "fem.assembled.pointwise.FEWEST_NODES": 0,
+    "fem.assembled.preconditioners._FEWEST_FOR_LATTICES": 0,
+    "fem.assembled.multigrid._COARSEST_NODES": 8,
+    "fem.noise.discrete_noise.LARGEST_LATTICE_MATRIX": 500,
 }
 
 

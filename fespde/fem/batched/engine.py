@@ -10,7 +10,7 @@ import numpy as np
 
 from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.symbols import increment
-from fespde.fem.batched.increments import Increments
+from fespde.fem.batched.increments import BlockIncrements
 from fespde.fem.batched.kernels import FormKernel, Real, algebra
 from fespde.fem.batched.layout import Layout
 from fespde.fem.batched.solver import BatchedSolver
@@ -62,7 +62,7 @@ class BatchedEngine(Engine):
         plain = ConstantMatrices(problem, problem.operators.mass, {}, problem.operators.assemble)
         mass = layout.matrix(plain.combined(problem.masses, problem.masses))
         self._mass = _Sum(layout, mass, None, None, problem.masses)
-        self._increments = Increments(problem.noises, layout)
+        self._increments = BlockIncrements(problem.noises, layout)
         forms = self._forms.linear_forms(problem.noise)
         kernel = FormKernel.of(self._forms, forms, self._setting(1.0, noisy=True), problem.mesh)
         self._noise = _Sum(
