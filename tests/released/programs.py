@@ -203,6 +203,12 @@ def burgers_with_nonlinear_diffusivity():
 
 
 @among(RUNS)
+def diffusivity_that_varies_within_a_cell():
+    equation = fs.SPDE(0, "cos(9*x)", "x + y**2", BUMPS, "exp(sin(9*x*y))/10", "neumann")
+    return solving(equation, square())
+
+
+@among(RUNS)
 def factor_outside_a_laplacian():
     equation = fs.SPDE("(1 + x + u**2)*laplace(u)/20", "x", "sin(pi*x)", Bridge(4), 0)
     return solving(equation, line())
@@ -466,6 +472,16 @@ def form_with_a_narrow_source_and_a_conditional():
         return (-(0.1 + u**2 / 10) * u.dx(0) * v.dx(0) + (source + reaction) * v) * dx
 
     return solving(fs.WeakForm(drift, None, "sin(pi*x)"), line(), paths=1)
+
+
+@among(RUNS)
+def form_with_coefficients_that_vary_within_a_cell():
+    def drift(u, v, x, dx, ds):
+        wave = ufl.sin(9 * x[0] * x[1])
+        inside = -ufl.exp(wave) / 10 * dot(grad(u), grad(v)) + wave * (u * v + u * v.dx(0) + v)
+        return inside * dx + wave * (1 - u) * v * ds
+
+    return solving(fs.WeakForm(drift, None, "x + y**2", boundary="neumann"), plate(), paths=1)
 
 
 @among(RUNS)
