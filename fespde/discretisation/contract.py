@@ -18,7 +18,7 @@ from fespde.equations.equation import Equation
 from fespde.expressions.coefficient import Context
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, PathNumbers
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.dry_run import dry_run
 from fespde.stepping.engine import Engine, EngineSettings, Observer
@@ -50,7 +50,7 @@ class Discretisation(Protocol):
     def explained(self) -> Callable[[str], str]:
         """Adds to the reason for a failed step any likely cause that lies in the data."""
 
-    def initial(self, seed: int, paths: range) -> Floats:
+    def initial(self, seed: int, paths: PathNumbers) -> Floats:
         """The dofs of the projected initial data."""
 
     def engine(self, settings: EngineSettings) -> Engine:

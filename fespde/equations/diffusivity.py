@@ -15,6 +15,7 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import ParameterValues
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, MATERIAL, OPERATORS, u
+from fespde.runtime.arrays import PathNumbers
 
 _MOST_VALUES = 2**18
 
@@ -61,7 +62,7 @@ def parsed_diffusivity(source: Any, parameters: ParameterValues) -> Any:
     return sympy.ImmutableMatrix(rows)
 
 
-def require_elliptic(nu: Any, cells: Cells, values: Values, paths: range = range(1)) -> None:
+def require_elliptic(nu: Any, cells: Cells, values: Values, paths: PathNumbers = range(1)) -> None:
     """Rank-local. Refuse one that is negative or undefined in the middle of some cell.
 
     `values` are the random parameters on `paths`. One that depends on anything else passes.

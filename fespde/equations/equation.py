@@ -12,7 +12,7 @@ from fespde.errors import InputError, suggestion
 from fespde.expressions.coefficient import Values
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import Source
-from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.arrays import Floats, Ints, PathNumbers
 from fespde.runtime.validation import choice
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Equation(ABC):
         """Whether it has a random parameter."""
         return bool(self.parsed_parameters.random)
 
-    def drawn(self, seed: int, paths: range, cells: Cells) -> Values:
+    def drawn(self, seed: int, paths: PathNumbers, cells: Cells) -> Values:
         """Its random parameters. Raises InputError for values that do not suit it in `cells`."""
         return self.parsed_parameters.drawn(seed, paths)
 

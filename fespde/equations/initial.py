@@ -18,7 +18,7 @@ from fespde.expressions.parameters import Parameters, draws, path_generator, sam
 from fespde.expressions.source import Source, is_function, require_dimension, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
 from fespde.expressions.tracing import Untraceable, argument_names
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, PathNumbers
 
 
 class InitialField(Protocol):
@@ -55,11 +55,11 @@ def formula_on_path(field: InitialField, seed: int, path: int) -> sympy.Expr | N
 
 
 def numbers_in(
-    expression: sympy.Expr, parameters: Parameters, seed: int, paths: range
+    expression: sympy.Expr, parameters: Parameters, seed: int, paths: PathNumbers
 ) -> dict[sympy.Symbol, Floats]:
     """The values of initial data's own draws, and of any random parameters."""
     own = draws(expression)
-    numbers = sample_draws(own, seed, np.arange(paths.start, paths.stop))
+    numbers = sample_draws(own, seed, np.asarray(paths))
     others = parameters.drawn(seed, paths) if expression.has(Drawn) else {}
     return {**dict(zip(own, numbers, strict=True)), **others}
 

@@ -15,7 +15,7 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.parameters import Parameters, path_generator
 from fespde.expressions.source import is_function, shown, to_expression
 from fespde.expressions.tracing import argument_names
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, PathNumbers
 
 _KEY = "initial"
 
@@ -27,7 +27,7 @@ class ExpressionState:
     expressions: tuple[sympy.Expr, ...]
     parameters: Parameters
 
-    def __call__(self, seed: int, paths: range) -> Floats:
+    def __call__(self, seed: int, paths: PathNumbers) -> Floats:
         """Shape (paths, n)."""
         states = np.empty((len(paths), len(self.expressions)))
         for column, expression in zip(states.T, self.expressions, strict=True):
@@ -48,7 +48,7 @@ class FunctionState:
     arguments: Mapping[str, str]
     parameters: Parameters
 
-    def __call__(self, seed: int, paths: range) -> Floats:
+    def __call__(self, seed: int, paths: PathNumbers) -> Floats:
         """Shape (paths, n)."""
         first = self._state(0, 0)
         if not np.array_equal(first, self._state(0, 0), equal_nan=True):
@@ -79,7 +79,7 @@ class FunctionState:
         return InputError(f"{_KEY} = {function_name(self.function)} {reason}", _KEY)
 
 
-def _finite(states: Floats, paths: range, source: Any) -> Floats:
+def _finite(states: Floats, paths: PathNumbers, source: Any) -> Floats:
     if not np.isfinite(states).all():
         row, column = np.argwhere(~np.isfinite(states))[0]
         raise InputError(

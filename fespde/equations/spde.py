@@ -30,6 +30,7 @@ from fespde.expressions.source import Source, require_dimension
 from fespde.expressions.symbols import GRADIENT, MATERIAL, OPERATORS, t, u
 from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
+from fespde.runtime.arrays import PathNumbers
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class SPDE(FieldEquation):
             else self
         )
 
-    def drawn(self, seed: int, paths: range, cells: Cells) -> Values:
+    def drawn(self, seed: int, paths: PathNumbers, cells: Cells) -> Values:
         values = super().drawn(seed, paths, cells)
         if self.nu.has(*values):
             require_elliptic(self.nu, cells, values, paths)

@@ -21,7 +21,7 @@ from fespde.expressions.functions import DataParameter, ParameterValues, numbers
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
 from fespde.expressions.symbols import RandomNumber
 from fespde.expressions.tracing import argument_names
-from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.arrays import Floats, Ints, PathNumbers
 from fespde.runtime.foreign import JsonObject
 from fespde.runtime.philox import path_numbers
 from fespde.runtime.validation import finite_number
@@ -77,13 +77,13 @@ class RandomParameter(DataParameter):
         trials = self(0, range(_TRIALS), given).tolist()
         object.__setattr__(self, "symbol", Drawn(self.name, tuple(trials)))
 
-    def __call__(self, seed: int, paths: range, earlier: Mapping[str, Floats]) -> Floats:
+    def __call__(self, seed: int, paths: PathNumbers, earlier: Mapping[str, Floats]) -> Floats:
         """Its values on these paths, given those of the earlier parameters. All must be finite."""
         if is_function(self.source):
             values = self._from_function(self.source, seed, paths, earlier)
         else:
             symbols, others = draws(self.expression), varying_in(self.expression)
-            numbers = sample_draws(symbols, seed, np.arange(paths.start, paths.stop), _FIRST_DRAW)
+            numbers = sample_draws(symbols, seed, np.asarray(paths), _FIRST_DRAW)
             evaluate = to_numpy(self.expression, (*symbols, *others))
             values = evaluate(*numbers, *(earlier[each.name] for each in others))
         if not np.isfinite(values).all():
@@ -104,7 +104,7 @@ class RandomParameter(DataParameter):
         self,
         function: Callable[..., object],
         seed: int,
-        paths: range,
+        paths: PathNumbers,
         earlier: Mapping[str, Floats],
     ) -> Floats:
         """Call the Python function for each path, with a generator that nothing else uses."""
@@ -164,7 +164,7 @@ class Parameters(Mapping[str, float | DataParameter]):
     def __reduce__(self) -> tuple[object, ...]:
         return checked_parameters, (self.sources, (), True)
 
-    def drawn(self, seed: int, paths: range) -> Values:
+    def drawn(self, seed: int, paths: PathNumbers) -> Values:
         """The values of the random parameters on some paths. Raises InputError unless finite."""
         found: dict[str, Floats] = {}
         for name, value in self.items() if self.random else ():

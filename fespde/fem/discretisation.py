@@ -43,7 +43,7 @@ from fespde.fem.sources import (
 )
 from fespde.fem.split_space import SplitSpace
 from fespde.mesh.triangulation import materials_of
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, PathNumbers
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.engine import (
     Engine,
@@ -124,7 +124,7 @@ class P1:
     def adaptive(self) -> bool:
         return bool(self._resolved[1]) or any(each.adaptive for each in self._initial)
 
-    def initial(self, seed: int, paths: range) -> Floats:
+    def initial(self, seed: int, paths: PathNumbers) -> Floats:
         values = np.tile([each.first for each in self._initial], (len(paths), 1, 1))
         for number, own in enumerate(self._initial):
             if own.random:

@@ -25,6 +25,7 @@ from fespde.results.case import (
 )
 from fespde.results.storage import Tree, is_read_only, read_tree
 from fespde.results.stored import LOCK, Stored, checkpoint_files, gathered_mesh, write_mesh
+from fespde.runtime.clock import SYSTEM_CLOCK, Clock
 from fespde.runtime.locks import Lock, file_lock
 from fespde.runtime.mapped import hand_over
 from fespde.runtime.messages import warn
@@ -35,13 +36,13 @@ _PATIENCE_SECONDS = 1.0
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, clock: Clock) -> Iterator[None]:
     """Make the folder and hold it. One that was made here and stays empty is removed again."""
     with ExitStack() as stack:
         try:
             if not folder.exists():
                 stack.callback(_remove_if_empty, folder)
-            lock = stack.enter_context(file_lock(folder / LOCK, _PATIENCE_SECONDS))
+            lock = stack.enter_context(file_lock(folder / LOCK, _PATIENCE_SECONDS, clock))
         except OSError as error:
             message = f"cannot write to the folder {folder}: {error.strerror}. Choose another."
             raise InputError(message, "out") from None
@@ -319,6 +320,7 @@ def result_directory(
     may_change: Collection[str] = (),
     space: Any = None,
     probes: Callable[[], dict[str, str]] = dict,
+    clock: Clock = SYSTEM_CLOCK,
 ) -> Iterator[ResultDirectory]:
     """Collective. Hold the folder `out` for this case, or refuse it; None stores nothing.
 
@@ -343,7 +345,7 @@ def result_directory(
             claim.refuse_foreign()
             if is_read_only(claim.folder) and (finished := claim.finished()):
                 return finished[1], True
-            stack.enter_context(locked(claim.folder))
+            stack.enter_context(locked(claim.folder, clock))
             finished = claim.finished()
             if finished and _is_unprobed(finished[0], case):
                 finished = None  # until `confirm` has seen its paths

@@ -19,7 +19,7 @@ from fespde.results.case import (
 )
 from fespde.results.ensemble import Ensemble, all_paths, kept_paths
 from fespde.runtime.arrays import Floats
-from fespde.runtime.limits import require_memory
+from fespde.runtime.limits import require_memory, usable_bytes
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import whole_number
 from fespde.stepping.increments import SeededIncrements
@@ -32,7 +32,11 @@ def increments(ensemble: Ensemble, path: object) -> Floats:
     """Shape (paths, steps, modes)."""
     paths, source = _checked_paths(ensemble, path), _seeded_increments(ensemble)
     shape = (len(paths), source.grid.steps, source.motions.modes)
-    require_memory({"the number of paths, with path=": 8 * np.prod(shape, dtype=float)}, Ranks())
+    require_memory(
+        {"the number of paths, with path=": 8 * np.prod(shape, dtype=float)},
+        Ranks(),
+        usable_bytes(),
+    )
     found = np.empty(shape)
     for step, each in enumerate(
         islice(source.over(source.grid, paths), shape[1] * bool(found.size))
@@ -50,7 +54,7 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: obj
     bases, points = _bases(ensemble, equation, space), ensemble.points
     shape = (len(paths), len(ensemble.times), len(bases), len(points))
     size = 8 * np.prod(shape[:2], dtype=float) * (2 * source.motions.modes + np.prod(shape[2:]))
-    require_memory({"the number of paths, with path=": size}, Ranks())
+    require_memory({"the number of paths, with path=": size}, Ranks(), usable_bytes())
     betas = np.stack([source.at(paths, float(time)).T for time in ensemble.times], axis=1)
     betas -= betas[:, :1].copy()
     found, rows = np.empty(shape), rows_of([len(each.eigenvalues) for each in bases])

@@ -1,21 +1,18 @@
 """The user's function that sees every step."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from fespde.discretisation.contract import Discretisation
 from fespde.errors import InputError, suggestion
-from fespde.run.march import Experiment, Level, Recorder
-from fespde.run.sampling import Job
 from fespde.run.tally import Tally
+from fespde.run.time_loop import EnsembleState
 from fespde.runtime.arrays import Floats
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.batch import Batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +56,8 @@ class Step:
 type Callback = Callable[[Step], object]
 
 
-def check_callback(callback: Any) -> None:
+def check_callback(callback: Callback | None) -> None:
+    """Refuse a callback that cannot be called with one argument."""
     try:
         if callback is not None:
             inspect.signature(callback).bind(None)
@@ -69,64 +67,52 @@ def check_callback(callback: Any) -> None:
             "argument. Give one such as lambda step: print(step.time, step.values.max()).",
             "callback",
         ) from None
-    except ValueError:  # some built-in functions have no signature
+    except ValueError:  # Some built-in functions have no signature.
         pass
 
 
-@contextmanager
-def calling(
-    callback: Callback | None, experiment: Experiment, paths: int, job: Job
-) -> Iterator[Experiment]:
-    """Collective. The experiment to sample in this block: itself, if there is no callback."""
-    if callback is None:
-        yield experiment
-        return
-    geometry = (level := experiment.levels[0]).discretisation.geometry
-    points = geometry.node_share.whole(geometry.points, 0, everywhere=False)
-    recorder = _CallingRecorder(experiment.recorder, callback, level, job.team, points)
-    yield replace(experiment, recorder=recorder)
-    seen, whole = sum(job.ranks.collect(recorder.seen)), paths * (experiment.grid.steps + 1)
-    if seen < whole:
-        warn_of_stored_steps(f"saw only {seen:,} of the paths' {whole:,} states")
-
-
 @dataclass
-class _CallingRecorder:
-    """Records what `recorder` does, and then calls the user's function on the team's first rank."""
+class CallbackRecorder:
+    """Shows each batch to the user's function, on the first rank of the team that computes it."""
 
-    recorder: Recorder
     callback: Callback
-    level: Level
-    team: Ranks
+    discretisation: Discretisation
     points: Floats
+    """The whole mesh's nodes, on the team's first rank."""
     seen: int = 0
-    """The states of single paths that this rank has shown."""
+    """How many states of single paths this rank has shown."""
+
+    @staticmethod
+    def of(callback: Callback, discretisation: Discretisation) -> "CallbackRecorder":
+        """Collective on the team."""
+        geometry = discretisation.geometry
+        points = geometry.node_share.whole(geometry.points, 0, everywhere=False)
+        return CallbackRecorder(callback, discretisation, points)
 
     def blank(self, paths: range) -> Tally:
-        return self.recorder.blank(paths)
+        return Tally([paths])
 
-    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        self.recorder.record(tally, step, batches)
-        discretisation, paths = self.level.discretisation, tally.spans[0]
-        geometry = discretisation.geometry
+    def record(self, tally: Tally, state: EnsembleState) -> None:
+        geometry, paths = self.discretisation.geometry, tally.spans[0]
         with np.errstate(invalid="ignore", over="ignore"):
-            values = discretisation.nodal(batches[0].dofs())
+            values = self.discretisation.nodal(state.batches[0].dofs())
         values = geometry.node_share.whole(values, everywhere=False)
-        with self.team.together():
-            if self.team.rank == 0:
-                arrays = (
-                    _read_only(values.reshape(len(paths), *geometry.shape[:-1], -1)),
-                    _read_only(self.points),
-                )
-                names, time = (
-                    (geometry.fields, geometry.components),
-                    self.level.stepping.grid.time(step),
-                )
-                self.callback(Step(step, time, paths, *arrays, *names))
+        with geometry.team.together():
+            if geometry.team.rank == 0:
+                values = values.reshape(len(paths), *geometry.shape[:-1], -1)
+                arrays = _read_only(values), _read_only(self.points)
+                names = geometry.fields, geometry.components
+                self.callback(Step(state.step, state.time, paths, *arrays, *names))
                 self.seen += len(paths)
+
+    def warn_unless_seen(self, states: int, ranks: Ranks) -> None:
+        """Collective. Warn if the function has seen fewer states of single paths than these."""
+        if (seen := sum(ranks.collect(self.seen))) < states:
+            warn_of_stored_steps(f"saw only {seen:,} of the paths' {states:,} states")
 
 
 def warn_of_stored_steps(outcome: str) -> None:
+    """Warn that the callback has missed steps, because the folder held them already."""
     warn(
         f"the callback {outcome}, since it does not see the steps that an earlier run has stored "
         "in out. To see them all, give a new folder or none."

@@ -4,9 +4,9 @@ The frames lie on the time grid. Those of an SODE may also lie inside a step, wh
 solution is interpolated along the same Brownian path.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,28 +14,29 @@ from fespde.discretisation.contract import Discretisation
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.expressions.source import shown
+from fespde.results.ensemble import Ensemble
 from fespde.results.moments import Moments
 from fespde.run.observables import Meter
 from fespde.run.tally import Tally
+from fespde.run.time_loop import EnsembleState
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
 from fespde.runtime.validation import finite_number, listed, whole_number
-from fespde.stepping.batch import Batch, Reading
+from fespde.stepping.batch import Reading
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import SeededIncrements
-from fespde.stepping.stepping import Stepping
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The first saved time is the grid's first, and the last is the end."""
+    """The saved times, from the grid's start to its end, and where each lies on the grid."""
 
     times: Floats
     on_grid: Mapping[int, int]
-    """Each saved step's place among the times."""
+    """For each grid time that is saved, by its number, its place in `times`."""
     between: Mapping[int, list[int]]
-    """The places of the times inside the step that begins at each grid time."""
+    """For each step that has saved times inside it, by its number, their places in `times`."""
 
     @staticmethod
     def even(frames: int, grid: TimeGrid) -> "Schedule":
@@ -72,7 +73,7 @@ class Schedule:
 
 
 def checked_frames(frames: object, steps: int, times: object) -> int:
-    """How many evenly spaced times are saved after t = 0, unless `times` are given."""
+    """Return how many times are saved after the first, unless `times` are given."""
     count = whole_number(frames, "frames")
     if count > 1 and times is not None:
         raise InputError(f"frames = {count} and times are both given. Leave one out.", "times")
@@ -91,93 +92,12 @@ def _increasing(times: object) -> list[float]:
     return numbers
 
 
-@dataclass(frozen=True)
-class FrameRecorder:
-    """Records the first level at the saved steps."""
-
-    discretisation: Discretisation
-    frames: Mapping[int, int]
-    """Each saved step's place among the saved times."""
-    times: Floats
-    keep_below: int
-    """Paths with a lower number are kept whole."""
-    meter: Meter
-    stepping: Stepping
-
-    @property
-    def split(self) -> dict[str, Share]:
-        """As an `Experiment` takes it."""
-        if (shares := self.discretisation.geometry.shares) is None:
-            return {}
-        return {"values": shares.nodes, "field": shares.nodes, "history": shares.dofs}
-
-    def blank(self, paths: range) -> Tally:
-        shape = (len(self.times), *self.discretisation.geometry.shape)
-        kept = len(range(paths.start, min(paths.stop, self.keep_below)))
-        rows = {
-            "values": np.zeros((kept, *shape)),
-            "observables": np.zeros((len(paths), len(self.meter.names), len(self.times))),
-        }
-        moments = {
-            "field": Moments(len(paths), np.zeros(shape), np.zeros(shape)),
-            "blown_up": Moments(len(paths), *np.zeros((2, len(self.times)))),
-        }
-        return Tally([paths], {name: {paths.start: row} for name, row in rows.items()}, moments)
-
-    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        if step in self.frames or self.meter.running:
-            reading = batches[0].reading(self.stepping.grid.time(step))
-            self.meter.follow(reading, step, tally.scratch, tally.spans[0])
-            if step in self.frames:
-                self.store(tally, self.frames[step], reading)
-        if step == self.stepping.grid.steps and (history := batches[0].history()):
-            first = tally.spans[0].start
-            kept = len(tally.rows["values"][first])
-            tally.rows["history"] = {first: np.stack([each[:kept] for each in history], axis=1)}
-
-    def store(self, tally: Tally, frame: int, reading: Reading) -> None:
-        """Enter a batch's state at one of the saved times."""
-        first = tally.spans[0].start
-        with np.errstate(invalid="ignore", over="ignore"):
-            values = self.discretisation.nodal(reading.dofs)
-        for number, observed in enumerate(self.meter.read(reading, tally.scratch)):
-            tally.rows["observables"][first][:, number, frame] = observed
-        team = self.discretisation.geometry.team
-        blown_up = team.largest(~np.isfinite(values).all(axis=1)).astype(np.float64)
-        values, kept = (
-            values.reshape(-1, *self.discretisation.geometry.shape),
-            tally.rows["values"][first],
-        )
-        kept[:, frame] = values[: len(kept)]
-        for name, samples in (("field", values), ("blown_up", blown_up)):
-            moments, target = Moments.of(samples), tally.moments[name]
-            target.mean[frame], target.squares[frame] = moments.mean, moments.squares
-
-    def fields(self, own: Tally, tally: Tally, ranks: Ranks) -> dict[str, Any]:
-        """Collective. The arrays of an `Ensemble`, from this rank's `own` tally and the whole."""
-        geometry, observed = self.discretisation.geometry, tally.stacked("observables")
-        nodes, cells = geometry.node_share, geometry.cell_share
-        return {
-            "times": self.times,
-            "values": tally.stacked("values"),
-            "points": nodes.whole(geometry.points, 0, ranks),
-            "cells": cells.whole(nodes.renumbered(geometry.cells), 0, ranks),
-            "components": geometry.components,
-            "fields": geometry.fields,
-            "mean": tally.moments["field"].mean,
-            "variance": nodes.whole(own.moments["field"].variance, -1, ranks),
-            "observables": {name: observed[:, at] for at, name in enumerate(self.meter.names)},
-            "blown_up": np.rint(tally.moments["blown_up"].mean * tally.count).astype(int),
-            "paths": tally.count,
-        } | ({"history": tally.stacked("history")} if "history" in tally.rows else {})
-
-
 @runtime_checkable
 class Interpolable(Protocol):
-    """A discretisation whose paths are defined between grid times."""
+    """A discretisation whose paths are defined between grid times, as an SODE's are."""
 
     def noise_term(self, dofs: Floats, context: Context, increments: Floats) -> Floats:
-        """σ(t, Y) ΔW for ΔW of shape (modes, paths), shaped like the dofs."""
+        """Return σ(t, Y) ΔW for ΔW of shape (modes, paths), shaped like the dofs."""
 
 
 def interpolate(
@@ -188,7 +108,7 @@ def interpolate(
     fraction: float,
     bridge: Floats,
 ) -> Floats:
-    """Y_t = Y_k + (t − t_k) b + σ(t_k, Y_k) (W_t − W_k), with b the drift that the step used.
+    """Return Y_t = Y_k + (t − t_k) b + σ(t_k, Y_k) (W_t − W_k), with the step's own b.
 
     `start` is the context at t_k, `before` and `after` are Y_k and Y_{k+1}, `fraction` is
     θ = (t − t_k)/τ, and `bridge` is W_t − W_k − θ ΔW_k, shape (modes, paths). The step's own
@@ -200,42 +120,105 @@ def interpolate(
         return line + discretisation.noise_term(before, start, bridge)
 
 
-@dataclass(frozen=True)
-class InterpolatingRecorder:
-    """Records what `frames` does, and the saved times that lie inside steps.
+@dataclass(frozen=True, eq=False)
+class FrameRecorder:
+    """Records the only level's fields and observables at the saved times."""
 
-    The Brownian bridges are the seed's. A bridge is independent of the increments on the grid,
-    so it completes a user's own increments to a Brownian path as well.
-    """
-
-    frames: FrameRecorder
-    between: Mapping[int, Sequence[int]]
-    """The places of the saved times inside the step that begins at each grid time."""
-    stepping: Stepping
+    discretisation: Discretisation
+    schedule: Schedule
+    keep_below: int
+    """Paths with a lower number are kept whole."""
+    meter: Meter
     motions: SeededIncrements
+    """They give the Brownian bridges inside steps. A bridge is independent of the increments on
+    the grid, so it completes a user's own increments to a Brownian path as well."""
+
+    @property
+    def split(self) -> dict[str, Share]:
+        """By name, the entries of its tally whose last axis is spread over the team."""
+        if (shares := self.discretisation.geometry.shares) is None:
+            return {}
+        return {"values": shares.nodes, "field": shares.nodes, "history": shares.dofs}
 
     def blank(self, paths: range) -> Tally:
-        return self.frames.blank(paths)
+        times = len(self.schedule.times)
+        shape = (times, *self.discretisation.geometry.shape)
+        kept = len(range(paths.start, min(paths.stop, self.keep_below)))
+        rows = {
+            "values": np.zeros((kept, *shape)),
+            "observables": np.zeros((len(paths), len(self.meter.names), times)),
+        }
+        moments = {
+            "field": Moments(len(paths), np.zeros(shape), np.zeros(shape)),
+            "blown_up": Moments(len(paths), *np.zeros((2, times))),
+        }
+        return Tally([paths], {name: {paths.start: row} for name, row in rows.items()}, moments)
 
-    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
-        if step - 1 in self.between:
-            self._fill(tally, step - 1, tally.scratch.pop("before"), batches[0])
-        # Only now, so that a time inside the step sees no average or hit from its end.
-        self.frames.record(tally, step, batches)
-        if step in self.between:
-            tally.scratch["before"] = batches[0].dofs()
+    def record(self, tally: Tally, state: EnsembleState) -> None:
+        step, schedule = state.step, self.schedule
+        # Times inside the last step come first, so they see no average or hit from its end.
+        if step - 1 in schedule.between:
+            self._store_between(tally, state)
+        if step in schedule.on_grid or self.meter.running:
+            batch = state.batches[0]
+            reading = batch.reading(state.time)
+            self.meter.follow(reading, step, state.memory, state.paths)
+            if step in schedule.on_grid:
+                self._store(tally, state, schedule.on_grid[step], reading)
+            if step == state.experiment.grid.steps and (history := batch.history()):
+                first, kept = tally.spans[0].start, len(tally.block("values"))
+                tally.rows["history"] = {first: np.stack([each[:kept] for each in history], axis=1)}
+        if step in schedule.between:
+            state.memory["before"] = state.batches[0].dofs()
 
-    def _fill(self, tally: Tally, step: int, before: Floats, batch: Batch) -> None:
-        after, drawn = batch.dofs(), batch.drawn
-        discretisation, paths = self.frames.discretisation, tally.spans[0]
-        assert isinstance(discretisation, Interpolable)
-        start, end = self.stepping.grid.time(step), self.stepping.grid.time(step + 1)
+    def ensemble(self, local: Tally, whole: Tally, ranks: Ranks) -> Ensemble:
+        """Collective. Return the recorded arrays, from this rank's tally and the whole one."""
+        geometry, observed = self.discretisation.geometry, whole.stacked("observables")
+        nodes, cells = geometry.node_share, geometry.cell_share
+        ensemble = Ensemble(
+            times=self.schedule.times,
+            values=whole.stacked("values"),
+            points=nodes.whole(geometry.points, 0, ranks),
+            cells=cells.whole(nodes.renumbered(geometry.cells), 0, ranks),
+            components=geometry.components,
+            fields=geometry.fields,
+            mean=whole.moments["field"].mean,
+            variance=nodes.whole(local.moments["field"].variance, -1, ranks),
+            observables={name: observed[:, at] for at, name in enumerate(self.meter.names)},
+            blown_up=np.rint(whole.moments["blown_up"].mean * whole.count).astype(int),
+            paths=whole.count,
+            summary={},
+        )
+        if "history" in whole.rows:
+            return replace(ensemble, history=whole.stacked("history"))
+        return ensemble
+
+    def _store(self, tally: Tally, state: EnsembleState, frame: int, reading: Reading) -> None:
+        """Enter a reading at one of the saved times."""
+        assert len(state.paths) == tally.count, "a frame needs all of the batch's paths"
+        geometry = self.discretisation.geometry
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = self.discretisation.nodal(reading.dofs)
+        for number, observed in enumerate(self.meter.read(reading, state.memory)):
+            tally.block("observables")[:, number, frame] = observed
+        blown_up = geometry.team.largest(~np.isfinite(values).all(axis=1)).astype(np.float64)
+        values, kept = values.reshape(-1, *geometry.shape), tally.block("values")
+        kept[:, frame] = values[: len(kept)]
+        for name, samples in (("field", values), ("blown_up", blown_up)):
+            moments, target = Moments.of(samples), tally.moments[name]
+            target.mean[frame], target.squares[frame] = moments.mean, moments.squares
+
+    def _store_between(self, tally: Tally, state: EnsembleState) -> None:
+        """Enter the saved times that lie inside the step which has just been taken."""
+        assert isinstance(self.discretisation, Interpolable)
+        batch, paths, step = state.batches[0], state.paths, state.step - 1
+        before, after = state.memory.pop("before"), batch.dofs()
+        start, end = state.experiment.grid.time(step), state.time
         first, last = self.motions.at(paths, start), self.motions.at(paths, end)
-        for frame in self.between[step]:
-            time = float(self.frames.times[frame])
+        context = Context(start, batch.drawn)
+        for frame in self.schedule.between[step]:
+            time = float(self.schedule.times[frame])
             fraction = (time - start) / (end - start)
             bridge = self.motions.at(paths, time) - first - fraction * (last - first)
-            state = interpolate(
-                discretisation, Context(start, drawn), before, after, fraction, bridge
-            )
-            self.frames.store(tally, frame, Reading(time, state.view, drawn))
+            dofs = interpolate(self.discretisation, context, before, after, fraction, bridge)
+            self._store(tally, state, frame, Reading(time, dofs.view, batch.drawn))

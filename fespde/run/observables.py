@@ -5,9 +5,8 @@ numerical solution, and follows that solution from step to step.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, cast
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,58 +21,40 @@ from fespde.expressions.coefficient import Context, in_context
 from fespde.expressions.source import Source
 from fespde.expressions.symbols import COORDINATES, gradient_of, with_gradients
 from fespde.results.ensemble import ObservableKind
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.validation import finite_number, listed
 from fespde.stepping.batch import Reading
 from fespde.stepping.engine import Observer
 from fespde.stepping.grid import TimeGrid
 
 type Memory = dict[str, Floats]
-"""What a batch carries from step to step. Checkpoints keep it."""
+"""What a batch carries from step to step, with a row for each path. Checkpoints keep it."""
 
-type Measure = Callable[[Reading, Memory], Floats]
-"""One value for each path."""
+type Measurement = Callable[[Reading, Memory], Floats]
+"""A function that gives an observable's present value on each path."""
 
-type Exact = Callable[[int, Floats], Callable[[Floats], list[Floats]]]
+type Update = Callable[[Reading, int, Memory, Ints], None]
+"""A function that brings the memory up to a reading, given the step's and the paths' numbers."""
+
+type ExactFields = Callable[[int, Floats], Callable[[Floats], list[Floats]]]
 """From a field's number and points, to a map from a state to that field and its derivatives."""
 
+type EarlierValues = Callable[[str, str], Callable[[Ints], Floats] | None]
+"""From an observable's name and formula, to a map from path numbers to its last values in the
+solution that is carried on. It gives None if that solution did not record the observable."""
+
+type ObservableSource = Observable | Source
+"""What a user may give as an observable: one of the classes here, or a plain expression."""
+
 
 @dataclass(frozen=True, eq=False)
-class Subject:
-    """A solution to be observed: a discretisation's own, or a closed form on its domain."""
+class ObservedSolution:
+    """A solution to be observed: a discretisation's, or a closed form on its domain."""
 
     discretisation: Discretisation
-    integral: Callable[[str, Any], Observer] | None = None
-    exact: Exact | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """All that an observable is measured in."""
-
-    subject: Subject
-    grid: TimeGrid
-    label: str
-    """Tells its entries in a batch's memory from those of other solutions."""
-    earlier: Mapping[str, Callable[[range], Floats]] = field(default_factory=dict)
-    """By formula, the last values on some paths of the solution that is carried on."""
-    updates: dict[str, Callable[[Reading, int, Memory, range], None]] = field(default_factory=dict)
-    """Observables enter here what they must do at every step, the inner ones first."""
-    measures: dict[str, Measure] = field(default_factory=dict)
-
-    def measure(self, name: str, observable: "Observable") -> Measure:
-        """Equal formulas share one, which is evaluated once for each reading."""
-        formula = observable.formula(self.subject.discretisation.equation, name)
-        if formula not in self.measures:
-            own = observable.measure(self, name, formula)
-
-            def once(reading: Reading, memory: Memory) -> Floats:
-                if formula not in reading.values:
-                    reading.values[formula] = own(reading, memory)
-                return reading.values[formula]
-
-            self.measures[formula] = once
-        return self.measures[formula]
+    integral: Callable[[str, Source], Observer] | None = None
+    """For a closed form, it maps a name and an expression to the observer of its integral."""
+    exact: ExactFields | None = None
 
 
 class Observable(ABC):
@@ -81,7 +62,7 @@ class Observable(ABC):
 
     @property
     @abstractmethod
-    def source(self) -> Any:
+    def source(self) -> Source:
         """The expression at its core."""
 
     @property
@@ -90,45 +71,123 @@ class Observable(ABC):
 
     @abstractmethod
     def formula(self, equation: Equation, name: str) -> str:
-        """Text that identifies it. Raises InputError if it does not suit the equation."""
+        """Return its text in messages and in the case. Raises InputError if it does not suit."""
 
     @abstractmethod
-    def measure(self, setting: Setting, name: str, formula: str) -> Measure: ...
+    def identity(self, equation: Equation, name: str) -> Hashable:
+        """Return a value that is equal only for observables that always have the same values."""
+
+    @abstractmethod
+    def measurement(self, meter: "Meter", name: str) -> Measurement:
+        """Return the function that evaluates it on the meter's solution."""
+
+
+class Meter:
+    """Measures some observables of one solution. Its methods are collective on the team.
+
+    It keeps nothing of a batch itself, so it serves all batches.
+    """
+
+    def __init__(
+        self,
+        observables: Mapping[str, ObservableSource],
+        solution: ObservedSolution,
+        grid: TimeGrid,
+        label: str,
+        earlier: EarlierValues | None = None,
+    ) -> None:
+        """`label` tells its entries in a batch's memory from those of other solutions."""
+        self.names, self.solution, self.grid = list(observables), solution, grid
+        self.equation, self.earlier = solution.discretisation.equation, earlier or _nothing_earlier
+        self._label = label
+        self._updates: list[Update] = []
+        self._known: dict[Hashable, Measurement] = {}
+        self._measurements = [self.add(name, as_observable(e)) for name, e in observables.items()]
+
+    def add(self, name: str, observable: Observable) -> Measurement:
+        """Return an observable's measurement. Equal ones share it, and its value on a reading."""
+        identity = observable.identity(self.equation, name)
+        if identity not in self._known:
+            measurement = observable.measurement(self, name)
+
+            def once(reading: Reading, memory: Memory) -> Floats:
+                if (values := reading.values.get(identity)) is None:
+                    values = reading.values[identity] = measurement(reading, memory)
+                return values
+
+            self._known[identity] = once
+        return self._known[identity]
+
+    def memory_key(self, name: str) -> str:
+        """Return a key in the memory for the update that is added next. Checkpoints hold it."""
+        return f"{self._label}.running.{len(self._updates)}.{name}"
+
+    def at_every_step(self, update: Update) -> None:
+        """Add what an observable must do at every step. An inner observable is added first."""
+        self._updates.append(update)
+
+    @property
+    def running(self) -> bool:
+        """Whether `follow` has anything to do."""
+        return bool(self._updates)
+
+    def follow(self, reading: Reading, step: int, memory: Memory, paths: Ints) -> None:
+        """Bring the memory up to date. Call this at step 0 and after every step, before `read`."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            for update in self._updates:
+                update(reading, step, memory, paths)
+
+    def read(self, reading: Reading, memory: Memory) -> list[Floats]:
+        """Return each observable's values, in the order of `names`."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return [measurement(reading, memory) for measurement in self._measurements]
 
 
 @dataclass(frozen=True)
 class Expression(Observable):
-    """Its integral over an SPDE's domain, or its value for an SODE."""
+    """An expression's integral over an SPDE's domain, or its value for an SODE."""
 
-    expression: Any
+    expression: Source
 
     @property
-    def source(self) -> Any:
+    def source(self) -> Source:
         return self.expression
 
     def formula(self, equation: Equation, name: str) -> str:
         return str(equation.observable(name, self.expression))
 
-    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
-        subject = setting.subject
-        observe = (subject.integral or subject.discretisation.observable)(name, self.expression)
+    def identity(self, equation: Equation, name: str) -> Hashable:
+        # A Python function without a formula equals only itself. Its text may miss its data.
+        parsed = equation.observable(name, self.expression)
+        core = id(self.expression) if isinstance(parsed, str) else parsed
+        return type(self), core, *_settings(self).values()
+
+    def measurement(self, meter: Meter, name: str) -> Measurement:
+        solution = meter.solution
+        observe = (solution.integral or solution.discretisation.observable)(name, self.expression)
         return lambda reading, _: reading.of(observe)
 
 
-type ObservableSource = Observable | Source
-"""What a user may give as an observable: one of the classes, or a plain expression."""
+def _nothing_earlier(name: str, formula: str) -> None:
+    """Stand for the earlier values in a run that carries on no solution."""
 
 
-def as_observable(given: Any) -> Observable:
+def _settings(observable: Observable) -> dict[str, Hashable]:
+    """Return an observable's arguments after the first, which says what it observes."""
+    return dict([*vars(observable).items()][1:])
+
+
+def as_observable(given: ObservableSource) -> Observable:
     return given if isinstance(given, Observable) else Expression(given)
 
 
-def formulas(equation: Equation, observables: Mapping[str, Any]) -> dict[str, str]:
-    """Raises InputError for one that does not suit the equation."""
+def formulas(equation: Equation, observables: Mapping[str, ObservableSource]) -> dict[str, str]:
+    """Return each observable's text. Raises InputError for one that does not suit the equation."""
     return {name: as_observable(each).formula(equation, name) for name, each in observables.items()}
 
 
-def checked_observables(observables: object) -> Mapping[str, Any]:
+def checked_observables(observables: object) -> Mapping[str, ObservableSource]:
+    """Return the user's observables by name. Their expressions are checked when they are read."""
     if observables is None:
         return {}
     if not isinstance(observables, Mapping) or not all(isinstance(n, str) for n in observables):
@@ -139,6 +198,8 @@ def checked_observables(observables: object) -> Mapping[str, Any]:
 
 @dataclass(frozen=True)
 class _Pointwise(Expression):
+    """An expression that is evaluated at some points of the domain, and reduced to a number."""
+
     def formula(self, equation: Equation, name: str) -> str:
         kind = type(self).__name__
         if not equation.spatial:
@@ -147,23 +208,24 @@ class _Pointwise(Expression):
                 'Give an expression in its variables, such as "x" or "max(x, y)".',
                 f"observables.{name}",
             )
-        more = "".join(f", {k}={v!r}" for k, v in vars(self).items() if k != "expression" and v)
+        more = "".join(f", {k}={v!r}" for k, v in _settings(self).items() if v)
         return f"{kind}({super().formula(equation, name)}{more})"
 
-    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
-        discretisation, key = setting.subject.discretisation, f"observables.{name}"
-        equation = cast(FieldEquation, discretisation.equation)
+    def measurement(self, meter: Meter, name: str) -> Measurement:
+        discretisation, key = meter.solution.discretisation, f"observables.{name}"
+        equation, formula = meter.equation, self.formula(meter.equation, name)
+        assert isinstance(equation, FieldEquation), "formula() has refused an SODE"
         dimension = discretisation.geometry.points.shape[1]
         expression = equation.integrand(name, self.expression, dimension)
         refuse_materials([expression], key, "a point or a facet has no cell tag. Use x, y and z.")
-        slopes = any(expression.has(*gradient_of(each)) for each in equation.symbols)
+        derivatives = any(expression.has(*gradient_of(each)) for each in equation.symbols)
         try:
-            rule = self._rule(discretisation.sites, slopes)
+            rule = self._rule(discretisation.sites, derivatives)
         except InputError as error:
             raise InputError(f"{key} = {formula}: {error}", key) from None
-        symbols = with_gradients(equation.symbols, dimension) if slopes else equation.symbols
+        symbols = with_gradients(equation.symbols, dimension) if derivatives else equation.symbols
         function = in_context(expression, (*symbols, *COORDINATES[:dimension]), 1)
-        arguments = _arguments(setting.subject, rule, slopes)
+        arguments = _arguments(meter.solution, rule, derivatives)
 
         def observe(state: Floats, context: Context) -> Floats:
             return self._reduced(function(context, *arguments(state), *rule.points.T), rule.weights)
@@ -171,28 +233,34 @@ class _Pointwise(Expression):
         guarded, team = of_finite_paths(observe), discretisation.geometry.team
         if team.size == 1:
             return lambda reading, _: reading.of(guarded)
+        # Each rank has reduced its patch, and the same reduction joins their results.
         ones = np.ones(team.size)
         return lambda reading, _: self._reduced(np.array(team.collect(reading.of(guarded))).T, ones)
 
     @abstractmethod
-    def _rule(self, sites: Sites, slopes: bool) -> Quadrature: ...
+    def _rule(self, sites: Sites, derivatives: bool) -> Quadrature:
+        """Return the points at which the expression is evaluated, with their weights."""
 
     def _reduced(self, values: Floats, weights: Floats) -> Floats:
+        """Return one number for each path, from values of shape (paths, points)."""
         return values @ weights
 
 
 def _arguments(
-    subject: Subject, rule: Quadrature, slopes: bool
+    solution: ObservedSolution, rule: Quadrature, derivatives: bool
 ) -> Callable[[Floats], list[Floats]]:
-    """Each field at the rule's points; with `slopes`, each is followed by its derivatives."""
-    numbers = range(len(subject.discretisation.equation.symbols))
-    if subject.exact:
-        fields, count = [subject.exact(k, rule.points) for k in numbers], None if slopes else 1
+    """Return a map from a state to each field at the rule's points, and its `derivatives`."""
+    numbers = range(len(solution.discretisation.equation.symbols))
+    if solution.exact:
+        fields, count = (
+            [solution.exact(k, rule.points) for k in numbers],
+            None if derivatives else 1,
+        )
         return lambda state: [each for field in fields for each in field(state)[:count]]
 
     def discrete(state: Floats) -> list[Floats]:
         values = rule.values(state)
-        if not slopes:
+        if not derivatives:
             return [values[:, k] for k in numbers]
         gradients = np.moveaxis(rule.gradients(state), -1, 0)
         return [each[:, k] for k in numbers for each in (values, *gradients)]
@@ -218,8 +286,8 @@ class Probe(_Pointwise):
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", tuple(finite_number(x, "at") for x in listed(self.at)))
 
-    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
-        return sites.at(np.array(self.at), slopes)
+    def _rule(self, sites: Sites, derivatives: bool) -> Quadrature:
+        return sites.at(np.array(self.at), derivatives)
 
 
 @dataclass(frozen=True)
@@ -233,8 +301,8 @@ class Maximum(_Pointwise):
         InputError: Once it is used, for an expression that cannot be read, or an SODE.
     """
 
-    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
-        return sites.nodes(slopes)
+    def _rule(self, sites: Sites, derivatives: bool) -> Quadrature:
+        return sites.nodes(derivatives)
 
     def _reduced(self, values: Floats, weights: Floats) -> Floats:
         return values.max(axis=1)
@@ -251,8 +319,8 @@ class Minimum(_Pointwise):
         InputError: Once it is used, for an expression that cannot be read, or an SODE.
     """
 
-    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
-        return sites.nodes(slopes)
+    def _rule(self, sites: Sites, derivatives: bool) -> Quadrature:
+        return sites.nodes(derivatives)
 
     def _reduced(self, values: Floats, weights: Floats) -> Floats:
         return values.min(axis=1)
@@ -275,13 +343,15 @@ class BoundaryIntegral(_Pointwise):
     def __post_init__(self) -> None:
         object.__setattr__(self, "part", None if self.part is None else str(self.part))
 
-    def _rule(self, sites: Sites, slopes: bool) -> Quadrature:
-        return sites.boundary(cast(str | None, self.part))
+    def _rule(self, sites: Sites, derivatives: bool) -> Quadrature:
+        return sites.boundary(None if self.part is None else str(self.part))
 
 
 @dataclass(frozen=True)
 class _Running(Observable):
-    observable: Any
+    """An observable of a path's whole past. It keeps at most two numbers for each path."""
+
+    observable: ObservableSource
 
     def __post_init__(self) -> None:
         if isinstance(self.observable, HittingTime):
@@ -289,14 +359,18 @@ class _Running(Observable):
             raise InputError(message, "observable")
 
     @property
-    def source(self) -> Any:
+    def source(self) -> Source:
         return as_observable(self.observable).source
 
     def formula(self, equation: Equation, name: str) -> str:
-        given = {k: v for k, v in vars(self).items() if k != "observable"}
+        given = _settings(self)
         more = "".join(f", {k}={v!r}" for k, v in given.items() if v is not None and v is not False)
         inner = as_observable(self.observable).formula(equation, name)
         return f"{type(self).__name__}({inner}{more})"
+
+    def identity(self, equation: Equation, name: str) -> Hashable:
+        inner = as_observable(self.observable).identity(equation, name)
+        return type(self), inner, *_settings(self).values()
 
 
 @dataclass(frozen=True)
@@ -322,10 +396,11 @@ class TimeAverage(_Running):
         if self.start < 0:
             raise InputError(f"start = {self.start:g} is negative. Give 0 or more.", "start")
 
-    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
-        inner = setting.measure(name, as_observable(self.observable))
-        grid, start, key = setting.grid, self.start, f"observables.{name}"
-        first, earlier = grid.start, setting.earlier.get(formula)
+    def measurement(self, meter: Meter, name: str) -> Measurement:
+        inner = meter.add(name, as_observable(self.observable))
+        grid, start, key = meter.grid, self.start, f"observables.{name}"
+        formula = self.formula(meter.equation, name)
+        first, earlier = grid.start, meter.earlier(name, formula)
         if start >= grid.end:
             message = f"{key} = {formula} averages over no time. Give a start before t_end"
             raise InputError(f"{message} = {grid.end:g}.", key)
@@ -335,9 +410,9 @@ class TimeAverage(_Running):
                 f"on did not record it. Record it there too, or give it start={first!r}.",
                 key,
             )
-        mean, last = _places(setting, "mean", "last")
+        mean, last = meter.memory_key("mean"), meter.memory_key("last")
 
-        def update(reading: Reading, step: int, memory: Memory, paths: range) -> None:
+        def update(reading: Reading, step: int, memory: Memory, paths: Ints) -> None:
             now, span = inner(reading, memory), reading.time - start
             if step == 0:
                 memory[mean] = earlier(paths) if earlier and span > 0 else now
@@ -351,7 +426,7 @@ class TimeAverage(_Running):
                 memory[mean] = memory[mean] * (1 - share) + (memory[last] + now) * (share / 2)
             memory[last] = now
 
-        setting.updates[formula] = update
+        meter.at_every_step(update)
         return lambda _, memory: memory[mean]
 
 
@@ -393,14 +468,14 @@ class HittingTime(_Running):
     def kind(self) -> ObservableKind:
         return ObservableKind.CENSORED_TIME if self.censored else ObservableKind.HITTING_TIME
 
-    def measure(self, setting: Setting, name: str, formula: str) -> Measure:
-        inner = setting.measure(name, as_observable(self.observable))
-        first, earlier = setting.grid.start, setting.earlier.get(formula)
+    def measurement(self, meter: Meter, name: str) -> Measurement:
+        inner = meter.add(name, as_observable(self.observable))
+        first, earlier = meter.grid.start, meter.earlier(name, self.formula(meter.equation, name))
         above = np.inf if self.above is None else self.above
         below = -np.inf if self.below is None else self.below
-        (hit,) = _places(setting, "hit")
+        hit = meter.memory_key("hit")
 
-        def update(reading: Reading, step: int, memory: Memory, paths: range) -> None:
+        def update(reading: Reading, step: int, memory: Memory, paths: Ints) -> None:
             if step == 0:
                 known = earlier(paths) if earlier else np.full(len(paths), np.inf)
                 # A censored time equal to the first is no hit, or else is found again below.
@@ -413,35 +488,5 @@ class HittingTime(_Running):
         def read(reading: Reading, memory: Memory) -> Floats:
             return np.minimum(memory[hit], reading.time) if self.censored else memory[hit]
 
-        setting.updates[formula] = update
+        meter.at_every_step(update)
         return read
-
-
-def _places(setting: Setting, *names: str) -> list[str]:
-    """Keys in a batch's memory. A formula would not do, since it may hold a slash."""
-    return [f"{setting.label}.running.{len(setting.updates)}.{name}" for name in names]
-
-
-class Meter:
-    """It keeps nothing of a batch itself, so it serves all batches. Collective on the team."""
-
-    def __init__(self, observables: Mapping[str, Any], setting: Setting) -> None:
-        self.names = list(observables)
-        self._measures = [setting.measure(n, as_observable(e)) for n, e in observables.items()]
-        self._updates = list(setting.updates.values())
-
-    @property
-    def running(self) -> bool:
-        """Whether `follow` has anything to do."""
-        return bool(self._updates)
-
-    def follow(self, reading: Reading, step: int, memory: Memory, paths: range) -> None:
-        """Call it at the first time and after every step, before `read`."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            for update in self._updates:
-                update(reading, step, memory, paths)
-
-    def read(self, reading: Reading, memory: Memory) -> list[Floats]:
-        """Each observable's values, in the order of `names`."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            return [measure(reading, memory) for measure in self._measures]

@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import monotonic
 
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
@@ -16,7 +15,7 @@ from fespde.results.case import checked_space
 from fespde.results.directory import ResultDirectory, result_directory
 from fespde.results.result import Result
 from fespde.results.stored import Stored, folder_path, numbered_as_stored
-from fespde.run.sampling import Job, start_job
+from fespde.run.job import Job, Limits, start_job
 from fespde.runtime.files import FileName
 from fespde.runtime.foreign import Communicator, JsonObject
 from fespde.runtime.messages import warn
@@ -30,8 +29,12 @@ class RunOptions:
     overwrite: bool
     progress: bool | None
     comm: Communicator
-    started: float = field(default_factory=monotonic)
-    """When the user's call began, so that the checks count as part of the set-up."""
+    limits: Limits = field(default_factory=Limits.from_environment)
+    started: float = field(init=False)
+    """When the user's call began by the limits' clock, so that the checks count as set-up."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "started", self.limits.clock.now())
 
     def checked(self, equation: Equation, space: object) -> tuple[Equation, Space]:
         """Collective. Return the equation and the space that the run is to use.
@@ -116,9 +119,9 @@ def perform[Prepared, Sampled, Outcome: Result](
     run: Run[Prepared, Sampled, Outcome], options: RunOptions
 ) -> Outcome:
     """Collective. Take a checked run through its other phases, and return its result."""
-    case, out = run.describe(), options.out
+    case, out, clock = run.describe(), options.out, options.limits.clock
     with (
-        start_job(run.team_size, options.comm, options.progress) as job,
+        start_job(run.team_size, options.comm, options.progress, options.limits) as job,
         result_directory(
             out,
             run.result_type.kind,
@@ -128,15 +131,16 @@ def perform[Prepared, Sampled, Outcome: Result](
             run.may_change,
             run.stored_space,
             run.probes,
+            clock,
         ) as directory,
     ):
         result = run.reused(directory.finished) if directory.finished else None
         fresh = result is None
         if result is None:
             prepared = run.prepare(job, directory)
-            ready = monotonic()
+            ready = clock.now()
             sampled = run.sample(prepared, job, directory)
-            seconds = {"set_up": ready - options.started, "sampling": monotonic() - ready}
+            seconds = {"set_up": ready - options.started, "sampling": clock.now() - ready}
             cost = {"ranks": job.ranks.size, "seconds": seconds}
             result = run.finish(prepared, sampled, cost, job, directory)
         if out is not None:

@@ -15,25 +15,25 @@ from fespde.results.ensemble import DEFINE_EVERYWHERE, NOT_HIT, ObservableKind, 
 from fespde.results.moments import mean_and_error
 from fespde.results.solution import Solution
 from fespde.results.stored import Stored
-from fespde.run.callback import Callback, calling, check_callback, warn_of_stored_steps
+from fespde.run.callback import Callback, CallbackRecorder, check_callback, warn_of_stored_steps
 from fespde.run.checkpoints import CheckpointFiles, confirm_stored_work
-from fespde.run.frames import FrameRecorder, InterpolatingRecorder, Schedule, checked_frames
+from fespde.run.frames import FrameRecorder, Schedule, checked_frames
 from fespde.run.gathering import Conversion
-from fespde.run.march import Experiment, Level, solver_statistics
+from fespde.run.job import Job
 from fespde.run.observables import (
     Meter,
     ObservableSource,
-    Setting,
-    Subject,
+    ObservedSolution,
     as_observable,
     checked_observables,
     formulas,
 )
 from fespde.run.probes import Probes
 from fespde.run.run import Run, RunOptions, perform
-from fespde.run.sampling import Job, sample
+from fespde.run.sampling import sample
 from fespde.run.start import Start, last_values_digest
 from fespde.run.tally import Tally
+from fespde.run.time_loop import Experiment, Level
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName
 from fespde.runtime.foreign import Communicator, JsonObject
@@ -202,51 +202,52 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
         return Solution.from_stored(stored)
 
     def prepare(self, job: Job, directory: ResultDirectory) -> _Prepared:
-        start, stepping = self.start, self.stepping
+        start, grid = self.start, self.stepping.grid
         space = self.space.for_job(len(self.paths), job.ranks.size)
-        require_memory(self._memory(space, job.team), job.ranks)
+        require_memory(self._memory(space, job.team), job.ranks, job.limits.memory_bytes)
         with job.ranks.together():
             discretisation = space.discretise(self.equation, job.team)
             initial = start.initial(discretisation, self._seed_of_parameters) if start else None
-            observed = start.observed() if start else {}
-            setting = Setting(Subject(discretisation), stepping.grid, "paths", observed)
-            meter = Meter(dict(sorted(self.observables.items())), setting)
-            level = Level.of(discretisation, stepping)
-        grid, modes = stepping.grid, discretisation.modes
+            observables = dict(sorted(self.observables.items()))
+            earlier = start.observed if start else None
+            meter = Meter(observables, ObservedSolution(discretisation), grid, "paths", earlier)
+            level = Level.of(discretisation, self.stepping)
+        modes = discretisation.modes
         motions = (start.increments if start else SeededIncrements.on)(grid, self.seed, modes)
-        noise: Increments = motions.of_modes(discretisation.motions.own)
+        increments: Increments = motions.of_modes(discretisation.motions.own)
         if self.increments is not None:
-            noise = GivenIncrements.checked(self.increments, self.paths, grid, modes)
-        saved = self.asked or Schedule.even(self.frames, grid)
-        recorder = FrameRecorder(
-            discretisation,
-            saved.on_grid,
-            saved.times,
-            self.paths.start + self._kept,
-            meter,
-            stepping,
+            increments = GivenIncrements.checked(self.increments, self.paths, grid, modes)
+        schedule = self.asked or Schedule.even(self.frames, grid)
+        frames = FrameRecorder(
+            discretisation, schedule, self.paths.start + self._kept, meter, motions
         )
-        at_all_times = InterpolatingRecorder(recorder, saved.between, stepping, motions)
-        experiment = Experiment(
-            [level],
-            grid,
-            noise,
-            self._seed_of_parameters,
-            at_all_times,
-            self.batch_size,
-            initial,
-        )
-        experiment = replace(experiment, split=recorder.split)
+        history = None
         if start and "history" in self._case["start"]:
             history = partial(start.history, discretisation.geometry.dof_share)
-            experiment = replace(experiment, history=history)
-        confirm_stored_work(directory, experiment)
-        return experiment, recorder
+        experiment = Experiment(
+            levels=[level],
+            grid=grid,
+            increments=increments,
+            seed=self._seed_of_parameters,
+            recorders=[frames],
+            chosen_batch_size=self.batch_size,
+            initial=initial,
+            history=history,
+            split=frames.split,
+        )
+        confirm_stored_work(job, directory, experiment)
+        return experiment, frames
 
     def sample(self, prepared: _Prepared, job: Job, directory: ResultDirectory) -> Tally:
-        experiment, _ = prepared
-        with calling(self.callback, experiment, len(self.paths), job) as watched:
-            return sample(watched, self.paths, job, CheckpointFiles.of(directory))
+        experiment, frames = prepared
+        shown = None
+        if self.callback is not None:
+            shown = CallbackRecorder.of(self.callback, frames.discretisation)
+            experiment = replace(experiment, recorders=[frames, shown])
+        tally = sample(experiment, self.paths, job, CheckpointFiles.of(job, directory))
+        if shown:
+            shown.warn_unless_seen(len(self.paths) * (experiment.grid.steps + 1), job.ranks)
+        return tally
 
     def finish(
         self,
@@ -259,11 +260,14 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
         experiment, recorder = prepared
         discretisation = recorder.discretisation
         tally = Conversion.to_whole(experiment, job.ranks).tally(sampled)
-        arrays = recorder.fields(sampled, tally, job.ranks)
+        ensemble = recorder.ensemble(sampled, tally, job.ranks)
         # The tally has the observables by the alphabet, so that their order is no part of the case.
-        arrays["observables"] = {name: arrays["observables"][name] for name in self.observables}
+        observables = {name: ensemble.observables[name] for name in self.observables}
         drawn = self.equation.parsed_parameters.drawn(self._seed_of_parameters, self.paths)
-        solution = Solution(**arrays, summary={}, parameters={s.name: drawn[s] for s in drawn})
+        parameters = {symbol.name: values for symbol, values in drawn.items()}
+        solution = Solution(
+            **vars(replace(ensemble, observables=observables, parameters=parameters))
+        )
         summary = {
             "paths": solution.paths,
             "blown_up": int(solution.blown_up[-1]),
@@ -272,7 +276,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
                 for name, rows in solution.observables.items()
             },
             "noise": {"modes": discretisation.modes, "dropped_trace": discretisation.dropped_trace},
-            "solver": solver_statistics(experiment, tally, 0),
+            "solver": experiment.solver_statistics(tally, 0),
             **cost,
         }
         if series := discretisation.geometry.series:

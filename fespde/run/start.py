@@ -4,7 +4,6 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.results.case import checked_paths, differences, plain, stored_grid, stored_increments
-from fespde.results.ensemble import Ensemble, kept_paths
+from fespde.results.ensemble import Ensemble, formula_of, kept_paths
 from fespde.results.evaluation import evaluated, series_of
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import release, slabs
 from fespde.runtime.shares import Share
 from fespde.spectral.nodal_series import determined
@@ -55,7 +54,7 @@ class Start:
             message = f"paths = {paths} asks for others than start has kept, which are {kept}."
             raise InputError(f"{message} Leave paths out, or raise its keep_paths.", "paths")
         start = Start(earlier, numbers)
-        if not np.isfinite(start._rows(earlier.values, numbers)).all():
+        if not np.isfinite(start._last_values).all():
             raise _refusal("has paths that blew up. Solve it with more steps, or backward Euler.")
         return start
 
@@ -75,11 +74,11 @@ class Start:
             "first_increment": increments.offset,
         } | ({"history": True} if self._remembers(stepping, case) else {})
 
-    def history(self, share: Share, paths: range) -> list[Floats]:
-        """What the scheme remembered of some paths, for a run whose `describe` has "history"."""
-        first = kept_paths(self.earlier).start
-        own = self.earlier.history[paths.start - first : paths.stop - first]
-        return [share.of(each).copy() for each in own.swapaxes(0, 1)]
+    def history(self, share: Share, paths: Ints) -> list[Floats]:
+        """Return what the scheme remembered of some paths, if `describe` has "history"."""
+        history, rows = self.earlier.history, paths - kept_paths(self.earlier).start
+        terms = range(history.shape[1])
+        return [np.array([share.of(history[row, term]) for row in rows]) for term in terms]
 
     def _remembers(self, stepping: Stepping, case: Mapping[str, Any]) -> bool:
         """After any change, the history would cost a multistep scheme its order."""
@@ -107,10 +106,10 @@ class Start:
         before = (case.get("start") or {}).get("seed_of_parameters", case["sampling"]["seed"])
         return int(before) if self.earlier.parameters else seed
 
-    def initial(self, discretisation: Discretisation, seed: int) -> Callable[[range], Floats]:
+    def initial(self, discretisation: Discretisation, seed: int) -> Callable[[Ints], Floats]:
         """The dofs of some of the paths. An auxiliary field is left to be worked out."""
         earlier, geometry = self.earlier, discretisation.geometry
-        last, names = self._rows(earlier.values, self.paths), earlier.fields or earlier.components
+        last, names = self._last_values, earlier.fields or earlier.components
         last = last.reshape(len(last), len(names), -1)
         share = geometry.node_share
         alike = share.total == len(earlier.points)
@@ -130,17 +129,29 @@ class Start:
             self.time, discretisation.equation.parsed_parameters.drawn(seed, self.paths)
         )
         dofs = discretisation.from_nodal(np.stack(wanted, axis=1), context)
-        first = self.paths.start
-        return lambda paths: dofs[paths.start - first : paths.stop - first].copy()
+        return lambda paths: dofs[paths - self.paths.start]
 
-    def observed(self) -> dict[str, Callable[[range], Floats]]:
-        """By formula, its observables' last values on some of the paths."""
-        formulas = self.earlier.summary["case"]["output"]["observables"]
-        return {formulas[n]: partial(self._rows, e) for n, e in self.earlier.observables.items()}
+    def observed(self, name: str, formula: str) -> Callable[[Ints], Floats] | None:
+        """Return a map from path numbers to an observable's last values, if it was recorded.
 
-    def _rows(self, array: Floats, paths: range) -> Floats:
-        first = kept_paths(self.earlier).start
-        return array[paths.start - first : paths.stop - first, -1]
+        A solution keeps only the text of its observables. Where two with other values have the
+        same text, as two splines may, the name decides.
+        """
+        earlier, first = self.earlier, kept_paths(self.earlier).start
+        names = [each for each in earlier.observables if formula_of(earlier, each) == formula]
+        found = [earlier.observables[each][:, -1] for each in ([name] if name in names else names)]
+        if not all(np.array_equal(found[0], other, equal_nan=True) for other in found[1:]):
+            raise _refusal(
+                f"has several observables that read {formula}. Give observables.{name} the name "
+                f"of the one that it carries on: {' or '.join(names)}."
+            )
+        return (lambda paths: found[0][paths - first]) if found else None
+
+    @property
+    def _last_values(self) -> Floats:
+        """The last values of the paths that go on, as a view of the earlier solution's."""
+        first = self.paths.start - kept_paths(self.earlier).start
+        return self.earlier.values[first : first + len(self.paths), -1]
 
 
 def last_values_digest(ensemble: Ensemble) -> str:

@@ -22,8 +22,6 @@ class Tally:
     moments: dict[str, Moments] = field(default_factory=dict)
     totals: dict[str, float] = field(default_factory=dict)
     peaks: dict[str, float] = field(default_factory=dict)
-    scratch: dict[str, Floats] = field(default_factory=dict)
-    """What a batch carries from step to step. It is checkpointed, and never absorbed."""
 
     @property
     def count(self) -> int:
@@ -43,7 +41,7 @@ class Tally:
             },
             "totals": self.totals,
             "peaks": self.peaks,
-            "scratch": self.scratch,
+            "scratch": {},
         }
 
     @staticmethod
@@ -66,7 +64,6 @@ class Tally:
             },
             tree["totals"],
             tree["peaks"],
-            {name: np.asarray(array) for name, array in tree["scratch"].items()},
         )
 
     def absorb(self, other: "Tally") -> None:
@@ -84,6 +81,10 @@ class Tally:
 
     def add(self, name: str, amount: float) -> None:
         self.totals[name] = self.totals.get(name, 0) + amount
+
+    def block(self, name: str) -> Floats:
+        """Return the rows of one name in the tally of a single batch, to be written to."""
+        return self.rows[name][self.spans[0].start]
 
     def stacked(self, name: str) -> Floats:
         """All rows of one name, in the order of their paths."""

@@ -36,6 +36,7 @@ type PetscOptions = Any
 
 # mpi4py
 type Communicator = Any
+type MpiRequest = Any
 
 # ctypes
 type CStruct = Any

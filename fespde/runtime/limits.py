@@ -51,14 +51,15 @@ def _text(path: Path) -> str:
         return ""
 
 
-def require_memory(needs: Mapping[str, float], ranks: Ranks) -> None:
+def require_memory(needs: Mapping[str, float], ranks: Ranks, present: float) -> None:
     """Collective. Refuse a run that cannot fit in memory, before it starts.
 
-    `needs` holds one rank's bytes, keyed by what the user can lower to save them.
+    `needs` holds one rank's bytes, keyed by what the user can lower to save them. The ranks on
+    one host may use `present` bytes together.
     """
     hosts = ranks.collect(socket.gethostname())
     neighbours = hosts.count(hosts[ranks.rank])
-    needed, present = neighbours * sum(needs.values()), usable_bytes()
+    needed = neighbours * sum(needs.values())
     with ranks.together():
         if needed > present:
             sharing = f" for {neighbours} ranks" if neighbours > 1 else ""

@@ -14,7 +14,7 @@ from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, PathNumbers
 from fespde.runtime.ranks import Ranks
 from fespde.sode.engine import SodeEngine, batch_size
 from fespde.sode.kernel import compile_terms
@@ -89,7 +89,7 @@ class Components:
     def dropped_trace(self) -> None:
         return None
 
-    def initial(self, seed: int, paths: range) -> Floats:
+    def initial(self, seed: int, paths: PathNumbers) -> Floats:
         return self.system.equation.x0(seed, paths)
 
     def engine(self, settings: EngineSettings) -> SodeEngine:

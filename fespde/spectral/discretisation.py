@@ -23,7 +23,7 @@ from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Box
 from fespde.noise.covariance import Axis, NoiseBasis
 from fespde.noise.laplacian import BoxDomain
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, PathNumbers
 from fespde.spectral import scope
 from fespde.spectral.data import warn_if_missed, warn_of_narrow_coefficients
 from fespde.spectral.derived import DerivedTerms
@@ -106,7 +106,7 @@ class Galerkin:
         fields = tuple(each.name for each in self._equation.symbols)
         return Geometry(mesh.points, mesh.cells, fields=fields, series=self.span.axes[0].kind.value)
 
-    def initial(self, seed: int, paths: range) -> Floats:
+    def initial(self, seed: int, paths: PathNumbers) -> Floats:
         return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
 
     def engine(self, settings: EngineSettings) -> Engine:
@@ -189,7 +189,9 @@ class Galerkin:
         parts = zip(self.span.axes, self.span.shape, self._nodes.cells, strict=True)
         return [on_nodes(*part) for part in parts]
 
-    def _projection(self, number: int, data: InitialField | None) -> Callable[[int, range], Floats]:
+    def _projection(
+        self, number: int, data: InitialField | None
+    ) -> Callable[[int, PathNumbers], Floats]:
         """From a seed and paths to one field's dofs; zeros for an auxiliary field."""
         if data is None:
             return lambda _, paths: np.zeros((len(paths), self.span.size))

@@ -1,6 +1,6 @@
 """A batch of paths that a scheme advances together, and the readings that are taken of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -80,8 +80,8 @@ class Reading:
         """`dofs` is called when they are first needed. `batch` has them, if any batch does."""
         self.time, self._dofs, self._batch = time, dofs, batch
         self._context = Context(time, drawn)
-        self.values: dict[str, Floats] = {}
-        """What has been measured of it, by formula."""
+        self.values: dict[Hashable, Floats] = {}
+        """What has been measured of it, by the identity of each observable."""
 
     @cached_property
     def dofs(self) -> Floats:

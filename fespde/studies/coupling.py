@@ -8,7 +8,7 @@ import numpy as np
 
 from fespde.discretisation.contract import Discretisation, Space
 from fespde.equations.equation import Equation
-from fespde.run.march import Experiment, Level, Recorder
+from fespde.run.time_loop import Experiment, Level, Recorder
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.stepping import Stepping
@@ -63,7 +63,7 @@ def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experimen
     steps = math.lcm(*(level.stepping.grid.steps for level in levels))
     modes = max(level.discretisation.modes for level in levels)
     grid = levels[0].stepping.grid.with_steps(steps)
-    return Experiment(levels, grid, SeededIncrements.on(grid, seed, modes), seed, recorder)
+    return Experiment(levels, grid, SeededIncrements.on(grid, seed, modes), seed, [recorder])
 
 
 def is_random(equation: Equation, discretisation: Discretisation, seed: int) -> bool:

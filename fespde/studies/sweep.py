@@ -31,8 +31,8 @@ from fespde.results.result import Result
 from fespde.results.run_report import with_error
 from fespde.results.solution import Solution
 from fespde.results.stored import Stored, folder_path
+from fespde.run.job import Job
 from fespde.run.run import Run, RunOptions, perform
-from fespde.run.sampling import Job
 from fespde.run.solve import solve
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text

@@ -78,7 +78,7 @@ def test_another_p_needs_no_new_run_and_more_paths_only_the_new_ones(tmp_path):
 
     with jobs.watched_steps() as taken:
         more = fs.convergence(CUBIC, **CASE | {"paths": 40}, out=tmp_path)
-    assert set(taken) == {range(32, 40)}
+    assert set(map(tuple, taken)) == {tuple(range(32, 40))}
     assert_same_samples(more, fs.convergence(CUBIC, **CASE | {"paths": 40}))
     with pytest.raises(fs.InputError, match=r"study\.levels is \[4, 6, 16\] there"):
         fs.convergence(CUBIC, **CASE | {"paths": 40, "levels": [4, 8, 16]}, out=tmp_path)
@@ -87,7 +87,6 @@ def test_another_p_needs_no_new_run_and_more_paths_only_the_new_ones(tmp_path):
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("reference", [{}, EXACT])
 def test_a_study_stopped_inside_a_coarse_step_carries_on(tmp_path, monkeypatch, reference):
-    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
 
     def stop_once():
         if len(taken) == 9:

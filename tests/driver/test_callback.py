@@ -39,7 +39,6 @@ def test_it_sees_each_path_at_each_step_once(equation, method):
 
 def test_a_resumed_run_says_what_the_callback_has_not_seen(tmp_path, monkeypatch):
     monkeypatch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
     seen = []
 
     def failing_once(step):

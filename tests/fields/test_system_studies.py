@@ -2,7 +2,6 @@
 
 import pickle
 import signal
-import time
 
 import numpy as np
 import pytest
@@ -61,7 +60,6 @@ def test_a_stopped_run_resumes(name, method):
     def interrupt():
         if len(before) == 3:
             signal.raise_signal(signal.SIGTERM)
-            time.sleep(0.15)  # the driver looks up from its work by the clock
 
     with jobs.watched_steps(interrupt) as before, pytest.raises(KeyboardInterrupt):
         solve(out="stopped")

@@ -10,7 +10,6 @@ from support.spaces import each_method, space
 
 import fespde as fs
 from fespde.cli import main
-from fespde.run.march import March
 
 WELLS = fs.SODE("x - x**3", 1, -1)
 FIELD = fs.SPDE("u - u**3", 1, 0, fs.WhiteNoise(), boundary="neumann")
@@ -80,23 +79,20 @@ def test_paths_that_have_not_hit_are_counted_and_kept(tmp_path):
         fs.estimate(WELLS, observable=hit, tolerance=0.1, **run)
 
 
-def test_they_survive_a_checkpoint(tmp_path, monkeypatch):
+def test_they_survive_a_checkpoint(tmp_path):
     run = {"t_end": 1, "steps": 16, "paths": 3, "observables": RUNNING}
-    whole, advance, taken = fs.solve(FIELD, space("batched", 8), **run), March._advance, []
-
-    def interrupted(march, *arguments):
-        taken.append(march.step)
-        if len(taken) == 10:
-            raise KeyboardInterrupt
-        advance(march, *arguments)
-
-    monkeypatch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
-    monkeypatch.setattr(March, "_advance", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        fs.solve(FIELD, space("batched", 8), out=tmp_path, **run)
-    resumed = fs.solve(FIELD, space("batched", 8), out=tmp_path, **run)
-    assert taken[10:] == [*range(9, 16)]
+    whole = fs.solve(FIELD, space("batched", 8), **run)
+    jobs.stop_after(9, fs.solve, equation=FIELD, space=space("batched", 8), out=tmp_path, **run)
+    numbers = []
+    with pytest.warns(fs.FespdeWarning, match="saw only"):
+        resumed = fs.solve(
+            FIELD,
+            space("batched", 8),
+            out=tmp_path,
+            callback=lambda step: numbers.append(step.number),
+            **run,
+        )
+    assert numbers == [*range(10, 17)]
     for name in RUNNING:
         np.testing.assert_allclose(resumed.observables[name], whole.observables[name], rtol=1e-7)
 

@@ -127,7 +127,6 @@ def test_an_unfinished_study_is_guarded_too(tmp_path, monkeypatch, study):
             study(fs.SODE(lambda x: -f(x), "x/4", 1), out=tmp_path / "out")
 
     monkeypatch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
     with pytest.raises(ZeroDivisionError):
         attempt(1.0)
     with pytest.raises(fs.InputError, match="drift returns other values"):
@@ -215,7 +214,6 @@ def test_a_failed_run_with_overwrite_keeps_the_earlier_result(tmp_path):
 def test_work_that_replaces_a_result_never_builds_on_it(tmp_path, monkeypatch):
     earlier = jobs.ensemble(out=tmp_path)
     monkeypatch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-    monkeypatch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
     for _ in range(2):
         stopping = jobs.watched_steps(lambda: 1 / (3 - len(taken)))
         with stopping as taken, pytest.raises(ZeroDivisionError):

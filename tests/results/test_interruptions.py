@@ -113,7 +113,7 @@ def test_an_exception_in_one_rank_of_a_script_ends_the_job():
     script = (
         "from support.jobs import ensemble, fs\n"
         "ensemble()\n"
-        "1 / (1 - fs.parallel.Ranks.of().rank)\n"
+        "1 / (1 - fs.runtime.ranks.Ranks.of().rank)\n"
         "ensemble()"
     )
     result = mpi.run("-c", script, ranks=2, status=None)
@@ -127,7 +127,7 @@ def test_a_disk_that_is_full_at_the_end_costs_no_step(case, unbroken, tmp_path, 
     out = tmp_path / "out"
     with held(case.command(out), tmp_path / "notes", STEP) as job:
         (out / f"{file}.partial").symlink_to(Path("/dev/full"))
-        job.release("hurry")
+        job.release()
         status, message = job.finish()
     assert status == 1
     assert f"{file}: No space left on device" in message
@@ -144,7 +144,7 @@ def test_a_second_process_is_refused_and_the_first_goes_on(case, unbroken, tmp_p
         assert main([*case.command(out), "--overwrite"]) == 2
         assert "is in use by another run" in capsys.readouterr().err
         assert_unfinished(out)
-        job.release("hurry")
+        job.release()
         assert job.finish() == (0, "")
     jobs.assert_same(fs.load(out), unbroken(case)[0])
 

@@ -1,7 +1,5 @@
 """The limit, the order and the stability of the schemes beside backward Euler."""
 
-import time
-
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -200,7 +198,6 @@ def test_bdf2_resumes_as_if_unbroken(method, tmp_path, monkeypatch):
     run["times"] = [0.5] if method else [0.3, 0.45, 0.7]
 
     def stop():
-        time.sleep(0.03)  # the driver looks up from its work by the clock
         if len(taken) == 7:
             raise ZeroDivisionError
 

@@ -77,8 +77,8 @@ def test_the_summary_tells_how_the_work_was_shared(job):
 
 def test_a_rank_that_dies_within_a_step_ends_the_job():
     script = (
-        "from support import jobs, splitting; from fespde.run import sampling\n"
-        "sampling._PATIENCE_SECONDS = 0.2\n"
+        "import os; from support import jobs, splitting\n"
+        "os.environ['FESPDE_PATIENCE_SECONDS'] = '0.2'\n"
         "with jobs.watched_steps(lambda: 1 / (1 - splitting.Ranks.of().rank)): splitting.square(2)"
     )
     result = mpi.run("-c", script, ranks=2, status=None, timeout=120)

@@ -19,11 +19,9 @@ import psutil
 from support import jobs, mpi
 
 from fespde.cli import main
-from fespde.run import sampling
 from fespde.runtime.ranks import Ranks
 
 _PATIENCE_SECONDS = 240
-_LONGER_THAN_A_BEAT = 0.12
 
 
 def wait_for(condition):
@@ -101,22 +99,22 @@ def _forks():
 
 def _command(notes, step, interval, *arguments):
     notes, step, rank = Path(notes), int(step), Ranks.of().rank
+    size = Ranks.of().size
     os.environ["FESPDE_CHECKPOINT_SECONDS"] = interval
-    sampling._PATIENCE_SECONDS = 0.5
+    os.environ["FESPDE_HEARTBEAT_SECONDS"] = "0"
+    os.environ["FESPDE_PATIENCE_SECONDS"] = "0.5"
     os.dup2(os.open(notes / "stderr", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
 
     def before_step():
-        # The driver looks up from its work by the clock, and these cases are over in no time.
-        if step - 8 < len(taken) < step:
-            time.sleep(_LONGER_THAN_A_BEAT / 4)
-        elif len(taken) == step:
+        if len(taken) == step:
             (notes / f"held-{rank}-{os.getpid()}").touch()
             wait_for((notes / "go").exists)
             _obey((notes / "order").read_text(), rank)
-            time.sleep(_LONGER_THAN_A_BEAT)
-        elif step < len(taken) < step + 50 and (notes / "order").read_text() != "hurry":
-            time.sleep(_LONGER_THAN_A_BEAT / 4)
+        elif size > 1 and step < len(taken) < step + 50:
+            # mpirun passes a signal on in its own time, and a rank hears of another's failure only
+            # when that one has run. These cases would be over before either.
+            time.sleep(0.03)
 
     with jobs.watched_steps(before_step) as taken:
         status = main([*arguments, "--quiet"])

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import fespde as fs
-from fespde.run.march import March
+from fespde.run.time_loop import EnsembleState
+from fespde.stepping.batch import Batch
 
 
 def cubic(drift="x - x**3"):
@@ -42,28 +43,34 @@ def assert_same(result, expected, tolerance=1e-9):
 @contextmanager
 def watched_steps(before_step=lambda: None):
     """A list that gains the batch's paths for each step that this process takes on any level."""
-    taken, advance = [], March._advance
+    taken, running, advance, step = [], [], EnsembleState.advance, Batch.step
 
-    def watched(march, *arguments):
-        before_step()
-        taken.append(march.paths)
-        advance(march, *arguments)
+    def watched_advance(state, *arguments):
+        running.append(state.paths.tolist())
+        try:
+            return advance(state, *arguments)
+        finally:
+            running.pop()
 
-    March._advance = watched
-    try:
+    def watched_step(batch, *arguments):
+        if running:  # A scheme of the user's is also tried out, outside the time loop.
+            before_step()
+            taken.append(running[-1])
+        step(batch, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(EnsembleState, "advance", watched_advance)
+        patch.setattr(Batch, "step", watched_step)
         yield taken
-    finally:
-        March._advance = advance
 
 
-def stop_after(steps, job, **arguments):
+def stop_after(steps, job, /, **arguments):
     def fail():
         if len(taken) == steps:
             raise ZeroDivisionError
 
     with pytest.MonkeyPatch.context() as patch, watched_steps(fail) as taken:
         patch.setenv("FESPDE_CHECKPOINT_SECONDS", "0")
-        patch.setattr("fespde.run.sampling._BEAT_SECONDS", 0)
         with pytest.raises(ZeroDivisionError):
             job(**arguments)
 

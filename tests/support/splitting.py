@@ -4,7 +4,6 @@ import os
 import pickle
 import signal
 import sys
-import time
 import warnings
 from pathlib import Path
 from unittest.mock import patch
@@ -126,10 +125,12 @@ def resumed(team):
     def before_step():
         if len(taken) == 1 and ranks.rank == ranks.size - 1:
             os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(0.11 * bool(taken))  # the driver looks up from its work by the clock
 
     try:
-        with jobs.watched_steps(before_step) as taken:
+        with (
+            patch.dict(os.environ, FESPDE_HEARTBEAT_SECONDS="0"),
+            jobs.watched_steps(before_step) as taken,
+        ):
             square(team, steps=4, out="stopped")
     except KeyboardInterrupt:
         with jobs.watched_steps() as rest:

@@ -12,9 +12,9 @@ from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.results.case import checked_seed, describe_case, scheme_code, with_cell_tags
-from fespde.run.march import Experiment, Level
 from fespde.run.observables import ObservableSource, checked_observables, formulas
 from fespde.run.probes import Probes
+from fespde.run.time_loop import Experiment, Level
 from fespde.runtime.foreign import (
     JsonObject,
 )
@@ -410,7 +410,7 @@ class Design:
         ]
         modes = max(level.discretisation.modes for level in levels)
         noise = SeededIncrements.on(grid, self.seed, modes)
-        return Experiment(levels, grid, noise, self.seed, ErrorRecorder(comparisons, grid, noise))
+        return Experiment(levels, grid, noise, self.seed, [ErrorRecorder(comparisons, grid, noise)])
 
     def _references(self, coupling: Coupling, levels: list[Level]) -> dict[str, Reference]:
         """Each scheme's reference. Those that are levels are added to `levels`."""

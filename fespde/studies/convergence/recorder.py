@@ -8,11 +8,11 @@ import numpy as np
 
 from fespde.expressions.coefficient import Context
 from fespde.run.frames import Interpolable, interpolate
-from fespde.run.march import Level
-from fespde.run.observables import Meter, ObservableSource, Setting, Subject
+from fespde.run.observables import Meter, ObservableSource, ObservedSolution
 from fespde.run.tally import Tally
+from fespde.run.time_loop import EnsembleState, Level
 from fespde.runtime.arrays import Floats
-from fespde.stepping.batch import Batch, Reading
+from fespde.stepping.batch import Reading
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import Increments
 from fespde.studies.convergence.references import Reference
@@ -68,8 +68,8 @@ class Comparison:
     ) -> "Comparison":
         """Pair a level with a reference that advances on `grid`."""
         coarse = level.discretisation
-        meter = Meter(observables, Setting(Subject(coarse), level.stepping.grid, name))
-        finer = Meter(observables, Setting(reference.subject(), grid, reference.label))
+        meter = Meter(observables, ObservedSolution(coarse), level.stepping.grid, name)
+        finer = Meter(observables, reference.subject(), grid, reference.label)
         process = coarse if isinstance(coarse, Interpolable) else None
         kept = kept_steps(level.stepping.grid.steps, process is not None)
         columns = {step: place for place, step in enumerate(kept)}
@@ -114,18 +114,19 @@ class ErrorRecorder:
         rows = {name: {paths.start: np.zeros((len(paths), *tail))} for name, tail in shapes.items()}
         return Tally([paths], rows)
 
-    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+    def record(self, tally: Tally, ensemble: EnsembleState, /) -> None:
         """Compare the levels with their references after a step of the reference's grid.
 
         An SPDE's level is compared when one of its steps ends. An SODE's is also compared in
         between, through its interpolation.
         """
-        time, scratch = self.grid.time(step), tally.scratch
+        step, time = ensemble.step, ensemble.time
+        batches, scratch = ensemble.batches, ensemble.memory
         states: dict[Reference, Floats] = {}
         with np.errstate(invalid="ignore", over="ignore"):
             for reference in self._references:
                 reference.advance(scratch, time, batches, partial(self._noise, tally, step - 1, 1))
-            self._observe(tally, step, batches)
+            self._observe(tally, ensemble)
             for pair in self.comparisons:
                 index, since = divmod(step, self.grid.steps_within(pair.level.stepping.grid))
                 if since and not pair.process:
@@ -135,18 +136,19 @@ class ErrorRecorder:
                     states[pair.reference] = np.asfortranarray(found) if pair.process else found
                 state, batch = states[pair.reference], batches[pair.number]
                 if since:
-                    between = self._between(pair, tally, step, batch)
+                    between = self._between(pair, tally, ensemble)
                     errors = np.sqrt(pair.squared_distances(between, state)[0])
                 else:
                     errors = self._compare(pair, tally, index, dofs := batch.dofs(), state)
                     if pair.process:
                         scratch[f"{pair.name}.before"] = np.asfortranarray(dofs)
                 if pair.process:
-                    _raise_to(_row(tally, f"{pair.name}.sup"), errors)
+                    _raise_to(tally.block(f"{pair.name}.sup"), errors)
 
-    def _observe(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+    def _observe(self, tally: Tally, ensemble: EnsembleState) -> None:
         """Follow each solution's observables on its steps, and enter the weak errors at the end."""
-        last, scratch, paths = step == self.grid.steps, tally.scratch, tally.spans[0]
+        step, batches = ensemble.step, ensemble.batches
+        last, scratch, paths = step == self.grid.steps, ensemble.memory, ensemble.paths
         if not (last or self.comparisons[0].meter.running):
             return
         time, readings = self.grid.time(step), {}
@@ -163,13 +165,14 @@ class ErrorRecorder:
             if last:
                 finer = pair.reference_meter.read(readings[pair.reference], scratch)
                 for place, value in enumerate(pair.meter.read(reading, scratch)):
-                    _row(tally, "observed")[:, place] = finer[place]
-                    _row(tally, f"{pair.name}.weak")[:, place] = value - finer[place]
+                    tally.block("observed")[:, place] = finer[place]
+                    tally.block(f"{pair.name}.weak")[:, place] = value - finer[place]
 
-    def _between(self, pair: Comparison, tally: Tally, step: int, batch: Batch) -> Floats:
-        """The level's interpolation at the grid's `step`, which lies inside a step of the level."""
+    def _between(self, pair: Comparison, tally: Tally, ensemble: EnsembleState) -> Floats:
+        """The level's interpolation at the grid's time, which lies inside a step of the level."""
         assert pair.process is not None
-        stepping, scratch, key = pair.level.stepping, tally.scratch, f"{pair.name}.motion"
+        step, batch = ensemble.step, ensemble.batches[pair.number]
+        stepping, scratch, key = pair.level.stepping, ensemble.memory, f"{pair.name}.motion"
         ratio = self.grid.steps_within(stepping.grid)
         index, since = divmod(step, ratio)
         if since == 1:
@@ -187,17 +190,16 @@ class ErrorRecorder:
         self, pair: Comparison, tally: Tally, index: int, dofs: Floats, state: Floats
     ) -> Floats:
         """Enter the errors after the level's step `index`, and return them."""
-        row = partial(_row, tally)
         squares = pair.squared_distances(dofs, state)
         errors = np.sqrt(squares[0])
-        _raise_to(row(f"{pair.name}.largest"), errors)
+        _raise_to(tally.block(f"{pair.name}.largest"), errors)
         if (column := pair.columns.get(index)) is not None:
-            row(f"{pair.name}.errors")[:, column] = errors
+            tally.block(f"{pair.name}.errors")[:, column] = errors
             if not pair.process:
-                row(f"{pair.name}.h1")[:, column] = np.sqrt(squares.sum(axis=0))
+                tally.block(f"{pair.name}.h1")[:, column] = np.sqrt(squares.sum(axis=0))
         if pair is self.comparisons[-1] and index in self._sized:
             sizes = pair.squared_distances(np.zeros_like(dofs), state).cumsum(axis=0)
-            row("size")[:, :, self._sized.index(index)] = np.sqrt(sizes).T
+            tally.block("size")[:, :, self._sized.index(index)] = np.sqrt(sizes).T
         return errors
 
     def _noise(self, tally: Tally, index: int, ratio: int) -> Floats:
@@ -221,11 +223,6 @@ class ErrorRecorder:
     def _sized(self) -> list[int]:
         """The last level's steps at which the norm of its reference is kept."""
         return _evenly(self.comparisons[-1].level.stepping.grid.steps, _SIZE_TIMES)
-
-
-def _row(tally: Tally, name: str) -> Floats:
-    """The batch's part of one of the tally's arrays."""
-    return tally.rows[name][tally.spans[0].start]
 
 
 def _raise_to(largest: Floats, errors: Floats) -> None:

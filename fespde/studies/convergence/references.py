@@ -27,7 +27,7 @@ from fespde.expressions.source import (
 )
 from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
 from fespde.expressions.tracing import trace
-from fespde.run.observables import Subject
+from fespde.run.observables import ObservedSolution
 from fespde.runtime.arrays import Floats
 from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import listed
@@ -128,7 +128,7 @@ class Reference(Protocol):
         Its result is as that of `Discretisation.squared_distances`.
         """
 
-    def subject(self) -> Subject:
+    def subject(self) -> ObservedSolution:
         """What observables need in order to measure its states."""
 
 
@@ -154,8 +154,8 @@ class FinerLevel:
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         return self.discretisation.squared_distances(level)
 
-    def subject(self) -> Subject:
-        return Subject(self.discretisation)
+    def subject(self) -> ObservedSolution:
+        return ObservedSolution(self.discretisation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,8 +231,8 @@ class ExactPath(_ClosedForm):
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         return self.discretisation.squared_distances(level)
 
-    def subject(self) -> Subject:
-        return Subject(self.discretisation)
+    def subject(self) -> ObservedSolution:
+        return ObservedSolution(self.discretisation)
 
     @cached_property
     def _formulas(self) -> list[Callable[..., Floats]]:
@@ -265,8 +265,8 @@ class ExactField(_ClosedForm):
 
         return squared
 
-    def subject(self) -> Subject:
-        return Subject(self.discretisation, self._integral, self._field)
+    def subject(self) -> ObservedSolution:
+        return ObservedSolution(self.discretisation, self._integral, self._field)
 
     def _integral(self, name: str, source: Source) -> Callable[[Floats, Context], Floats]:
         """The function that integrates an observable of the exact solution over the domain."""

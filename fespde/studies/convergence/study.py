@@ -19,11 +19,12 @@ from fespde.results.directory import ResultDirectory
 from fespde.results.storage import is_read_only
 from fespde.results.stored import SUMMARY
 from fespde.run.checkpoints import CheckpointFiles, confirm_stored_work
-from fespde.run.march import Experiment, solver_statistics
+from fespde.run.job import Job
 from fespde.run.observables import ObservableSource
 from fespde.run.run import Run, RunOptions, perform
-from fespde.run.sampling import Job, sample
+from fespde.run.sampling import sample
 from fespde.run.tally import Tally
+from fespde.run.time_loop import Experiment
 from fespde.runtime.files import write_text
 from fespde.runtime.foreign import (
     Communicator,
@@ -213,7 +214,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
     def prepare(self, job: Job, directory: ResultDirectory) -> _Prepared:
         """Build the levels, and warn if the equation is outside the theorems."""
         design, ranks = self.design, job.ranks
-        require_memory(design.memory(len(self.paths)), ranks)
+        require_memory(design.memory(len(self.paths)), ranks, job.limits.memory_bytes)
         with ranks.together():
             experiment = design.experiment(job.team)
             coarsest = experiment.levels[0].discretisation
@@ -223,7 +224,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
                 points = geometry.node_share.gathered(geometry.points.T).T
                 warn_outside_theory(design.equation, points, dimension, design.stepping.grid.end)
             random = is_random(design.equation, coarsest, design.seed)
-        confirm_stored_work(directory, experiment)
+        confirm_stored_work(job, directory, experiment)
         return experiment, {
             "paths": len(self.paths),
             "unit": design.unit,
@@ -234,7 +235,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
 
     def sample(self, prepared: _Prepared, job: Job, directory: ResultDirectory) -> Tally:
         experiment, _ = prepared
-        return sample(experiment, self.paths, job, CheckpointFiles.of(directory))
+        return sample(experiment, self.paths, job, CheckpointFiles.of(job, directory))
 
     def finish(
         self,
@@ -246,7 +247,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
     ) -> Study:
         """Read the orders from the samples on the first rank, and store them with the samples."""
         (experiment, known), design = prepared, self.design
-        solvers = [solver_statistics(experiment, sampled, n) for n in range(len(experiment.levels))]
+        solvers = [experiment.solver_statistics(sampled, n) for n in range(len(experiment.levels))]
         count = len(design.plan.levels)
         by_scheme = {label: solvers[n * count :][:count] for n, label in enumerate(design.labels)}
         by_scheme["reference"] = solvers[count * len(design.schemes) :]

@@ -24,10 +24,11 @@ from fespde.results.result import Result
 from fespde.results.storage import is_read_only
 from fespde.results.stored import Stored
 from fespde.run.checkpoints import confirm_stored_work
+from fespde.run.job import Job
 from fespde.run.observables import ObservableSource, as_observable
 from fespde.run.probes import Probes
 from fespde.run.run import Run, RunOptions, perform
-from fespde.run.sampling import Job, stopping_together
+from fespde.run.sampling import stopping_together
 from fespde.runtime.foreign import (
     Communicator,
     Json,
@@ -256,11 +257,11 @@ class EstimateRun(Run[Rounds, Limit | None, Estimate]):
             job,
             self.goal.first_levels,
         )
-        confirm_stored_work(directory, hierarchy.experiment(0), "level-0-")
+        confirm_stored_work(job, directory, hierarchy.experiment(0), "level-0-")
         return Rounds(hierarchy, directory, self.deadline)
 
     def sample(self, prepared: Rounds, job: Job, directory: ResultDirectory) -> Limit | None:
-        with stopping_together(job.ranks, directory.folder is not None):
+        with stopping_together(job, directory.folder is not None):
             return Sampler(prepared, self.goal).run()
 
     def finish(

@@ -9,15 +9,14 @@ import numpy as np
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.results.moments import Moments
-from fespde.run.march import Experiment, Level
-from fespde.run.observables import Meter, ObservableSource, Setting, Subject
-from fespde.run.sampling import Job
+from fespde.run.job import Job
+from fespde.run.observables import Meter, ObservableSource, ObservedSolution
 from fespde.run.tally import Tally
+from fespde.run.time_loop import EnsembleState, Experiment, Level
 from fespde.runtime.foreign import (
     JsonObject,
 )
 from fespde.runtime.limits import require_memory
-from fespde.stepping.batch import Batch
 from fespde.stepping.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
 
@@ -35,15 +34,16 @@ class _CorrectionRecorder:
     def blank(self, paths: range) -> Tally:
         return Tally([paths])
 
-    def record(self, tally: Tally, step: int, batches: Sequence[Batch]) -> None:
+    def record(self, tally: Tally, state: EnsembleState) -> None:
         """Follow the observable on each level's steps, and enter the correction at the end."""
+        step, batches = state.step, state.batches
         steps, values = self.steppings[0].grid.steps, []
         for meter, stepping, batch in zip(self.meters, self.steppings, batches, strict=True):
             index, since = divmod(step, self.steppings[0].grid.steps_within(stepping.grid))
             if step == steps or (meter.running and not since):
                 reading = batch.reading(stepping.grid.time(index))
-                meter.follow(reading, index, tally.scratch, tally.spans[0])
-                values += meter.read(reading, tally.scratch) if step == steps else []
+                meter.follow(reading, index, state.memory, state.paths)
+                values += meter.read(reading, state.memory) if step == steps else []
         if values:
             fine, *coarse = values
             with np.errstate(invalid="ignore", over="ignore"):
@@ -102,7 +102,7 @@ class Hierarchy:
         footprints = [space.footprint(self._equation) for space in spaces]
         needed = sum(footprint.working_bytes for footprint in footprints)
         advice = f"{footprints[-1].advice}: the case is only the coarsest level"
-        require_memory({advice: needed}, self.job.ranks)
+        require_memory({advice: needed}, self.job.ranks, self.job.limits.memory_bytes)
 
     def experiment(self, number: int) -> Experiment:
         """The experiment that runs a level and the one below it on the same paths."""
@@ -110,8 +110,12 @@ class Hierarchy:
             while len(self._levels) <= number:
                 level = self._coupling.level(self.resolution(len(self._levels)), self._stepping)
                 label = f"level {len(self._levels)}"
-                setting = Setting(Subject(level.discretisation), level.stepping.grid, label)
-                meter = Meter({"observable": self._observable}, setting)
+                meter = Meter(
+                    {"observable": self._observable},
+                    ObservedSolution(level.discretisation),
+                    level.stepping.grid,
+                    label,
+                )
                 self._levels.append(level)
                 self._meters.append(meter)
         pair = [number, number - 1] if number else [0]

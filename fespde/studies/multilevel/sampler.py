@@ -105,7 +105,7 @@ class Rounds:
             self.hierarchy.experiment(level),
             paths,
             self.hierarchy.job,
-            CheckpointFiles.of(self.directory, name),
+            CheckpointFiles.of(self.hierarchy.job, self.directory, name),
             label=f"level {level}, to {paths.stop:,} paths",
             leave_bar=False,
             deadline=self.deadline,
