@@ -14,7 +14,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -75,34 +74,6 @@ def _for_one_call(argument: Argument) -> CValue:
     if isinstance(argument, np.ndarray) and argument.flags.c_contiguous:
         return address_of(argument)
     return ctypes.c_int64(argument) if type(argument) is int else to_c(argument)
-
-
-def structure(integers: str, doubles: str, pointers: str) -> Any:
-    """A C struct with fields of these names, in this order."""
-    kinds = ((integers, ctypes.c_int64), (doubles, ctypes.c_double), (pointers, ctypes.c_void_p))
-    fields = [(name, kind) for names, kind in kinds for name in names.split()]
-    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
-
-
-def filled(kind: Any, *numbers: float, **pointers: Any) -> Any:
-    """A struct that keeps alive what it points to. See `point_at`."""
-    struct = kind(*numbers)
-    struct.kept = {}
-    point_at(struct, **pointers)
-    return struct
-
-
-def point_at(struct: Any, **targets: Any) -> None:
-    """Each is an array, a struct, an address or None. Arrays of integers are made 32-bit."""
-    for name, target in targets.items():
-        address = target
-        if isinstance(target, np.ndarray):
-            target = np.ascontiguousarray(target, np.int32 if target.dtype.kind == "i" else None)
-            address = target.ctypes.data
-        elif not isinstance(target, int | None):
-            address = ctypes.addressof(target)
-        struct.kept[name] = target
-        setattr(struct, name, address)
 
 
 def _address_from_header(array: np.ndarray) -> ctypes.c_void_p:

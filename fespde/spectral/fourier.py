@@ -10,15 +10,14 @@ import numpy as np
 
 from fespde.runtime import library
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.structs import filled, structure
 from fespde.spectral.waves import Waves
 
 type Along = Callable[[Floats, int], Floats]
 """A linear map along one axis of an array, which is given by its position."""
 
 _WIDE = 4
-_Plan = library.structure(
-    "modes cells points length", "", "radices bins slots twiddles amplitudes factors work"
-)
+_Plan = structure(Path(__file__).with_name("fourier.c"), "plan")
 
 
 def radices_of(length: int) -> list[int] | None:
@@ -56,7 +55,7 @@ def fourier_maps(waves: Waves, weights: Floats, points: int) -> tuple[Along, Alo
     def along(name: str, count: int, bins: Ints, entries: Ints, factors: Floats) -> Along:
         tables = {"radices": radices, "twiddles": twiddles, "amplitudes": a, "work": work}
         tables |= {"bins": bins, "slots": 2 * entries + imaginary, "factors": factors}
-        plan = library.filled(_Plan, modes, cells, points, length, **tables)
+        plan = filled(_Plan, modes=modes, cells=cells, points=points, length=length, **tables)
         kernel = _kernels().bind(name, plan)
 
         def mapped(array: Floats, position: int) -> Floats:

@@ -13,6 +13,7 @@ import numpy as np
 from fespde.expressions.coefficient import Context
 from fespde.runtime import library
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.structs import filled, point_at, structure
 from fespde.spectral.drift import Slopes, SpectralDrift
 from fespde.spectral.krylov import conjugate_gradients, least_residuals
 from fespde.stepping.engine import Solver
@@ -30,11 +31,7 @@ from fespde.stepping.stopping import (
     rule_code,
 )
 
-_Iterates = library.structure(
-    "modes",
-    "",
-    "p matrix masses weights known guess load state residual correction start shifts relaxing",
-)
+_Iterates = structure(Path(__file__).with_name("newton.c"), "iterates")
 
 
 @cache
@@ -74,9 +71,9 @@ class SpectralSolver(Solver):
         """The last root, and the drift's terms on the grid there."""
         self._residual, self._correction, self._start = np.zeros((3, *shape))
         self._shifts, self._relaxing = np.zeros(paths), np.zeros(paths, bool)
-        self._iterates = library.filled(
+        self._iterates = filled(
             _Iterates,
-            drift.span.size,
+            modes=drift.span.size,
             p=self.progress.settings,
             masses=masses,
             residual=self._residual,
@@ -108,9 +105,7 @@ class SpectralSolver(Solver):
             self._load = drift.on_grid(guess, context)
         self._known, self._context = known, context
         line = Line(guess.copy(), self._residual, self._correction)
-        library.point_at(
-            self._iterates, known=known, guess=guess, state=line.state, load=self._load
-        )
+        point_at(self._iterates, known=known, guess=guess, state=line.state, load=self._load)
         progress.begin()
         self._measure(library.to_c(1))
         self._shifts[:], self._relaxing[:] = 0, self._may_relax
@@ -175,7 +170,7 @@ class SpectralSolver(Solver):
             np.diag(self._masses)[:, :, None] - self._weights[:, :, None] * self._drift.diagonal
         )
         """Mode by mode, shape (fields, fields, modes)."""
-        library.point_at(self._iterates, matrix=self._matrix, weights=self._weights)
+        point_at(self._iterates, matrix=self._matrix, weights=self._weights)
         own = np.einsum("ffm->fm", self._matrix)
         self.progress.settings.condition = float(np.abs(own).max())
         by_mode = self._drift.is_uncoupled and (own > 0).all()
@@ -188,7 +183,7 @@ class SpectralSolver(Solver):
             self._context = self._low_rank.with_integrals(state, len(state), self._context)
         if len(rows) == len(line.state):
             self._load = self._drift.on_grid(line.state, self._context)
-            library.point_at(self._iterates, load=self._load)
+            point_at(self._iterates, load=self._load)
         elif len(rows):
             self._load[rows] = self._drift.on_grid(line.state[rows], self._context.of_paths(rows))
         self._measure(library.to_c(0))

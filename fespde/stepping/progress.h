@@ -1,4 +1,4 @@
-/* The record of a Newton solve for several paths. progress.py mirrors the struct and the enums. */
+/* The record of a Newton solve for several paths. progress.py mirrors the enums. */
 
 enum { MEASURES = sizeof(measures) / sizeof(vec), TARGET = MEASURES, PEAK };
 enum { PLAIN, SLOPE, LENGTH, FORCING, LEAST };

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from ctypes import c_int64
 from enum import IntEnum
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.library import structure, to_c
+from fespde.runtime.library import to_c
+from fespde.runtime.structs import filled, structure
 from fespde.stepping.stopping import (
     SQUARES_UNDERFLOW,
     Effort,
@@ -20,11 +22,7 @@ from fespde.stepping.stopping import (
     rule_library,
 )
 
-_Struct = structure(
-    "paths fields limit has_energy direct",
-    "tolerance absolute condition margin",
-    "by_field numbers counts",
-)
+_Struct = structure(Path(__file__).with_name("progress.h"), "progress")
 # Woodbury's formula takes a difference of linear solutions, so each of them needs more digits.
 _LOW_RANK_MARGIN = 1e-4
 
@@ -64,18 +62,18 @@ class Progress:
         """The residual's Euclidean norm, and its product with the correction; the share of the
         correction to take; and the share of the residual that the linear solve may leave."""
         self.status: Ints = self.counts[Count.STATUS]
-        arrays = (each.ctypes.data for each in (self.by_field, self.numbers, self.counts))
-        self.settings = _Struct(
-            paths,
-            fields,
-            newton.max_iterations,
-            has_energy,
-            False,
-            newton.tolerance,
-            0,
-            1,
-            margin,
-            *arrays,
+        self.settings = filled(
+            _Struct,
+            paths=paths,
+            fields=fields,
+            limit=newton.max_iterations,
+            has_energy=has_energy,
+            tolerance=newton.tolerance,
+            condition=1,
+            margin=margin,
+            by_field=self.by_field,
+            numbers=self.numbers,
+            counts=self.counts,
         )
         library = rule_library(SQUARES_UNDERFLOW)
         self.begin, self._judge, self.depart, self.stagnant, self._shorten, self._tally = (

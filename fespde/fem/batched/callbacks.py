@@ -2,6 +2,7 @@
 
 import ctypes
 from ctypes import c_void_p
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from petsc4py import PETSc
 
 from fespde.fem.batched.equations import BatchEquations
 from fespde.fem.line_search import petsc
-from fespde.runtime.library import filled, point_at, structure
+from fespde.runtime.structs import filled, point_at, structure
 from fespde.stepping.progress import Line
 from fespde.stepping.stopping import SQUARES_UNDERFLOW, rule_library
 
@@ -24,11 +25,7 @@ _OF_PETSC = {
     "set_norms": "SNESLineSearchSetNorms",
 }
 _OF_PROGRESS = ("judge", "stagnant", "shorten", "depart")
-_Callbacks = structure(
-    "converged out_of_iterations stalled",
-    "",
-    " ".join(["step snes solution residual correction", *_OF_PETSC, *_OF_PROGRESS, "examine"]),
-)
+_Callbacks = structure(Path(__file__).with_name("callbacks.c"), "callbacks")
 
 
 def _address(function: Any) -> int | None:
@@ -57,7 +54,9 @@ class CompiledCallbacks:
         rule = rule_library(SQUARES_UNDERFLOW).handle
         self._struct = filled(
             _Callbacks,
-            *(reason.CONVERGED_FNORM_RELATIVE, reason.DIVERGED_MAX_IT, reason.DIVERGED_LOCAL_MIN),
+            converged=reason.CONVERGED_FNORM_RELATIVE,
+            out_of_iterations=reason.DIVERGED_MAX_IT,
+            stalled=reason.DIVERGED_LOCAL_MIN,
             snes=snes.handle,
             solution=solution.handle,
             residual=self._residual.handle,

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -11,21 +12,13 @@ from fespde.fem.batched.kernels import Real, algebra
 from fespde.fem.batched.layout import Layout
 from fespde.fem.batched.systems import BatchedDrift, LinearSystem
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.library import address_of, aligned_zeros, filled, point_at, structure
+from fespde.runtime.library import address_of, aligned_zeros
+from fespde.runtime.structs import filled, point_at, structure
 from fespde.stepping.integrals import LowRankJacobian, LowRankUpdate
 from fespde.stepping.progress import Count, Line, Progress
 from fespde.stepping.stopping import ROUND_OFF, Measure, Newton, Status
 
-_Step = structure(
-    "blocks slots tridiagonal symmetric integrals sole_mover",
-    "t scale",
-    "layout constant integrate differentiate regions jacobian_regions weight jacobian_weight "
-    "volume row_start column slot slot_constant free_sums jacobian lower_start lower_column "
-    "upper_start upper_column lower upper before after inverse_diagonal factored_diagonal "
-    "norm_weight single_start single_column single_value scaled_slots slopes slope_numbers "
-    "half_mass slot_ends directions predicted fixed residuals known guess held image start "
-    "current work progress",
-)
+_Step = structure(Path(__file__).with_name("step.c"), "step")
 _CALLS = (
     "start_from",
     "residual",
@@ -88,8 +81,12 @@ class BatchEquations:
         directions = packs if predicts and not part.tridiagonal else 0
         self.struct = filled(
             _Step,
-            *(blocks, part.slots.count, part.tridiagonal, part.drift.symmetric),
-            *(len(part.kernel.setting.held), False, 0.0, self.scale),
+            blocks=blocks,
+            slots=part.slots.count,
+            tridiagonal=part.tridiagonal,
+            symmetric=part.drift.symmetric,
+            integrals=len(part.kernel.setting.held),
+            scale=self.scale,
             **system.arrays(real),
             integrate=part.kernel.address(width),
             differentiate=part.jacobian.address(width, real),

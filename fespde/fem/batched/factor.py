@@ -7,9 +7,10 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, tril
 
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.library import compile_library, filled, structure
+from fespde.runtime.library import compile_library
+from fespde.runtime.structs import filled, structure
 
-_Rows = structure("", "", "start column value mirrored")
+_Rows = structure(Path(__file__).with_name("factor.c"), "rows")
 
 # What is dropped at the least, by dimension: below it the fill costs more than it saves.
 _FINEST_DROP = {1: 1e-12, 2: 1e-4, 3: 7e-4}

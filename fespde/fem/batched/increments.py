@@ -23,7 +23,8 @@ from fespde.fem.operators import Operators
 from fespde.mesh.box import Box, Kind
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.foreign import CStruct
-from fespde.runtime.library import Library, aligned_zeros, compile_library, filled, structure
+from fespde.runtime.library import Library, aligned_zeros, compile_library
+from fespde.runtime.structs import filled, structure
 
 
 class _Synthesis(NamedTuple):
@@ -114,7 +115,7 @@ def _synthesis(noise: DiscreteNoise, order: Ints) -> _Synthesis | None:
 
 
 TILE, _MIRRORED = 6, 1e-10
-_TilesStruct = structure("count", "", "tiles entries columns")
+_TilesStruct = structure(Path(__file__).with_suffix(".c"), "tiles")
 
 
 class Tiles:
@@ -177,7 +178,7 @@ class Tiles:
         tiles = np.concatenate(self._tiles)
         entries = self._entries[0] if len(self._entries) == 1 else np.concatenate(self._entries)
         columns = np.concatenate(self._columns)
-        return filled(_TilesStruct, len(tiles), tiles=tiles, entries=entries, columns=columns)
+        return filled(_TilesStruct, count=len(tiles), tiles=tiles, entries=entries, columns=columns)
 
     def _append(
         self,

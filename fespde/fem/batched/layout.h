@@ -1,4 +1,4 @@
-/* What the kernels share. layout.py and solver.py mirror these structs member by member.
+/* What the kernels share. layout.py fills in these structs.
  *
  * A state is an array of `vec`, one for each degree of freedom with the free ones first, and holds
  * a block of LANES paths. A Jacobian is an array of slots, whose first ones are its diagonal.

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,11 @@ from fespde.fem.constant_matrices import Block, Entries
 from fespde.fem.problem import Problem
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.library import filled, structure
+from fespde.runtime.structs import filled, structure
 
-_Layout = structure("dofs free", "", "field mass inverse_mass")
-_Matrix = structure("", "", "start column anchor value sum")
-_Region = structure(
-    "count", "", "nodes corners dofs slots measures slopes sizes places moments numbers"
-)
+_Layout = structure(Path(__file__).with_name("layout.h"), "layout")
+_Matrix = structure(Path(__file__).with_name("layout.h"), "matrix")
+_Region = structure(Path(__file__).with_name("layout.h"), "region")
 
 
 class Layout:
@@ -50,7 +49,7 @@ class Layout:
         self.field, self.node = np.divmod(self.order, count)
         self.mass: Floats = self.pattern.sum(axis=1)[self.node]
         arrays = {"field": self.field, "mass": self.mass, "inverse_mass": 1 / self.mass}
-        self.struct = filled(_Layout, self.dofs, self.free, **arrays)
+        self.struct = filled(_Layout, dofs=self.dofs, free=self.free, **arrays)
         self._node_numbers = np.argsort(self.nodes).astype(np.int32)
         self._places = np.array(self.mesh.unfolded.points, float)
 
@@ -118,7 +117,7 @@ class Layout:
             arrays["numbers"] = kernel.written[part].numbers
             if slots is not None:
                 arrays["slots"] = slots.of_cells(cells, kernel.patch, blocks_of(summands))
-            structs.append(filled(_Region, len(cells), places=self._places, **arrays))
+            structs.append(filled(_Region, count=len(cells), places=self._places, **arrays))
         array = (_Region * len(structs))(*structs)
         array.kept = structs
         return array
