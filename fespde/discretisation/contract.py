@@ -19,6 +19,7 @@ from fespde.expressions.coefficient import Context
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, PathNumbers
+from fespde.runtime.foreign import DolfinxMesh
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.dry_run import dry_run
 from fespde.stepping.engine import Engine, EngineSettings, Observer
@@ -93,6 +94,10 @@ class Space[Solved: Equation](Protocol):
     @property
     def domain(self) -> Box | Triangulation | None:
         """The box or the mesh as the user gave it, or None for an SODE. Nothing is built for it."""
+
+    @property
+    def dolfinx_mesh(self) -> DolfinxMesh | None:
+        """The user's DOLFINx mesh, if the space was made from one."""
 
     def with_resolution(self, resolution: int) -> "Space[Solved]": ...
 

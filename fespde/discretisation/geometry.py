@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from fespde.equations.coefficients import MeshValues
 from fespde.errors import InputError, suggestion
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.ranks import Ranks
@@ -34,8 +35,8 @@ class Geometry:
     """If the fields are series of eigenfunctions, the kind of their boundary condition."""
     shares: Shares | None = None
     """Where the patch lies in a split mesh."""
-    materials: Floats | None = None
-    """Each cell's tag, if the diffusivity uses it."""
+    values: MeshValues | None = None
+    """The coefficients on the mesh of the nodes; None for an SODE."""
 
     @property
     def node_share(self) -> Share:

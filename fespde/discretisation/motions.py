@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fespde.equations.coefficients import Moment
 from fespde.equations.drivers import Driver
 from fespde.equations.fields import FieldEquation
-from fespde.equations.moments import Moment
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import polynomial_degree
@@ -118,7 +118,7 @@ def series_moment(basis: NoiseBasis, moment: Moment, points: Floats) -> Floats:
         return (basis.evaluate(at + shift) - basis.evaluate(at - shift)) / (2 * step)
 
     pieces = np.array_split(points, 1 + len(points) * len(basis.eigenvalues) // _ENTRIES_AT_ONCE)
-    first, second = (each.axis for each in moment)
+    first, second = (each.axis for each in moment.factors)
     return np.concatenate(
         [(modes(at, first) * modes(at, second)) @ basis.eigenvalues for at in pieces]
     )

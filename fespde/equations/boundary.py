@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from fespde.equations.terms import WHOLE_BOUNDARY, Remainder, Term
+from fespde.equations.terms import Facets, Term
 from fespde.errors import InputError, suggestion
 from fespde.expressions.description import formula
 from fespde.expressions.functions import ParameterValues
@@ -72,15 +72,14 @@ class Condition:
 
 
 def flux_terms(field: int, conditions: Sequence[Condition]) -> Iterator[Term]:
-    """Where parts overlap, the last one holds."""
-    named = [each.part for each in conditions if each.part != REST]
+    """The terms of a field's `Flux` conditions. Where parts overlap, the last one holds."""
+    named = tuple(each.part for each in conditions if each.part != REST)
     for each in (each for each in conditions if each.flux != 0):
         if each.part == REST:
-            yield Term(field, each.flux, part=Remainder(WHOLE_BOUNDARY, named))
+            facets = Facets(without=named)
         else:
-            yield Term(
-                field, each.flux, part=Remainder(each.part, named[named.index(each.part) + 1 :])
-            )
+            facets = Facets(each.part, without=named[named.index(each.part) + 1 :])
+        yield Term(field, each.flux, facets=facets)
 
 
 def conditions_by_field(

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from fespde.equations.materials import uses_materials
-from fespde.equations.moments import Factor, Moment, factors_in
+from fespde.equations.coefficients import CellGeometry, Moment, on_the_mesh
 from fespde.equations.terms import UNTRACED, VERTEX_RULE, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.algebra import Refusal
 from fespde.expressions.calculus import derivative, rounding_scale
+from fespde.expressions.coefficient import Support
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, gradient_of
+from fespde.expressions.symbols import COORDINATES, Increment, gradient_of, increments_in
 
 
 class Calculus(StrEnum):
@@ -38,8 +38,8 @@ class _Place(NamedTuple):
 
     field: int
     axis: int | None
-    outer: Factor
-    inner: Factor
+    outer: Increment
+    inner: Increment
 
 
 def ito_drift(
@@ -69,13 +69,13 @@ def milstein_terms(
         raise InputError(
             f'Milstein\'s scheme cannot be used: {reason}. Use "backward_euler".', "scheme"
         ) from None
-    centred = {p: c * (p.outer.symbol * p.inner.symbol - _mean(p)) for p, c in products.items()}
+    centred = {p: c * (p.outer * p.inner - _mean(p)) for p, c in products.items()}
     return _summed(centred, noise)
 
 
 def _mean(place: _Place) -> sympy.Expr:
     same = place.outer.noise == place.inner.noise
-    return Moment(place.outer, place.inner).symbol if same else sympy.S.Zero
+    return Moment(place.outer, place.inner) if same else sympy.S.Zero
 
 
 def _summed(parts: dict[_Place, sympy.Expr], noise: Sequence[Term]) -> list[Term]:
@@ -104,13 +104,13 @@ class _Products:
             self._state |= {s: (number, axis) for axis, s in enumerate(gradient_of(field))}
             self._state[field] = number, None
         self._fields = fields
-        self._linear = defaultdict[int, list[tuple[Term, Factor, sympy.Expr]]](list)
+        self._linear = defaultdict[int, list[tuple[Term, Increment, sympy.Expr]]](list)
         for term in noise:
             if term.integrand.has(UNTRACED):
                 raise Refusal("it needs σ's derivative, but the diffusion has no formulas")
             self._linear[term.field] += [
-                (term, each, derivative(term.integrand, each.symbol))
-                for each in factors_in(term.integrand)
+                (term, each, derivative(term.integrand, each))
+                for each in increments_in(term.integrand)
             ]
 
     def found(self) -> dict[_Place, sympy.Expr]:
@@ -127,7 +127,7 @@ class _Products:
         found = {place: sympy.Add(*parts) for place, parts in sums.items()}
         return {place: each for place, each in found.items() if each != 0}
 
-    def _kicks(self, field: int) -> Iterator[tuple[Factor, sympy.Expr]]:
+    def _kicks(self, field: int) -> Iterator[tuple[Increment, sympy.Expr]]:
         """A field's noise term at a point, with no derivative left on the test function."""
         for term, factor, sigma in self._linear.get(field, ()):
             _require_inside(term)
@@ -137,8 +137,8 @@ class _Products:
                 yield from ((f, -c) for f, c in self._differentiated(factor, sigma, term.axis))
 
     def _tested(
-        self, term: Term, factor: Factor, slope: sympy.Expr, along: int | None
-    ) -> Iterator[tuple[int | None, Factor, sympy.Expr]]:
+        self, term: Term, factor: Increment, slope: sympy.Expr, along: int | None
+    ) -> Iterator[tuple[int | None, Increment, sympy.Expr]]:
         """What multiplies a kick, once a derivative of the kick is integrated by parts."""
         _require_inside(term)
         if along is None:
@@ -150,25 +150,32 @@ class _Products:
         yield from ((None, f, -c) for f, c in self._differentiated(factor, slope, along))
 
     def _differentiated(
-        self, factor: Factor, coefficient: sympy.Expr, axis: int
-    ) -> Iterator[tuple[Factor, sympy.Expr]]:
+        self, factor: Increment, coefficient: sympy.Expr, axis: int
+    ) -> Iterator[tuple[Increment, sympy.Expr]]:
         """The product rule."""
         used = [self._state[each] for each in coefficient.free_symbols & self._state.keys()]
         if factor.axis is not None or any(along is not None for _, along in used):
             raise Refusal(_TOO_ROUGH)
-        if uses_materials(coefficient.free_symbols):
-            raise Refusal("its correction would have the gradient of a material, which jumps")
-        chain = (derivative(coefficient, u) * gradient_of(u)[axis] for u in self._fields)
+        # A cell's size only weights a term, so its jumps are not part of the equation.
+        data = [each for each in on_the_mesh(coefficient) if not isinstance(each, CellGeometry)]
+        if any(each.support is Support.CELLS for each in data):
+            raise Refusal(
+                "its correction would have the gradient of a material or of another piecewise "
+                "constant coefficient, which jumps"
+            )
+        chain = (derivative(coefficient, u) * gradient_of(u)[axis] for u in (*self._fields, *data))
         yield factor, sympy.Add(derivative(coefficient, COORDINATES[axis]), *chain)
-        yield Factor(factor.noise, axis), coefficient
+        yield Increment(factor.noise, axis), coefficient
 
 
 _TOO_ROUGH = "its correction would have second derivatives, which the weak form cannot hold"
 
 
 def _require_inside(term: Term) -> None:
-    if term.part is not None:
-        raise Refusal("with noise on the boundary, its correction has no limit on fine meshes")
+    if term.facets is not None:
+        raise Refusal(
+            "with noise on the boundary or on facets, its correction has no limit on fine meshes"
+        )
 
 
 def _require_commuting(

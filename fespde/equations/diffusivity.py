@@ -1,30 +1,29 @@
 """Reading an SPDE's diffusivity, and refusing one that makes it ill-posed."""
 
-from typing import Any
-
 import numpy as np
 import sympy
 
-from fespde.equations.equation import Cells
+from fespde.equations.coefficients import MeshValues, on_the_mesh, with_material
 from fespde.equations.fields import variables_of
-from fespde.equations.materials import with_material
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
 from fespde.expressions.coefficient import Values
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import ParameterValues
-from fespde.expressions.source import Source, shown, to_expression
-from fespde.expressions.symbols import COORDINATES, MATERIAL, OPERATORS, u
+from fespde.expressions.source import shown, to_expression
+from fespde.expressions.symbols import COORDINATES, OPERATORS, u
 from fespde.runtime.arrays import PathNumbers
 
 _MOST_VALUES = 2**18
 
+type Diffusivity = sympy.Expr | sympy.ImmutableMatrix
 
-def parsed_diffusivity(source: Any, parameters: ParameterValues) -> Any:
+
+def parsed_diffusivity(source: object, parameters: ParameterValues) -> Diffusivity:
     """An expression, or a symmetric matrix of them."""
     key = "diffusivity"
 
-    def parse(entry: Source) -> sympy.Expr:
+    def parse(entry: object) -> sympy.Expr:
         variables = with_material(variables_of([u]), entry, parameters)
         return to_expression(entry, key=key, variables=variables, parameters=parameters)
 
@@ -62,22 +61,26 @@ def parsed_diffusivity(source: Any, parameters: ParameterValues) -> Any:
     return sympy.ImmutableMatrix(rows)
 
 
-def require_elliptic(nu: Any, cells: Cells, values: Values, paths: PathNumbers = range(1)) -> None:
+def require_elliptic(nu: Diffusivity, mesh: MeshValues, values: Values, paths: PathNumbers) -> None:
     """Rank-local. Refuse one that is negative or undefined in the middle of some cell.
 
     `values` are the random parameters on `paths`. One that depends on anything else passes.
     """
-    place = (MATERIAL, *COORDINATES[: cells.points.shape[1]])
+    cells, middle = (
+        mesh.mesh.unfolded,
+        np.full((1, mesh.mesh.dimension + 1), 1 / (mesh.mesh.dimension + 1)),
+    )
+    place = (*on_the_mesh(nu), *COORDINATES[: cells.ambient_dimension])
     used, symbols = nu.free_symbols, (*values, *place)
     if not used or not used <= {*symbols} or nu.has(*OPERATORS):
         return
     rows = nu.tolist() if nu.is_Matrix else [[nu]]
     size = max(1, _MOST_VALUES // len(paths))
-    for first in range(0, len(cells.corners), size) if nu.has(*place) else [0]:
+    for first in range(0, len(cells.cells), size) if nu.has(*place) else [0]:
         own = slice(first, first + (size if nu.has(*place) else 1))
-        centres = cells.points[cells.corners[own]].mean(axis=1)
-        tags = 0.0 if cells.materials is None else cells.materials[own]
-        arguments = (*(each[:, None] for each in values.values()), tags, *centres.T[:, None])
+        centres = cells.points[cells.cells[own]].mean(axis=1)
+        here = (mesh.at(each, own, middle).T for each in place)
+        arguments = (*(each[:, None] for each in values.values()), *here)
         found = np.array([[to_numpy(each, symbols)(*arguments) for each in row] for row in rows])
         found = found.transpose(2, 3, 0, 1)
         finite = np.isfinite(found).all(axis=(2, 3), keepdims=True)

@@ -7,7 +7,7 @@ import sympy
 
 from fespde.equations.terms import Term
 from fespde.expressions.source import Source
-from fespde.expressions.symbols import increment
+from fespde.expressions.symbols import Increment
 from fespde.noise.covariance import Covariance
 
 
@@ -57,4 +57,4 @@ def noise_terms(
     """σ dW or div(σ dW) on a field, for the driver with this number."""
     first = sum(len(each.copies(dimension)) for each in drivers[:number])
     for place, each in enumerate(drivers[number].copies(dimension), first):
-        yield Term(field, (-sigma if each.conserved else sigma) * increment(place), each.axis)
+        yield Term(field, (-sigma if each.conserved else sigma) * Increment(place), each.axis)

@@ -3,30 +3,23 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import sympy
 
+from fespde.equations.coefficients import MeshValues
 from fespde.equations.corrections import Calculus
 from fespde.errors import InputError, suggestion
 from fespde.expressions.coefficient import Values
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import Source
-from fespde.runtime.arrays import Floats, Ints, PathNumbers
+from fespde.runtime.arrays import PathNumbers
+from fespde.runtime.foreign import DolfinxMesh
 from fespde.runtime.validation import choice
 
 if TYPE_CHECKING:
     from fespde.equations.sode import SODE
     from fespde.equations.spde import SPDE
-
-
-class Cells(NamedTuple):
-    """Those of a mesh, or of this rank's patch."""
-
-    points: Floats
-    corners: Ints
-    materials: Floats | None
-    """Each cell's tag, if the diffusivity uses it."""
 
 
 class Equation(ABC):
@@ -91,14 +84,23 @@ class Equation(ABC):
         """Whether it has a random parameter."""
         return bool(self.parsed_parameters.random)
 
-    def drawn(self, seed: int, paths: PathNumbers, cells: Cells) -> Values:
-        """Its random parameters. Raises InputError for values that do not suit it in `cells`."""
-        return self.parsed_parameters.drawn(seed, paths)
+    def require_well_posed(  # noqa: B027 (Only an SPDE is checked.)
+        self, mesh: MeshValues, drawn: Values | None = None, paths: PathNumbers = range(1)
+    ) -> None:
+        """Rank-local. Refuse a diffusivity that is negative somewhere on a mesh.
 
-    def current(self) -> Self:
+        One with random parameters is checked when `drawn` brings their values on some `paths`.
+        """
+
+    def expressions(self) -> list[sympy.Basic]:
+        """The formulas in which a coefficient that lives on a mesh may stand."""
+        return []
+
+    def current(self, mesh: DolfinxMesh | None = None) -> Self:
         """The equation with the values that the user's mutable data has now, as a frozen copy.
 
-        A run calls this once, before all else. Only a `WeakForm` can hold such data.
+        A run calls this once, before all else. Only a `WeakForm` can hold such data. It is
+        collective on the meshes of that data. `mesh` is the space's, if that is a DOLFINx mesh.
         """
         return self
 

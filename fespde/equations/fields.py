@@ -10,13 +10,13 @@ import numpy as np
 import sympy
 
 from fespde.equations.boundary import REST, Condition, flux_terms
+from fespde.equations.coefficients import with_material
 from fespde.equations.corrections import Calculus, ito_drift
+from fespde.equations.dolfinx_data import function_digest
 from fespde.equations.drivers import Conserved, Driver
 from fespde.equations.equation import Equation
-from fespde.equations.function_digest import function_digest
 from fespde.equations.initial import InitialField, initial_field
 from fespde.equations.integrals import DomainIntegral, with_symbols
-from fespde.equations.materials import with_material
 from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError, suggestion
@@ -33,6 +33,7 @@ from fespde.expressions.source import (
 )
 from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
 from fespde.mesh.box import Kind
+from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import Covariance
 from fespde.runtime.messages import warn
 
@@ -148,6 +149,9 @@ class FieldEquation(Equation):
     def integrands(self, dimension: int) -> dict[DomainIntegral, sympy.Expr]:
         """The integrand of each of the drift's integrals, with its gradients written out."""
         return {e: self._pointwise(e.integrand, "drift", dimension) for e in self.integrals}
+
+    def require_domain(self, mesh: Triangulation, volume: float) -> None:
+        """Rank-local. Refuse a mesh of this `volume` if the equation is written for another."""
 
     def require_dimension(self, dimension: int) -> None:
         self.terms(dimension)

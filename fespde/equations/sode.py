@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
+from fespde.equations.coefficients import with_moments
 from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
 from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
-from fespde.equations.moments import with_moments
 from fespde.equations.state_maps import Reader, StateTensor
 from fespde.equations.terms import UNTRACED, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, checked_name, is_function, shown
-from fespde.expressions.symbols import increment
+from fespde.expressions.symbols import Increment
 
 _RESERVED = ("t", "rng")
 _MOST_VARIABLES = 5000
@@ -148,7 +148,7 @@ class SODE(Equation):
         if sigma is None:
             return Terms.of(drift, [Term(0, UNTRACED)])
         entries = ((at, each) for at, each in np.ndenumerate(sigma) if each != 0)
-        return Terms.of(drift, (Term(at[0], each * increment(at[-1])) for at, each in entries))
+        return Terms.of(drift, (Term(at[0], each * Increment(at[-1])) for at, each in entries))
 
     def _correct_drift(self) -> None:
         gained = [sympy.S.Zero] * len(self.symbols)

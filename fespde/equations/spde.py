@@ -7,10 +7,10 @@ from typing import Any
 import sympy
 
 from fespde.equations.boundary import Boundary, Condition, parse_boundary
+from fespde.equations.coefficients import MeshValues, on_the_mesh
 from fespde.equations.corrections import Calculus
 from fespde.equations.diffusivity import parsed_diffusivity, require_elliptic
 from fespde.equations.drivers import Conserved, Driver, noise_terms
-from fespde.equations.equation import Cells
 from fespde.equations.fields import (
     Field,
     FieldEquation,
@@ -27,7 +27,7 @@ from fespde.expressions.coefficient import Values
 from fespde.expressions.description import formula
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, require_dimension
-from fespde.expressions.symbols import GRADIENT, MATERIAL, OPERATORS, t, u
+from fespde.expressions.symbols import GRADIENT, OPERATORS, t, u
 from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
 from fespde.runtime.arrays import PathNumbers
@@ -117,7 +117,7 @@ class SPDE(FieldEquation):
     @property
     def semilinear(self) -> "SPDE | None":
         derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
-        if self.is_random or any(each.has(MATERIAL) for each in (self.b, self.sigma, self.nu)):
+        if self.is_random or on_the_mesh(self.b, self.sigma, self.nu):
             return None
         fluxes = isinstance(self.diffusion, Conserved) or any(e.flux != 0 for e in self.conditions)
         return (
@@ -126,11 +126,14 @@ class SPDE(FieldEquation):
             else self
         )
 
-    def drawn(self, seed: int, paths: PathNumbers, cells: Cells) -> Values:
-        values = super().drawn(seed, paths, cells)
-        if self.nu.has(*values):
-            require_elliptic(self.nu, cells, values, paths)
-        return values
+    def require_well_posed(
+        self, mesh: MeshValues, drawn: Values | None = None, paths: PathNumbers = range(1)
+    ) -> None:
+        if self.nu.has(*drawn) if drawn else self.semilinear or on_the_mesh(self.nu):
+            require_elliptic(self.nu, mesh, drawn or {}, paths)
+
+    def expressions(self) -> list[sympy.Basic]:
+        return [self.b, self.sigma, self.nu]
 
     def describe(self) -> dict[str, Any]:
         described = self._describe_fields()

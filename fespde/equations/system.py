@@ -113,6 +113,9 @@ class System(FieldEquation):
     def __hash__(self) -> int:
         return hash((*self._right_sides.items(), *self._sigmas.items()))
 
+    def expressions(self) -> list[sympy.Basic]:
+        return [*self._right_sides.values(), *self._sigmas.values()]
+
     def describe(self) -> dict[str, Any]:
         described: dict[str, Any] = {"drift": {}, "auxiliary": {}}
         for key, expression in self._right_sides.items():

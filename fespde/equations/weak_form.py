@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Self
+
+import sympy
 
 from fespde.equations.boundary import Boundary, conditions_by_field
 from fespde.equations.drivers import Driver
@@ -19,10 +21,17 @@ from fespde.errors import InputError
 from fespde.expressions.description import formula
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import shown
+from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import Covariance
+from fespde.runtime.foreign import DolfinxMesh, JsonObject, UflForm
+from fespde.runtime.messages import warn
 from fespde.runtime.validation import listed
 
+if TYPE_CHECKING:
+    from fespde.equations.form_reader import ReadForms, WrittenForms
+
 ARGUMENTS = ("u", "v", "t", "x", "n", "dx", "ds", "dW")
+"""The names that no parameter may have. One that is called dS or material hides that argument."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +39,13 @@ class WeakForm(FieldEquation):
     """The equation (du, v) = drift dt + diffusion, for all test functions v.
 
     `drift` and `diffusion` are Python functions that return UFL forms of rank 1. They take by name
-    what they need of u, v, t, x, the outward normal n, dx, ds, dW and the parameters. `ds("hole")`
-    is a named part of the boundary, `dx("steel")` a material, and `material` a cell's tag.
-    With several fields, u, v and dW are tuples, and each entry of
-    dW is an independent copy of `noise`.
+    what they need of u, v, t, x, the outward normal n, dx, ds, dS, dW and the parameters.
+    `ds("hole")` is a named part of the boundary, `dx("steel")` a material, and `material` a cell's
+    tag. With several fields, u, v and dW are tuples, and each entry of dW is an independent copy
+    of `noise`.
+
+    A form may also hold your own measures, geometric quantities, DOLFINx Constants, and DOLFINx
+    Functions that are P1 or piecewise constant. Their values are read when a run begins.
 
     Args:
         drift: The whole drift: there is no hidden Laplacian.
@@ -52,19 +64,21 @@ class WeakForm(FieldEquation):
         InputError: For a form of the wrong rank, or a derivative that P1 elements cannot hold.
     """
 
-    drift: Callable[..., Any]
-    diffusion: Callable[..., Any] | None
-    initial: Any
+    drift: Callable[..., UflForm]
+    diffusion: Callable[..., UflForm] | None
+    initial: object
     noise: Covariance | None = None
     boundary: Boundary | Mapping[str, Boundary] = "dirichlet"
     _: KW_ONLY
     fields: Sequence[str] = ("u",)
     auxiliary: Sequence[str] = ()
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, object] = field(default_factory=dict)
     calculus: str = "ito"
 
-    _read: Mapping[int, Terms | InputError] = field(init=False, repr=False)
-    """By the number of coordinates. The functions are called now, since their data may change."""
+    _written: Mapping[int, "WrittenForms | InputError"] = field(init=False, repr=False)
+    """By the number of coordinates. The functions are called once, since their data may change."""
+    _read: "ReadForms" = field(init=False, repr=False)
+    _is_current: bool = field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._set(calculus=self.convention.value)
@@ -83,41 +97,70 @@ class WeakForm(FieldEquation):
         unknowns = Field.all_of(symbols, conditions, initial, parameters)
         self._set(symbols=symbols, parameters=parameters, unknowns=unknowns)
 
-        from fespde.equations.form_reader import read_forms  # UFL is slow to import
+        from fespde.equations.form_reader import written_forms  # UFL is slow to import.
 
-        read, noisy_fields = read_forms(self.drift, self.diffusion, unknowns, parameters)
-        checked_noise(self.noise, [1] * len(noisy_fields))
-        if self.noise is None:
-            read = {
-                d: e if isinstance(e, InputError) else Terms(e.drift, ()) for d, e in read.items()
-            }
-        drivers = tuple(Driver(self.noise, each) for each in noisy_fields if self.noise)
-        self._set(_read=read, drivers=drivers)
+        functions: dict[str, object] = {"drift": self.drift}
+        functions |= {} if self.diffusion in (None, 0) else {"diffusion": self.diffusion}
+        self._set(_written=written_forms(functions, unknowns, parameters))
+        self._read_forms(None)
+        checked_noise(self.noise, [1] * len(self._read.noisy_fields))
+        for remark in self._read.remarks:
+            warn(remark)
 
-    def describe(self) -> dict[str, Any]:
-        found = {
-            f"{d}D": each for d, each in self._read.items() if not isinstance(each, InputError)
-        }
+    def current(self, mesh: DolfinxMesh | None = None) -> Self:
+        if self._is_current or self._read.data.is_empty:
+            return self
+        frozen = object.__new__(type(self))
+        frozen._set(**vars(self) | {"_is_current": True})
+        frozen._read_forms(mesh)
+        frozen._read.data.gather()
+        return frozen
+
+    def require_domain(self, mesh: Triangulation, volume: float) -> None:
+        for each in self._read.data.measured:
+            each.require_same_domain(mesh, volume)
+
+    def expressions(self) -> list[sympy.Basic]:
+        return [term.integrand for each in self._found.values() for term in each.all]
+
+    def describe(self) -> JsonObject:
+        found = {f"{dimension}D": each for dimension, each in self._found.items()}
         return {
             "drift": {key: [*map(self._text, each.drift)] for key, each in found.items()},
             "diffusion": {key: [*map(self._text, each.noise)] for key, each in found.items()},
+            **({"data": digests} if (digests := self._read.data.describe()) else {}),
         } | self._describe_fields()
 
+    def _read_forms(self, mesh: DolfinxMesh | None) -> None:
+        from fespde.equations.form_reader import read_forms
+
+        read = read_forms(self._written, self.unknowns, mesh)
+        drivers = tuple(Driver(self.noise, each) for each in read.noisy_fields if self.noise)
+        self._set(_read=read, drivers=drivers)
+
+    @property
+    def _found(self) -> dict[int, Terms]:
+        """The terms for each number of coordinates that the forms suit."""
+        read = self._read.terms
+        return {each: self._terms(each) for each in read if isinstance(read[each], Terms)}
+
     def _text(self, term: Term) -> str:
-        test = f"test({self.symbols[term.field]})" + (
-            "" if term.axis is None else "_" + "xyz"[term.axis]
-        )
-        measure = "dx" if term.part is None else f"ds({term.part})"
+        """It identifies the term in a stored result, so what it is for a term never changes."""
+        test = f"test({self.symbols[term.field]})"
+        test += "" if term.axis is None else "_" + "xyz"[term.axis]
+        measure = "dx"
+        if term.facets is not None:
+            measure = f"{'dS' if term.is_interior else 'ds'}({term.facets.part or ''})"
         rule = "" if term.degree is None else f" of degree {term.degree}"
-        return f"({formula(term.integrand)})*{test}*{measure}{rule}"
+        return f"({formula(term.integrand)})*{test}{'(-)' * term.other_side}*{measure}{rule}"
 
     def _terms(self, dimension: int) -> Terms:
-        if isinstance(found := self._read[dimension], InputError):
+        if isinstance(found := self._read.terms[dimension], InputError):
             raise found
-        return found
+        return found if self.noise else Terms(found.drift, ())
 
 
-def _named(initial: Any, evolving: list[str]) -> Mapping[str, Any]:
+def _named(initial: object, evolving: list[str]) -> Mapping[str, object]:
     if isinstance(initial, Mapping):
         return initial
     given = list(initial) if isinstance(initial, list | tuple) else [initial]

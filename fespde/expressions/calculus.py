@@ -14,11 +14,11 @@ from sympy import S
 
 from fespde.expressions import algebra
 from fespde.expressions.algebra import Refusal, call, compare, constant_value, value_of
+from fespde.expressions.coefficient import Support, coefficients_in
 from fespde.expressions.description import formula
-from fespde.expressions.primitives import BY_HEAD, SELECT
+from fespde.expressions.primitives import BY_HEAD, OTHER_SIDE, SELECT
 from fespde.expressions.symbols import (
     COORDINATES,
-    MATERIAL,
     OPERATORS,
     div,
     dot,
@@ -51,7 +51,7 @@ def _partial(expr: sympy.Expr, position: int) -> sympy.Expr:
     if expr.is_Pow:
         slope = _of_power(expr, position)
     else:
-        slopes = BY_HEAD[expr.func].slopes(*expr.args)
+        slopes = BY_HEAD[expr.func].derivatives(*expr.args)
         slope = slopes[position] if isinstance(slopes, tuple) else slopes
     # SymPy takes 1/where(u > 0, u, 0) branch by branch. The function has no value on such a branch.
     return slope.xreplace(dict.fromkeys((sympy.zoo, sympy.nan, sympy.I), S.Zero))
@@ -121,6 +121,8 @@ def replaced(expr: sympy.Basic, values: Mapping[sympy.Basic, sympy.Expr]) -> sym
     arithmetic = expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer)
     if (arithmetic and not (expr.is_Pow and expr.exp < 0)) or isinstance(expr, sympy.Tuple):
         return expr.func(*operands)
+    if expr.func == OTHER_SIDE.inert and operands[0].is_number:
+        return operands[0]
     if expr.func == SELECT.inert and operands[1] == operands[2]:
         return operands[1]
     return _branches(*operands) if expr.is_Piecewise else expr.func(*operands, evaluate=False)
@@ -139,7 +141,7 @@ def polynomial_degree(expr: sympy.Expr, symbols: Iterable[sympy.Symbol]) -> int 
         parts = [part for part in map(degree, node.args) if part is not None]
         if len(parts) < len(node.args):
             return None
-        if node.is_Add or not any(parts):
+        if node.is_Add or node.func == OTHER_SIDE.inert or not any(parts):
             return max(parts)
         if node.is_Mul:
             return sum(parts)
@@ -270,14 +272,18 @@ class _Expansion:
                 f"{_AUXILIARY}"
             )
         jumps = (each.has(*self.fields, *COORDINATES) for each in function.atoms(*_JUMPS))
-        if function.has(MATERIAL) or any(jumps):
+        coefficients = coefficients_in(function)
+        if any(jumps) or any(each.support is Support.CELLS for each in coefficients):
             raise Refusal(
                 f"needs the gradient of {what}, which may jump. Put a coefficient that jumps "
                 "inside, as in div(k*grad(u)), and write a kink with min, max or abs."
             )
         return tuple(
             derivative(function, COORDINATES[axis])
-            + sum(derivative(function, each) * gradient_of(each)[axis] for each in self.fields)
+            + sum(
+                derivative(function, each) * gradient_of(each)[axis]
+                for each in (*self.fields, *coefficients)
+            )
             for axis in range(self.dimension)
         )
 

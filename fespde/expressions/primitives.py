@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 import sympy
 from sympy import S
+
+from fespde.runtime.foreign import NumberOrArray, SympyClass, SympyExpression, UflExpression
 
 ROUNDING_SHIFT = 1.5 * 2.0**52
 """Adding this and taking it away again rounds to a whole number, which UFL cannot do otherwise."""
@@ -19,31 +22,31 @@ class Primitive:
     """A function that is not a formula in others."""
 
     name: str
-    """In expressions, and as `v_name` in native/simd.h if it is there; otherwise in C's math.h."""
-    numpy: Callable[..., Any]
-    slopes: Callable[..., Any]
+    """Its name in expressions. In C it is `v_name` if simd.h has that, and else that of math.h."""
+    numpy: Callable[..., NumberOrArray]
+    derivatives: Callable[..., SympyExpression]
     """Its derivative, or a tuple with one for each argument."""
     parity: int = 0
     """1 if it is even and −1 if it is odd."""
-    in_ufl: Callable[..., Any] | None = None
-    """Of the module `ufl` and the arguments. By default UFL's function of the same name."""
+    in_ufl: Callable[..., UflExpression] | None = None
+    """A function of the module `ufl` and the arguments, unless UFL has one of the same name."""
     in_c: str | None = None
     """A template for the arguments, where `name` will not do."""
     sympy_name: str | None = None
     arguments: int = 1
 
     @cached_property
-    def head(self) -> Any:
+    def head(self) -> SympyClass:
         """SymPy's own class, if it has one."""
         return getattr(sympy, self.sympy_name or self.name, self.inert)
 
     @cached_property
-    def inert(self) -> Any:
+    def inert(self) -> SympyClass:
         """A class that SymPy knows nothing about, and so never rewrites."""
         return sympy.Function(self.name, real=True)
 
 
-def _of(head: Any, argument: sympy.Expr) -> sympy.Expr:
+def _of(head: SympyClass, argument: sympy.Expr) -> sympy.Expr:
     return head(argument, evaluate=False)
 
 
@@ -51,13 +54,13 @@ def _flat(*arguments: sympy.Expr) -> tuple[sympy.Expr, ...]:
     return (S.Zero,) * len(arguments)
 
 
-def _erf(values: Any) -> Any:
+def _erf(values: NumberOrArray) -> NumberOrArray:
     from scipy.special import erf
 
     return erf(values)
 
 
-def _floor(ufl: Any, a: Any) -> Any:
+def _floor(ufl: ModuleType, a: UflExpression) -> UflExpression:
     if ufl.algorithms.extract_coefficients(a):
         # The sawtooth's closed form, whose derivative is 0. The nudge rounds integers down.
         return a - 0.5 - ufl.atan(ufl.tan(math.pi * (a - 0.5 + 1e-14))) / math.pi
@@ -65,17 +68,19 @@ def _floor(ufl: Any, a: Any) -> Any:
     return ufl.conditional(ufl.gt(nearest, a), nearest - 1, nearest)
 
 
-def _size(ufl: Any, a: Any) -> Any:
-    """UFL makes abs(abs(a)) its own operand."""
+def _size(ufl: ModuleType, a: UflExpression) -> UflExpression:
+    """The absolute value. UFL itself would make abs(abs(a)) its own operand."""
     return a if isinstance(a, ufl.classes.Abs) else abs(a)
 
 
-def _near_zero(ufl: Any, a: Any, third: float, otherwise: Any) -> Any:
+def _near_zero(
+    ufl: ModuleType, a: UflExpression, third: float, otherwise: UflExpression
+) -> UflExpression:
     """a + third·a³ where the logarithm in `otherwise` would cancel."""
     return ufl.conditional(ufl.lt(_size(ufl, a), 3e-4), a + third * a * a * a, otherwise)
 
 
-def _indicator(name: str, numpy: Any, sign: str, relation: str) -> Primitive:
+def _indicator(name: str, numpy: np.ufunc, sign: str, relation: str) -> Primitive:
     return Primitive(
         name,
         lambda a, b: 1.0 * numpy(a, b),
@@ -84,6 +89,24 @@ def _indicator(name: str, numpy: Any, sign: str, relation: str) -> Primitive:
         in_c=f"where({{0}} {sign} {{1}}, V(1.0), V(0.0))",
         arguments=2,
     )
+
+
+def _bessel(name: str, ufl_name: str) -> Primitive:
+    """A Bessel function of a whole order n, by the name that C and SciPy have for it."""
+
+    def numpy(order: NumberOrArray, values: NumberOrArray) -> NumberOrArray:
+        return getattr(import_module("scipy.special"), name)(np.rint(order).astype(int), values)
+
+    row: Primitive = Primitive(
+        name,
+        numpy,
+        lambda n, a: (S.Zero, (row.inert(n - 1, a) - row.inert(n + 1, a)) / 2),
+        in_ufl=lambda ufl, n, a: getattr(ufl, ufl_name)(int(float(n)), a),
+        in_c=f"({{{{ vec n_ = {{0}}, a_ = {{1}}; EACH_LANE a_[lane] = {name}(n_[lane], a_[lane]); "
+        "a_; }})",
+        arguments=2,
+    )
+    return row
 
 
 _odd, _even = partial(Primitive, parity=-1), partial(Primitive, parity=1)
@@ -129,7 +152,7 @@ PRIMITIVES = (
         "atan2", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)), arguments=2
     ),
 )
-"""What users can write."""
+"""The functions that users can write in a formula."""
 
 LESS = _indicator("is_less", np.less, "<", "lt")
 AT_MOST = _indicator("is_at_most", np.less_equal, "<=", "le")
@@ -153,6 +176,9 @@ LARGER = Primitive(
 NEAREST = Primitive(
     "rint", np.rint, _flat, in_ufl=lambda _, a: (a + ROUNDING_SHIFT) - ROUNDING_SHIFT
 )
+OTHER_SIDE = Primitive("other_side", lambda a: a, lambda a: S.One)
+"""The value in the "-" cell of an interior facet. A plain symbol has that in the "+" cell."""
+BESSEL_J, BESSEL_Y = _bessel("jn", "bessel_J"), _bessel("yn", "bessel_Y")
 FINITE_OR_ZERO = Primitive(
     "finite_or_zero",
     lambda a: np.where(np.isfinite(a), a, 0.0),
@@ -160,8 +186,12 @@ FINITE_OR_ZERO = Primitive(
     in_ufl=lambda ufl, a: ufl.conditional(ufl.lt(_size(ufl, a), 1e300), a, 0),
 )
 
+_ONLY_IN_FORMS = (
+    *(LESS, AT_MOST, EQUAL, SELECT, LARGER, NEAREST),
+    *(OTHER_SIDE, BESSEL_J, BESSEL_Y, FINITE_OR_ZERO),
+)
+
 BY_HEAD = {each.head: each for each in PRIMITIVES} | {
-    each.inert: each
-    for each in (*PRIMITIVES, LESS, AT_MOST, EQUAL, SELECT, LARGER, NEAREST, FINITE_OR_ZERO)
+    each.inert: each for each in (*PRIMITIVES, *_ONLY_IN_FORMS)
 }
-"""Also the functions that only UFL's forms are read back into, where conditions are 0 or 1."""
+"""Each row by its SymPy class. A UFL form is read into the inert classes."""

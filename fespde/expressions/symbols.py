@@ -1,9 +1,11 @@
 """The variables of an SPDE's expressions, and the random numbers of its initial data."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import sympy
+
+from fespde.runtime.foreign import SympyExpression
 
 u, x, y, z, t, u_x, u_y, u_z = sympy.symbols("u x y z t u_x u_y u_z", real=True)
 
@@ -11,13 +13,8 @@ COORDINATES = (x, y, z)
 GRADIENT = (u_x, u_y, u_z)
 DISTRIBUTIONS = ("normal", "uniform")
 
-# What only a weak form can use. No variable can share these names, which have brackets.
 NORMAL = tuple(sympy.Symbol(f"n[{axis}]", real=True) for axis in range(3))
-CELL_DIAMETER = sympy.Symbol("CellDiameter()", real=True)
-CELL_VOLUME = sympy.Symbol("CellVolume()", real=True)
-
-MATERIAL = sympy.Symbol("material()", real=True)
-"""The tag of a cell."""
+"""A facet's outward normal. No variable can share a name that has brackets."""
 
 
 class TypedSymbol(sympy.Symbol):
@@ -26,7 +23,7 @@ class TypedSymbol(sympy.Symbol):
     Two are equal if they have the same class, name and `identity`.
     """
 
-    identity: tuple[Any, ...]
+    identity: tuple[SympyExpression, ...]
     """Numbers or strings that tell it from another symbol of the same name, if there can be any."""
     ranks_as_symbol: ClassVar[bool] = True
 
@@ -38,20 +35,26 @@ class TypedSymbol(sympy.Symbol):
             cls.__name__ = sympy.Symbol.__name__
 
     @classmethod
-    def _named(cls, name: str, identity: tuple[Any, ...] = (), **members: object) -> Self:
+    def _named(cls, name: str, identity: tuple[object, ...] = (), **members: object) -> Self:
         """For `__new__`. It passes by SymPy's cache, which knows a symbol by its name alone."""
         made: Self = sympy.Symbol.__xnew__(cls, name, real=True)
         made.__dict__ |= {**members, "identity": identity}
         return made
 
-    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+    def derivative(self, axis: int) -> sympy.Expr:
+        """Its derivative in space along an axis, inside a cell."""
+        return sympy.S.Zero
+
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
         return _restored, (type(self), self.name, vars(self))
 
-    def _hashable_content(self) -> tuple[Any, ...]:
+    def _hashable_content(self) -> tuple[object, ...]:
         return (*super()._hashable_content(), *self.identity)
 
 
-def _restored(kind: type[TypedSymbol], name: str, members: dict[str, Any]) -> TypedSymbol:
+def _restored(
+    kind: type[TypedSymbol], name: str, members: dict[str, SympyExpression]
+) -> TypedSymbol:
     return kind._named(name, **members)
 
 
@@ -61,7 +64,9 @@ grad, div, laplace, dot, vector, integral = OPERATORS
 
 
 def gradient_of(field: sympy.Symbol) -> tuple[sympy.Symbol, ...]:
-    """u_x, u_y and u_z for u."""
+    """The symbols u_x, u_y and u_z for a field u, and likewise for an increment."""
+    if isinstance(field, TypedSymbol):
+        return tuple(map(field.derivative, range(3)))
     return tuple(sympy.Symbol(f"{field.name}_{axis}", real=True) for axis in "xyz")
 
 
@@ -70,9 +75,34 @@ def with_gradients(fields: Iterable[sympy.Symbol], dimension: int = 3) -> list[s
     return [each for field in fields for each in (field, *gradient_of(field)[:dimension])]
 
 
-def increment(number: int) -> sympy.Symbol:
-    """ΔW of one of an equation's independent noises."""
-    return sympy.Symbol(f"dW[{number}]", real=True)
+class Increment(TypedSymbol):
+    """ΔW of one of an equation's independent noises, or its derivative along an axis."""
+
+    noise: int
+    axis: int | None
+
+    def __new__(cls, noise: int, axis: int | None = None) -> Self:
+        suffix = "" if axis is None else "_" + "xyz"[axis]
+        return cls._named(f"dW[{noise}]{suffix}", noise=noise, axis=axis)
+
+    def derivative(self, axis: int) -> sympy.Expr:
+        return Increment(self.noise, axis) if self.axis is None else sympy.S.Zero
+
+
+class FacetGeometry(TypedSymbol):
+    """The size of the facet that is integrated over."""
+
+    quantity: str
+    """The name of UFL's class for it."""
+
+    def __new__(cls, quantity: str) -> Self:
+        return cls._named(f"{quantity}()", quantity=quantity)
+
+
+def increments_in(*expressions: sympy.Basic) -> list[Increment]:
+    """The increments in the expressions, in a fixed order."""
+    found = {s for each in expressions for s in each.free_symbols if isinstance(s, Increment)}
+    return sorted(found, key=lambda each: each.name)
 
 
 def by_name(*symbols: sympy.Symbol) -> dict[str, sympy.Symbol]:

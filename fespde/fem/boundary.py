@@ -7,12 +7,13 @@ import numpy as np
 import sympy
 
 from fespde.equations.boundary import REST, Condition
-from fespde.equations.terms import WHOLE_BOUNDARY, Remainder
+from fespde.equations.dolfinx_data import Subdomain
+from fespde.equations.terms import Facets
 from fespde.errors import InputError, suggestion
 from fespde.expressions.coefficient import Context, Drawn, in_context
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.mesh.box import Kind
-from fespde.mesh.triangulation import Triangulation, faces, is_among, without_repeats
+from fespde.mesh.triangulation import Triangulation, faces, is_among, set_keys, without_repeats
 from fespde.runtime.arrays import Bools, Floats, Ints
 
 
@@ -117,24 +118,68 @@ def is_owned(mesh: Triangulation, nodes: Ints) -> Bools:
     return mesh.patch.nodes.owned[nodes] if mesh.patch else np.ones(len(nodes), bool)
 
 
-def boundary_cells(mesh: Triangulation, part: str) -> tuple[Ints, Ints]:
-    """For each facet of a part of the boundary: its cell, and that cell's corner off the facet."""
-    part, without = (part.part, part.without) if isinstance(part, Remainder) else (part, ())
-    if part != WHOLE_BOUNDARY and part not in mesh.parts:
-        message = f"the form has ds({part!r}), a part that the mesh does not have."
-        raise InputError(f"{message} {_known_parts(mesh, part)}", "drift")
-    facets = mesh.parts.get(part, mesh.boundary_facets)
-    for other in (mesh.parts[name] for name in without if name in mesh.parts):
-        facets = facets[~is_among(facets, other)]
-    if not is_among(facets, mesh.boundary_facets).all():
-        message = f"the form has ds({part!r}), but that part lies inside the domain."
-        raise InputError(f"{message} Name a part of the boundary.", "drift")
+def facet_cells(mesh: Triangulation, facets: Facets) -> tuple[Ints, Ints]:
+    """Rank-local. The cell of each facet, and the corner of that cell which is not on the facet.
+
+    For interior facets both have two columns, of which the first is the "+" side. That is the cell
+    that comes first in the mesh. Raises InputError for a part that the mesh does not have.
+    """
+    cells, opposite = _interior_facets(mesh) if facets.interior else _boundary_facets(mesh)
+    first, off = (cells[:, 0], opposite[:, 0]) if facets.interior else (cells, opposite)
+    on_facet = np.arange(mesh.dimension + 1) != off[:, None]
+    nodes = mesh.cells[first][on_facet].reshape(-1, mesh.dimension)
+    chosen = np.ones(len(cells), bool)
+    if isinstance(facets.part, Subdomain):
+        whole = mesh.unfolded
+        corners = whole.points[whole.cells[first][on_facet].reshape(-1, mesh.dimension)]
+        chosen = facets.part.contains(whole, corners)
+    elif facets.part is not None:
+        chosen = is_among(nodes, _named_facets(mesh, facets, nodes))
+    for name in (each for each in facets.without if each in mesh.parts):
+        chosen &= ~is_among(nodes, mesh.parts[name])
+    return cells[chosen], opposite[chosen]
+
+
+def _boundary_facets(mesh: Triangulation) -> tuple[Ints, Ints]:
     marked = np.zeros(len(mesh.points), bool)
-    marked[facets] = True
+    marked[mesh.boundary_facets] = True
     near = np.flatnonzero(marked[mesh.cells].any(axis=1))
-    found = np.flatnonzero(is_among(faces(mesh.cells[near], mesh.dimension), facets))
+    found = np.flatnonzero(is_among(faces(mesh.cells[near], mesh.dimension), mesh.boundary_facets))
     cells, place = np.divmod(found, mesh.dimension + 1)
     return near[cells], mesh.dimension - place
+
+
+def _interior_facets(mesh: Triangulation) -> tuple[Ints, Ints]:
+    keys = set_keys(faces(mesh.cells, mesh.dimension))
+    order = np.argsort(keys, kind="stable")
+    first = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
+    if (np.diff(first) == 1).any():
+        raise InputError(
+            "the form has dS, but three or more cells of the mesh meet at one facet, which then "
+            "has no two sides. Leave dS out.",
+            "drift",
+        )
+    cells, place = np.divmod(np.column_stack([order[first], order[first + 1]]), mesh.dimension + 1)
+    return cells, mesh.dimension - place
+
+
+def _named_facets(mesh: Triangulation, facets: Facets, candidates: Ints) -> Ints:
+    """The facets of a named part, which must be among those that its measure is for."""
+    name = str(facets.part)
+    start = f"the form has {'dS' if facets.interior else 'ds'}({name!r})"
+    if name not in mesh.parts:
+        message = f"{start}, a part that the mesh does not have. {_known_parts(mesh, name)}"
+        raise InputError(message, "drift")
+    named = mesh.parts[name]
+    for other in (mesh.parts[each] for each in facets.without if each in mesh.parts):
+        named = named[~is_among(named, other)]
+    among = is_among(named, candidates)
+    if facets.interior and not among.any():
+        raise InputError(f"{start}, but that part lies on the boundary. Use ds for it.", "drift")
+    if not facets.interior and not among.all():
+        message = f"{start}, but that part lies inside the domain."
+        raise InputError(f"{message} Name a part of the boundary, or use dS.", "drift")
+    return named
 
 
 def _part(mesh: Triangulation, condition: Condition) -> Ints:

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fespde.equations.terms import Term
-from fespde.expressions.symbols import with_gradients
-from fespde.fem.forms import Forms
+from fespde.equations.forms import FormTerm, jacobian_of
+from fespde.fem.forms import BoundForms
 from fespde.fem.problem import Problem
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import UflForm
 
 type Block = tuple[int, int]
 """The fields of the test and the trial function."""
@@ -31,14 +30,10 @@ class Entries:
 
 
 def constant_forms(
-    problem: Problem, forms: Forms, linear: Sequence[Term]
-) -> dict[tuple[int, int, bool], Any]:
-    """By block, and by whether the trial function is differentiated."""
-    state, groups = with_gradients(problem.symbols), dict[tuple[int, int, bool], list[Term]]()
-    for term in linear:
-        column, order = divmod(next(k for k, s in enumerate(state) if term.integrand.has(s)), 4)
-        groups.setdefault((term.field, column, order > 0), []).append(term)
-    return {key: forms.constant_jacobian(terms, key[1]) for key, terms in groups.items()}
+    forms: BoundForms, linear: Sequence[FormTerm]
+) -> dict[tuple[int, int, bool], UflForm]:
+    """The linear terms' Jacobian, by block and by whether the trial function is differentiated."""
+    return forms.bilinear_forms(jacobian_of(linear), lambda e: (*e.block, e.axis is not None))
 
 
 def row_numbers(matrix: csr_array) -> Ints:
@@ -53,8 +48,8 @@ class ConstantMatrices:
         self,
         problem: Problem,
         mass: csr_array,
-        forms: dict[tuple[int, int, bool], Any],
-        assemble: Callable[[Any], csr_array],
+        forms: dict[tuple[int, int, bool], UflForm],
+        assemble: Callable[[UflForm], csr_array],
     ) -> None:
         self.pattern, self.node_masses = mass, mass.sum(axis=1)
         self.diagonal = np.flatnonzero(row_numbers(mass) == mass.indices)

@@ -13,20 +13,21 @@ from fespde.diagnostics.initial_data import draws_at_each_point, reviewed
 from fespde.discretisation.geometry import Geometry, Quadrature, Shares
 from fespde.discretisation.motions import Motions, dropped_share, warn_of_no_limit
 from fespde.discretisation.observers import summed_over_fields
-from fespde.equations.diffusivity import require_elliptic
-from fespde.equations.equation import Cells
+from fespde.equations.coefficients import MeshValues, on_the_mesh
 from fespde.equations.fields import Field, FieldEquation
+from fespde.equations.forms import FormTerm, as_form
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
-from fespde.expressions.symbols import MATERIAL, increment
+from fespde.expressions.ufl_code import Placeholders
 from fespde.fem import norms
 from fespde.fem.assembled.engine import AssembledEngine
 from fespde.fem.batched.engine import BatchedEngine
-from fespde.fem.boundary import Constraints, boundary_cells
+from fespde.fem.batched.integrands import reason_to_decline
+from fespde.fem.boundary import Constraints, facet_cells
+from fespde.fem.forms import depends_on_sides
 from fespde.fem.initial_values import InitialValues
 from fespde.fem.integrals import MeshIntegral
-from fespde.fem.materials import with_tags
 from fespde.fem.noise.discrete_noise import DiscreteNoise
 from fespde.fem.noise.moments import Moments
 from fespde.fem.noise.noises import Bases, bases_on, discretised, sampling_degree
@@ -34,16 +35,16 @@ from fespde.fem.noise.white_noise import patch_motions, restriction
 from fespde.fem.operators import Operators, Projector
 from fespde.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.fem.periodicity import own_mesh
-from fespde.fem.problem import Problem, with_rule
-from fespde.fem.rules import rule
+from fespde.fem.problem import Problem
+from fespde.fem.rules import rule, with_rule
 from fespde.fem.sites import MeshSites
 from fespde.fem.sources import (
     warn_of_narrow_coefficients,
     without_narrow_sources,
 )
 from fespde.fem.split_space import SplitSpace
-from fespde.mesh.triangulation import materials_of
 from fespde.runtime.arrays import Floats, PathNumbers
+from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.engine import (
     Engine,
@@ -71,30 +72,33 @@ class P1:
         self.equation, self.space, self.team = equation, space, team
         self.mesh = mesh = own_mesh(lambda: space.triangulation, space.box, equation.unknowns, team)
         plain = mesh.unfolded
-        self._terms = with_tags(equation.terms(mesh.ambient_dimension), mesh)
-        fields = equation.unknowns
-        nu: Any = getattr(equation, "nu", sympy.S.Zero)
-        with team.together():
-            materials = materials_of(plain) if nu.has(MATERIAL) else None
-            if equation.semilinear is not None or materials is not None:
-                require_elliptic(nu, Cells(plain.points, plain.cells, materials), {})
+        self._terms, fields = equation.terms(mesh.ambient_dimension), equation.unknowns
+        self._values, volume = MeshValues(mesh), team.total(plain.volume)
+        self._has_interior_terms = any(each.is_interior for each in self._terms.all)
+        self._declined = self._checked_engine()
+        self._assembled = bool(
+            team.size > 1 or space.engine is EngineChoice.ASSEMBLED or self._declined
+        )
+        with team.together():  # The data may be at fault on one rank's patch alone.
+            equation.require_domain(plain, volume)
+            for coefficient in on_the_mesh(*(each.integrand for each in self._terms.all)):
+                self._values.compute(coefficient)
+            equation.require_well_posed(self._values)
         by_conditions = {
             own: Constraints.on(mesh, own) for own in dict.fromkeys(e.conditions for e in fields)
         }
         self.constraints = tuple(by_conditions[each.conditions] for each in fields)
         with team.together():
-            for part in {term.part for term in (*self._terms.drift, *self._terms.noise)}:
-                if part is not None:
-                    boundary_cells(mesh, part)
-        self.operators = Operators(mesh)
-        self._assembled = team.size > 1 or space.engine is EngineChoice.ASSEMBLED
+            for facets in dict.fromkeys(each.facets for each in self._terms.all if each.facets):
+                facet_cells(mesh, facets)
+        self.operators = Operators(mesh, self._has_interior_terms)
         shares = Shares(plain.node_share, plain.cell_share, mesh.node_share)
         self.geometry = Geometry(
             plain.points,
             plain.cells,
             fields=tuple(s.name for s in equation.symbols),
             shares=shares if mesh.patch else None,
-            materials=materials,
+            values=self._values,
         )
         self._lumped, self._advises = space.mass is Mass.LUMPED, noise_from is None
         """Of the levels of a study, only the first warns of what its mesh misses."""
@@ -135,6 +139,7 @@ class P1:
         equation, (problem, sources) = self.equation, self._resolved
         if self._advises:
             self._advises = False
+            self._warn_of_arbitrary_sides(problem)
             warn_of_narrow_coefficients(problem, settings.t_end)
 
         def derive(terms: Terms, duration: float) -> Evaluator:
@@ -142,7 +147,7 @@ class P1:
             return self._engine(system, settings, self._derived(terms, duration))
 
         rate = cache(partial(growth_rate, equation, self.mesh.bounds, settings.t_end))
-        terms = Terms(self._problem.drift, self._problem.noise)
+        terms = Terms(self._drift, problem.noise)
         system = Semidiscrete(
             equation, terms, derive, rate, equation.unknowns, sources, self._integrals, self.team
         )
@@ -150,9 +155,13 @@ class P1:
 
     def _derived(self, terms: Terms, duration: float) -> Problem:
         """The problem with other terms, whose noises' moments are taken over `duration`."""
-        noises = self._problem.noises if terms.noise else ()
-        drift, noise = (self._with_rules(each, noises) for each in (terms.drift, terms.noise))
-        return replace(self._problem, drift=drift, noise=noise, noises=noises, duration=duration)
+        noises = self._noises if terms.noise else ()
+        drift, noise = (
+            self._as_forms(self._with_rules(e, noises)) for e in (terms.drift, terms.noise)
+        )
+        return replace(
+            self._resolved[0], drift=drift, noise=noise, noises=noises, duration=duration
+        )
 
     def nodal(self, dofs: Floats) -> Floats:
         return self.mesh.unfold(dofs)
@@ -202,34 +211,66 @@ class P1:
             return AssembledEngine(system, settings, problem, self._split, self.motions.own)
         return BatchedEngine(system, settings, problem)
 
+    def _checked_engine(self) -> str | None:
+        """Why the batched engine declines, if it does. Raises InputError for a wrong choice."""
+        if self._has_interior_terms and self.team.size > 1:
+            raise InputError(
+                "the form has an integral over interior facets (dS), which a split mesh cannot "
+                "take. Give FiniteElements ranks_per_path = 1, so that the ranks share out paths.",
+                "ranks_per_path",
+            )
+        if self.space.engine is EngineChoice.ASSEMBLED:
+            return None
+        reason = reason_to_decline(self._terms, self.equation.symbols)
+        if reason and self.space.engine is EngineChoice.BATCHED:
+            message = f'engine = "batched" cannot take this form: {reason}. Use engine = "auto".'
+            raise InputError(message, "engine")
+        return reason
+
+    def _warn_of_arbitrary_sides(self, problem: Problem) -> None:
+        if not self._has_interior_terms:
+            return
+        if depends_on_sides(
+            problem, self._split.local if self._assembled else self.operators.serial
+        ):
+            warn(
+                'an integral over dS changes when the sides "+" and "-" change places, and which '
+                "cell is which depends on the numbering, here as in DOLFINx. Use avg and jump, or "
+                'choose a side with a conditional on material("+") and material("-").'
+            )
+
     def _with_rules(
         self, terms: Iterable[Term], noises: Sequence[DiscreteNoise] = ()
     ) -> tuple[Term, ...]:
-        linear = (*self.equation.symbols, *map(increment, range(len(self.bases))))
         return tuple(
             replace(term, degree=degree)
             if noises and (degree := sampling_degree(term, noises)) is not None
-            else with_rule(term, self.mesh, linear, self._lumped)
+            else with_rule(term, self.mesh.dimension, self.equation.symbols, self._lumped)
             for term in terms
         )
 
+    def _as_forms(self, terms: Iterable[Term]) -> tuple[FormTerm, ...]:
+        """This is where a formula becomes UFL."""
+        placeholders = Placeholders(self.equation.symbols)
+        return tuple(as_form(each, placeholders) for each in terms)
+
     def _observer(self, integrand: sympy.Expr, degree: int | None = None) -> Observer:
         with self.team.together():  # one rank's compiler may fail
-            return MeshIntegral(integrand, self.equation.symbols, self.mesh, degree)
+            return MeshIntegral(integrand, self.equation.symbols, self._values, degree)
 
     @cached_property
     def _integrals(self) -> list[Integral]:
         """By the rule that f has as a source, so that f less its mean adds no mass."""
         symbols, integrals = self.equation.symbols, []
         for symbol, f in self.equation.integrands(self.mesh.ambient_dimension).items():
-            degree = with_rule(Term(0, f), self.mesh, symbols, self._lumped).degree
+            degree = self._with_rules([Term(0, f)])[0].degree
             derivative = first_variation(f, symbols, degree)
             integrals.append(Integral(symbol, self._observer(f, degree), derivative))
         return integrals
 
     @cached_property
     def _split(self) -> SplitSpace:
-        return SplitSpace(self.mesh)
+        return SplitSpace(self.mesh, self._has_interior_terms)
 
     @property
     def _projector(self) -> Projector:
@@ -241,30 +282,38 @@ class P1:
         return self.operators if whole is self.mesh else Operators(whole)
 
     @cached_property
-    def _resolved(self) -> tuple[Problem, list[Source]]:
-        return without_narrow_sources(self._problem)
+    def _noises(self) -> tuple[DiscreteNoise, ...]:
+        return discretised(
+            *(self._terms.noise, self.bases, self._projector, self.equation.symbols),
+            lumped=self._lumped,
+            sampled=self.space.noise_at is NoiseAt.QUADRATURE,
+        )
 
     @cached_property
-    def _problem(self) -> Problem:
-        equation, lumped = self.equation, self._lumped
-        noise = self._terms.noise
-        sampled = self.space.noise_at is NoiseAt.QUADRATURE
-        noises = discretised(
-            noise, self.bases, self._projector, equation.symbols, lumped=lumped, sampled=sampled
-        )
-        options = self.space.petsc_options
-        return Problem(
+    def _drift(self) -> tuple[Term, ...]:
+        """The drift's terms with their rules."""
+        return self._with_rules(self._terms.drift, self._noises)
+
+    @cached_property
+    def _resolved(self) -> tuple[Problem, list[Source]]:
+        """The problem that the engines get, and the sources that are too narrow to be in it."""
+        fields = self.equation.unknowns
+        drift, sources = without_narrow_sources(self._drift, fields, self.constraints)
+        problem = Problem(
             self.operators,
-            equation.unknowns,
+            fields,
             self.constraints,
-            self._with_rules(self._terms.drift, noises),
-            self._with_rules(noise, noises),
-            noises,
+            self._as_forms(drift),
+            self._as_forms(self._with_rules(self._terms.noise, self._noises)),
+            self._noises,
             np.sqrt(self._sums(lambda first: first**2 * self._projector.node_masses)),
-            lumped,
-            options,
-            Moments(noises, self.mesh),
+            self._lumped,
+            self.space.petsc_options,
+            self._values,
+            Moments(self._noises, self.mesh),
+            why_not_batched=self._declined,
         )
+        return problem, sources
 
 
 def _require_any_mesh(fields: tuple[Field, ...], point: Floats) -> None:

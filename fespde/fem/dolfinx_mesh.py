@@ -47,6 +47,18 @@ class LocalSpace:
         cells = slice(None) if is_box else np.argsort(numbers[mesh.cells[:, 0]], kind="stable")
         return LocalSpace(_space(mesh, nodes, numbers[mesh.cells][cells]), nodes, owned, cells)
 
+    def facet_list(self, mesh: Triangulation, cells: Ints, opposite: Ints) -> np.ndarray:
+        """Facets as DOLFINx lists them, from the cells and corners that `facet_cells` gives."""
+        topology = self.space.mesh.topology
+        topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
+        topology.create_connectivity(mesh.dimension, mesh.dimension - 1)
+        topology.create_entity_permutations()
+        places = np.empty(len(mesh.cells), int)
+        places[self.cells] = np.arange(len(places))
+        # A facet has the number of the corner opposite it, but on an interval that of its point.
+        facets = 1 - opposite if mesh.dimension == 1 else opposite
+        return np.stack([places[cells], facets], axis=-1).astype(np.int32).ravel()
+
 
 def _space(mesh: Triangulation, nodes: Ints, cells: Ints) -> Any:
     """From its pieces, which only `dolfinx.cpp` takes.

@@ -1,8 +1,12 @@
-"""An equation's terms as UFL forms, and their Jacobians. Both engines are made from these."""
+"""An equation's terms as forms that DOLFINx can assemble, on one rank's mesh or patch.
+
+Each placeholder in a term is replaced by a Function, a Constant or a geometric quantity. Each field
+has a scalar Function and a form of its own, so a system's Jacobian comes in blocks.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property, partial
 
 import basix.ufl
 import dolfinx
@@ -10,167 +14,227 @@ import numpy as np
 import sympy
 import ufl
 
-from fespde.equations.moments import Moment, moments_in
-from fespde.equations.terms import VERTEX_RULE, Term
-from fespde.expressions import symbols
-from fespde.expressions.c_code import Numbers, outline
-from fespde.expressions.from_ufl import from_ufl
-from fespde.expressions.symbols import gradient_of, increment
-from fespde.expressions.to_ufl import to_ufl
-from fespde.fem.boundary import boundary_cells
+from fespde.equations.coefficients import MeshCoefficient, Moment
+from fespde.equations.forms import FormTerm, JacobianTerm
+from fespde.equations.terms import VERTEX_RULE, Facets
+from fespde.expressions.coefficient import Coefficient, Context, Support, varying_in
+from fespde.expressions.primitives import OTHER_SIDE
+from fespde.expressions.symbols import COORDINATES, NORMAL, FacetGeometry, Increment, gradient_of, t
+from fespde.fem.boundary import facet_cells
 from fespde.fem.dolfinx_mesh import CELL_NAMES, LocalSpace
+from fespde.fem.jit import Outline, compiled
 from fespde.fem.problem import Problem
-from fespde.fem.rules import rule
+from fespde.fem.rules import Rule, rule
+from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import (
+    DolfinxFunction,
+    DolfinxSpace,
+    UflExpression,
+    UflForm,
+    UflMeasure,
+)
 
-TEST, TRIAL = sympy.symbols("test() trial()", real=True)
 
+class BoundForms:
+    """Holds the Functions and Constants that a problem's forms are written in.
 
-class Forms:
-    """The P1 functions of one rank's part of the mesh, and forms in them.
-
-    Each field has a scalar Function and a form of its own, so a system's Jacobian comes in blocks.
-    A form with moments is collective on the team, the first time.
+    Making a form that has a noise's moment is collective on the team. All else is rank-local.
     """
 
-    def __init__(self, problem: Problem, local: LocalSpace, read_back: bool = False) -> None:
-        """Numbers become Constants, to spare compiling, unless the forms are only `read_back`."""
-        self._read_back = read_back
-        space, self._domain = local.space, local.space.mesh
-        self._problem, self._cells = problem, local.cells
-        self._moments: dict[tuple[Moment, int], Any] = {}
-        self.fields = [dolfinx.fem.Function(space) for _ in problem.fields]
-        self.increments = [dolfinx.fem.Function(_space_of(each, space)) for each in problem.noises]
-        self.time = dolfinx.fem.Constant(self._domain, 0.0)
-        held = dict.fromkeys((*problem.held, *problem.held_in_noise))
-        self.held = {symbol: dolfinx.fem.Constant(self._domain, 0.0) for symbol in held}
-        self._test, self._trial = ufl.TestFunction(space), ufl.TrialFunction(space)
-        named = (*problem.symbols, *map(increment, range(len(self.increments))))
-        self._symbols = dict(zip((*self.fields, *self.increments), named, strict=True))
-        self._values = self._values_of_symbols(problem)
-        self._symbols |= {self.time: symbols.t, self._test: TEST, self._trial: TRIAL}
-        self._symbols |= {constant: symbol for symbol, constant in self.held.items()}
-        if problem.materials is not None:
-            tags = dolfinx.fem.Function(dolfinx.fem.functionspace(self._domain, ("DG", 0)))
-            tags.x.array[tags.function_space.dofmap.list[:, 0]] = problem.materials[local.cells]
-            self._values[symbols.MATERIAL], self._symbols[tags] = tags, symbols.MATERIAL
-        parts = {term.part for term in (*problem.drift, *problem.noise)}
-        self._parts = sorted(part for part in parts if part is not None)
-        facets = [(k, _facets(problem, local, part)) for k, part in enumerate(self._parts)]
-        self._ds = ufl.Measure("ds", self._domain, subdomain_data=facets)
+    def __init__(self, problem: Problem, local: LocalSpace, swap_sides: bool = False) -> None:
+        """With `swap_sides`, the "+" and the "-" cell of each interior facet change places."""
+        self._problem, self._local, self._swap_sides = problem, local, swap_sides
+        self._domain = local.space.mesh
+        self._time = dolfinx.fem.Constant(self._domain, 0.0)
+        self._coefficients: dict[tuple[Coefficient, int | None], UflExpression] = {}
+        self._gradients = {
+            symbol: (number, axis)
+            for number, field in enumerate(problem.symbols)
+            for axis, symbol in zip((None, 0, 1, 2), (field, *gradient_of(field)), strict=True)
+        }
 
-    def linear_forms(self, terms: Sequence[Term]) -> dict[int, Any]:
+    @cached_property
+    def fields(self) -> list[DolfinxFunction]:
+        return [dolfinx.fem.Function(self._local.space) for _ in self._problem.fields]
+
+    @cached_property
+    def increments(self) -> list[DolfinxFunction]:
+        """ΔW of each noise, at the nodes or at the points of that noise's rule."""
+        spaces = (
+            self._local.space if noise.rule is None else self._space_at_points(noise.rule)
+            for noise in self._problem.noises
+        )
+        return [dolfinx.fem.Function(each) for each in spaces]
+
+    def set_context(self, context: Context) -> None:
+        """Give the time and the coefficients that vary the values of a context of one path."""
+        self._time.value = context.time
+        for coefficient, [values] in context.values.items():
+            if (bound := self._coefficients.get((coefficient, None))) is not None:
+                self._assign(bound, coefficient.support, values)
+
+    def linear_forms(self, terms: Iterable[FormTerm]) -> dict[int, UflForm]:
         """The sum of each field's terms, if it has any."""
-        forms = {
-            field: self._sum([each for each in terms if each.field == field], self._read_back)
-            for field in sorted({each.field for each in terms})
-        }
-        return {field: form for field, form in forms.items() if _has_arguments(form)}
+        return self._summed((term.field, term, None) for term in terms)
 
-    def jacobians(self, terms: Sequence[Term]) -> dict[tuple[int, int], Any]:
-        """The blocks that are not zero, by the fields of their test and trial functions."""
-        blocks = {
-            (row, column): self._derivative(form, field)
-            for row, form in self.linear_forms(terms).items()
-            for column, field in enumerate(self.fields)
-            if field in form.coefficients()
-        }
-        return {place: form for place, form in blocks.items() if _has_arguments(form)}
+    def bilinear_forms[Key: Hashable](
+        self, terms: Iterable[JacobianTerm], key: Callable[[JacobianTerm], Key]
+    ) -> dict[Key, UflForm]:
+        """The sum of the terms that have each value of `key`."""
+        return self._summed((key(each), each.term, each) for each in terms)
 
-    def constant_jacobian(self, terms: Sequence[Term], column: int) -> Any:
-        """One block, from linear terms."""
-        return self._derivative(self._sum(terms, literal=False), self.fields[column])
+    def _summed[Key: Hashable](
+        self, terms: Iterable[tuple[Key, FormTerm, JacobianTerm | None]]
+    ) -> dict[Key, UflForm]:
+        groups: dict[Key, list[tuple[FormTerm, JacobianTerm | None]]] = {}
+        for key, term, trial in terms:
+            groups.setdefault(key, []).append((term, trial))
+        return {key: self._form(group) for key, group in groups.items()}
 
-    def integrands(self, form: Any) -> Iterator[tuple[sympy.Expr, str | None, int]]:
-        """Each integral of a form as an expression at a point, with its part and its degree."""
-        for integral in form.integrals():
-            rule = integral.metadata()
-            degree = (
-                VERTEX_RULE if rule["quadrature_rule"] == "vertex" else rule["quadrature_degree"]
-            )
-            on_cells = integral.integral_type() == "cell"
-            part = None if on_cells else self._parts[int(np.ravel(integral.subdomain_id())[0])]
-            yield from_ufl(integral.integrand(), self._symbols), part, degree
+    def _form(self, terms: Sequence[tuple[FormTerm, JacobianTerm | None]]) -> UflForm:
+        """Its numbers are in one Constant, so that new values compile nothing."""
+        parts = [*dict.fromkeys(term.facets for term, _ in terms if term.facets)]
 
-    def _derivative(self, form: Any, field: Any) -> Any:
-        return ufl.algorithms.expand_derivatives(ufl.derivative(form, field, self._trial))
+        def order(entry: tuple[Outline, FormTerm, JacobianTerm | None]) -> str:
+            outline, term, trial = entry
+            place = term.facets and parts.index(term.facets)
+            bases = term.axis, term.other_side, trial and (trial.axis, trial.other_side)
+            return str((place, term.degree, bases, outline.text))
 
-    def _sum(self, terms: Sequence[Term], literal: bool) -> Any:
-        if literal:
-            return sum(self._integral(each, each.integrand, {}) for each in terms)
-        numbers = Numbers()
-        terms = sorted(terms, key=lambda e: str((e.part, e.axis, e.degree, outline(e.integrand))))
-        integrands = [numbers.taken_from(each.integrand) for each in terms]
-        constant = dolfinx.fem.Constant(self._domain, np.array([*numbers.values.values()]))
-        values = {symbol: constant[k] for k, symbol in enumerate(numbers.values)}
-        return sum(self._integral(*each, values) for each in zip(terms, integrands, strict=True))
+        outlined = sorted(((Outline(term.factor), term, trial) for term, trial in terms), key=order)
+        values = np.concatenate([outline.numbers for outline, _, _ in outlined])
+        constant = dolfinx.fem.Constant(self._domain, values)
+        numbers, measures = (constant[k] for k in range(len(values))), self._measures(parts)
+        space, integrals = self._local.space, []
+        for outline, term, trial in outlined:
+            integrand = outline.built(partial(self._leaf, term), numbers)
+            integrand *= _basis(ufl.TestFunction(space), term, term.axis, term.other_side)
+            if trial is not None:
+                integrand *= _basis(ufl.TrialFunction(space), term, trial.axis, trial.other_side)
+            integrals.append(integrand * measures[term.facets](**self._rule_of(term)))
+        return sum(integrals)
 
-    def _integral(self, term: Term, integrand: sympy.Expr, numbers: dict[Any, Any]) -> Any:
-        rule = {"scheme": "default", "degree": term.degree}
+    def _measures(self, parts: Sequence[Facets]) -> dict[Facets | None, UflMeasure]:
+        measures: dict[Facets | None, UflMeasure] = {None: ufl.dx(self._domain)}
+        for name, interior in (("ds", False), ("dS", True)):
+            chosen = [each for each in parts if each.interior == interior]
+            data = [(k, self._entities(each)) for k, each in enumerate(chosen)]
+            whole = ufl.Measure(name, self._domain, subdomain_data=data)
+            measures |= {each: whole(k) for k, each in enumerate(chosen)}
+        return measures
+
+    def _entities(self, facets: Facets) -> np.ndarray:
+        cells, opposite = facet_cells(self._problem.mesh, facets)
+        if facets.interior and self._swap_sides:
+            cells, opposite = cells[:, ::-1], opposite[:, ::-1]
+        return self._local.facet_list(self._problem.mesh, cells, opposite)
+
+    def _rule_of(self, term: FormTerm) -> dict[str, object]:
+        """The arguments of a measure that choose a term's rule."""
+        if term.facets and self._problem.mesh.dimension == 1:  # FFCx has no other for a point.
+            return {"scheme": "default", "degree": 1}
         if term.degree == VERTEX_RULE:
-            rule = {"scheme": "vertex", "degree": 1}
-        measure = ufl.dx(self._domain, **rule)
-        if term.part is not None:
-            measure = self._ds(self._parts.index(term.part), **rule)
-        test = self._test if term.axis is None else self._test.dx(term.axis)
-        moments = {e.symbol: self._moment(e, term.degree or 0) for e in moments_in(term.integrand)}
-        return to_ufl(integrand, self._values | moments | numbers) * test * measure
+            return {"scheme": "vertex", "degree": 1}
+        return {"scheme": "default", "degree": term.degree}
 
-    def _moment(self, moment: Moment, degree: int) -> Any:
-        """Collective the first time. Its values at the points of a rule."""
-        if (moment, degree) not in self._moments:
-            dimension = self._problem.mesh.dimension
-            chosen = rule(dimension, degree)
-            element = basix.ufl.quadrature_element(
-                CELL_NAMES[dimension],
-                points=np.ascontiguousarray(chosen.barycentric[:, 1:]),
-                weights=chosen.weights / math.factorial(dimension),
-            )
-            function = dolfinx.fem.Function(dolfinx.fem.functionspace(self._domain, element))
-            function.x.array[:] = self._problem.moment(moment, degree)[self._cells].ravel()
-            self._moments[moment, degree], self._symbols[function] = function, moment.symbol
-        return self._moments[moment, degree]
+    def _leaf(self, term: FormTerm, leaf: sympy.Expr) -> UflExpression:
+        """What a symbol in a term, or its OTHER_SIDE, is on this mesh."""
+        if leaf.func == OTHER_SIDE.inert:
+            return self._value(leaf.args[0], term)("-")
+        return self._value(leaf, term)("+") if term.is_interior else self._value(leaf, term)
 
-    def _values_of_symbols(self, problem: Problem) -> dict[sympy.Symbol, Any]:
-        domain, axes = self._domain, range(problem.mesh.ambient_dimension)
-        x, normal = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
-        values = {symbols.t: self.time, **self.held}
-        values[symbols.CELL_DIAMETER] = ufl.CellDiameter(domain)
-        values[symbols.CELL_VOLUME] = ufl.CellVolume(domain)
-        for axis in axes:
-            values |= {symbols.COORDINATES[axis]: x[axis], symbols.NORMAL[axis]: normal[axis]}
-        for function, symbol in self._symbols.items():
-            values[symbol] = function
-            values |= {gradient_of(symbol)[axis]: function.dx(axis) for axis in axes}
-        return values
+    def _value(self, symbol: sympy.Symbol, term: FormTerm) -> UflExpression:
+        if isinstance(symbol, Coefficient):
+            degree = term.degree if symbol.support is Support.POINTS else None
+            if (symbol, degree) not in self._coefficients:
+                self._coefficients[symbol, degree] = self._coefficient(symbol, degree or 0)
+            return self._coefficients[symbol, degree]
+        if isinstance(symbol, Increment):
+            return _differentiated(self.increments[symbol.noise], symbol.axis)
+        if isinstance(symbol, FacetGeometry):
+            return getattr(ufl, symbol.quantity)(self._domain)
+        if symbol in self._gradients:
+            number, axis = self._gradients[symbol]
+            return _differentiated(self.fields[number], axis)
+        if symbol in NORMAL:
+            return ufl.FacetNormal(self._domain)[NORMAL.index(symbol)]
+        if symbol == t:
+            return self._time
+        return ufl.SpatialCoordinate(self._domain)[COORDINATES.index(symbol)]
+
+    def _coefficient(self, coefficient: Coefficient, degree: int) -> UflExpression:
+        """A Constant or a Function for it. That has its values, unless they come with a context."""
+        mesh, support = self._problem.mesh, coefficient.support
+        if support is Support.NUMBER:
+            return dolfinx.fem.Constant(self._domain, 0.0)
+        if support is Support.POINTS:
+            space = self._space_at_points(rule(mesh.dimension, degree))
+        elif support is Support.CELLS:
+            space = self._cellwise_space
+        else:
+            space = self._local.space if mesh.unfolded is mesh else self._broken_space
+        function = dolfinx.fem.Function(space)
+        if isinstance(coefficient, Moment):
+            self._assign(function, support, self._problem.moment(coefficient, degree))
+        elif isinstance(coefficient, MeshCoefficient):
+            self._assign(function, support, self._problem.values.compute(coefficient))
+        return function
+
+    def _assign(self, bound: UflExpression, support: Support, values: Floats) -> None:
+        if support is Support.NUMBER:
+            bound.value = values
+            return
+        by_cell = values[self._problem.mesh.unfolded.cells] if support is Support.NODES else values
+        dofs = bound.function_space.dofmap.list
+        bound.x.array[dofs] = by_cell[self._local.cells].reshape(dofs.shape)
+
+    @cached_property
+    def _cellwise_space(self) -> DolfinxSpace:
+        return dolfinx.fem.functionspace(self._domain, ("DG", 0))
+
+    @cached_property
+    def _broken_space(self) -> DolfinxSpace:
+        """For nodal values on a periodic mesh, which may differ on opposite sides."""
+        return dolfinx.fem.functionspace(self._domain, ("DG", 1))
+
+    def _space_at_points(self, chosen: Rule) -> DolfinxSpace:
+        dimension = self._problem.mesh.dimension
+        element = basix.ufl.quadrature_element(
+            CELL_NAMES[dimension],
+            points=np.ascontiguousarray(chosen.barycentric[:, 1:]),
+            weights=chosen.weights / math.factorial(dimension),
+        )
+        return dolfinx.fem.functionspace(self._domain, element)
 
 
-def _has_arguments(form: Any) -> bool:
-    return isinstance(form, ufl.Form) and not form.empty() and bool(form.arguments())
+def _differentiated(function: UflExpression, axis: int | None) -> UflExpression:
+    return function if axis is None else function.dx(axis)
 
 
-def _space_of(noise: Any, space: Any) -> Any:
-    if (own := noise.rule) is None:
-        return space
-    dimension = noise.mesh.dimension
-    points = {
-        "points": own.barycentric[:, 1:].copy(),
-        "weights": own.weights / math.factorial(dimension),
-    }
-    given: dict[str, Any] = points if own.degree == VERTEX_RULE else {"degree": own.degree}
-    element = basix.ufl.quadrature_element(CELL_NAMES[dimension], **given)
-    return dolfinx.fem.functionspace(space.mesh, element)
+def _basis(
+    function: UflExpression, term: FormTerm, axis: int | None, other_side: bool
+) -> UflExpression:
+    """A test or a trial function as it stands in a term."""
+    function = _differentiated(function, axis)
+    return function("-" if other_side else "+") if term.is_interior else function
 
 
-def _facets(problem: Problem, local: LocalSpace, part: str) -> np.ndarray:
-    """The facets of a part, as DOLFINx lists them: cell, facet of the cell."""
-    mesh, topology = problem.mesh, local.space.mesh.topology
-    topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
-    topology.create_connectivity(mesh.dimension, mesh.dimension - 1)
-    topology.create_entity_permutations()
-    cells, opposite = boundary_cells(mesh, part)
-    places = np.empty(len(mesh.cells), int)
-    places[local.cells] = np.arange(len(places))
-    cells, nodes = places[cells], mesh.cells[cells, opposite]
-    corners = np.argmax(local.nodes[local.space.dofmap.list[cells]] == nodes[:, None], axis=1)
-    facets = 1 - corners if mesh.dimension == 1 else corners
-    return np.column_stack([cells, facets]).astype(np.int32).ravel()
+def depends_on_sides(problem: Problem, local: LocalSpace) -> bool:
+    """Whether the integrals over interior facets change when "+" and "-" change places.
+
+    They are tried at one random state.
+    """
+    terms = [each for each in (*problem.drift, *problem.noise) if each.is_interior]
+    varying = varying_in(*(each.integrand for each in terms))
+    context = Context(0.37, {each: np.array([each.typical(0.5)]) for each in varying})
+    loads = np.zeros((2, len(problem.fields), len(local.nodes)))
+    for swap_sides, rows in zip((False, True), loads, strict=True):
+        forms, generator = BoundForms(problem, local, swap_sides), np.random.default_rng(0)
+        for function in (*forms.fields, *forms.increments):
+            function.x.array[:] = generator.uniform(0.2, 0.8, function.x.array.shape)
+        linear = forms.linear_forms(terms)
+        forms.set_context(context)
+        for field, form in linear.items():
+            dolfinx.fem.assemble_vector(rows[field], compiled(form))
+    first, second = np.nan_to_num(loads, posinf=0, neginf=0)
+    return bool((abs(first - second).max(axis=1) > 1e-9 * abs(first).max(axis=1)).any())

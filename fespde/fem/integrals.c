@@ -1,8 +1,8 @@
 /* The integral of `integrand` over the mesh, for blocks of paths. */
 
 void integrate(const double *numbers, int64_t nodes, int64_t cells, const int32_t *cell_nodes,
-               const double *measures, const place *places, const double (*slopes)[VERTICES][AXES], const double *tags,
-               int64_t size, const int32_t *position, int64_t blocks, const vec *u, double t,
+               const double *measures, const place *places, const double (*slopes)[VERTICES][AXES],
+               const double *data, int64_t size, const int32_t *position, int64_t blocks, const vec *u, double t,
                vec *out, const vec *held) {
   for (int64_t block = 0; block < blocks; block++, u += size, held += HELD) {
     vec total = {0};
@@ -19,7 +19,7 @@ void integrate(const double *numbers, int64_t nodes, int64_t cells, const int32_
         vec values[FIELDS];
         for (int f = 0; f < FIELDS; f++) values[f] = value_at(&RULE[q], corner[f]);
         sum += RULE[q].weight * integrand(values, gradient, place_at(&RULE[q], places, cell), t,
-                                          tags ? tags[c] : 0, numbers, held);
+                                          data + c * COLUMNS, q, numbers, held);
       }
       total += measures[c] * sum;
     }

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from fespde.equations.coefficients import MeshValues, on_the_mesh
 from fespde.expressions.c_code import Numbers, to_c
-from fespde.expressions.coefficient import Context, varying_in
-from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
-from fespde.fem.cell_code import cell_header, rule_code, to_lanes
+from fespde.expressions.coefficient import Context, Support, varying_in
+from fespde.expressions.symbols import COORDINATES, gradient_of, t
+from fespde.fem.cell_code import CellTable, cell_header, rule_code, to_lanes
 from fespde.fem.rules import integrand_degree, rule
-from fespde.mesh.triangulation import Triangulation, materials_of
+from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.library import Library, address_of, compile_library
 
@@ -28,12 +29,13 @@ class MeshIntegral:
         self,
         integrand: sympy.Expr,
         fields: Sequence[sympy.Symbol],
-        mesh: Triangulation,
+        values: MeshValues,
         degree: int | None = None,
     ) -> None:
-        whole = mesh.unfolded
+        mesh, whole = values.mesh, values.mesh.unfolded
+        table = CellTable(mesh.dimension)
         numbers, self._held = Numbers(), varying_in(integrand)
-        self._library = _compiled(integrand, fields, whole, degree, numbers)
+        self._library = _compiled(integrand, fields, whole, degree, numbers, table)
         self._values = np.array([*numbers.values.values()])
         self._lanes = self._library.lanes
         differentiated = any(integrand.has(*gradient_of(field)) for field in fields)
@@ -41,8 +43,11 @@ class MeshIntegral:
         slopes = own(whole.gradients) if differentiated else None
         cells, measures = np.ascontiguousarray(own(whole.cells), np.int32), own(whole.measures)
         points = np.array(whole.points)
-        tags = own(materials_of(whole)) if integrand.has(MATERIAL) else None
-        self._geometry = (len(points), len(cells), cells, measures, points, slopes, tags)
+        owned = own(np.arange(len(whole.cells)))
+        data = table.filled(
+            len(owned), lambda each, rows: values.at(each.expression, owned[rows], each.barycentric)
+        )
+        self._geometry = (len(points), len(cells), cells, measures, points, slopes, data)
         self._numbers = np.arange(len(fields) * len(mesh.points), dtype=np.int32)
         self._unfolded = mesh.unfold(self._numbers[None].astype(float))[0].astype(int)
         self._bound: dict[int, tuple[Ints, Callable[..., Any]]] = {}
@@ -79,10 +84,15 @@ def _compiled(
     mesh: Triangulation,
     degree: int | None,
     numbers: Numbers,
+    table: CellTable,
 ) -> Library:
     written, held = numbers.taken_from(integrand), varying_in(integrand)
     names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
-    names |= {MATERIAL: "material", **numbers.names("number[{}]")}
+    names |= numbers.names("number[{}]")
+    chosen = rule(mesh.dimension, degree or integrand_degree(integrand, fields, 0))
+    for each in on_the_mesh(integrand):
+        in_cells = each.support is Support.CELLS
+        names[each] = table.in_cell(each) if in_cells else table.at_points(each, chosen)
     names |= {symbol: f"held[{k}]" for k, symbol in enumerate(held)}
     for k, field in enumerate(fields):
         names[field] = f"u[{k}]"
@@ -93,9 +103,10 @@ def _compiled(
         cell_header(mesh),
         f"#define FIELDS {len(fields)}",
         f"#define HELD {len(held)}",
-        rule_code("RULE", rule(mesh.dimension, degree or integrand_degree(integrand, fields, 0))),
+        f"#define COLUMNS {table.columns}",
+        rule_code("RULE", chosen),
         "INLINE vec integrand(const vec *u, vec (*gradient)[AXES], place x, double t,",
-        "double material, const double *number, const vec *held)",
+        "const double *data, int q, const double *number, const vec *held)",
         f"{{ return {to_c(written, names)}; }}",
         Path(__file__).with_suffix(".c"),
     )

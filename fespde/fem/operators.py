@@ -2,23 +2,39 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import dolfinx
 import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
+from fespde.equations.terms import Facets
+from fespde.fem.boundary import facet_cells
 from fespde.fem.dolfinx_mesh import LocalSpace
 from fespde.fem.jit import compiled
 from fespde.fem.mass_solver import MassSolver
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import DolfinxSpace, UflForm
 
 
-def mass_form(space: Any) -> Any:
+def mass_form(space: DolfinxSpace) -> UflForm:
     """(u, v)."""
     return ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
+
+
+def pattern_form(mesh: Triangulation, local: LocalSpace, across_facets: bool) -> UflForm:
+    """A form with the sparsity pattern that all of an equation's matrices share.
+
+    An integral over interior facets couples the nodes of the two cells at each facet.
+    """
+    form = mass_form(local.space)
+    if not across_facets:
+        return form
+    facets = local.facet_list(mesh, *facet_cells(mesh, Facets(interior=True)))
+    dS = ufl.Measure("dS", local.space.mesh, subdomain_data=[(0, facets)])
+    return form + ufl.TrialFunction(local.space)("+") * ufl.TestFunction(local.space)("-") * dS(0)
 
 
 class Projector(Protocol):
@@ -45,6 +61,8 @@ class Operators:
     """On one rank alone, without boundary conditions, and all with one sparsity pattern."""
 
     mesh: Triangulation
+    across_facets: bool = False
+    """Whether the pattern has room for integrals over interior facets."""
 
     @cached_property
     def serial(self) -> LocalSpace:
@@ -71,12 +89,16 @@ class Operators:
         return self._mass_solver.solve(loads, fixed)
 
     @cached_property
+    def _pattern_form(self) -> UflForm:
+        return pattern_form(self.mesh, self.serial, self.across_facets)
+
+    @cached_property
     def _mass_solver(self) -> MassSolver:
         return MassSolver(self.mass, self.mesh.dimension)
 
-    def assemble(self, form: Any) -> csr_array:
+    def assemble(self, form: UflForm) -> csr_array:
         """A bilinear form on `serial`."""
-        whole = dolfinx.fem.create_matrix(compiled(mass_form(self.serial.space)))
+        whole = dolfinx.fem.create_matrix(compiled(self._pattern_form))
         matrix = csr_array(dolfinx.fem.assemble_matrix(whole, compiled(form)).to_scipy())
         nodes = self.serial.nodes
         rows = matrix[np.argsort(nodes)]

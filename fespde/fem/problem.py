@@ -1,30 +1,27 @@
 """An equation on a mesh, as both engines get it: terms with their quadrature rules, and data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
 
+from fespde.equations.coefficients import MeshValues, Moment, NodalSamples
 from fespde.equations.fields import Field
-from fespde.equations.moments import Moment, moments_in
-from fespde.equations.terms import VERTEX_RULE, Term, is_symmetric, linear_and_other
-from fespde.expressions.calculus import replaced
+from fespde.equations.forms import FormTerm, JacobianTerm, as_form, jacobian_of
+from fespde.equations.terms import is_symmetric, linear_and_other
 from fespde.expressions.coefficient import Coefficient, varying_in
-from fespde.expressions.symbols import COORDINATES, MATERIAL, t, with_gradients
+from fespde.expressions.symbols import t, with_gradients
+from fespde.expressions.ufl_code import Placeholders
 from fespde.fem.boundary import Constraints
 from fespde.fem.noise.discrete_noise import DiscreteNoise
 from fespde.fem.noise.moments import Moments
 from fespde.fem.operators import Operators
-from fespde.fem.rules import integrand_degree, rule
-from fespde.mesh.triangulation import Triangulation, materials_of
+from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
 from fespde.stepping.parts import Part, Reactions
 from fespde.stepping.roots import LocalGrowth
-
-_VARYING_FLUX_DEGREE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +32,20 @@ class Problem:
     fields: tuple[Field, ...]
     constraints: tuple[Constraints, ...]
     """For each field."""
-    drift: tuple[Term, ...]
-    noise: tuple[Term, ...]
+    drift: tuple[FormTerm, ...]
+    noise: tuple[FormTerm, ...]
     noises: tuple[DiscreteNoise, ...]
     """ΔW of each independent noise. There are none if no term has one."""
     initial_sizes: Floats
     lumped: bool
-    petsc_options: Mapping[str, Any]
+    petsc_options: Mapping[str, object]
+    values: MeshValues
+    """The values of the coefficients that live on the mesh."""
     moments: Moments
     duration: float = 1.0
     """The time over which the moments in its terms are taken."""
+    why_not_batched: str | None = None
+    """The batched engine's reason, if it has declined the form."""
 
     @property
     def mesh(self) -> Triangulation:
@@ -68,12 +69,6 @@ class Problem:
         """For each field 1, or 0 if it is auxiliary."""
         return np.array([not each.auxiliary for each in self.fields], float)
 
-    @cached_property
-    def materials(self) -> Floats | None:
-        """Each cell's tag, if a term uses it."""
-        used = any(each.integrand.has(MATERIAL) for each in (*self.drift, *self.noise))
-        return materials_of(self.mesh) if used else None
-
     def moment(self, moment: Moment, degree: int) -> Floats:
         """At the points of a rule, shape (cells, points)."""
         return self.duration * self.moments.at_points(moment, degree)
@@ -83,7 +78,8 @@ class Problem:
         return np.where(self.masses > 0, a, 1.0)
 
     def part(self, part: Part) -> "Drift":
-        terms = part.of(self.drift, self.fields)
+        placeholders = Placeholders(self.symbols)  # Taming makes new formulas of the reactions.
+        terms = [as_form(each, placeholders) for each in part.of(self.drift, self.fields)]
         return Drift(self, tuple(terms), *linear_and_other(terms, with_gradients(self.symbols)))
 
 
@@ -92,10 +88,15 @@ class Drift:
     """A part of a problem's drift."""
 
     problem: Problem
-    terms: Sequence[Term]
-    linear: Sequence[Term]
+    terms: Sequence[FormTerm]
+    linear: Sequence[FormTerm]
     """Those that are assembled once, into matrices."""
-    other: Sequence[Term]
+    other: Sequence[FormTerm]
+
+    @cached_property
+    def jacobian(self) -> list[JacobianTerm]:
+        """The derivative of the terms that are not in the constant matrices."""
+        return jacobian_of(self.other)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -128,37 +129,19 @@ class Drift:
 
     @cached_property
     def reactions(self) -> Reactions:
-        return Reactions(self.terms, self.problem.symbols, self.problem.materials)
+        return Reactions(self.terms, self.problem.symbols, self._samples)
 
     @cached_property
     def local_growth(self) -> LocalGrowth:
-        mesh, tags, pairs = self.problem.mesh, self.problem.materials, None
-        if tags is not None:
-            tags = np.repeat(tags.astype(int), mesh.dimension + 1)
-            pairs = np.unique([mesh.cells.ravel(), tags], axis=1)
+        mesh = self.problem.mesh
         whole = mesh.node_share.total, float(np.ptp(mesh.bounds, axis=1).max())
-        return LocalGrowth(self.terms, self.problem.fields, mesh.points, pairs, whole)
+        return LocalGrowth(self.terms, self.problem.fields, mesh.points, self._samples, whole)
 
     @cached_property
     def varying_reactions(self) -> Reactions:
         """Those that are not in the constant matrices."""
         return Reactions(self.other, self.problem.symbols)
 
-
-def with_rule(
-    term: Term, mesh: Triangulation, linear: Sequence[sympy.Symbol], lumped: bool
-) -> Term:
-    """The term with the degree that its integrand needs. `linear` are the P1 functions in it."""
-    degree = term.degree
-    products = {e.symbol: e.first.symbol * e.second.symbol for e in moments_in(term.integrand)}
-    # Each moment counts as its product, to a factor that keeps it from cancelling that.
-    integrand = replaced(term.integrand, {s: sympy.pi * each for s, each in products.items()})
-    if degree is None and lumped and term.axis is None:
-        degree = VERTEX_RULE
-    elif degree is None and term.axis is None:
-        degree = integrand_degree(integrand, linear, 1)
-    elif degree is None:
-        degree = integrand_degree(integrand, linear, 0) if integrand.has(*linear) else 0
-        if term.integrand.has(*COORDINATES):
-            degree = max(degree, _VARYING_FLUX_DEGREE)
-    return replace(term, degree=rule(mesh.dimension - (term.part is not None), degree).degree)
+    @cached_property
+    def _samples(self) -> NodalSamples | None:
+        return self.problem.values.samples(*(e.integrand for e in self.terms if not e.facets))

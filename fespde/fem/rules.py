@@ -1,8 +1,8 @@
 """Quadrature rules on simplices, and the degree that an integrand needs."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import basix
@@ -10,13 +10,18 @@ import numpy as np
 import sympy
 from scipy.sparse import csr_array
 
-from fespde.equations.terms import VERTEX_RULE
-from fespde.expressions.symbols import COORDINATES
+from fespde.equations.coefficients import moments_in
+from fespde.equations.terms import VERTEX_RULE, Term
+from fespde.expressions.calculus import polynomial_degree, replaced
+from fespde.expressions.coefficient import Support, coefficients_in
+from fespde.expressions.symbols import COORDINATES, increments_in
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
 
 _CELL_TYPES = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 _HIGHEST_POLYNOMIAL, _HIGHEST_OTHER = 30, 8
+# The least degree for a flux whose coefficient is a function of x.
+_VARYING_FLUX_DEGREE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,30 +63,69 @@ class Rule:
 
 
 @cache
-def rule(dimension: int, degree: int) -> Rule:
-    """The lowest rule of at least this degree with positive weights, which keep b monotone."""
+def exact_rule(dimension: int, degree: int) -> Rule:
+    """The very rule that UFL's `dx(degree=…)` means, or the one at the vertices."""
     if degree == VERTEX_RULE or dimension == 0:
         return Rule(degree, np.eye(dimension + 1), np.full(dimension + 1, 1 / (dimension + 1)))
     points, weights = basix.make_quadrature(_CELL_TYPES[dimension], degree)
-    if weights.min() <= 0:
-        return rule(dimension, degree + 1)
     barycentric = np.column_stack([1 - points.sum(axis=1), points])
     return Rule(degree, barycentric, weights / weights.sum())
 
 
+def rule(dimension: int, degree: int) -> Rule:
+    """The lowest rule of at least this degree with positive weights, which keep b monotone."""
+    found = exact_rule(dimension, degree)
+    return found if found.weights.min() > 0 else rule(dimension, degree + 1)
+
+
 def facet_rule(dimension: int, degree: int) -> Rule:
-    """On the facet of a cell of this dimension that lies opposite its last corner."""
-    own = rule(dimension - 1, degree)
-    return Rule(own.degree, np.pad(own.barycentric, ((0, 0), (0, 1))), own.weights)
+    """The `exact_rule` on the facet of a cell that lies opposite its last corner."""
+    on_facet = exact_rule(dimension - 1, degree)
+    return Rule(degree, np.pad(on_facet.barycentric, ((0, 0), (0, 1))), on_facet.weights)
+
+
+def with_rule[T: Term](term: T, dimension: int, fields: Sequence[sympy.Symbol], lumped: bool) -> T:
+    """The term with the degree of the rule that it is integrated by, on cells of this dimension."""
+    if term.prescribed:
+        return term
+    # Each moment counts as its product, to a factor that keeps it from cancelling that.
+    products = {each: sympy.pi * sympy.Mul(*each.factors) for each in moments_in(term.integrand)}
+    integrand, degree = replaced(term.integrand, products), term.degree
+    linear = [*fields, *(each for each in increments_in(integrand) if each.axis is None)]
+    if degree is None and lumped and term.axis is None:
+        degree = VERTEX_RULE
+    elif (
+        degree is None
+        and term.estimated_degree is not None
+        and not _is_polynomial(integrand, linear)
+    ):
+        return replace(term, degree=term.estimated_degree)
+    elif degree is None and term.axis is None:
+        degree = integrand_degree(integrand, linear, 1)
+    elif degree is None:
+        varies = integrand.has(*linear, *_at_the_nodes(integrand))
+        degree = integrand_degree(integrand, linear, 0) if varies else 0
+        if integrand.has(*COORDINATES):
+            degree = max(degree, _VARYING_FLUX_DEGREE)
+    return replace(term, degree=rule(dimension - (term.facets is not None), degree).degree)
+
+
+def _at_the_nodes(expression: sympy.Expr) -> list[sympy.Symbol]:
+    return [each for each in coefficients_in(expression) if each.support is Support.NODES]
+
+
+def _is_polynomial(expression: sympy.Expr, linear: Sequence[sympy.Symbol]) -> bool:
+    symbols = [*linear, *_at_the_nodes(expression), *COORDINATES]
+    return polynomial_degree(expression, symbols) is not None
 
 
 def integrand_degree(expression: sympy.Expr, linear: Iterable[sympy.Symbol], factors: int) -> int:
     """The degree for `expression` times so many P1 functions: exact if it is a polynomial.
 
-    `linear` are the P1 functions in it. Any other function counts as two degrees above its
-    argument, as in UFL.
+    `linear` are the fields and increments in it. Any function that is no polynomial counts as two
+    degrees above its argument, as in UFL.
     """
-    polynomial, varying = True, (*linear, *COORDINATES)
+    polynomial, varying = True, (*linear, *_at_the_nodes(sympy.S(expression)), *COORDINATES)
 
     def degree(node: sympy.Basic) -> int:
         nonlocal polynomial

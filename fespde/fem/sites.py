@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fespde.discretisation.geometry import Quadrature, no_such_boundary
-from fespde.equations.terms import WHOLE_BOUNDARY
+from fespde.equations.terms import Facets
 from fespde.errors import InputError
-from fespde.fem.boundary import boundary_cells, is_owned
+from fespde.fem.boundary import facet_cells, is_owned
 from fespde.fem.rules import rule
 from fespde.mesh.transfer import locate_inside
 from fespde.mesh.triangulation import Triangulation, is_among
@@ -60,7 +60,7 @@ class MeshSites:
             raise no_such_boundary(part, mesh.parts)
         if mesh.team.anywhere(not is_among(np.asarray(facets), mesh.boundary_facets).all()):
             raise InputError(f"{part!r} lies inside the domain. Name a part of the boundary.")
-        cells, opposite = boundary_cells(mesh, part or WHOLE_BOUNDARY)
+        cells, opposite = facet_cells(mesh, Facets(part))
         counted = is_owned(mesh, mesh.cells[cells, (opposite == 0).astype(int)])
         cells, opposite = cells[counted], opposite[counted]
         own, whole = rule(dimension - 1, _BOUNDARY_DEGREE), mesh.unfolded

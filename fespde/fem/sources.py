@@ -3,7 +3,7 @@
 A source g(t) s(x) is then integrated adaptively, once. Of anything else the user is warned.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
@@ -18,9 +18,11 @@ from fespde.diagnostics.narrow_data import (
     rough_factors,
     warn_of_missed,
 )
+from fespde.equations.fields import Field
 from fespde.equations.terms import VERTEX_RULE, Term
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import COORDINATES, t
+from fespde.fem.boundary import Constraints
 from fespde.fem.problem import Problem
 from fespde.fem.rules import Rule, rule
 from fespde.mesh.triangulation import Triangulation
@@ -48,42 +50,53 @@ def better_load(
     return np.bincount(mesh.cells.ravel(), found.loads.ravel(), len(mesh.points))
 
 
-def without_narrow_sources(problem: Problem) -> tuple[Problem, list[Source]]:
-    """The problem less the sources that need better loads, and those."""
-    mesh, terms, sources = problem.mesh.unfolded, list[Term](), list[Source]()
-    for term in problem.drift:
-        kept = list(sympy.Add.make_args(term.integrand))
-        plain = term.is_reaction and problem.masses[term.field] and term.degree != VERTEX_RULE
-        for summand in [each for each in kept if plain and each.has(*COORDINATES)]:
-            factor, shape = summand.as_independent(*COORDINATES, as_Add=False)
-            separable = factor.free_symbols <= {t} and shape.free_symbols <= {*COORDINATES}
-            if not (separable and is_rough(shape)):
-                continue
-            usual, name = rule(mesh.dimension, term.degree), named("drift", shape)
-            if (own := better_load(Profile.of(shape), mesh, usual, name)) is not None:
-                load = np.zeros((len(problem.fields), len(problem.mesh.points)))
-                load[term.field], load[term.field, problem.constraints[term.field].nodes] = (
-                    problem.mesh.fold(own),
-                    0,
-                )
-                sources.append(Source(to_numpy(factor, [t]), load.reshape(1, -1)))
-                kept.remove(summand)
-        changed = len(kept) < len(sympy.Add.make_args(term.integrand))
-        terms += [replace(term, integrand=sympy.Add(*kept)) if changed else term] * bool(kept)
-    return replace(problem, drift=tuple(terms)), sources
+def without_narrow_sources(
+    drift: Sequence[Term], fields: Sequence[Field], constraints: Sequence[Constraints]
+) -> tuple[list[Term], list[Source]]:
+    """Collective. The terms less the sources that need better loads, and those sources."""
+    terms, sources = list[Term](), list[Source]()
+    for term in drift:
+        by_our_rule = not term.prescribed and term.degree != VERTEX_RULE
+        plain = term.is_reaction and by_our_rule and not fields[term.field].auxiliary
+        summands = term.summands() if plain and term.integrand.has(*COORDINATES) else []
+        found = [_as_source(each, constraints) for each in summands]
+        if not any(found):
+            terms.append(term)
+        elif kept := [each for each, source in zip(summands, found, strict=True) if not source]:
+            terms.append(term.sum_of(kept))
+        sources += filter(None, found)
+    return terms, sources
+
+
+def _as_source(summand: Term, constraints: Sequence[Constraints]) -> Source | None:
+    """A summand g(t) s(x) with its better load, if its rule does not do justice to s."""
+    factor, shape = summand.integrand.as_independent(*COORDINATES, as_Add=False)
+    separable = factor.free_symbols <= {t} and shape.free_symbols <= {*COORDINATES}
+    if not (separable and is_rough(shape)):
+        return None
+    mesh = constraints[0].mesh
+    usual, name = rule(mesh.dimension, summand.chosen_degree), named("drift", shape)
+    if (better := better_load(Profile.of(shape), mesh.unfolded, usual, name)) is None:
+        return None
+    load = np.zeros((len(constraints), len(mesh.points)))
+    load[summand.field] = mesh.fold(better)
+    load[summand.field, constraints[summand.field].nodes] = 0
+    return Source(to_numpy(factor, [t]), load.reshape(1, -1))
 
 
 def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
     """Of the first, since a finer mesh is the fix for all."""
     mesh, seen = problem.mesh.unfolded, set[sympy.Expr]()
     for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
-        for term in (each for each in terms if each.part is None):
+        for term in (each for each in terms if not (each.facets or each.prescribed)):
             for written, tested in rough_factors(term, t_end):
                 if tested in seen or is_resolved(profile := Profile.of(tested), mesh):
                     continue
                 seen.add(tested)
                 found = integrate(profile, mesh)
-                gaps = _by_rule(profile, mesh, rule(mesh.dimension, term.degree)) - found.loads
+                gaps = (
+                    _by_rule(profile, mesh, rule(mesh.dimension, term.chosen_degree)) - found.loads
+                )
                 gaps = gaps.sum(axis=1)
                 own = mesh.cell_share.owned_rows(gaps if term.degree == VERTEX_RULE else abs(gaps))
                 missed = abs(mesh.team.total(own.sum()))

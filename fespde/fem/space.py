@@ -17,6 +17,7 @@ from fespde.fem.options import EngineChoice, Mass, NoiseAt
 from fespde.mesh.box import Box, BoxTriangulation
 from fespde.mesh.refine import refine
 from fespde.mesh.triangulation import Triangulation
+from fespde.runtime.foreign import DolfinxMesh
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.startup import collector_paused
 from fespde.runtime.validation import choice, whole_number
@@ -116,6 +117,11 @@ class FiniteElements:
     @property
     def resolution(self) -> int:
         return self._domain.cells[0] if isinstance(self._domain, Box) else self._domain.factor
+
+    @property
+    def dolfinx_mesh(self) -> DolfinxMesh | None:
+        given = self.mesh.mesh if hasattr(self.mesh, "physical_groups") else self.mesh
+        return given if hasattr(given, "topology") else None
 
     def with_resolution(self, resolution: int) -> "FiniteElements":
         """A box with so many cells along x, or the given mesh with each edge cut into so many."""

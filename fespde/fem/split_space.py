@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from fespde.fem.dolfinx_mesh import LocalSpace
 from fespde.fem.jit import compiled
 from fespde.fem.mass_solver import MassSolver
-from fespde.fem.operators import mass_form
+from fespde.fem.operators import mass_form, pattern_form
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.limits import return_free_memory
@@ -27,7 +27,8 @@ class SplitSpace:
     the team, but for `assemble`: a patch has all cells that its own rows need.
     """
 
-    def __init__(self, mesh: Triangulation) -> None:
+    def __init__(self, mesh: Triangulation, across_facets: bool = False) -> None:
+        """With `across_facets`, the pattern has room for integrals over interior facets."""
         self.mesh, self.team, self.local = mesh, mesh.team, LocalSpace.on(mesh)
         self.nodes: Ints = self.local.nodes[: self.local.owned]
         """The mesh's numbers of the owned nodes."""
@@ -35,10 +36,11 @@ class SplitSpace:
         if mesh.patch:
             self._connect(mesh.patch.nodes.numbers, mesh.patch.owners)
         with self.team.together():
-            self._mass_form = compiled(mass_form(self.local.space))
+            self._pattern_form = compiled(pattern_form(mesh, self.local, across_facets))
+            mass = compiled(mass_form(self.local.space))
         starts = self._assembly.indptr[: len(self.nodes) + 1].astype(np.int32)
         self._pattern = self._assembly.indices[: starts[-1]].copy(), starts
-        self.mass = self.assemble(self._mass_form)
+        self.mass = self.assemble(mass)
 
     def _connect(self, numbers: Ints, owners: Ints) -> None:
         """Each ghost's owner tells its number when the ranks' nodes are counted rank by rank."""
@@ -124,7 +126,7 @@ class SplitSpace:
 
     @cached_property
     def _assembly(self) -> Any:
-        return dolfinx.fem.create_matrix(self._mass_form)
+        return dolfinx.fem.create_matrix(self._pattern_form)
 
     @cached_property
     def _mass_solver(self) -> MassSolver:

@@ -19,14 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fespde.discretisation.contract import Space
+from fespde.equations.dolfinx_data import are_one_function
 from fespde.equations.equation import Equation
-from fespde.equations.function_digest import are_one_function
-from fespde.equations.materials import uses_materials
 from fespde.errors import InputError
 from fespde.expressions.description import FINGERPRINT, what_changed
-from fespde.mesh.triangulation import regions_fingerprint
+from fespde.mesh.triangulation import Triangulation, regions_fingerprint
 from fespde.noise.brownian import MAX_PATHS, MAX_SEED, BrownianPaths
-from fespde.runtime.foreign import Json
+from fespde.runtime.foreign import Json, JsonObject
 from fespde.runtime.validation import whole_number
 from fespde.runtime.version import VERSION
 from fespde.sode.space import Euclidean
@@ -108,12 +107,11 @@ def stored_increments(case: Mapping[str, Json], modes: int) -> SeededIncrements:
     return SeededIncrements(motions, grid, start["first_increment"])
 
 
-def with_cell_tags(case: dict[str, Any], space: Any) -> dict[str, Any]:
-    """A whole case, with its mesh's cell tags if any of its formulas uses them."""
-    domain = getattr(space, "domain", None)
-    if not (uses_materials(case) and getattr(domain, "regions", None)):
+def with_cell_tags(case: JsonObject, space: Space, used: bool) -> JsonObject:
+    """A whole case, with the cell tags of its mesh if they are `used` and it has any."""
+    if not (used and isinstance(domain := space.domain, Triangulation) and domain.regions):
         return case
-    return case | {"space": case["space"] | {"materials": regions_fingerprint(space.domain)}}
+    return case | {"space": case["space"] | {"materials": regions_fingerprint(domain)}}
 
 
 FORMAT_VERSION = 2

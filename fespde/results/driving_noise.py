@@ -70,9 +70,13 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: obj
 def _bases(ensemble: Ensemble, equation: Equation, space: Any) -> Any:
     """A result does not store its noise's modes, so they come from the case that made it."""
     space, case = checked_space(equation, space), ensemble.summary["case"]
-    equation = equation.current()
+    equation = equation.current(space.dolfinx_mesh)
     given = plain(
-        with_cell_tags(case | {"equation": equation.describe(), "space": space.describe()}, space)
+        with_cell_tags(
+            case | {"equation": equation.describe(), "space": space.describe()},
+            space,
+            "materials" in case["space"],
+        )
     )
     if change := next(differences(case, given), None):
         message = f"the solution is of another case: {change.text}. Give those that made it."

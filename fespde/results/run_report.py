@@ -57,6 +57,8 @@ def _facts(solution: Ensemble) -> Iterator[tuple[str, str]]:
     size += f" for each of {', '.join(solution.fields)}" * (len(solution.fields) > 1)
     engine = f", {solver['engine']} engine" if "engine" in solver else ""
     yield "scheme", f"{time['scheme']}, {time['steps']} steps, {size}{engine}"
+    if "why_not_batched" in solver:
+        yield "engine", f"the batched engine has declined: {solver['why_not_batched']}"
     calculus = "; Stratonovich" * (summary.get("calculus") == "stratonovich")
     yield "noise", f"{_noise(**summary['noise'])}{calculus}; seed {summary['seed']}"
     yield "blow-ups", f"{summary['blown_up']} of {solution.paths} paths"

@@ -9,13 +9,14 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 from fespde.discretisation.contract import Discretisation
 from fespde.discretisation.geometry import Quadrature, Sites
 from fespde.discretisation.observers import of_finite_paths
+from fespde.equations.coefficients import refuse_mesh_coefficients, uses_materials
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
-from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context, in_context
 from fespde.expressions.source import Source
@@ -181,6 +182,12 @@ def as_observable(given: ObservableSource) -> Observable:
     return given if isinstance(given, Observable) else Expression(given)
 
 
+def uses_cell_tags(equation: Equation, observables: Mapping[str, ObservableSource]) -> bool:
+    """Whether the cell tags of the space's mesh have a say in an equation or in its observables."""
+    read = (equation.observable(name, as_observable(e).source) for name, e in observables.items())
+    return uses_materials(*equation.expressions(), *(e for e in read if isinstance(e, sympy.Basic)))
+
+
 def formulas(equation: Equation, observables: Mapping[str, ObservableSource]) -> dict[str, str]:
     """Return each observable's text. Raises InputError for one that does not suit the equation."""
     return {name: as_observable(each).formula(equation, name) for name, each in observables.items()}
@@ -217,7 +224,9 @@ class _Pointwise(Expression):
         assert isinstance(equation, FieldEquation), "formula() has refused an SODE"
         dimension = discretisation.geometry.points.shape[1]
         expression = equation.integrand(name, self.expression, dimension)
-        refuse_materials([expression], key, "a point or a facet has no cell tag. Use x, y and z.")
+        refuse_mesh_coefficients(
+            [expression], key, "a point or a facet has no cell tag. Use x, y and z."
+        )
         derivatives = any(expression.has(*gradient_of(each)) for each in equation.symbols)
         try:
             rule = self._rule(discretisation.sites, derivatives)

@@ -43,7 +43,7 @@ class RunOptions:
         now, and the space numbers its mesh as the work stored in `out` does.
         """
         given = checked_space(equation, space)
-        return equation.current(), numbered_as_stored(given, self.out, self.comm)
+        return equation.current(given.dolfinx_mesh), numbered_as_stored(given, self.out, self.comm)
 
 
 class Run[Prepared, Sampled, Outcome: Result](ABC):

@@ -27,6 +27,7 @@ from fespde.run.observables import (
     as_observable,
     checked_observables,
     formulas,
+    uses_cell_tags,
 )
 from fespde.run.probes import Probes
 from fespde.run.run import Run, RunOptions, perform
@@ -324,7 +325,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
         }
         if self.asked:
             case["output"]["times"] = self.asked.times.tolist()
-        case = with_cell_tags(case, self.space)
+        case = with_cell_tags(case, self.space, uses_cell_tags(self.equation, self.observables))
         if self.start:
             case["start"] = self.start.describe(self.stepping, case)
             if self.equation.is_random:

@@ -15,7 +15,6 @@ from typing import Protocol
 import numpy as np
 
 from fespde.discretisation.contract import Discretisation, prepared_engine
-from fespde.equations.equation import Cells
 from fespde.errors import SolverError, StepFailure, StepTooLong
 from fespde.expressions.coefficient import Rows, Values
 from fespde.noise.brownian import MAX_PATHS
@@ -114,8 +113,10 @@ class Experiment:
             return {}
         geometry = first.geometry
         with geometry.team.together():  # A value may be at fault on one rank's patch alone.
-            cells = Cells(geometry.points, geometry.cells, geometry.materials)
-            return first.equation.drawn(self.seed, paths, cells)
+            drawn = first.equation.parsed_parameters.drawn(self.seed, paths)
+            if geometry.values is not None:
+                first.equation.require_well_posed(geometry.values, drawn, paths)
+        return drawn
 
     @cached_property
     def restrictions(self) -> list[Callable[[Floats], Floats] | None]:

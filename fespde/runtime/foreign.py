@@ -53,6 +53,7 @@ type SympyClass = Any
 
 # NumPy and SciPy
 type SparseMatrix = Any
+type NumpyType = Any
 type NumberOrArray = Any
 """What NumPy's reductions return: a number or an array, depending on the shape of the input."""
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fespde.equations.moments import with_moments
+from fespde.equations.coefficients import with_moments
 from fespde.equations.terms import UNTRACED, Terms
 from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.coefficient import Coefficient, Context, varying_in
-from fespde.expressions.symbols import increment, t
+from fespde.expressions.symbols import Increment, t
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import Library, compile_library
 from fespde.runtime.library import to_c as argument
@@ -51,7 +51,7 @@ def compile_terms(system: SodeSystem, terms: Terms, duration: float = 1.0) -> Ke
     """The drift and the noise term, with moments over `duration`; None if they lack formulas."""
     if any(each.integrand == UNTRACED for each in (*terms.drift, *terms.noise)):
         return None
-    motions = [increment(number) for number in range(system.equation.modes)]
+    motions = [Increment(number) for number in range(system.equation.modes)]
     functions = {
         name: (system.size, [(each.field, with_moments(each.integrand, duration)) for each in own])
         for name, own in (("drift", terms.drift), ("noise", terms.noise))

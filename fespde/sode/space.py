@@ -35,6 +35,10 @@ class Euclidean:
         """An SODE has no domain."""
         return None
 
+    @property
+    def dolfinx_mesh(self) -> None:
+        return None
+
     def with_resolution(self, resolution: int) -> "Euclidean":
         raise InputError('an SODE has no space to refine. Use refine = "time".', "refine")
 

@@ -16,7 +16,7 @@ from fespde.diagnostics.narrow_data import (
 from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import replaced
-from fespde.expressions.symbols import increment
+from fespde.expressions.symbols import Increment
 from fespde.mesh.box import Box
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.integrands import grid_for
@@ -43,7 +43,7 @@ def warn_of_narrow_coefficients(
 ) -> None:
     seen: set[sympy.Expr] = set()
     noises = range(len(equation.noises(len(span.axes))))
-    increments = dict.fromkeys(map(increment, noises), sympy.S.One)
+    increments = dict.fromkeys(map(Increment, noises), sympy.S.One)
     for term in terms:
         integrand = replaced(term.integrand, increments)
         for written, tested in rough_factors(term, t_end):

@@ -6,9 +6,9 @@ import numpy as np
 import sympy
 
 from fespde.discretisation.motions import rows_of
-from fespde.equations.moments import factors_in
 from fespde.equations.terms import Terms
 from fespde.expressions.coefficient import Context
+from fespde.expressions.symbols import increments_in
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.drift import SpectralDrift
@@ -39,8 +39,8 @@ class DerivedTerms:
         moments = {s: duration * each for s, each in moments_on(grid, terms.noise, bases).items()}
         rows = rows_of([len(each.eigenvalues) for each in bases])
         self._noises = {
-            each.symbol: (field_on(grid, bases[each.noise]), rows[each.noise])
-            for each in factors_in(sympy.Tuple(*(term.integrand for term in terms.noise)))
+            each: (field_on(grid, bases[each.noise]), rows[each.noise])
+            for each in increments_in(sympy.Tuple(*(term.integrand for term in terms.noise)))
         }
         varying = (*fields, *self._noises)
         self._loads = [(e, GridFunction(grid, e.integrand, varying, moments)) for e in terms.noise]

@@ -13,9 +13,9 @@ from fespde.diagnostics.narrow_data import Profile, is_rough
 from fespde.discretisation.geometry import Geometry, Quadrature
 from fespde.discretisation.motions import Motions, acting, dropped_share, warn_of_no_limit
 from fespde.discretisation.observers import of_finite_paths, summed_over_fields
+from fespde.equations.coefficients import MeshValues, refuse_mesh_coefficients
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import InitialField, formula_on_path
-from fespde.equations.materials import refuse_materials
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
@@ -104,7 +104,13 @@ class Galerkin:
     def geometry(self) -> Geometry:
         mesh = self._nodes.triangulation()
         fields = tuple(each.name for each in self._equation.symbols)
-        return Geometry(mesh.points, mesh.cells, fields=fields, series=self.span.axes[0].kind.value)
+        return Geometry(
+            mesh.points,
+            mesh.cells,
+            fields=fields,
+            series=self.span.axes[0].kind.value,
+            values=MeshValues(mesh),
+        )
 
     def initial(self, seed: int, paths: PathNumbers) -> Floats:
         return np.concatenate([project(seed, paths) for project in self._projections], axis=1)
@@ -145,7 +151,7 @@ class Galerkin:
 
     def observable(self, name: str, source: Any) -> Observer:
         integrand = self._equation.integrand(name, source, self._nodes.dimension)
-        refuse_materials([integrand], f"observables.{name}", scope.NO_CELLS)
+        refuse_mesh_coefficients([integrand], f"observables.{name}", scope.NO_CELLS)
         return self._observer(integrand)
 
     def _observer(self, integrand: sympy.Expr) -> Observer:

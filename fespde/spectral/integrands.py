@@ -7,13 +7,13 @@ import numpy as np
 import scipy.fft
 import sympy
 
+from fespde.equations.coefficients import moments_in
 from fespde.equations.integrals import DomainIntegral
-from fespde.equations.moments import factors_in, moments_in
 from fespde.expressions.calculus import polynomial_degree, replaced
 from fespde.expressions.coefficient import varying_in
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.primitives import BY_HEAD
-from fespde.expressions.symbols import COORDINATES, gradient_of, t, with_gradients
+from fespde.expressions.symbols import COORDINATES, gradient_of, increments_in, t, with_gradients
 from fespde.mesh.box import Kind
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
@@ -95,8 +95,8 @@ def grid_for_function(span: Span, function: Callable[[Floats], Floats], *, once:
 
 def _without_noises(expression: sympy.Expr) -> tuple[sympy.Expr, set[int]]:
     """With numbers in their place that do not cancel, and which noises they were."""
-    found = {each.symbol: each.first.noise for each in moments_in(expression)}
-    found |= {each.symbol: each.noise for each in factors_in(expression)}
+    found: dict[sympy.Symbol, int] = {each: each.noise for each in moments_in(expression)}
+    found |= {each: each.noise for each in increments_in(expression)}
     numbers = {symbol: sympy.Float(math.sqrt(k + 1.1)) for k, symbol in enumerate(found)}
     return replaced(expression, numbers), set(found.values())
 

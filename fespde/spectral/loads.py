@@ -10,7 +10,7 @@ from fespde.discretisation.motions import rows_of
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative
 from fespde.expressions.coefficient import Context, Drawn, in_context
-from fespde.expressions.symbols import increment, t
+from fespde.expressions.symbols import Increment, t
 from fespde.noise.covariance import NoiseBasis
 from fespde.noise.laplacian import BoxModes
 from fespde.runtime.arrays import Floats
@@ -39,7 +39,7 @@ def noise_loads(
         (term.field, of_noise(number, _load(span, sigma, term.axis, fields, basis, t_end)))
         for term in terms
         for number, basis in enumerate(bases)
-        if (sigma := derivative(term.integrand, increment(number))) != 0
+        if (sigma := derivative(term.integrand, Increment(number))) != 0
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from fespde.discretisation.motions import infinite_variance, series_moment
-from fespde.equations.moments import moments_in
+from fespde.equations.coefficients import moments_in
 from fespde.equations.terms import Term
 from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.coefficient import Context, in_context, varying_in
@@ -41,10 +41,10 @@ def moments_on(
 ) -> dict[sympy.Symbol, Floats]:
     """The values of the noises' moments that are in the terms."""
     moments = moments_in(sympy.Tuple(*(term.integrand for term in terms)))
-    if any(isinstance(bases[each.first.noise], SpanModes) for each in moments):
+    if any(isinstance(bases[each.noise], SpanModes) for each in moments):
         raise infinite_variance()
     return {
-        each.symbol: series_moment(bases[each.first.noise], each, grid.points()).reshape(grid.shape)
+        each: series_moment(bases[each.noise], each, grid.points()).reshape(grid.shape)
         for each in moments
     }
 

@@ -1,12 +1,12 @@
 """What the eigenfunctions of a box can solve. Everything else is for the finite elements."""
 
 from fespde.equations.boundary import REST
+from fespde.equations.coefficients import refuse_mesh_coefficients
 from fespde.equations.fields import Field, FieldEquation
-from fespde.equations.materials import refuse_materials
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.source import shown
-from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, gradient_of, increment
+from fespde.expressions.symbols import Increment, gradient_of
 from fespde.mesh.box import SIDES, Kind
 
 _INSTEAD = "or use fs.FiniteElements (method = 'fem' in a case file)."
@@ -49,14 +49,14 @@ def _kind(field: Field, dimension: int) -> Kind:
 
 def require_in_scope(equation: FieldEquation, terms: Terms, noises: int) -> None:
     """Refuse by name what has no meaning without a mesh."""
-    refuse_materials([each.integrand for each in equation.integrals], "drift", NO_CELLS)
-    slopes = [slope for number in range(noises) for slope in gradient_of(increment(number))]
+    refuse_mesh_coefficients([each.integrand for each in equation.integrals], "drift", NO_CELLS)
+    slopes = [slope for number in range(noises) for slope in gradient_of(Increment(number))]
     for key, own in (("drift", terms.drift), ("diffusion", terms.noise)):
-        refuse_materials((term.integrand for term in own), key, NO_CELLS)
+        refuse_mesh_coefficients((term.integrand for term in own), key, NO_CELLS)
         for term in own:
             faults = {
-                "a Flux, or an integral over the boundary (ds)": term.part is not None,
-                "a cell's size": term.integrand.has(CELL_DIAMETER, CELL_VOLUME),
+                "an integral over the facets between cells (dS)": term.is_interior,
+                "a Flux, or an integral over the boundary (ds)": term.facets is not None,
                 "the gradient of dW": term.integrand.has(*slopes),
             }
             for fault in filter(faults.__getitem__, faults):

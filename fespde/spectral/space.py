@@ -66,6 +66,10 @@ class Spectral:
         """The modes along x."""
         return self._shape[0]
 
+    @property
+    def dolfinx_mesh(self) -> None:
+        return None
+
     def with_resolution(self, resolution: int) -> "Spectral":
         """With so many modes along x, and the other axes in proportion."""
         scale = resolution / self.resolution

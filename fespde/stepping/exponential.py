@@ -1,7 +1,6 @@
 """The exact solution over one step of an equation that has only linear fluxes and given loads."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -56,9 +55,7 @@ def require_linear_fluxes(drift: Sequence[Term], equation: Equation) -> None:
     fields, fault = equation.symbols, ""
     # Each path's own operator is fixed, whatever its random parameters are.
     trial = {s: sympy.Float(s.trials[0] or 1) for s in equation.parsed_parameters.random.values()}
-    fluxes = [
-        replace(e, integrand=replaced(e.integrand, trial)) for e in drift if not e.is_reaction
-    ]
+    fluxes = [e.with_formula(replaced(e.integrand, trial)) for e in drift if not e.is_reaction]
     linear, other = linear_and_other(fluxes, state := with_gradients(fields))
     if any(each.integrand.has(*state) for each in other):
         fault = "a flux is not linear in the fields, or its coefficient depends on t"

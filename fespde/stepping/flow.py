@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -37,7 +36,7 @@ def closed_changes(
             time = math.expm1((n - 1) * a * tau) / a if a else (n - 1) * tau
             factor *= sympy.Pow(1 - c * time * u ** (n - 1), sympy.Rational(-1, n - 1))
         finest = max(own, key=lambda each: each.degree or 0)
-        changes.append(replace(finest, integrand=u * (factor - 1)))
+        changes.append(finest.with_formula(u * (factor - 1)))
     return changes
 
 

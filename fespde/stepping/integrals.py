@@ -11,7 +11,7 @@ solve for each integral. Everything here is collective on the team.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
@@ -54,7 +54,7 @@ def first_variation(
 def partial_derivative(terms: Iterable[Term], integral: DomainIntegral) -> list[Term]:
     """The derivative of the terms in the value of one integral."""
     return [
-        replace(term, integrand=slope)
+        term.with_formula(slope)
         for term in terms
         if (slope := derivative(term.integrand, integral)) != 0
     ]

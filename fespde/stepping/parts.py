@@ -1,18 +1,18 @@
 """The parts of a drift that a scheme can ask for, and the values of its reaction at points."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
+from fespde.equations.coefficients import MeshCoefficient, NodalSamples, on_the_mesh
 from fespde.equations.fields import Field
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, rounding_scale
 from fespde.expressions.coefficient import Context, in_context, varying_in
-from fespde.expressions.symbols import COORDINATES, MATERIAL, t
+from fespde.expressions.symbols import COORDINATES, t
 from fespde.runtime.arrays import Floats
 
 
@@ -34,14 +34,14 @@ class Part(NamedTuple):
             elif not self.taming:
                 chosen += [term] * self.reaction
             else:
-                earlier = reactions.get(term.field, replace(term, integrand=sympy.S.Zero))
+                earlier = reactions.get(term.field, term.with_formula(sympy.S.Zero))
                 finer = max(earlier, term, key=lambda each: each.degree or 0)
-                reactions[term.field] = replace(finer, integrand=earlier.integrand + term.integrand)
+                reactions[term.field] = finer.with_formula(earlier.integrand + term.integrand)
         return chosen + [self._tamed(term) for term in reactions.values()]
 
     def _tamed(self, term: Term) -> Term:
         size = sympy.Abs(term.integrand, evaluate=False)
-        return replace(term, integrand=term.integrand / (1 + self.taming * size))
+        return term.with_formula(term.integrand / (1 + self.taming * size))
 
 
 WHOLE, FLUXES = Part(fluxes=True, reaction=True), Part(fluxes=True, reaction=False)
@@ -54,9 +54,12 @@ class Reactions:
     """Derivatives of the fields count as 0 here, and so does whatever is not finite."""
 
     def __init__(
-        self, terms: Iterable[Term], fields: Sequence[sympy.Symbol], materials: Floats | None = None
+        self,
+        terms: Iterable[Term],
+        fields: Sequence[sympy.Symbol],
+        samples: NodalSamples | None = None,
     ) -> None:
-        self._tags = [0.0] if materials is None else np.unique(materials).tolist()
+        self._extremes = samples.extremes() if samples else [{}]
         self._fields, self._sources = tuple(fields), [sympy.S.Zero] * len(fields)
         for term in terms:
             if term.is_reaction:
@@ -65,8 +68,8 @@ class Reactions:
     def rounding(self, field: int, values: Rows, context: Context, x: Rows) -> Floats:
         """A magnitude such that the field's source errs by a few eps times it."""
         scale = rounding_scale(self._sources[field])
-        tags = self._tags if scale.has(MATERIAL) else self._tags[:1]
-        return reduce(np.maximum, (self._at(scale, values, context, x, tag) for tag in tags))
+        extremes = self._extremes if on_the_mesh(scale) else [{}]
+        return reduce(np.maximum, (self._at(scale, values, context, x, each) for each in extremes))
 
     def slope(self, field: int, other: int, values: Rows, context: Context, x: Rows) -> Floats:
         """Of one field's source, in another field."""
@@ -77,14 +80,19 @@ class Reactions:
         return [[derivative(source, field) for field in self._fields] for source in self._sources]
 
     def _at(
-        self, expression: sympy.Expr, values: Rows, context: Context, x: Rows, tag: float = 0.0
+        self,
+        expression: sympy.Expr,
+        values: Rows,
+        context: Context,
+        x: Rows,
+        given: Mapping[MeshCoefficient, float] = {},
     ) -> Floats:
         """The paths are along the first axis of each of the values, unless there is only one."""
-        known, given = (
-            (*self._fields, MATERIAL, *COORDINATES[: len(x)]),
+        known, varying = (
+            (*self._fields, *given, *COORDINATES[: len(x)]),
             varying_in(expression),
         )
-        others = sorted(expression.free_symbols - {t, *known, *given}, key=str)
+        others = sorted(expression.free_symbols - {t, *known, *varying}, key=str)
         evaluate = in_context(expression, (*known, *others), values[0].ndim - 1)
-        found = evaluate(context, *values, tag, *x, *[0.0] * len(others))
+        found = evaluate(context, *values, *given.values(), *x, *[0.0] * len(others))
         return np.where(np.isfinite(found), found, 0.0)

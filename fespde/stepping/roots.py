@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 import sympy
 
+from fespde.equations.coefficients import NodalSamples
 from fespde.equations.fields import Field
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
 from fespde.expressions.coefficient import Context, varying_in
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.symbols import COORDINATES, MATERIAL, gradient_of, t
+from fespde.expressions.symbols import COORDINATES, gradient_of, t
 from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.stopping import Failure
@@ -46,10 +47,10 @@ class LocalGrowth:
         terms: Sequence[Term],
         fields: Sequence[Field],
         points: Floats,
-        materials: Ints | None = None,
+        samples: NodalSamples | None = None,
         whole: tuple[int, float] | None = None,
     ) -> None:
-        """`materials` has a column for each node and each tag of the cells at it.
+        """`samples` has the values at the points of the coefficients that live on the mesh.
 
         If the points are a part of a mesh, `whole` has its number of nodes and its longest side.
         """
@@ -58,12 +59,12 @@ class LocalGrowth:
         self._drawn = varying_in(*(term.integrand for term in terms))
         self._x, variables = points.T, (*symbols, *self._drawn, t, *COORDINATES[:dimension])
         self._nodes: Ints | slice = slice(None)
-        if materials is not None:
-            self._nodes, variables = materials[0], (*variables, MATERIAL)
-            self._x = np.vstack([points[self._nodes].T, materials[1]])
+        if samples is not None:
+            self._nodes, variables = samples.nodes, (*variables, *samples.values)
+            self._x = np.vstack([points[self._nodes].T, *samples.values.values()])
         slopes: dict[tuple[int, int, int], sympy.Expr] = {}
         used: set[sympy.Symbol] = set()
-        for term in (each for each in terms if each.part is None):
+        for term in (each for each in terms if each.facets is None):
             for column, symbol in enumerate(symbols):
                 by = symbol if term.axis is None else gradient_of(symbol)[term.axis]
                 slope = derivative(term.integrand, by)

@@ -32,7 +32,7 @@ from fespde.results.run_report import with_error
 from fespde.results.solution import Solution
 from fespde.results.stored import Stored, folder_path
 from fespde.run.job import Job
-from fespde.run.run import Run, RunOptions, perform
+from fespde.run.run import Run, RunOptions, checked_space, perform
 from fespde.run.solve import solve
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text
@@ -292,8 +292,9 @@ def sweep(
     def arguments(value: float) -> KeywordArguments:
         given = made(value)
         # A function may change a Constant and return the same form, so that is read at once.
-        current = given.current() if isinstance(given, Equation) else given
-        return {"equation": current, "space": space, **options}
+        if isinstance(given, Equation):
+            given = given.current(checked_space(given, space).dolfinx_mesh)
+        return {"equation": given, "space": space, **options}
 
     return swept(parameter, values, arguments, out, overwrite, comm)
 

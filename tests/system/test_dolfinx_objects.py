@@ -9,7 +9,7 @@ from mpi4py import MPI
 from support import mpi
 
 import fespde as fs
-from fespde.equations.function_digest import are_one_function, function_digest
+from fespde.equations.dolfinx_data import are_one_function, function_digest
 
 
 def square(dtype=np.float64):

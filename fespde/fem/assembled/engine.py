@@ -110,7 +110,7 @@ class AssembledEngine(Engine):
             "engine": "assembled",
             "linear_solver": next(methods, "none"),
             "ranks_per_path": self._split.team.size,
-        }
+        } | ({"why_not_batched": why} if (why := self._problem.why_not_batched) else {})
 
     def _drift(self, part: Part) -> AssembledDrift:
         return self._drifts.made(part, self._new_drift)

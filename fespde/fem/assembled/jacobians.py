@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fespde.expressions.symbols import MATERIAL
+from fespde.equations.coefficients import on_the_mesh
 from fespde.fem.assembled.equations import PathEquations
 from fespde.fem.assembled.matrices import Matrices
 from fespde.fem.constant_matrices import Block, Entries
@@ -102,7 +102,7 @@ class ConjugateGradients(ExactJacobian):
         self._preconditioner_follows = self._lumping = False
         self._may_lump = equations.part.drift.only_reactions_vary and not self._shift
         # A node between two materials has no slope of its own.
-        self._may_lump &= not any(e.integrand.has(MATERIAL) for e in equations.part.drift.other)
+        self._may_lump &= not on_the_mesh(*(e.integrand for e in equations.part.drift.other))
         self._may_lump &= not equations.part.drift.problem.held
         self._previous = np.inf
         # A linear growth term may make K indefinite, which a preconditioner must not be.

@@ -15,7 +15,7 @@ from fespde.equations.terms import Term
 from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.symbols import COORDINATES, t
 from fespde.fem.cell_code import cell_header, rule_code
-from fespde.fem.rules import rule
+from fespde.fem.rules import exact_rule
 from fespde.fem.split_space import SplitSpace
 from fespde.runtime.arrays import Floats
 from fespde.runtime.library import compile_library
@@ -27,7 +27,7 @@ def is_pointwise(term: Term, functions: Mapping[sympy.Symbol, Any], split: Split
     """Whether `pointwise_loads` is to take it. `functions` are those in P1."""
     plain = term.integrand.free_symbols <= {*functions, *COORDINATES, t}
     large = split.mesh.node_share.total >= FEWEST_NODES
-    return large and plain and term.axis is None and term.part is None
+    return large and plain and term.is_reaction
 
 
 def pointwise_loads(
@@ -43,7 +43,7 @@ def pointwise_loads(
     library = compile_library(
         cell_header(mesh),
         f"#define FUNCTIONS {len(used)}",
-        rule_code("RULE", rule(mesh.dimension, terms[0].degree)),
+        rule_code("RULE", exact_rule(mesh.dimension, terms[0].chosen_degree)),
         "INLINE vec integrand(const vec *u, const vec *x, double t, const double *number)",
         f"{{ return {to_c(integrand, names)}; }}",
         Path(__file__).with_suffix(".c"),

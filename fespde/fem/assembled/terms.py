@@ -11,12 +11,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from fespde.equations.terms import Term
+from fespde.equations.forms import FormTerm
 from fespde.expressions.coefficient import Context
-from fespde.expressions.symbols import increment
+from fespde.expressions.symbols import Increment
 from fespde.fem.assembled.pointwise import is_pointwise, pointwise_loads
 from fespde.fem.constant_matrices import Block, ConstantMatrices, Entries, constant_forms
-from fespde.fem.forms import Forms
+from fespde.fem.forms import BoundForms
 from fespde.fem.jit import compiled
 from fespde.fem.noise.discrete_noise import DiscreteNoise, SampledNoise
 from fespde.fem.noise.white_noise import CellNoise
@@ -33,7 +33,11 @@ class Assembler:
     """Holds the Functions that all of a problem's forms are written in."""
 
     def __init__(self, problem: Problem, split: SplitSpace) -> None:
-        self.problem, self.split, self.forms = problem, split, Forms(problem, split.local)
+        self.problem, self.split, self.forms = problem, split, BoundForms(problem, split.local)
+        self._time = 0.0
+        _ = (
+            self.forms.fields
+        )  # UFL numbers Functions as they are made, and names a form by those numbers.
         with split.team.together():
             self.rows = compile_library(Path(__file__).with_name("rows.c"))
         self.fixed = np.column_stack(
@@ -45,19 +49,17 @@ class Assembler:
             return {key: compiled(form) for key, form in forms().items()}
 
     def set_state(self, values: Floats, context: Context) -> None:
-        self.forms.time.value = context.time
-        for symbol, [value] in context.values.items():
-            if symbol in self.forms.held:
-                self.forms.held[symbol].value = value
+        self._time = context.time
+        self.forms.set_context(context)
         for function, column in zip(self.forms.fields, values.T, strict=True):
             function.x.array[:] = self.split.with_ghosts(column)
 
-    def loads(self, terms: Sequence[Term]) -> Loads:
+    def loads(self, terms: Sequence[FormTerm]) -> Loads:
         problem, forms, split = self.problem, self.forms, self.split
         functions = dict(zip(problem.symbols, forms.fields, strict=True))
         for number, noise in enumerate(problem.noises):
-            functions |= {} if noise.rule else {increment(number): forms.increments[number]}
-        groups: dict[tuple[int, int | None], list[Term]] = {}
+            functions |= {} if noise.rule else {Increment(number): forms.increments[number]}
+        groups: dict[tuple[int, int | None], list[FormTerm]] = {}
         for term in (each for each in terms if is_pointwise(each, functions, split)):
             groups.setdefault((term.field, term.degree), []).append(term)
         others = [each for each in terms if not is_pointwise(each, functions, split)]
@@ -69,7 +71,7 @@ class Assembler:
     def add(self, loads: Loads, weights: Floats, out: Floats) -> None:
         """Add the loads at the state that was set, each times its field's weight."""
         for field, add in loads:
-            add(float(self.forms.time.value), vector := np.zeros(len(self.split.local.nodes)))
+            add(self._time, vector := np.zeros(len(self.split.local.nodes)))
             vector *= weights[field]
             out[:, field] += vector[: len(out)]
 
@@ -96,13 +98,17 @@ class AssembledDrift:
     def __init__(self, drift: Drift, assembler: Assembler) -> None:
         self.drift, self.assembler = drift, assembler
         problem, forms, split = drift.problem, assembler.forms, assembler.split
-        constant = assembler.compiled(lambda: constant_forms(problem, forms, drift.linear))
+        constant = assembler.compiled(lambda: constant_forms(forms, drift.linear))
         self.matrices = ConstantMatrices(problem, split.mass, constant, split.assemble)
         self._loads = assembler.loads(drift.other)
 
     @cached_property
     def jacobian_forms(self) -> dict[Block, Any]:
-        return self.assembler.compiled(lambda: self.assembler.forms.jacobians(self.drift.other))
+        return self.assembler.compiled(
+            lambda: self.assembler.forms.bilinear_forms(
+                self.drift.jacobian, lambda each: each.block
+            )
+        )
 
     def image(
         self, blocks: Mapping[Block, Entries], weights: Floats, values: Floats, context: Context

@@ -1,36 +1,66 @@
 """C for the integrals of a form over one region, from the form's own integrands."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from fespde.expressions import symbols
+from fespde.equations.coefficients import moments_in, on_the_mesh
+from fespde.equations.terms import Facets
 from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.primitives import FINITE_OR_ZERO
-from fespde.expressions.symbols import COORDINATES, gradient_of
-from fespde.fem.batched.exact_moments import moments_code, polynomial_in
-from fespde.fem.batched.patch import Patch
-from fespde.fem.batched.summands import RegionCode, Setting, Summand, blocks_of, moments_of
-from fespde.fem.cell_code import rule_code
-from fespde.fem.rules import Rule, facet_rule, rule
+from fespde.expressions.symbols import COORDINATES, NORMAL, gradient_of, t
+from fespde.fem.batched.exact_moments import moments_code, polynomials_in
+from fespde.fem.batched.integrands import (
+    CellGroup,
+    KernelSetting,
+    Summand,
+    blocks_of,
+    is_cellwise,
+    with_fixed_parts,
+)
+from fespde.fem.cell_code import CellTable, rule_code
+from fespde.fem.rules import Rule, exact_rule, facet_rule
+from fespde.runtime.arrays import Floats
 
-_UNROLLED_POINTS = 16  # as in cells.h
+# A function of x alone is kept at the points of a rule while it has no more values than this.
+_MOST_KEPT_VALUES = 2**22
+_UNROLLED_POINTS = 16  # cells.h has the same number.
+
+
+class RegionCode(NamedTuple):
+    """The C function for one region, and what it reads from its `region` struct."""
+
+    text: str
+    numbers: Floats
+    table: CellTable
+
+
+class SlopeCode(NamedTuple):
+    """The C function `slopes` of nodal_slopes.h, and what it reads from its `numbers`."""
+
+    text: str
+    numbers: Floats
+    fixed: Sequence[sympy.Expr]
+    """Each is needed at every free node, and those values follow the numbers."""
 
 
 def region_code(
     name: str,
     summands: Sequence[Summand],
-    setting: Setting,
-    patch: Patch,
+    setting: KernelSetting,
+    group: CellGroup,
     *,
     facets: bool,
     symmetric: bool,
 ) -> RegionCode:
     """A function that adds the weighted integrals to a residual, or to a Jacobian's slots."""
     writer = _Writer(name, setting, facets, blocks_of(summands))
-    body = list(writer.integrals(summands, patch, symmetric))
+    body = list(writer.integrals(summands, group, symmetric))
     used = sympy.Tuple(*(each.factor for each in summands)).free_symbols
     weights = ", ".join(f"weights[{k}]" for k in range(len(setting.fields)))
     numbers = np.array([*writer.numbers.values.values()])
@@ -44,36 +74,34 @@ def region_code(
             f"double weight[] = {{{weights}}};",
             *(f"const scalar n{k} = r.numbers[{k}];" for k in range(len(numbers))),
             "for (int64_t c = 0; c < r.count; c++) {",
+            f"const double *data = r.data + c * {writer.table.columns};",
             *writer.gather(used, sorted({each.test[0] for each in summands})),
             *body,
             *writer.scatter(sorted({each.test[0] for each in summands})),
             "}}",
         ]
     )
-    return RegionCode(text, numbers)
+    return RegionCode(text, numbers, writer.table)
 
 
 class _Writer:
     def __init__(
-        self, name: str, setting: Setting, facets: bool, blocks: Sequence[tuple[int, int]]
+        self, name: str, setting: KernelSetting, facets: bool, blocks: Sequence[tuple[int, int]]
     ) -> None:
         self._name, self._setting, self._facets, self._blocks = name, setting, facets, blocks
         self.tables: list[str] = []
-        self.numbers = Numbers()
+        self.numbers, self.table = Numbers(), CellTable(setting.dimension)
         self._functions = {symbol: f"u{k}" for k, symbol in enumerate(setting.fields)}
         self._functions |= {symbol: f"w{k}" for k, symbol in enumerate(setting.increments)}
-        self._names = {
-            symbols.t: "t",
-            symbols.CELL_DIAMETER: "(scalar)size[0]",
-            symbols.CELL_VOLUME: "(scalar)size[1]",
-            symbols.MATERIAL: "(scalar)size[2 + AXES]",
-        }
+        self._names = {t: "t"}
         for axis in range(setting.axes):
             self._names[COORDINATES[axis]] = f"(scalar)x.at[{axis}]"
-            self._names[symbols.NORMAL[axis]] = f"(scalar)size[{2 + axis}]"
+            self._names[NORMAL[axis]] = f"(scalar)r.normals[c * AXES + {axis}]"
             self._names |= {gradient_of(s)[axis]: f"{n}_{axis}" for s, n in self._functions.items()}
         first = len(setting.increments)
-        self._names |= {each: f"increments[{k}][0]" for k, each in enumerate(setting.held, first)}
+        self._names |= {
+            each: f"increments[{k}][0]" for k, each in enumerate(setting.varying, first)
+        }
         self._sampled = {
             s for s, own in zip(setting.increments, setting.at_points, strict=True) if own
         }
@@ -82,7 +110,6 @@ class _Writer:
     def gather(self, used: set[sympy.Symbol], rows: Sequence[int]) -> Iterator[str]:
         setting, count = self._setting, len(self._setting.fields)
         yield "const int32_t *cell = r.nodes + c * VERTICES;"
-        yield "const double *size = r.sizes + c * (3 + AXES);"
         yield "const double (*slope)[AXES] = (const void *)(r.slopes + c * VERTICES * AXES);"
         for k in range(count):
             yield f"int32_t dof{k}[VERTICES]; vec u{k}[VERTICES];"
@@ -111,31 +138,44 @@ class _Writer:
             yield f"EACH_ENTRY(a, b) out[*slot++] += factor{f} * m{f}_{g}[a][b];"
 
     def integrals(
-        self, summands: Sequence[Summand], patch: Patch, symmetric: bool
+        self, summands: Sequence[Summand], group: CellGroup, symmetric: bool
     ) -> Iterator[str]:
         by_degree: dict[int, list[Summand]] = {}
-        names, start = {each.degree: dict(self._names) for each in summands}, 0
-        for moment, degree in moments_of(summands):
-            points = len(rule(self._setting.dimension, degree).weights)
-            names[degree][moment.symbol] = (
-                f"(scalar)r.moments[{start} * r.count + c * {points} + q]"
-            )
-            start += points
         for each in summands:
-            if not self._facets and (polynomial := polynomial_in(each, self._setting)):
-                own = [self.numbers.add(constant) for constant in polynomial.constants]
-                constants = [self.numbers.names("n{}")[symbol] for symbol in own]
-                yield moments_code(each, polynomial, constants, patch, symmetric)
-            else:
+            polynomials = [] if self._facets else polynomials_in(each, self._setting)
+            for polynomial in polynomials:
+                symbols = [self.numbers.add(constant) for constant in polynomial.constants]
+                constants = [self.numbers.names("n{}")[symbol] for symbol in symbols]
+                yield moments_code(each, polynomial, constants, group, self.table, symmetric)
+            if not polynomials:
                 by_degree.setdefault(each.degree, []).append(each)
-        for degree, group in by_degree.items():
-            dimension = self._setting.dimension
-            chosen = facet_rule(dimension, degree) if self._facets else rule(dimension, degree)
-            yield from ("{", *self._by_quadrature(group, chosen, names[degree]), "}")
+        for degree, alike in by_degree.items():
+            chosen = (facet_rule if self._facets else exact_rule)(self._setting.dimension, degree)
+            yield from ("{", *self._by_quadrature(alike, chosen), "}")
 
-    def _by_quadrature(
-        self, group: Sequence[Summand], chosen: Rule, names: dict[sympy.Symbol, str]
-    ) -> Iterator[str]:
+    def _is_worth_keeping(self, chosen: Rule, fixed: sympy.Expr) -> bool:
+        """Whether to read a fixed expression from the table, and not to compute it in each call."""
+        small = len(self._setting.values.mesh.cells) * len(chosen.weights) <= _MOST_KEPT_VALUES
+        return bool(on_the_mesh(fixed)) or (small and polynomial_degree(fixed, COORDINATES) is None)
+
+    def _at_a_point(self, summand: Summand, chosen: Rule) -> str:
+        """C for a summand's factor at the point q of a rule."""
+        factor, fixed = with_fixed_parts(summand.factor, partial(self._is_worth_keeping, chosen))
+        polynomial = polynomial_degree(factor, factor.free_symbols) is not None
+        names = self._names | {
+            each: self.table.at_points(each, chosen) for each in moments_in(factor)
+        }
+        for symbol, part in fixed.items():
+            in_cell = is_cellwise(part)
+            names[symbol] = (
+                self.table.in_cell(part) if in_cell else self.table.at_points(part, chosen)
+            )
+        factor = self.numbers.taken_from(factor)
+        if summand.trial and not polynomial:
+            factor = FINITE_OR_ZERO.inert(factor)  # For ∛u at 0, Newton does better with 0.
+        return to_c(factor, names | self.numbers.names("n{}"), "(scalar)")
+
+    def _by_quadrature(self, group: Sequence[Summand], chosen: Rule) -> Iterator[str]:
         table = f"{self._name.upper()}_{len(self.tables)}"
         self.tables.append(rule_code(table, chosen))
         common = "0"
@@ -154,11 +194,7 @@ class _Writer:
             at_point = f"increments[{name[1:]}][c * {table}_POINTS + q]"
             yield f"vec {name}_q = {at_point if sampled else f'value_in_rule(p, common, {name})'};"
         for k, each in enumerate(group):
-            factor = self.numbers.taken_from(each.factor)
-            names |= self.numbers.names("n{}")
-            if each.trial and polynomial_degree(each.factor, each.factor.free_symbols) is None:
-                factor = FINITE_OR_ZERO.inert(factor)  # for ∛u at 0, Newton does better with 0
-            yield f"{{ vec f = {to_c(factor, names, '(scalar)')}; {_accumulated(k, each)} }}"
+            yield f"{{ vec f = {self._at_a_point(each, chosen)}; {_accumulated(k, each)} }}"
         yield "}"
         for k, each in sums:
             yield _distributed(k, each)
@@ -194,3 +230,35 @@ def _distributed(number: int, summand: Summand) -> str:
     place = "0" if len(slopes) == 2 else "a" if test is None else "b"
     product = f"(scalar)({' * '.join(slopes)}) * sum{number}[{place}]"
     return f"EACH_ENTRY(a, b) m{f}_{trial[0]}[a][b] += {product};"
+
+
+def slopes_code(
+    summands: Mapping[Facets | None, Sequence[Summand]], setting: KernelSetting
+) -> SlopeCode:
+    """C for a reaction's derivative at the nodes, from which a solve's first Jacobian is made.
+
+    It has no text unless the summands are a Jacobian's, of one field, and the nodes can stand for
+    the cells. They cannot for a function of x, since that may be narrower than a cell.
+    """
+    inside = summands.get(None, ())
+    slope = sympy.Add(*(each.factor for each in inside))
+    slope, fixed = with_fixed_parts(slope, lambda part: not part.has(*COORDINATES))
+    names = {setting.fields[0]: "u", t: "t"}
+    names |= {each: f"varying[{k}][0]" for k, each in enumerate(setting.varying)}
+    names |= {each: f"(scalar)fixed[{k} * count]" for k, each in enumerate(fixed)}
+    if (
+        len(setting.fields) > 1
+        or {*summands} != {None}
+        or any((each.test, each.trial) != ((0, None), (0, None)) for each in inside)
+        or not slope.free_symbols <= {*names}
+    ):
+        return SlopeCode("", np.zeros(0), ())
+    numbers = Numbers()
+    code = to_c(numbers.taken_from(slope), names | numbers.names("number[{}]"), "(scalar)")
+    lines = (
+        f"#define SLOPE_NUMBERS {len(numbers.values)}",
+        "INLINE vec slope_of(vec u, const scalar *number, const double *fixed, int64_t count,",
+        f"const vec *const *varying, scalar t) {{ return {code}; }}",
+        Path(__file__).with_name("nodal_slopes.h").read_text("utf-8"),
+    )
+    return SlopeCode("\n".join(lines), np.array([*numbers.values.values()]), [*fixed.values()])

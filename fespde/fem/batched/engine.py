@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from fespde.expressions.coefficient import Context, varying_in
-from fespde.expressions.symbols import increment
+from fespde.expressions.symbols import Increment
 from fespde.fem.batched.increments import BlockIncrements
+from fespde.fem.batched.integrands import KernelSetting
 from fespde.fem.batched.kernels import FormKernel, Real, algebra
 from fespde.fem.batched.layout import Layout
 from fespde.fem.batched.solver import BatchedSolver
-from fespde.fem.batched.summands import Setting
 from fespde.fem.batched.systems import BatchedDrift
 from fespde.fem.cell_code import to_lanes
 from fespde.fem.constant_matrices import ConstantMatrices
-from fespde.fem.forms import Forms
+from fespde.fem.forms import BoundForms
 from fespde.fem.integrals import MeshIntegral
 from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.problem import Problem
@@ -52,7 +52,7 @@ class BatchedEngine(Engine):
         self._problem = problem
         self._layout = layout = Layout(problem)
         self._forms, self._options = (
-            Forms(problem, problem.operators.serial, read_back=True),
+            BoundForms(problem, problem.operators.serial),
             PetscOptions.of(problem.petsc_options),
         )
         self._lanes = algebra(layout.fields, None).lanes
@@ -63,8 +63,7 @@ class BatchedEngine(Engine):
         mass = layout.matrix(plain.combined(problem.masses, problem.masses))
         self._mass = _Sum(layout, mass, None, None, problem.masses)
         self._increments = BlockIncrements(problem.noises, layout)
-        forms = self._forms.linear_forms(problem.noise)
-        kernel = FormKernel.of(self._forms, forms, self._setting(1.0, noisy=True), problem.mesh)
+        kernel = FormKernel.of(problem.noise, self._setting(1.0, noisy=True))
         self._noise = _Sum(
             layout, None, kernel, layout.regions(kernel), problem.masses, self._increments.shape
         )
@@ -142,7 +141,7 @@ class BatchedEngine(Engine):
     def _new_drift(self, part: Part) -> BatchedDrift:
         drift, setting = self._problem.part(part), self._setting(self.settings.step_size, False)
         # A solve's context has the values of the integrals only if its part uses them.
-        setting = replace(setting, held=varying_in(*(term.integrand for term in drift.terms)))
+        setting = replace(setting, varying=varying_in(*(term.integrand for term in drift.terms)))
         return BatchedDrift(drift, self._layout, self._forms, setting)
 
     def _weighted(self, part: Part, weights: Floats) -> Load:
@@ -155,12 +154,12 @@ class BatchedEngine(Engine):
     def _lanes_for(self, paths: int) -> int:
         return 1 if paths == 1 else self._lanes
 
-    def _setting(self, weight: float, noisy: bool) -> Setting:
-        problem, mesh = self._problem, self._problem.mesh
-        increments = [increment(k) for k in range(len(problem.noises) * noisy)]
+    def _setting(self, weight: float, noisy: bool) -> KernelSetting:
+        problem = self._problem
+        increments = [Increment(k) for k in range(len(problem.noises) * noisy)]
         at_points = [each.rule is not None for each in problem.noises] * noisy
-        axes, held = mesh.ambient_dimension, problem.held_in_noise if noisy else problem.held
-        return Setting(mesh.dimension, axes, problem.symbols, increments, at_points, held, weight)
+        held = problem.held_in_noise if noisy else problem.held
+        return KernelSetting(problem.values, problem.symbols, increments, at_points, held, weight)
 
 
 class _Sum:
@@ -177,7 +176,7 @@ class _Sum:
     ) -> None:
         """`sizes` are how many increments the form takes, and the rows of each."""
         self.kernel, self.regions = kernel, regions
-        self._held = kernel.setting.held if kernel else ()
+        self._held = kernel.setting.varying if kernel else ()
         sizes_and_held = (*sizes, len(self._held))
 
         def bound(lanes: int | None) -> Callable[..., int]:

@@ -85,13 +85,13 @@ class BatchEquations:
             slots=part.slots.count,
             tridiagonal=part.tridiagonal,
             symmetric=part.drift.symmetric,
-            integrals=len(part.kernel.setting.held),
+            integrals=len(part.kernel.setting.varying),
             scale=self.scale,
             **system.arrays(real),
             integrate=part.kernel.address(width),
             differentiate=part.jacobian.address(width, real),
             slopes=part.jacobian.address(width, real, "slopes") if predicts else None,
-            slope_numbers=part.jacobian.slopes.numbers,
+            slope_numbers=part.slope_numbers,
             regions=part.regions,
             jacobian_regions=part.jacobian_regions,
             volume=self._volumes,
@@ -194,7 +194,7 @@ class BatchEquations:
 
     def _pass_values(self) -> None:
         """Give the kernels the values that the context has for the drift's coefficients."""
-        values = self._context.stacked(self.part.kernel.setting.held)
+        values = self._context.stacked(self.part.kernel.setting.varying)
         point_at(self.struct, held=Layout.in_lanes(values, self.shape[0], self.shape[2]))
 
     def _update_integrals(self, state: Floats) -> None:

@@ -1,34 +1,30 @@
 """The batched engine's C: the algebra that all equations share, and a kernel for each form."""
 
 import ctypes
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import sympy
 
-from fespde.expressions.calculus import derivative
+from fespde.equations.forms import FormTerm, JacobianTerm
+from fespde.equations.terms import Facets
 from fespde.expressions.primitives import PRIMITIVES
-from fespde.expressions.symbols import gradient_of
-from fespde.fem.batched.cell_kernels import region_code
-from fespde.fem.batched.exact_moments import polynomial_in
-from fespde.fem.batched.nodal_slopes import slopes_code
-from fespde.fem.batched.patch import Patch
-from fespde.fem.batched.summands import RegionCode, Setting, Summand
+from fespde.fem.batched.cell_kernels import RegionCode, SlopeCode, region_code, slopes_code
+from fespde.fem.batched.exact_moments import polynomials_in
+from fespde.fem.batched.integrands import CellGroup, KernelSetting, Summand
 from fespde.fem.cell_code import cell_header
-from fespde.fem.forms import TEST, TRIAL, Forms
-from fespde.mesh.triangulation import Triangulation
+from fespde.mesh.box import BoxTriangulation
+from fespde.runtime.foreign import NumpyType
 from fespde.runtime.library import Library, compile_library, has_vector_function
 from fespde.stepping.stopping import PROGRESS_HEADER, SQUARES_UNDERFLOW, rule_code
 
 _HERE = Path(__file__).parent
 _ALGEBRA = ("products", "step", "linear", "gmres", "jacobian", "callbacks")
 
-type Real = Any
-"""np.float32 or np.float64."""
+type Real = NumpyType
+"""The precision of Jacobians and linear solves: np.float32 or np.float64."""
 
 
 def _header(real: Real) -> tuple[str, Path]:
@@ -47,59 +43,44 @@ def algebra(fields: int, lanes: int | None, real: Real = np.float64) -> Library:
 class FormKernel:
     """The integrals of some forms, one for each field or block, on blocks of paths."""
 
-    summands: Mapping[str | None, list[Summand]]
+    summands: Mapping[Facets | None, list[Summand]]
     """By region: None for the cells, or a part of the boundary."""
-    setting: Setting
-    mesh: Triangulation
+    setting: KernelSetting
     symmetric: bool = False
     _compiled: dict[tuple[int | None, Real], Library] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(
-        forms: Forms,
-        given: Mapping[Any, Any],
-        setting: Setting,
-        mesh: Triangulation,
-        symmetric: bool = False,
+        terms: Iterable[FormTerm | JacobianTerm], setting: KernelSetting, symmetric: bool = False
     ) -> "FormKernel":
-        """From linear forms by field, or bilinear ones by block."""
-        summands: dict[str | None, list[Summand]] = {}
-        for place, form in given.items():
-            row, column = place if isinstance(place, tuple) else (place, None)
-            for integrand, part, degree in forms.integrands(form):
-                for axis, tested in _factors(integrand, TEST, setting.axes):
-                    found = (
-                        [(None, tested)]
-                        if column is None
-                        else _factors(tested, TRIAL, setting.axes)
-                    )
-                    for other, factor in found:
-                        trial = None if column is None else (column, other)
-                        summands.setdefault(part, []).append(
-                            Summand(factor, degree, (row, axis), trial)
-                        )
-        return FormKernel(summands, setting, mesh, symmetric)
+        """From the terms of a linear form, or from those of its Jacobian."""
+        summands: dict[Facets | None, list[Summand]] = {}
+        for each in terms:
+            if (summand := Summand.of(each)).factor != 0:
+                term = each.term if isinstance(each, JacobianTerm) else each
+                summands.setdefault(term.facets, []).append(summand)
+        return FormKernel(summands, setting, symmetric)
 
     @cached_property
-    def patch(self) -> Patch:
+    def group(self) -> CellGroup:
         """A box's cube if all is integrated by moments, and otherwise one cell."""
-        exact = {*self.summands} == {None}
-        exact = exact and all(polynomial_in(each, self.setting) for each in self.summands[None])
-        whole_cubes = exact and self.mesh.is_box
-        return (Patch.of_cube if whole_cubes else Patch.of_cell)(self.mesh.dimension)
+        mesh, exact = self.setting.values.mesh, {*self.summands} == {None}
+        exact = exact and all(polynomials_in(each, self.setting) for each in self.summands[None])
+        whole_cubes = exact and isinstance(mesh.unfolded, BoxTriangulation)
+        return (CellGroup.of_cube if whole_cubes else CellGroup.of_cell)(mesh.dimension)
 
     @cached_property
-    def written(self) -> dict[str | None, RegionCode]:
+    def written(self) -> dict[Facets | None, RegionCode]:
         code = partial(
-            region_code, setting=self.setting, patch=self.patch, symmetric=self.symmetric
+            region_code, setting=self.setting, group=self.group, symmetric=self.symmetric
         )
         return {
-            part: code(f"region{number}", summands, facets=part is not None)
-            for number, (part, summands) in enumerate(self.summands.items())
+            facets: code(f"region{number}", summands, facets=facets is not None)
+            for number, (facets, summands) in enumerate(self.summands.items())
         }
 
     @cached_property
-    def slopes(self) -> RegionCode:
+    def slopes(self) -> SlopeCode:
         return slopes_code(self.summands, self.setting)
 
     def address(
@@ -117,12 +98,12 @@ class FormKernel:
 
     def _source(self, real: Real) -> Iterator[str | Path]:
         yield from ("INTERLEAVE", f"#define FIELDS {len(self.setting.fields)}")
-        yield self.patch.header(self.symmetric)
+        yield self.group.header(self.symmetric)
         yield from _header(real)
         if real is np.float32:
             yield from _single_precision()
-        yield from (cell_header(self.mesh, len(self.patch.nodes)), _HERE / "patch.h")
-        yield from (each.text for each in (*self.written.values(), self.slopes))
+        yield from (cell_header(self.setting.values.mesh, len(self.group.nodes)), _HERE / "patch.h")
+        yield from (*(each.text for each in self.written.values()), self.slopes.text)
         calls = (
             f"region{k}(regions + {k}, u, w, t, weight, out);" for k in range(len(self.summands))
         )
@@ -138,12 +119,3 @@ def _single_precision() -> Iterator[str | Path]:
     wrappers = (f"OF_{'ONE' if each.arguments == 1 else 'TWO'}({each.name})" for each in rows)
     yield from (f"#define SINGLE_FUNCTIONS {' '.join(wrappers)}", _HERE / "single.h")
     yield from (f"#define v_{each.name} single_{each.name}" for each in rows)
-
-
-def _factors(
-    integrand: sympy.Expr, basis: sympy.Symbol, axes: int
-) -> list[tuple[int | None, sympy.Expr]]:
-    """What multiplies a basis function, and each of its derivatives."""
-    symbols = dict(zip((None, *range(axes)), (basis, *gradient_of(basis)), strict=False))
-    factors = ((axis, derivative(integrand, symbol)) for axis, symbol in symbols.items())
-    return [(axis, factor) for axis, factor in factors if factor != 0]

@@ -24,7 +24,7 @@ typedef flag flags __attribute__((vector_size(sizeof(pack))));
 typedef struct {
   int64_t count;
   const int32_t *nodes, *corners /* in `places` */, *dofs, *slots;
-  const double *measures, *slopes, *sizes, *places, *moments, *numbers;
+  const double *measures, *slopes, *normals, *places, *data, *numbers;
 } region;
 
 /* out += the weighted integrals of a form. `increments` holds each noise at the nodes or points,

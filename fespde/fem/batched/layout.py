@@ -1,24 +1,27 @@
 """A problem's degrees of freedom, matrices and cells, laid out for the kernels of layout.h."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from fespde.expressions.symbols import CELL_DIAMETER, CELL_VOLUME, MATERIAL, NORMAL, gradient_of
+from fespde.equations.coefficients import Moment
+from fespde.equations.terms import Facets
+from fespde.expressions.symbols import gradient_of
+from fespde.fem.batched.integrands import CellGroup, Summand, blocks_of
 from fespde.fem.batched.kernels import FormKernel
-from fespde.fem.batched.patch import Patch
-from fespde.fem.batched.summands import blocks_of, moments_of
-from fespde.fem.boundary import boundary_cells
+from fespde.fem.boundary import facet_cells
+from fespde.fem.cell_code import Sampling
 from fespde.fem.constant_matrices import Block, Entries
 from fespde.fem.problem import Problem
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import CStruct
 from fespde.runtime.structs import filled, structure
 
 _Layout = structure(Path(__file__).with_name("layout.h"), "layout")
@@ -31,7 +34,7 @@ class Layout:
 
     def __init__(self, problem: Problem) -> None:
         self.mesh, self.pattern = problem.mesh, problem.operators.mass
-        self._moment, self._materials = problem.moment, problem.materials
+        self._problem = problem
         self.fields, count = len(problem.fields), len(self.mesh.points)
         free = np.ones((count, self.fields), bool)
         for field, constraints in enumerate(problem.constraints):
@@ -73,7 +76,7 @@ class Layout:
         data = np.concatenate([each.data for each in blocks.values()])
         return csr_array((data, (rows, columns)), shape=(self.dofs, self.dofs))
 
-    def matrix(self, blocks: Mapping[Block, Entries]) -> Any:
+    def matrix(self, blocks: Mapping[Block, Entries]) -> CStruct:
         """The `matrix` of layout.h."""
         whole, fields = self.sparse(blocks)[: self.free].tocoo(), self.fields
         rows, columns = whole.coords
@@ -92,66 +95,93 @@ class Layout:
             sum=sums,
         )
 
-    def regions(self, kernel: FormKernel, slots: "Slots | None" = None) -> Any:
+    def regions(self, kernel: FormKernel, slots: "Slots | None" = None) -> CStruct:
         """The `region` of each part that a kernel integrates over; with `slots` for a Jacobian."""
         structs = []
-        for part, summands in kernel.summands.items():
-            used = {symbol for each in summands for symbol in each.factor.free_symbols}
-            functions = (*kernel.setting.fields, *kernel.setting.increments)
-            slopes = any(used.intersection(gradient_of(each)) for each in functions)
-            slopes |= any(
-                b and b[1] is not None for each in summands for b in (each.test, each.trial)
-            )
-            sizes = not used.isdisjoint((CELL_DIAMETER, CELL_VOLUME, MATERIAL, *NORMAL))
-            cells, arrays = (
-                self._geometry(part, slopes, sizes)
-                if len(kernel.patch.cells) == 1
-                else self._cubes(kernel.patch)
-            )
+        for facets, summands in kernel.summands.items():
+            region = self._region(facets, kernel.group)
+            cells, code = region.nodes(self.mesh), kernel.written[facets]
+            arrays = region.geometry(self.mesh.unfolded, _needs_gradients(summands, kernel))
             arrays["nodes"] = nodes = self._node_numbers[cells]
             arrays["dofs"] = (
                 nodes if self.fields == 1 else self.position[:, cells].transpose(1, 0, 2)
             )
-            if moments := [self._moment(*each) for each in moments_of(summands)]:
-                arrays["moments"] = np.concatenate([e[self.cell_order].ravel() for e in moments])
-            arrays["numbers"] = kernel.written[part].numbers
+            arrays["numbers"] = code.numbers
+            arrays["data"] = code.table.filled(len(cells), partial(self._sampled, region))
             if slots is not None:
-                arrays["slots"] = slots.of_cells(cells, kernel.patch, blocks_of(summands))
+                arrays["slots"] = slots.of_cells(cells, kernel.group, blocks_of(summands))
             structs.append(filled(_Region, count=len(cells), places=self._places, **arrays))
         array = (_Region * len(structs))(*structs)
         array.kept = structs
         return array
 
-    def _cubes(self, patch: Patch) -> tuple[Ints, dict[str, Any]]:
-        corners = patch.corners(self.mesh.cells)
-        order = np.argsort(self._node_numbers[corners].min(axis=1), kind="stable")
-        return corners[order], {"measures": self.mesh.measures[: len(order)]}
+    def slope_numbers(self, kernel: FormKernel) -> Floats:
+        """What a Jacobian's `slopes` reads. A node takes the mean of a value that jumps there."""
+        mesh, means = self.mesh, []
+        shares = np.broadcast_to(mesh.unfolded.measures[:, None], mesh.cells.shape)
+        for each in kernel.slopes.fixed:
+            values = self._problem.values.at(each, slice(None), np.eye(mesh.dimension + 1))
+            sums = [np.bincount(mesh.cells.ravel(), e.ravel()) for e in (shares * values, shares)]
+            means.append((sums[0] / sums[1])[self.node[: self.free]])
+        return np.concatenate([kernel.slopes.numbers, *means])
 
-    def _geometry(self, part: str | None, slopes: bool, sizes: bool) -> tuple[Ints, dict[str, Any]]:
-        mesh, chosen = self.mesh.unfolded, self.cell_order
-        if part is None:
-            cells = self.mesh.cells[chosen]
-            own = Triangulation(mesh.points, mesh.cells[chosen])
-            arrays = {"measures": mesh.measures[chosen]}
-            normals = np.zeros((len(chosen) * sizes, mesh.ambient_dimension))
-        else:
-            chosen, opposite = boundary_cells(self.mesh, part)
-            corners = np.argsort(
-                np.arange(mesh.dimension + 1) == opposite[:, None], axis=1, kind="stable"
-            )
-            own = Triangulation(
-                mesh.points, np.take_along_axis(mesh.cells[chosen], corners, axis=1)
-            )
-            cells = np.take_along_axis(self.mesh.cells[chosen], corners, axis=1)
-            inverse_heights = np.linalg.norm(own.gradients[:, -1], axis=1)
-            arrays = {"measures": mesh.dimension * own.measures * inverse_heights}
-            normals = -own.gradients[:, -1] / inverse_heights[:, None]
-        if slopes:
-            arrays["slopes"] = own.gradients
-        if sizes:
-            tags = np.zeros(len(chosen)) if self._materials is None else self._materials[chosen]
-            arrays["sizes"] = np.column_stack([own.diameters, own.measures, normals, tags])
-        return cells, arrays | {"corners": own.cells}
+    def _region(self, facets: Facets | None, group: CellGroup) -> "_Cells":
+        if facets is not None:
+            cells, opposite = facet_cells(self.mesh, facets)
+            is_last = np.arange(self.mesh.dimension + 1) == opposite[:, None]
+            return _Cells(cells, group, np.argsort(is_last, axis=1, kind="stable"))
+        if len(group.cells) == 1:
+            return _Cells(self.cell_order, group)
+        lowest = self._node_numbers[group.corners(self.mesh.cells)].min(axis=1)
+        return _Cells(len(group.cells) * np.argsort(lowest, kind="stable"), group)
+
+    def _sampled(self, region: "_Cells", sampling: Sampling, rows: slice) -> Floats:
+        cells, points = region.first[rows] + sampling.cell, sampling.barycentric
+        if isinstance(sampling.expression, Moment):
+            return self._problem.moment(sampling.expression, sampling.degree or 0)[cells]
+        if region.corner_order is not None:
+            points = points[:, np.argsort(region.corner_order[rows], axis=1)].transpose(1, 0, 2)
+        return self._problem.values.at(sampling.expression, cells, points)
+
+
+def _needs_gradients(summands: Sequence[Summand], kernel: FormKernel) -> bool:
+    """Whether a kernel uses the gradients of the basis functions."""
+    functions = (*kernel.setting.fields, *kernel.setting.increments)
+    gradients = [symbol for each in functions for symbol in gradient_of(each)]
+    return any(each.derivatives or each.factor.has(*gradients) for each in summands)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """The cells of one region, in the order in which a kernel goes through them."""
+
+    first: Ints
+    """The first cell of each group. The others follow it in the mesh."""
+    group: CellGroup
+    corner_order: Ints | None = None
+    """Along the boundary, the order of each cell's corners that puts the one off it last."""
+
+    def nodes(self, mesh: Triangulation) -> Ints:
+        """The nodes of each group."""
+        cells = mesh.cells[self.first[:, None] + np.arange(len(self.group.cells))]
+        if self.corner_order is None:
+            return self.group.corners(cells)
+        return np.take_along_axis(cells[:, 0], self.corner_order, axis=1)
+
+    def geometry(self, mesh: Triangulation, with_gradients: bool) -> dict[str, np.ndarray]:
+        """The members of a `region` that depend on the places of the nodes."""
+        if len(self.group.cells) > 1:
+            return {"measures": mesh.measures[self.first]}
+        chosen = Triangulation(mesh.points, self.nodes(mesh))
+        arrays: dict[str, np.ndarray] = {
+            "corners": chosen.cells,
+            "measures": mesh.measures[self.first],
+        }
+        if self.corner_order is not None:
+            inverse_heights = np.linalg.norm(chosen.gradients[:, -1], axis=1)
+            arrays["measures"] *= mesh.dimension * inverse_heights
+            arrays["normals"] = -chosen.gradients[:, -1] / inverse_heights[:, None]
+        return arrays | ({"slopes": chosen.gradients} if with_gradients else {})
 
 
 class Slots:
@@ -188,9 +218,9 @@ class Slots:
             values[self.slots] = matrix[self.rows, self.columns]
         return values
 
-    def of_cells(self, cells: Ints, patch: Patch, blocks: Sequence[Block]) -> Ints:
+    def of_cells(self, cells: Ints, group: CellGroup, blocks: Sequence[Block]) -> Ints:
         """In the order in which a kernel adds to them."""
-        pairs, position = patch.pairs(self._symmetric), self._layout.position
+        pairs, position = group.pairs(self._symmetric), self._layout.position
         table = np.empty((len(cells), len(blocks) * len(pairs)), np.int32)
         for place, ((f, g), (a, b)) in enumerate(product(blocks, pairs)):
             table[:, place] = self._find(position[f][cells[:, a]], position[g][cells[:, b]])

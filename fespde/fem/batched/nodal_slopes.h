@@ -11,8 +11,9 @@ flags slopes(int64_t count, const pack *u, const pack *change, pack share, const
   for (int k = 0; k < SLOPE_NUMBERS; k++) number[k] = numbers[k];
   flags mild = ~(flags){0};
   for (int64_t i = 0; i < count; i++) {
-    pack here = (real)weight * slope_of(u[i], number, held, t);
-    pack ahead = (real)weight * slope_of(u[i] - share * change[i], number, held, t);
+    const double *fixed = numbers + SLOPE_NUMBERS + i;
+    pack here = (real)weight * slope_of(u[i], number, fixed, count, held, t);
+    pack ahead = (real)weight * slope_of(u[i] - share * change[i], number, fixed, count, held, t);
     mild &= (here > -FASTEST_GROWTH) & (here < FASTEST_DECAY) & (ahead > -FASTEST_GROWTH) & (ahead < FASTEST_DECAY);
     out[i] = ahead;
   }

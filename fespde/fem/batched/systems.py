@@ -8,11 +8,11 @@ from scipy.sparse import csr_array, diags_array
 
 from fespde.equations.terms import VERTEX_RULE
 from fespde.fem.batched.factor import Factor
+from fespde.fem.batched.integrands import KernelSetting, blocks_of
 from fespde.fem.batched.kernels import FormKernel, Real
 from fespde.fem.batched.layout import Layout, Slots
-from fespde.fem.batched.summands import Setting, blocks_of
 from fespde.fem.constant_matrices import ConstantMatrices, constant_forms
-from fespde.fem.forms import Forms
+from fespde.fem.forms import BoundForms
 from fespde.fem.problem import Drift
 from fespde.runtime.arrays import Floats
 
@@ -23,20 +23,25 @@ _SINGLE_CONDITION, _SINGLE_DOFS = 1e4, 2**21
 class BatchedDrift:
     """A part of the drift: its constant matrices, and the kernels of the rest and its Jacobian."""
 
-    def __init__(self, drift: Drift, layout: Layout, forms: Forms, setting: Setting) -> None:
-        self.drift, self.layout, self._forms, self._setting = drift, layout, forms, setting
+    def __init__(
+        self, drift: Drift, layout: Layout, forms: BoundForms, setting: KernelSetting
+    ) -> None:
+        self.drift, self.layout, self._setting = drift, layout, setting
         problem = drift.problem
-        constant = constant_forms(problem, forms, drift.linear)
+        constant = constant_forms(forms, drift.linear)
         operators = problem.operators
         self.matrices = ConstantMatrices(problem, operators.mass, constant, operators.assemble)
-        self.kernel = FormKernel.of(forms, forms.linear_forms(drift.other), setting, layout.mesh)
+        self.kernel = FormKernel.of(drift.other, setting)
         self.regions = layout.regions(self.kernel)
         self._systems: dict[float, LinearSystem] = {}
 
     @cached_property
     def jacobian(self) -> FormKernel:
-        blocks, symmetric = self._forms.jacobians(self.drift.other), self.drift.symmetric
-        return FormKernel.of(self._forms, blocks, self._setting, self.layout.mesh, symmetric)
+        return FormKernel.of(self.drift.jacobian, self._setting, self.drift.symmetric)
+
+    @cached_property
+    def slope_numbers(self) -> Floats:
+        return self.layout.slope_numbers(self.jacobian)
 
     @cached_property
     def slots(self) -> Slots:

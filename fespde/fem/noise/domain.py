@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fespde.equations.terms import WHOLE_BOUNDARY
 from fespde.errors import InputError
 from fespde.fem.boundary import Constraints
 from fespde.mesh.box import SIDES, Kind
@@ -31,6 +30,7 @@ from fespde.runtime.limits import usable_bytes
 # large by about the square of that over 12.
 _PHASES = {1: 0.3, 2: 0.75, 3: 1.5}
 _CACHE = "eigenpairs-1"  # a new number for each change to what is computed
+_WHOLE_BOUNDARY = ""
 _PATIENCE_SECONDS = 600.0
 
 
@@ -56,7 +56,7 @@ class MeshDomain:
         covered = {side: constraints.covers(facets) for side, facets in sides.items()}
         inside = mesh.team.anywhere(not is_among(constraints.facets, mesh.boundary_facets).all())
         whole = constraints.covers(mesh.boundary_facets) and not inside
-        return MeshDomain(constraints, covered | {WHOLE_BOUNDARY: whole})
+        return MeshDomain(constraints, covered | {_WHOLE_BOUNDARY: whole})
 
     def sample(self, count: int) -> Sample:
         mesh = self.constraints.mesh.unfolded
@@ -72,7 +72,7 @@ class MeshDomain:
             return tuple(_axis(mesh, self.covered, i) for i in range(mesh.dimension))
         if mesh.fills_bounding_box and not self.constraints.somewhere:
             return BoxDomain(mesh.bounds, Kind.NEUMANN).box_axes()
-        if mesh.fills_bounding_box and self.covered[WHOLE_BOUNDARY]:
+        if mesh.fills_bounding_box and self.covered[_WHOLE_BOUNDARY]:
             return BoxDomain(mesh.bounds, Kind.DIRICHLET).box_axes()
         return None
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fespde.discretisation.motions import acting, infinite_variance, series_moment
-from fespde.equations.moments import Moment
+from fespde.equations.coefficients import Moment
 from fespde.errors import InputError
 from fespde.fem.noise.discrete_noise import DiscreteNoise, ProjectedNoise
 from fespde.fem.noise.white_noise import CellNoise
@@ -31,11 +31,13 @@ class Moments:
 
     def at_points(self, moment: Moment, degree: int) -> Floats:
         """Shape (cells, points). Collective on the team."""
-        mesh, noise = self._mesh.unfolded, self._noises[moment.first.noise]
+        mesh, noise = self._mesh.unfolded, self._noises[moment.noise]
         if isinstance(noise, CellNoise):
             raise infinite_variance()
         chosen = rule(mesh.dimension, degree)
-        if mesh.dimension < mesh.ambient_dimension and any(e.axis is not None for e in moment):
+        if mesh.dimension < mesh.ambient_dimension and any(
+            e.axis is not None for e in moment.factors
+        ):
             raise InputError(
                 'calculus = "stratonovich" cannot be used with a derivative in the noise term on '
                 "a curve or a surface, where the curvature would count. Give the Itô form.",
@@ -48,7 +50,7 @@ class Moments:
             return values.reshape(len(mesh.cells), -1)
         first, second = (
             chosen.barycentric if each.axis is None else mesh.gradients[:, None, :, each.axis]
-            for each in moment
+            for each in moment.factors
         )
         values = np.vecdot(first @ self._between_corners(noise), second)
         return np.broadcast_to(values, (len(mesh.cells), len(chosen.weights)))

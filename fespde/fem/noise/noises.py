@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import sympy
 
+from fespde.equations.coefficients import moments_in
 from fespde.equations.drivers import Driver
-from fespde.equations.moments import factors_in, moments_in
 from fespde.equations.terms import VERTEX_RULE, Term
 from fespde.errors import InputError
+from fespde.expressions.symbols import increments_in
 from fespde.fem.boundary import Constraints
 from fespde.fem.noise.discrete_noise import DiscreteNoise, ProjectedNoise, sampled_noise
 from fespde.fem.noise.domain import MeshDomain
@@ -62,12 +63,12 @@ def discretised(
 
 def sampling_degree(term: Term, noises: Sequence[DiscreteNoise]) -> int | None:
     """Of the rule at whose points alone the term's ΔW, or its moments, are known."""
-    moments = (factor for each in moments_in(term.integrand) for factor in each)
+    moments = (factor for each in moments_in(term.integrand) for factor in each.factors)
     degrees = []
-    for factor in (*factors_in(term.integrand), *moments):
+    for factor in (*increments_in(term.integrand), *moments):
         if (own := noises[factor.noise].rule) is not None:
-            if factor in factors_in(term.integrand) and (
-                factor.axis is not None or term.part is not None
+            if factor in increments_in(term.integrand) and (
+                factor.axis is not None or term.facets is not None
             ):
                 raise _only_inside_cells(white=isinstance(noises[factor.noise], CellNoise))
             degrees.append(own.degree)
@@ -80,6 +81,6 @@ def _only_inside_cells(white: bool) -> InputError:
         cause, fix, key = "noise = WhiteNoise()", "Give it a number of modes.", "noise"
     return InputError(
         f"{cause} gives dW at points inside the cells alone, but the diffusion has its gradient, "
-        f"or has it on the boundary. {fix}",
+        f"or has it on the boundary or on facets. {fix}",
         key,
     )

@@ -12,7 +12,7 @@ from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.results.case import checked_seed, describe_case, scheme_code, with_cell_tags
-from fespde.run.observables import ObservableSource, checked_observables, formulas
+from fespde.run.observables import ObservableSource, checked_observables, formulas, uses_cell_tags
 from fespde.run.probes import Probes
 from fespde.run.time_loop import Experiment, Level
 from fespde.runtime.foreign import (
@@ -370,7 +370,9 @@ class Design:
             **(self.plan.exact.describe() if self.plan.exact else {"exact": None, "integrals": {}}),
         }
         output = {"observables": formulas(equation, self.observables)}
-        return with_cell_tags(case | {"output": output}, self.space)
+        return with_cell_tags(
+            case | {"output": output}, self.space, uses_cell_tags(equation, self.observables)
+        )
 
     def memory(self, paths: int) -> dict[str, float]:
         """The bytes that one rank needs, keyed by the arguments that would lower them."""

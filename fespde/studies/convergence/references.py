@@ -9,9 +9,9 @@ import numpy as np
 import sympy
 
 from fespde.discretisation.contract import Discretisation
+from fespde.equations.coefficients import refuse_mesh_coefficients
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
-from fespde.equations.materials import refuse_materials
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
 from fespde.expressions.coefficient import Context, in_context
@@ -276,7 +276,7 @@ class ExactField(_ClosedForm):
         symbols = (*with_gradients(equation.symbols, dimension), *COORDINATES[:dimension])
         written = equation.integrand(name, source, dimension)
         reason = "an exact solution has no cell tags. Use x, y and z, or a reference level."
-        refuse_materials([written], f"observables.{name}", reason)
+        refuse_mesh_coefficients([written], f"observables.{name}", reason)
         integrand = in_context(written, symbols, 1)
 
         def observe(state: Floats, context: Context) -> Floats:

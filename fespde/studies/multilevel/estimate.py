@@ -25,7 +25,7 @@ from fespde.results.storage import is_read_only
 from fespde.results.stored import Stored
 from fespde.run.checkpoints import confirm_stored_work
 from fespde.run.job import Job
-from fespde.run.observables import ObservableSource, as_observable
+from fespde.run.observables import ObservableSource, as_observable, uses_cell_tags
 from fespde.run.probes import Probes
 from fespde.run.run import Run, RunOptions, perform
 from fespde.run.sampling import stopping_together
@@ -229,7 +229,8 @@ class EstimateRun(Run[Rounds, Limit | None, Estimate]):
             "max_levels": self.goal.max_levels,
             "pilot_paths": self.goal.pilot_paths,
         }
-        return with_cell_tags(case, self.space)
+        used = uses_cell_tags(self.equation, {"observable": self.observable})
+        return with_cell_tags(case, self.space, used)
 
     def team_size(self, ranks: int) -> int:
         return self.space.team_size(MAX_PATHS, ranks)
