@@ -9,8 +9,7 @@ from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import Axis
 from fespde.results.ensemble import Ensemble
 from fespde.runtime.arrays import Floats
-from fespde.spectral.grid import Span
-from fespde.spectral.nodal_series import at_points, determined, from_nodes
+from fespde.spectral.grid import Span, at_points, determined, from_nodes
 
 
 def checked_points(points: object, dimension: int) -> Floats:

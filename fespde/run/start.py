@@ -18,7 +18,7 @@ from fespde.results.evaluation import evaluated, series_of
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.mapped import release, slabs
 from fespde.runtime.shares import Share
-from fespde.spectral.nodal_series import determined
+from fespde.spectral.grid import determined
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.stepping import Stepping

@@ -1,17 +1,19 @@
-/* F(y) = y - a b(t, y) - known = 0 by plain Newton, one path to a lane.
+/* Solves F(y) = y - a b(t, y) - known = 0 by Newton's method without safeguards, with one path in
+ * each lane. The paths that it cannot solve are left to newton.py.
  *
- * The generated code has drift, scales, denominators and jacobian; the counts POLES and UNTESTED;
- * and ORDER, STARTS, DIAGONALS and COLUMNS, the pattern of the LU factors. */
+ * The generated code defines the functions drift, scales, denominators and jacobian, and the counts
+ * POLES and UNTESTED. Its tables ORDER, STARTS, DIAGONALS and COLUMNS are the pattern of the LU
+ * factors. */
 
 #if N == 1
 INTERLEAVE
 #endif
 
-/* Overwrite f with the solution d of (I - a J) d = f, where `lu` holds J in the factors' pattern.
+/* Overwrites f with the solution d of (I - a J) d = f, where `lu` holds J in the factors' pattern.
  * Returns where all pivots and diagonal entries were positive.
  *
- * No pivoting: when a L_b < 1 the matrix has a positive definite symmetric part, and so has every
- * Schur complement. Any other path is solved again with pivoting, and with its eigenvalues. */
+ * It does not pivot. When a L_b < 1 the matrix has a positive definite symmetric part, and so has
+ * every Schur complement. On any other path, newton.py pivots and looks at the eigenvalues. */
 INLINE mask eliminate(vec *restrict lu, double a, vec *restrict f) {
   vec row[N];
   mask positive = ~(mask){0};
@@ -40,11 +42,12 @@ INLINE mask eliminate(vec *restrict lu, double a, vec *restrict f) {
 typedef struct {
   vec guess[N], known[N], y[N], f[N], sides[POLES + 1];
   measures m[N];
-  mask sound; /* where no Jacobian was doubtful, and no pole has been crossed */
+  mask sound; /* These lanes have had only positive pivots, and have crossed no pole. */
   setting s;
   double a;
 } iterate;
 
+/* Evaluates F, and notes where a denominator has changed its sign. */
 INLINE void residual(iterate *it) {
   vec b[N], sides[POLES + 1];
   drift(&it->s, it->y, 0, b), denominators(&it->s, it->y, 0, sides);
@@ -52,6 +55,7 @@ INLINE void residual(iterate *it) {
   EACH(i, POLES) it->sound &= ~(sides[i] * it->sides[i] < 0);
 }
 
+/* Takes one Newton step in the lanes that are `going`. */
 INLINE void newton(iterate *it, vec *restrict matrix, mask going) {
   jacobian(&it->s, it->y, 0, matrix);
   EACH(i, N) it->m[i].previous = v_abs(it->f[i]), it->m[i].earlier = it->m[i].correction;
@@ -63,7 +67,8 @@ INLINE void newton(iterate *it, vec *restrict matrix, mask going) {
   residual(it);
 }
 
-/* Only `with_rounding` can a residual count as being at round-off. */
+/* Returns where the stopping rule is met. Rounding errors are estimated only if `with_rounding` is
+ * set, and without them no residual counts as being at round-off. */
 INLINE mask converged(iterate *it, double tolerance, int with_rounding) {
   vec scale[N];
   if (with_rounding) scales(&it->s, it->y, 0, scale);
@@ -98,13 +103,14 @@ INLINE mask finish(iterate *it, vec *restrict matrix, mask left, double toleranc
 #define GROUP (N == 1 ? 4 : 1)
 #define EACH_VECTOR EACH(g, GROUP)
 
-/* Returns how many paths it leaves unsolved, listed in `hard`. effort = {all iterations, the most
- * on one path}; `matrix` has room for the LU factors.
+/* Returns how many paths it leaves unsolved, and lists them in `unsolved`. It writes the number of
+ * all iterations to effort[0], and the most on one path to effort[1]. `matrix` has room for the LU
+ * factors.
  *
  * The first UNTESTED iterations solve most paths, and cost less than their tests would. */
-int64_t solve(const double *numbers, int64_t paths, double tolerance, int64_t limit, int64_t *hard,
+int64_t solve(const double *numbers, int64_t paths, double tolerance, int64_t limit, int64_t *unsolved,
               int64_t *effort, vec *restrict matrix, double a, double t, const double *known,
-              const double *guess, double *root, const double *held) {
+              const double *guess, double *root, const double *parameters) {
   int64_t count = 0, untested = limit < UNTESTED ? limit : UNTESTED;
   effort[0] = untested * paths, effort[1] = untested;
   mask lane_number, left[GROUP];
@@ -117,7 +123,7 @@ int64_t solve(const double *numbers, int64_t paths, double tolerance, int64_t li
       iterate *it = its + g;
       int64_t at = first + g * LANES;
       load(it->guess, guess, N, at, paths), load(it->known, known, N, at, paths);
-      load(it->s.held, held, HELD, at, paths);
+      load(it->s.parameters, parameters, PARAMETERS, at, paths);
     }
     EACH_VECTOR {
       iterate *it = its + g;
@@ -134,7 +140,7 @@ int64_t solve(const double *numbers, int64_t paths, double tolerance, int64_t li
       if (__builtin_expect(any(left[g]), 0)) {
         left[g] &= lane_number < paths - at;
         left[g] = finish(its + g, matrix, left[g], tolerance, untested, limit, effort);
-        if (any(left[g])) EACH_LANE if (left[g][lane]) hard[count++] = at + lane;
+        if (any(left[g])) EACH_LANE if (left[g][lane]) unsolved[count++] = at + lane;
       }
       store(root, its[g].y, at, paths);
     }

@@ -16,6 +16,7 @@ from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 
 _DIFFERENCE = 2.0**-26
+"""The relative step of a finite difference, which is the square root of the machine epsilon."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class SodeSystem:
 
     @cached_property
     def derivatives(self) -> dict[tuple[int, int], sympy.Expr]:
-        """The entries of the drift's Jacobian that can differ from 0; none without formulas."""
+        """The entries of the drift's Jacobian that can differ from 0, if the drift has formulas."""
         columns = {symbol: column for column, symbol in enumerate(self.equation.symbols)}
         terms: dict[tuple[int, int], list[sympy.Expr]] = {}
         for row, entry in enumerate(self.equation.b or ()):
@@ -46,12 +47,12 @@ class SodeSystem:
 
     @cached_property
     def scales(self) -> StateTensor:
-        """For each of the drift's formulas, the magnitude that its rounding error goes with."""
+        """The magnitudes to which the rounding errors of the drift's formulas are relative."""
         return self._tensor([rounding_scale(entry) for entry in self.equation.b or ()])
 
     @cached_property
     def denominators(self) -> StateTensor:
-        """The drift has a pole where one of these changes sign, and other roots lie beyond it."""
+        """The expressions whose zeros are poles of the drift, beyond which lie spurious roots."""
         drift = sympy.Tuple(*self.equation.b or ())
         bases = {
             power.base for power in drift.atoms(sympy.Pow) if power.exp.is_Integer and power.exp < 0
@@ -62,7 +63,7 @@ class SodeSystem:
         return self._tensor(sorted(poles, key=sympy.default_sort_key))
 
     def one_sided_lipschitz(self, t_end: float) -> float:
-        """L_b up to `t_end`: from the formulas, or else sampled. Infinite if none is found."""
+        """The constant L_b up to `t_end`, or infinity if none is found."""
         if self.equation.is_random:
             return np.inf
         if t_end not in self._rates:
@@ -70,6 +71,7 @@ class SodeSystem:
         return self._rates[t_end]
 
     def _one_sided_lipschitz(self, t_end: float) -> bounds.Bound:
+        """L_b from the drift's formulas, or else from samples of its Jacobian."""
         equation = self.equation
         if equation.b is not None:
             return bounds.one_sided_lipschitz_system(equation.b, equation.symbols, t_end)
@@ -77,20 +79,24 @@ class SodeSystem:
         def jacobian(time: float, states: Floats) -> Floats:
             try:
                 return self.jacobian(states.T, Context(time), 1.0)
-            except InputError:  # a function may refuse states that its paths never reach
+            except InputError:  # A function may refuse states that its paths never reach.
                 return np.full((len(states), self.size, self.size), np.nan)
 
         duration = t_end if equation.drift_map.depends_on_time else 0.0
         return bounds.sampled_one_sided_lipschitz(jacobian, self.size, duration, 64 * _DIFFERENCE)
 
     def noise_term(self, states: Floats, context: Context, increments: Floats) -> Floats:
-        """σ(t, X) ΔW, shape (n, paths)."""
+        """The noise term σ(t, X) ΔW, with shape (n, paths)."""
         sigma = self.equation.diffusion_map(states, context)
         with np.errstate(all="ignore"):
             return sigma * increments if sigma.ndim == 2 else (sigma * increments).sum(axis=1)
 
     def jacobian(self, states: Floats, context: Context, floor: Floats | float) -> Floats:
-        """Shape (paths, n, n). A differenced one takes components below `floor` to be that size."""
+        """The drift's Jacobian, with shape (paths, n, n).
+
+        Without formulas or a function from the user, it is found by finite differences. Their step
+        is relative to the component's size plus `floor`.
+        """
         equation, (size, paths) = self.equation, states.shape
         if equation.b is None and equation.jacobian_map is not None:
             return equation.jacobian_map(states, context).transpose(2, 0, 1)
@@ -103,11 +109,13 @@ class SodeSystem:
                 change = equation.drift_map(moved, context) - drift
                 jacobian[:, column] = change / (moved[column] - component)
         elif self.derivatives:
-            jacobian[tuple(zip(*self.derivatives, strict=True))] = self._slopes(states, context)
+            jacobian[tuple(zip(*self.derivatives, strict=True))] = self._jacobian_entries(
+                states, context
+            )
         return jacobian.transpose(2, 0, 1)
 
     @cached_property
-    def _slopes(self) -> StateTensor:
+    def _jacobian_entries(self) -> StateTensor:
         return self._tensor(list(self.derivatives.values()))
 
     def _tensor(self, expressions: list[sympy.Expr]) -> StateTensor:

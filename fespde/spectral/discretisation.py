@@ -28,13 +28,10 @@ from fespde.spectral import scope
 from fespde.spectral.data import warn_if_missed, warn_of_narrow_coefficients
 from fespde.spectral.derived import DerivedTerms
 from fespde.spectral.engine import SpectralEngine
-from fespde.spectral.fourier import Along
-from fespde.spectral.grid import Grid, Span
+from fespde.spectral.grid import Grid, SeriesSites, Span, determined, from_nodes
 from fespde.spectral.integrands import grid_for, grid_for_function
-from fespde.spectral.nodal_series import determined, from_nodes
 from fespde.spectral.pointwise import GridFunction, values_of
-from fespde.spectral.sites import SeriesSites
-from fespde.spectral.transforms import on_nodes
+from fespde.spectral.transforms import AxisMap, on_nodes
 from fespde.spectral.white_noise import SpanModes
 from fespde.stepping.engine import (
     Engine,
@@ -191,7 +188,7 @@ class Galerkin:
         return SeriesSites(self.span, self._nodes, self.nodal)
 
     @cached_property
-    def _to_nodes(self) -> list[Along]:
+    def _to_nodes(self) -> list[AxisMap]:
         parts = zip(self.span.axes, self.span.shape, self._nodes.cells, strict=True)
         return [on_nodes(*part) for part in parts]
 

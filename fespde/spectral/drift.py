@@ -17,7 +17,7 @@ from fespde.spectral.integrands import grid_for
 from fespde.spectral.pointwise import GridFunction, compiled, moments_on, values_of
 from fespde.stepping.parts import Reactions
 
-type Slopes = dict[tuple[int, int | None, int, int | None], Floats]
+type JacobianCoefficients = dict[tuple[int, int | None, int, int | None], Floats]
 """A Jacobian's coefficients on the grid, by the test's field and axis and the trial's."""
 
 
@@ -107,32 +107,32 @@ class SpectralDrift:
             out[:, term.field] += self.grid.project(function(values, len(u), context), term.axis)
         return out
 
-    def slopes(self, u: Floats, context: Context) -> Slopes:
+    def jacobian_coefficients(self, u: Floats, context: Context) -> JacobianCoefficients:
         """Where one is infinite, as for ∛u at 0, Newton does better with 0."""
         values = values_of(self.grid, u, self._fields)
         found = {place: each(values, len(u), context) for place, each in self._derivatives.items()}
         return {place: np.where(np.isfinite(each), each, 0.0) for place, each in found.items()}
 
-    def linearised(self, slopes: Slopes, direction: Floats) -> Floats:
+    def linearised(self, coefficients: JacobianCoefficients, direction: Floats) -> Floats:
         """The Jacobian of `on_grid` times a direction."""
         values, sums = (
             values_of(self.grid, direction, self._fields),
             dict[tuple[int, int | None], Floats](),
         )
-        for (field, test, other, trial), slope in slopes.items():
-            product = slope * values(self._state[self._places.index((other, trial))])
+        for (field, test, other, trial), coefficient in coefficients.items():
+            product = coefficient * values(self._state[self._places.index((other, trial))])
             sums[field, test] = sums[field, test] + product if (field, test) in sums else product
         out = np.zeros_like(direction)
         for (field, test), product in sums.items():
             out[:, field] += self.grid.project(product, test)
         return out
 
-    def averaged(self, slopes: Slopes, paths: int) -> Floats:
+    def averaged(self, coefficients: JacobianCoefficients, paths: int) -> Floats:
         """What `linearised` would be mode by mode if each slope were its mean: (paths, f, g, m)."""
         means = np.zeros((paths, *self.diagonal.shape))
-        for (field, test, other, trial), slope in slopes.items():
+        for (field, test, other, trial), coefficient in coefficients.items():
             if test == trial:
-                mean = self.grid.integrate(slope)[:, None] / self.grid.weights.sum()
+                mean = self.grid.integrate(coefficient)[:, None] / self.grid.weights.sum()
                 means[:, field, other] += mean * (1 if test is None else self.squares[test])
         return means
 

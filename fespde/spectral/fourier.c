@@ -1,4 +1,5 @@
-/* Sums of waves at equally spaced points, and their transposes, for one line of an array to a lane.
+/* The values of series at equally spaced points, and the transposes of those maps. Each lane of a
+ * vector works on one line of an array. The tables are made by `fourier_maps` in transforms.py.
  *
  * The real values of a line are the real and imaginary parts of one complex FFT's output. All that
  * tells sines from cosines, and the order that the FFT leaves its output in, is in the tables.
@@ -23,7 +24,7 @@ INLINE number plus_i(number a, number b) { return (number){a.re - b.im, a.im + b
 INLINE number minus_i(number a, number b) { return (number){a.re + b.im, a.im - b.re}; }
 INLINE number scaled(double s, number a) { return (number){s * a.re, s * a.im}; }
 
-/* y_p = sum of x_q exp(2 pi i p q / radix) */
+/* Computes y_p as the sum over q of x_q exp(2 pi i p q / radix). */
 INLINE void butterfly(int radix, const number *x, number *y) {
   if (radix == 2) {
     y[0] = plus(x[0], x[1]), y[1] = minus(x[0], x[1]);
@@ -44,7 +45,7 @@ INLINE void butterfly(int radix, const number *x, number *y) {
   }
 }
 
-/* Splits each of `blocks` transforms into `radix` of the length `part`. */
+/* Splits each of `blocks` transforms into `radix` transforms of the length `part`. */
 INLINE void pass(int radix, number *z, int64_t blocks, int64_t part, const amplitude *twiddles) {
   number x[5], y[5];
   for (; blocks--; z += radix * part) {
@@ -62,7 +63,8 @@ INLINE void pass(int radix, number *z, int64_t blocks, int64_t part, const ampli
   }
 }
 
-/* In place, by decimation in frequency. Depth first, until a part fits the first cache. */
+/* Transforms z in place, by decimation in frequency. It recurses depth first until a part fits into
+ * the first-level cache. */
 static void fft(number *z, int64_t length, const int32_t *radix, const amplitude *twiddles) {
   for (int64_t blocks = 1; length > 1; blocks *= *radix++) {
     if (blocks > 1 && length * blocks * sizeof(number) > 24576) {
@@ -79,8 +81,9 @@ static void fft(number *z, int64_t length, const int32_t *radix, const amplitude
   }
 }
 
-/* Lines along the middle axis of an array [before][count][after]. The last one may repeat.
- * Where they lie side by side, WIDE vectors of them go together, so that no cache line is split. */
+/* One line for each lane, along the middle axis of an array [before][count][after]. Spare lanes
+ * repeat the last line. Where lines lie side by side in memory, WIDE vectors of them are transformed
+ * together, so that no cache line is split. */
 typedef struct { double *start[LANES]; } lines;
 
 INLINE lines lines_from(int64_t first, double *array, int64_t before, int64_t count, int64_t after) {
@@ -108,6 +111,7 @@ INLINE void set(lines l, int64_t at, int adjacent, int g, vec v) {
   else _Pragma("GCC unroll 8") EACH_LANE l.start[lane][at] = v[lane];
 }
 
+/* Evaluates the series whose coefficients are in `modes`, and writes the values to `points`. */
 INLINE void sum_waves(plan p, lines modes, lines points, int64_t after, int adjacent) {
   VECTORS(g) memset(WORK(g), 0, p.length * sizeof(number));
   for (int64_t m = 0; m < p.modes; m++) {
@@ -127,6 +131,7 @@ INLINE void sum_waves(plan p, lines modes, lines points, int64_t after, int adja
   }
 }
 
+/* Sums the weighted values in `points` against each wave. This is the transpose of sum_waves. */
 INLINE void sum_points(plan p, lines modes, lines points, int64_t after, int adjacent) {
   if (p.length == p.cells) VECTORS(g) memset(WORK(g), 0, p.length * sizeof(number));
   for (int64_t j = 0; j < p.cells; j++) {

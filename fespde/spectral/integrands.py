@@ -18,7 +18,7 @@ from fespde.mesh.box import Kind
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
-from fespde.spectral.rules import polynomial_rule, rule_for
+from fespde.spectral.transforms import polynomial_rule, rule_for
 
 # What is no polynomial in u is integrated like one of this degree, with these half waves to spare.
 _NOMINAL_DEGREE, _SPARE_HALF_WAVES = 5, 16

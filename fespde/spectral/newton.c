@@ -1,5 +1,9 @@
-/* The work on coefficients in newton.py, with one pass over a path's modes for each function.
- * Compiled after stopping.h and progress.h. States are laid out [path][field][mode]. */
+/* The vector operations of the spectral Newton solver in newton.py. Each function passes once over
+ * a path's modes. This file is compiled after stopping.h and progress.h. States are laid out
+ * [path][field][mode].
+ *
+ * A path "relaxes" while it iterates with the diagonal preconditioner alone, in place of Newton's
+ * method. It may do so as long as each iteration reduces its residual by FAST_CONTRACTION. */
 
 #define FAST_CONTRACTION 0.25
 
@@ -15,7 +19,7 @@ typedef struct {
 #define FIELDS(f) for (int64_t f = 0; f < p->fields; f++)
 #define NORM(name, f) p->by_field[(KIND(name) * p->fields + (f)) * p->paths + path]
 #define OF_PATH(table, kind) p->table[(kind) * p->paths + path]
-/* The statements run on whole vectors of modes, and then on the `n` that are left. */
+/* Runs the statements on whole vectors of modes, and then on the `n` modes that are left. */
 #define MODES(...) { \
     int64_t m = 0; \
     for (const int n = LANES; m + LANES <= it.modes; m += LANES) { __VA_ARGS__; } \
@@ -41,14 +45,15 @@ INLINE double total(vec v) {
   return sum;
 }
 
-/* The residuals and their measures: at the `first` iterate of all paths, or where a search is. */
+/* Computes the residuals, and the norms by which they are judged. At the `first` iterate it does so
+ * for all paths, and later for those that are searching along a line. */
 void measure(const iterates *given, int64_t first) {
   const iterates it = *given;
   progress *p = it.p;
   PATHS(first || OF_PATH(counts, SEARCHING)) {
     double plain = 0, slope = 0;
     FIELDS(f) {
-      vec residuals = {0}, sizes = {0}, changes = {0}, slopes = {0};
+      vec residuals = {0}, sizes = {0}, changes = {0}, products = {0};
       double weight = it.weights[f], mass = it.masses[f];
       const double *matrix = it.matrix + f * p->fields * it.modes;
       MODES(
@@ -57,9 +62,9 @@ void measure(const iterates *given, int64_t first) {
         r = r - weight * get(ROW(load, f), n) - mass * get(ROW(known, f), n);
         vec u = get(ROW(state, f), n), change = u - get(ROW(guess, f), n);
         residuals += r * r, sizes += u * u, changes += change * change;
-        slopes += r * get(ROW(correction, f), n), set(ROW(residual, f), n, r))
+        products += r * get(ROW(correction, f), n), set(ROW(residual, f), n, r))
       NORM(residual, f) = sqrt(total(residuals)), NORM(size, f) = sqrt(total(sizes));
-      NORM(change, f) = sqrt(total(changes)), slope += total(slopes);
+      NORM(change, f) = sqrt(total(changes)), slope += total(products);
       plain = hypot(plain, NORM(residual, f)) + 0 * NORM(size, f);
     }
     OF_PATH(numbers, PLAIN) = plain, OF_PATH(numbers, SLOPE) = slope;
@@ -70,13 +75,13 @@ void measure(const iterates *given, int64_t first) {
   }
 }
 
-/* The corrections of the paths that still relax. Returns how many others go on. */
+/* Computes the corrections of the paths that still relax. Returns how many need Newton's method. */
 int64_t relax(const iterates *given) {
   const iterates it = *given;
   progress *p = it.p;
   int64_t others = 0;
   PATHS(OF_PATH(counts, STATUS) == GOING) {
-    /* These count as iterations, but may not use up what Newton's method could need. */
+    /* Relaxations count as iterations, but must leave enough of them for Newton's method. */
     it.relaxing[path] &= OF_PATH(counts, ITERATIONS) < p->limit / 4 && OF_PATH(numbers, FORCING) > 0;
     others += !it.relaxing[path];
     double shift = it.shifts[path];
@@ -87,6 +92,7 @@ int64_t relax(const iterates *given) {
   return others;
 }
 
+/* Keeps each unsolved path's state as the start of a line search, and measures its correction. */
 void take_correction(const iterates *given) {
   const iterates it = *given;
   progress *p = it.p;
@@ -97,6 +103,7 @@ void take_correction(const iterates *given) {
   }
 }
 
+/* Moves each searching path from its start along its correction, by its present step length. */
 void move(const iterates *given) {
   const iterates it = *given;
   progress *p = it.p;

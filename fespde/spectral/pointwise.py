@@ -31,7 +31,7 @@ def values_of(grid: Grid, dofs: Floats, fields: Sequence[sympy.Symbol]) -> Value
     def values(symbol: sympy.Symbol) -> Floats:
         field, order = divmod(state.index(symbol), 4)
         own = dofs[:, field]
-        return grid.slopes(own, order - 1) if order else grid.values(own)
+        return grid.derivative(own, order - 1) if order else grid.values(own)
 
     return values
 

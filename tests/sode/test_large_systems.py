@@ -6,7 +6,7 @@ from support.sodes import normal_increments
 from threadpoolctl import threadpool_limits
 
 import fespde as fs
-from fespde.sode.sparsity import factor_pattern
+from fespde.sode.kernel import factor_pattern
 
 SIZE, STEPS, PATHS = 100, 10, 9
 SKEW = np.random.default_rng(0).normal(size=(SIZE, SIZE))

@@ -5,8 +5,7 @@ import pytest
 
 from fespde.mesh.box import Kind
 from fespde.noise.covariance import Axis
-from fespde.spectral.fourier import fourier_maps
-from fespde.spectral.waves import Waves
+from fespde.spectral.transforms import Waves, fourier_maps
 
 pytestmark = pytest.mark.kernels
 

@@ -12,7 +12,7 @@ from fespde.expressions.coefficient import Context
 from fespde.noise.kernel import KernelNoise
 from fespde.noise.series import SeriesNoise
 from fespde.runtime.ranks import Ranks
-from fespde.spectral.rules import polynomial_rule, rule_for
+from fespde.spectral.transforms import polynomial_rule, rule_for
 from fespde.stepping.batch import Batch
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED
