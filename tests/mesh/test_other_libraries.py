@@ -75,3 +75,13 @@ def test_a_wedge_of_second_order_is_read_though_meshio_lacks_it(suffix, tmp_path
         mesh = read_mesh(tmp_path / f"a.{suffix}")
     assert any("straightened" in str(note.message) for note in notes)
     assert (len(mesh.points), mesh.volume) == (6, pytest.approx(1))
+
+
+def test_the_deformation_boxes_of_an_su2_file_are_passed_over(tmp_path):
+    cells = "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\n"
+    boxes = "FFD_NBOX= 1\nFFD_SURFACE_POINTS= 2\nwing 0 0.1 0.2\nwing 1 0.3 0.2\n"
+    markers = "NMARK= 1\nMARKER_TAG= 7\nMARKER_ELEMS= 1\n3 0 1\n"
+    for text in (cells + markers + boxes, cells + boxes + markers):
+        (tmp_path / "wing.su2").write_text(text)
+        mesh = read_mesh(tmp_path / "wing.su2")
+        assert (mesh.volume, mesh.parts["7"].tolist()) == (0.5, [[0, 1]])

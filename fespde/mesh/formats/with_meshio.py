@@ -6,8 +6,10 @@ mended text in place of the file's name.
 
 import io
 import re
+import tempfile
 from collections import defaultdict
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,6 +27,7 @@ from fespde.runtime.foreign import MeshioMesh
 
 _MOST_EMPTY_READS = 100
 _AVS_COUNTS = re.compile(rb"(?m)^([ \t]*\d+[ \t]+\d+)(?:[ \t]+\d+){3}")
+_SU2_FFD_BOXES = re.compile(rb"(?ms)^FFD_NBOX *=.*?(?=^[ \t]*(?:N[A-Z]+|MARKER_TAG) *=|\Z)")
 _NETGEN_SOLIDS = re.compile(rb"(?m)^volumeelements\s[\d\s]*")
 _NETGEN_CURVED = re.compile(rb"(?m)^([ \t]*\d+[ \t]+)(13|15)(?=[ \t])")
 _NETGEN_CORNERS = {b"13": b"5", b"15": b"6"}
@@ -65,6 +68,8 @@ def _mended(data: bytes, format_name: str) -> bytes:
             return _AVS_COUNTS.sub(rb"\1 0 0 0", data, count=1)
         case "netgen":
             return _NETGEN_SOLIDS.sub(linear_solids, data)
+        case "su2":  # meshio would take half a millisecond to warn of each line of these boxes
+            return _SU2_FFD_BOXES.sub(b"", data)
         case "hmf":
             return _hmf_with_linear_types(data)
     return data
@@ -89,7 +94,7 @@ def _read(path: Path, data: bytes, format_name: str) -> MeshioMesh:
 
     read = reader_map[format_name]
     # Several readers hand their stream to NumPy, which needs a real file under it.
-    with _FiniteBytes(io.FileIO(path)) as file:
+    with _file_with(data, path) as real, _FiniteBytes(io.FileIO(real)) as file:
         match format_name:
             case "cgns" | "h5m" | "hmf":  # HDF5 locks a file, which some file systems refuse
                 return read(io.BytesIO(data))
@@ -108,6 +113,17 @@ def _read(path: Path, data: bytes, format_name: str) -> MeshioMesh:
                     is_flac3d = format_name == "flac3d"
                     return _flac3d.read_buffer(text, binary=False) if is_flac3d else read(text)
     return read(str(path))
+
+
+@contextmanager
+def _file_with(data: bytes, original: Path) -> Iterator[Path]:
+    """Yield the original file or, if mending has changed its length, a copy with `data`."""
+    if len(data) == original.stat().st_size:
+        yield original
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, original.name)).write_bytes(data)
+        yield copy
 
 
 def _tag_groups(mesh: MeshioMesh, block: int, dimension: int) -> dict[str, Ints]:
