@@ -9,7 +9,7 @@ has the dofs of its patch, as `Geometry.shares` tells. Every method is collectiv
 team, and fails on all of the team or on none.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
@@ -18,6 +18,7 @@ from fespde.equations.equation import Equation
 from fespde.expressions.coefficient import Context
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
+from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats, PathNumbers
 from fespde.runtime.foreign import DolfinxMesh
 from fespde.runtime.ranks import Ranks
@@ -38,6 +39,10 @@ class Discretisation(Protocol):
 
     @property
     def motions(self) -> Motions: ...
+
+    @property
+    def bases(self) -> Sequence[NoiseBasis | None]:
+        """The modes of each noise as functions, or None for one that is white on a mesh."""
 
     @property
     def dropped_trace(self) -> float | None:

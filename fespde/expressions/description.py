@@ -69,11 +69,6 @@ def fingerprint(function: Callable[..., object]) -> str:
     return f"{function_name(function)} (Python function {digest.hexdigest()[:16]})"
 
 
-def has_fingerprint(description: object) -> bool:
-    """Whether a description holds the fingerprint of a Python function."""
-    return bool(FINGERPRINT.search(str(description)))
-
-
 def _global_names(code: CodeType) -> list[str]:
     """The global variables that the code and the functions inside it read, in that order."""
     steps = (step for each in _with_inner(code) for step in dis.get_instructions(each))

@@ -153,6 +153,11 @@ class Covariance:
         eigenvalues = self.checked_pairs(sample.points[:2])[0]
         return GivenModes.on(sample, eigenvalues, lambda points: self.checked_pairs(points)[1])
 
+    @property
+    def has_python_code(self) -> bool:
+        """Whether code of the user's decides it, so that a result directory must probe that."""
+        return True
+
     def describe(self) -> JsonObject:
         """Return data for JSON that tells this noise from others."""
         code = fingerprint(self.eigenpairs)

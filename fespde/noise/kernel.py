@@ -138,6 +138,10 @@ class KernelNoise(Covariance):
         name = getattr(self.kernel, "__name__", None) or shown(self.kernel)
         return InputError(f"kernel = {name} {reason}", "kernel")
 
+    @property
+    def has_python_code(self) -> bool:
+        return callable(self.kernel)
+
     def describe(self) -> JsonObject:
         sizes = {
             "modes": self.modes,

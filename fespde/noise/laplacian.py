@@ -62,6 +62,10 @@ class LaplacianNoise(Covariance):
         """The λ_k for these μ_k, given the least positive μ and whether 0 is one too."""
         return (has_zero + laplacian / first_positive) ** -self.decay
 
+    @property
+    def has_python_code(self) -> bool:
+        return False
+
     def describe(self) -> JsonObject:
         return {"kind": "laplacian", "modes": self.modes, "decay": self.decay}
 

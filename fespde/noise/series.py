@@ -160,6 +160,10 @@ class SeriesNoise(Covariance):
     def eigenpairs(self, points: Floats) -> tuple[Floats, Floats]:
         return self.eigenvalues, self.evaluate(points)
 
+    @property
+    def has_python_code(self) -> bool:
+        return any(is_function(term.source) for term in self._functions)
+
     def describe(self) -> JsonObject:
         texts = [term.text for term in self._functions]
         return {

@@ -128,6 +128,10 @@ class SpectrumNoise(Covariance):
         name = getattr(self.spectrum, "__name__", None) or shown(self.spectrum)
         return InputError(f"spectrum = {name} {reason}", "spectrum")
 
+    @property
+    def has_python_code(self) -> bool:
+        return is_function(self._source)
+
     def describe(self) -> JsonObject:
         source, used = self._source, self._arguments.values()
         parameters = {name: value for name, value in self.parameters.items() if name in used}

@@ -1,1 +1,1 @@
-"""Case files, result directories and exports."""
+"""`Solution` and the base of all results, with their folders, reports, pictures and exports."""

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,8 @@ from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stepping import Stepping
 
 
-def checked_space(equation: object, space: Any) -> Space:
-    """The space that `equation` is solved in."""
+def checked_space(equation: object, space: Space | None) -> Space:
+    """Return the space that `equation` is solved in, or refuse a pair that does not fit."""
     if not isinstance(equation, Equation):
         kinds = "an fs.SPDE or an fs.SODE, nor an fs.System or an fs.WeakForm"
         raise InputError(f"equation = {equation!r} is not {kinds}.", "equation")
@@ -45,7 +45,7 @@ def checked_space(equation: object, space: Any) -> Space:
         if space not in (None, Euclidean()):
             raise InputError(f"an SODE takes no space. Leave out space = {space!r}.", "space")
         return Euclidean()
-    if not hasattr(space, "discretise"):
+    if space is None or not hasattr(space, "discretise"):
         raise InputError(
             f"an SPDE needs a space, and space = {space!r} is not one. Give "
             "fs.FiniteElements(fs.box([(0, 1)], cells=64)) or fs.Spectral([(0, 1)], modes=32).",
@@ -55,7 +55,7 @@ def checked_space(equation: object, space: Any) -> Space:
 
 
 def checked_paths(paths: object) -> range:
-    """The numbers of the paths, from their count or a range of them."""
+    """Return the numbers of the paths, from their count or a range of them."""
     if not isinstance(paths, range):
         return range(whole_number(paths, "paths", maximum=MAX_PATHS))
     if paths.step != 1 or not 0 <= paths.start < paths.stop <= MAX_PATHS:
@@ -69,24 +69,23 @@ def checked_seed(seed: object) -> int:
 
 
 def scheme_code(schemes: Iterable[Scheme]) -> dict[str, list[str]]:
-    """The entry that tells a user's own schemes from others of the same names, if any."""
+    """Return the entry that tells the user's schemes from others of the same names, if any."""
     codes = [code for each in schemes if (code := code_of(each))]
     return {"scheme_code": codes} if codes else {}
 
 
-def describe_case(
-    equation: Equation, space: Space, stepping: Stepping, seed: int
-) -> dict[str, Any]:
-    """All that decides a path, ready for JSON."""
+def describe_case(equation: Equation, space: Space, stepping: Stepping, seed: int) -> JsonObject:
+    """Return all that decides a path, ready for JSON."""
+    grid, scheme = stepping.grid, stepping.scheme
     return {
         "equation": equation.describe(),
         "space": space.describe(),
         "time": {
-            "end": stepping.grid.end,
-            "steps": stepping.grid.steps,
-            "scheme": stepping.scheme.label,
-        }
-        | scheme_code([stepping.scheme]),
+            "end": grid.end,
+            "steps": grid.steps,
+            "scheme": scheme.label,
+            **scheme_code([scheme]),
+        },
         "solver": asdict(stepping.newton),
         "sampling": {"seed": seed},
     }
@@ -108,7 +107,7 @@ def stored_increments(case: Mapping[str, Json], modes: int) -> SeededIncrements:
 
 
 def with_cell_tags(case: JsonObject, space: Space, used: bool) -> JsonObject:
-    """A whole case, with the cell tags of its mesh if they are `used` and it has any."""
+    """Return a whole case, with the cell tags of its mesh if they are `used` and it has any."""
     if not (used and isinstance(domain := space.domain, Triangulation) and domain.regions):
         return case
     return case | {"space": case["space"] | {"materials": regions_fingerprint(domain)}}
@@ -124,10 +123,11 @@ FUNCTIONS = "functions"
 """The case's table of each Python function's `behaviour`."""
 _DECIMAL = re.compile(r"(?<![\w.])(\d+\.\d+(?:e[-+]?\d+)?)(?![\w.])")
 _LAST_DIGITS = 4e-15
+"""The relative difference up to which two numbers in a case count as the same."""
 
 
-def completed(kind: str, case: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, Any]:
-    """`summary` with the entries that every kind of result has."""
+def completed(kind: str, case: Mapping[str, Json], summary: Mapping[str, Json]) -> JsonObject:
+    """Return `summary` with the entries that every kind of result has."""
     imported = {name: getattr(sys.modules.get(name), "__version__", None) for name in _MODULES}
     versions = _installed() | {name: version for name, version in imported.items() if version}
     seed = case.get("sampling", {}).get("seed")
@@ -138,6 +138,7 @@ def completed(kind: str, case: Mapping[str, Any], summary: Mapping[str, Any]) ->
 
 @cache
 def _installed() -> dict[str, str]:
+    """Return the versions of Python and of the libraries that every run uses."""
     versions = {"python": platform.python_version(), "fespde": VERSION}
     for name in _DISTRIBUTIONS:
         with suppress(metadata.PackageNotFoundError):
@@ -145,21 +146,21 @@ def _installed() -> dict[str, str]:
     return versions
 
 
-def plain(value: Any) -> Any:
-    """`value` as it would come back from JSON: lists for tuples and arrays, text for keys."""
+def plain(value: Json) -> Json:
+    """Return `value` as it comes back from JSON: lists for tuples and arrays, text for keys."""
     return json.loads(json.dumps(value, default=_builtin))
 
 
-def _builtin(value: Any) -> Any:
+def _builtin(value: Json) -> Json:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else dict(value)
 
 
-def strict_json(value: Any) -> str:
-    """JSON that any reader takes: a number that is not finite becomes null."""
+def strict_json(value: Json) -> str:
+    """Return JSON that any reader takes, in which a number that is not finite is null."""
     return json.dumps(_finite(value), indent=2, allow_nan=False) + "\n"
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: Json) -> Json:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -168,15 +169,18 @@ def _finite(value: Any) -> Any:
 
 
 class Difference(NamedTuple):
+    """One entry in which a stored case differs from a wanted one."""
+
     key: str
-    """Dotted."""
-    old: Any
-    new: Any
+    """The keys that lead to the entry, joined by dots."""
+    old: Json
+    new: Json
     text: str
+    """The difference in words, for a message."""
 
 
-def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> Iterator[Difference]:
-    """Where two cases differ by more than round-off. A null is as good as no key."""
+def differences(stored: JsonObject, wanted: JsonObject) -> Iterator[Difference]:
+    """Yield where two cases differ by more than round-off. A null is as good as no key."""
     old, new = stored.get(FUNCTIONS, {}), wanted.get(FUNCTIONS, {})
     without = {FUNCTIONS: None}
     yield from _differences(stored | without, wanted | without, "", bool(old and new))
@@ -186,7 +190,8 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> Iterator[Diff
             yield Difference(f"{FUNCTIONS}.{name}", old[name], new[name], text)
 
 
-def _differences(old: Any, new: Any, key: str, probed: bool) -> Iterator[Difference]:
+def _differences(old: Json, new: Json, key: str, probed: bool) -> Iterator[Difference]:
+    """Compare the entries under `key`. `probed` says that both cases have a table of functions."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
             inner = f"{key}.{name}" if key else name
@@ -195,8 +200,13 @@ def _differences(old: Any, new: Any, key: str, probed: bool) -> Iterator[Differe
         yield Difference(key, old, new, f"{key} is {shown(old)} there and {shown(new)} here")
 
 
-def _alike(old: Any, new: Any, probed: bool) -> bool:
-    """A computed constant's last digit depends on the machine, and a fingerprint on any counter."""
+def _alike(old: Json, new: Json, probed: bool) -> bool:
+    """Return whether two entries are the same, but for what does not change a path.
+
+    A case holds its formulas as text. The last digit of a constant in one depends on the machine. A
+    function's fingerprint changes with any counter that it refers to, so it is ignored where the
+    function was `probed`.
+    """
     if _finite(old) == _finite(new):
         return True
     texts = (json.dumps(each, sort_keys=True) for each in (old, new))
@@ -205,7 +215,7 @@ def _alike(old: Any, new: Any, probed: bool) -> bool:
     return one[::2] == other[::2] and all(math.isclose(*p, rel_tol=_LAST_DIGITS) for p in pairs)
 
 
-def shown(value: Any) -> str:
-    """A case's value, short enough for a message."""
+def shown(value: Json) -> str:
+    """Return a case's value as text that is short enough for a message."""
     text = _ABSENT if value is None else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 100 else f"{text[:60]}…{text[-39:]}"

@@ -9,8 +9,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
+from fespde.discretisation.contract import Space
 from fespde.errors import InputError, StorageError
 from fespde.mesh.numbering import GatheredMesh
 from fespde.results import storage, stored
@@ -26,13 +27,15 @@ from fespde.results.case import (
 from fespde.results.storage import Tree, is_read_only, read_tree
 from fespde.results.stored import LOCK, Stored, checkpoint_files, gathered_mesh, write_mesh
 from fespde.runtime.clock import SYSTEM_CLOCK, Clock
+from fespde.runtime.files import FileName
+from fespde.runtime.foreign import Json, JsonObject
 from fespde.runtime.locks import Lock, file_lock
 from fespde.runtime.mapped import hand_over
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks
 
-_PATIENCE_SECONDS = 1.0
-"""A job that has just been killed may take a moment to die."""
+_LOCK_SECONDS = 1.0
+"""How long to wait for a folder's lock. A job that has just been killed dies slowly."""
 
 
 @contextmanager
@@ -42,7 +45,7 @@ def locked(folder: Path, clock: Clock) -> Iterator[None]:
         try:
             if not folder.exists():
                 stack.callback(_remove_if_empty, folder)
-            lock = stack.enter_context(file_lock(folder / LOCK, _PATIENCE_SECONDS, clock))
+            lock = stack.enter_context(file_lock(folder / LOCK, _LOCK_SECONDS, clock))
         except OSError as error:
             message = f"cannot write to the folder {folder}: {error.strerror}. Choose another."
             raise InputError(message, "out") from None
@@ -60,22 +63,26 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 _MAY_RISE = ("sampling.paths", "estimate.max_levels")
+"""The entries of a case that a later run may raise, and still carry the work on."""
 _OVERWRITE = "--overwrite (in Python, overwrite=True)"
 
 
 @dataclass(frozen=True)
 class FolderClaim:
-    """Admits a run to a folder. Rank-local: the first rank acts for all, under the lock."""
+    """One case's claim to a folder: whether it may use it, and what it may keep of the contents.
+
+    Its methods are rank-local. The first rank calls them for all, while it holds the lock.
+    """
 
     folder: Path
     kind: str
-    case: dict[str, Any]
+    case: JsonObject
     overwrite: bool
     may_change: Collection[str]
     mesh: GatheredMesh | None
 
     def refuse_foreign(self) -> None:
-        """Before the lock, so that a folder of the user's own is not touched at all."""
+        """Refuse a folder of other files. This comes before the lock, which would touch it."""
         if not self.folder.is_dir() or (self.folder / stored.MARKER).exists():
             return
         names = {path.name for path in self.folder.iterdir()}
@@ -89,8 +96,8 @@ class FolderClaim:
                 "out",
             )
 
-    def finished(self) -> tuple[dict[str, Any], Path] | None:
-        """The summary and the data of this very case's result, if it is there."""
+    def finished(self) -> tuple[JsonObject, Path] | None:
+        """Return the summary and the data file of this very case's result, if it is there."""
         header = None if self.overwrite else stored.read_header(self.folder / stored.SUMMARY)
         if header and header["kind"] == self.kind and not [*differences(header["case"], self.case)]:
             untidy = stored.data_file(self.folder, header).name == stored.NEXT_DATA
@@ -100,7 +107,7 @@ class FolderClaim:
         return None
 
     def carries_on(self) -> bool:
-        """Whether the stored work is this case's. Another's is refused, unless it may go."""
+        """Return whether the stored work is this case's. Refuse another's, unless it may go."""
         keeps_result = (self.folder / stored.SUMMARY).exists() and not self.overwrite
         if not (keeps_result or checkpoint_files(self.folder)):
             return False
@@ -114,14 +121,17 @@ class FolderClaim:
         return True
 
     def earlier_data(self) -> Path | None:
-        """The finished data that the work last begun builds on, and does not replace."""
+        """Return the finished data that the work last begun builds on, and does not replace."""
         header = stored.read_header(self.folder / stored.SUMMARY)
         if header is None or self.newest().get("replaces", "") == header.get("stamp"):
             return None
         return stored.data_file(self.folder, header)
 
-    def newest(self) -> dict[str, Any]:
-        """The marker has the case last begun; it counts only if some work was done for it."""
+    def newest(self) -> JsonObject:
+        """Return the header of the case that was last worked on.
+
+        The marker file has the case that was last begun, and counts only if that left a checkpoint.
+        """
         name = stored.MARKER if checkpoint_files(self.folder) else stored.SUMMARY
         header = stored.read_header(self.folder / name)
         assert header is not None
@@ -155,12 +165,13 @@ class FolderClaim:
         return data
 
     def tidy(self, keep_checkpoints: bool = False) -> None:
-        """After a result is stored. The rename comes last, to show whether a kill cut in."""
+        """Clear up after a result is stored. The rename comes last, to show that this ended."""
         if not keep_checkpoints:
             self._clear_checkpoints()
         storage.rename(self.folder / stored.NEXT_DATA, self.folder / stored.DATA)
 
     def refusal(self, lines: Iterable[str]) -> InputError:
+        """Return the error that says in these lines how the stored case differs."""
         head = f"{self.folder} holds the results of another case:"
         advice = f"Choose another folder, or replace them with {_OVERWRITE}."
         return InputError("\n".join([head, *(f"  {line}" for line in lines), advice]), "out")
@@ -185,6 +196,7 @@ class FolderClaim:
             folder.rmdir()
 
     def _refuse_other_case(self) -> None:
+        """Refuse stored work whose case differs in anything that its paths depend on."""
         header = self.newest()
         if header["kind"] != self.kind:
             kinds = shown(header["kind"]), shown(self.kind)
@@ -222,13 +234,13 @@ class EarlierWork:
 
 @dataclass
 class ResultDirectory:
-    """Where a run's work goes, which may be nowhere. Every method is collective.
+    """The folder that a run's work goes to, if it has one. Every method is collective.
 
-    Nothing on disk changes before the first call, so a run that fails in its set-up loses nothing.
+    Nothing on disk changes before `begin`, so a run that fails in its set-up loses nothing.
     """
 
     kind: str
-    case: dict[str, Any]
+    case: JsonObject
     ranks: Ranks
     finished: Stored | None = None
     """The result of this very case, if the directory has it already."""
@@ -277,7 +289,7 @@ class ResultDirectory:
 
     def finish(
         self,
-        summary: Mapping[str, Any],
+        summary: Mapping[str, Json],
         arrays: Tree,
         tallies: Mapping[str, StorableTally],
         final: bool = True,
@@ -301,24 +313,26 @@ class ResultDirectory:
 
     @cached_property
     def _earlier_data(self) -> Path | None:
+        """The finished data to build on. The first use of this marks the folder."""
         claim = self._claim
         assert claim is not None
         return self.ranks.on_first(lambda: claim.begin(self._carry_on))
 
 
-def _is_unprobed(header: Mapping[str, Any], case: Mapping[str, Any]) -> bool:
+def _is_unprobed(header: Mapping[str, Json], case: Mapping[str, Json]) -> bool:
+    """Return whether `case` has Python functions of which the stored header keeps no record."""
     return FUNCTIONS in case and FUNCTIONS not in header["case"]
 
 
 @contextmanager
 def result_directory(
-    out: Any,
+    out: FileName | None,
     kind: str,
-    case: Mapping[str, Any],
+    case: Mapping[str, Json],
     ranks: Ranks,
     overwrite: bool = False,
     may_change: Collection[str] = (),
-    space: Any = None,
+    space: Space | None = None,
     probes: Callable[[], dict[str, str]] = dict,
     clock: Clock = SYSTEM_CLOCK,
 ) -> Iterator[ResultDirectory]:

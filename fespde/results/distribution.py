@@ -1,4 +1,4 @@
-"""Quantiles and histograms of an observable. No path is left out of either."""
+"""Quantiles and histograms of an observable, which account for every path, finite or not."""
 
 import math
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ class Histogram:
 
 
 def quantiles_of(samples: Floats, shares: Floats) -> Floats:
-    """Along the first axis, as `np.quantile`, but an infinite sample keeps its place in order."""
+    """Return quantiles along the first axis. Unlike in NumPy, an infinite sample has its place."""
     ordered, places = np.sort(samples, axis=0), np.multiply(shares, len(samples) - 1)
     places = np.where(abs(places - np.rint(places)) < 1e-9, np.rint(places), places)
     low, high = (ordered[each(places).astype(int)] for each in (np.floor, np.ceil))
@@ -68,6 +68,7 @@ def quantiles_of(samples: Floats, shares: Floats) -> Floats:
 
 
 def quantiles(ensemble: Ensemble, name: str, q: object) -> Floats:
+    """Return an observable's quantiles at all times, and warn of paths that are NaN."""
     samples, shares = (
         samples_of(ensemble, name),
         np.array([finite_number(e, "q") for e in listed(q)]),
@@ -91,7 +92,10 @@ def histogram(
     bins: object = None,
     limits: tuple[float, float] | None = None,
 ) -> Histogram:
-    """`bins` are edges, or their number between `limits`, which by default span the values."""
+    """Return an observable's histogram at one saved time.
+
+    `bins` are the edges, or the number of bins between `limits`, which by default span the values.
+    """
     samples, kind = samples_of(ensemble, name)[:, frame], kind_of(ensemble, name)
     finite = samples[np.isfinite(samples)]
     if isinstance(bins, list | tuple | range | np.ndarray):
@@ -112,7 +116,7 @@ def histogram(
 
 
 def _span(values: Floats) -> tuple[float, float]:
-    """Without values so large that they overflow, and never too narrow to divide."""
+    """Return limits that leave out values that overflow, and are wide enough to divide."""
     values = values[abs(values) < _LARGEST]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
     size = max(abs(low), abs(high)) or 1.0
@@ -120,7 +124,10 @@ def _span(values: Floats) -> tuple[float, float]:
 
 
 def _between_steps(ensemble: Ensemble, low: float, high: float, most: int) -> Floats:
-    """Hitting times lie on the time grid, so bins with unequal numbers of steps would alias."""
+    """Return at most so many bins for hitting times, with edges half way between grid times.
+
+    Hitting times lie on the grid, so bins that held unequal numbers of steps would alias.
+    """
     grid = stored_grid(ensemble.summary["case"])
     first, last = grid.nearest_step(low), grid.nearest_step(high)
     width = -(-(last - first + 1) // most)

@@ -1,14 +1,15 @@
-"""The noise that drove a solution's paths, made again from its seed. All is rank-local."""
+"""The noise that drove a solution's paths, made again from its seed. Nothing here is collective."""
 
 import warnings
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
+from fespde.discretisation.contract import Space
 from fespde.discretisation.motions import rows_of
 from fespde.equations.equation import Equation
 from fespde.errors import FespdeWarning, InputError
+from fespde.noise.covariance import NoiseBasis
 from fespde.results.case import (
     checked_paths,
     checked_space,
@@ -25,11 +26,11 @@ from fespde.runtime.validation import whole_number
 from fespde.stepping.increments import SeededIncrements
 
 _MOST_VALUES = 2**22
-"""Of the modes at some nodes, at one time."""
+"""The most values of the modes that are held at once. The nodes are taken in pieces."""
 
 
 def increments(ensemble: Ensemble, path: object) -> Floats:
-    """Shape (paths, steps, modes)."""
+    """Return the Brownian increments of some paths, with shape (paths, steps, modes)."""
     paths, source = _checked_paths(ensemble, path), _seeded_increments(ensemble)
     shape = (len(paths), source.grid.steps, source.motions.modes)
     require_memory(
@@ -45,8 +46,8 @@ def increments(ensemble: Ensemble, path: object) -> Floats:
     return found
 
 
-def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: object) -> Floats:
-    """Shape (paths, times, nodes), with an axis before the nodes for several noises."""
+def wiener_process(ensemble: Ensemble, equation: Equation, space: Space, path: object) -> Floats:
+    """Return W with shape (paths, times, nodes). Several noises have an axis before the nodes."""
     if ensemble.components:
         message = "an SODE's noise is no field. Use increments(), whose cumulative sum is W."
         raise InputError(message)
@@ -58,8 +59,8 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: obj
     betas = np.stack([source.at(paths, float(time)).T for time in ensemble.times], axis=1)
     betas -= betas[:, :1].copy()
     found, rows = np.empty(shape), rows_of([len(each.eigenvalues) for each in bases])
-    for number, (basis, own) in enumerate(zip(bases, rows, strict=True)):
-        weights = betas[..., own] * np.sqrt(basis.eigenvalues)
+    for number, (basis, modes) in enumerate(zip(bases, rows, strict=True)):
+        weights = betas[..., modes] * np.sqrt(basis.eigenvalues)
         count = max(1, _MOST_VALUES // len(basis.eigenvalues))
         for first in range(0, len(points), count):
             nodes = slice(first, first + count)
@@ -67,8 +68,8 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Any, path: obj
     return found if len(bases) > 1 else found[:, :, 0]
 
 
-def _bases(ensemble: Ensemble, equation: Equation, space: Any) -> Any:
-    """A result does not store its noise's modes, so they come from the case that made it."""
+def _bases(ensemble: Ensemble, equation: Equation, space: Space) -> list[NoiseBasis]:
+    """Return each noise's modes. A result does not store them, so they are made again."""
     space, case = checked_space(equation, space), ensemble.summary["case"]
     equation = equation.current(space.dolfinx_mesh)
     given = plain(
@@ -83,7 +84,7 @@ def _bases(ensemble: Ensemble, equation: Equation, space: Any) -> Any:
         raise InputError(message, change.key.split(".")[0])
     if not ensemble.summary["noise"]["modes"]:
         raise InputError("the equation has no noise, so there is no W.", "equation")
-    with warnings.catch_warnings(action="ignore", category=FespdeWarning):  # `solve` gave them
+    with warnings.catch_warnings(action="ignore", category=FespdeWarning):  # `solve` has warned.
         bases = space.discretise(equation, Ranks()).bases
     if None in bases:
         raise InputError(
@@ -91,26 +92,28 @@ def _bases(ensemble: Ensemble, equation: Equation, space: Any) -> Any:
             "WhiteNoise(modes=...).",
             "equation",
         )
-    return bases
+    return [basis for basis in bases if basis is not None]
 
 
 def _checked_paths(ensemble: Ensemble, path: object) -> range:
+    """Return the numbers that the argument `path` names. None names all kept paths."""
     if path is None and kept_paths(ensemble):
         return kept_paths(ensemble)
-    own = all_paths(ensemble)
-    advice = f"Give a number from {own[0]} to {own[-1]}, or a range of them."
+    computed = all_paths(ensemble)
+    advice = f"Give a number from {computed[0]} to {computed[-1]}, or a range of them."
     if path is None:
         raise InputError(f"no path was kept, so path has no default. {advice}", "path")
     if isinstance(path, range):
         paths = checked_paths(path)
     else:
         paths = range(number := whole_number(path, "path", minimum=0), number + 1)
-    if paths.start < own.start or paths.stop > own.stop:
+    if paths.start < computed.start or paths.stop > computed.stop:
         raise InputError(f"path = {path} is not among the solution's. {advice}", "path")
     return paths
 
 
 def _seeded_increments(ensemble: Ensemble) -> SeededIncrements:
+    """Return the increments that drove the solution, unless they were the user's."""
     case, modes = ensemble.summary["case"], ensemble.summary["noise"]["modes"]
     if case["sampling"].get("increments"):
         raise InputError(

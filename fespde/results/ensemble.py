@@ -123,8 +123,8 @@ class Ensemble:
         if len(self.fields) == 1:
             return self
         place = self.fields.index(name)
-        arrays = {key: getattr(self, key)[..., place, :] for key in ("values", "mean", "variance")}
-        return replace(self, fields=(name,), **arrays)
+        values, mean, variance = (e[..., place, :] for e in (self.values, self.mean, self.variance))
+        return replace(self, fields=(name,), values=values, mean=mean, variance=variance)
 
     def expectation(self, name: str) -> tuple[Floats, Floats]:
         """An observable's mean over the paths.
@@ -142,7 +142,7 @@ class Ensemble:
 
 
 def samples_of(ensemble: Ensemble, name: str) -> Floats:
-    """One of its observables, or an InputError that offers the nearest name."""
+    """Return one of the observables, or raise an InputError that offers the nearest name."""
     if name not in (known := ensemble.observables):
         none = 'Give solve observables={"mass": "u**2"}, say.'
         advice = suggestion(name, known) if known else none
@@ -151,17 +151,18 @@ def samples_of(ensemble: Ensemble, name: str) -> Floats:
 
 
 def all_paths(ensemble: Ensemble) -> range:
-    """The numbers of the paths in `observables`."""
+    """Return the numbers of the paths in `observables`."""
     first = ensemble.summary.get("case", {}).get("sampling", {}).get("first_path", 0)
     return range(first, first + ensemble.paths)
 
 
 def kept_paths(ensemble: Ensemble) -> range:
-    """The numbers of the paths in `values`."""
+    """Return the numbers of the paths in `values`."""
     return all_paths(ensemble)[: len(ensemble.values)]
 
 
 def formula_of(ensemble: Ensemble, observable: str) -> str:
+    """Return the text that the summary holds for the observable of this name."""
     output = ensemble.summary.get("case", {}).get("output", {})
     return str(output.get("observables", {}).get(observable, ""))
 
@@ -172,25 +173,25 @@ def kind_of(ensemble: Ensemble, observable: str) -> ObservableKind:
 
 
 def equation_fields(ensemble: Ensemble) -> tuple[str, ...]:
-    """All fields of the equation, of which `solution["c"]` has one."""
+    """Return all fields of the equation, of which `solution["c"]` has only one."""
     equation = ensemble.summary.get("case", {}).get("equation", {})
     return tuple(equation.get("fields", ensemble.fields))
 
 
 def by_field(ensemble: Ensemble) -> dict[str, Ensemble]:
-    """Each field alone, by name. An SODE, and an equation in u alone, need none and have ""."""
+    """Return each field alone, by name. An SODE and an equation in u alone have the name ""."""
     if equation_fields(ensemble) in ((), ("u",)):
         return {"": ensemble}
     return {name: ensemble[name] for name in ensemble.fields}
 
 
 def labelled(field: str, quantity: str) -> str:
-    """An array's name in other programs."""
+    """Return the name that a field's quantity has in other programs."""
     return f"{field}_{quantity}" if field else quantity
 
 
 def frame_at(ensemble: Ensemble, time: object) -> int:
-    """The place of `time` among the saved times, to the digits shown; for None, the last."""
+    """Return the place of `time` among the saved times, to three digits. None is the last."""
     times = ensemble.times
     if time is None:
         return len(times) - 1
@@ -207,7 +208,7 @@ def frame_at(ensemble: Ensemble, time: object) -> int:
 
 
 def kept_path(ensemble: Ensemble, path: object) -> int:
-    """The number of the kept path that `path` names; for None, the first."""
+    """Return the number of the kept path that `path` names. None names the first."""
     kept = kept_paths(ensemble)
     if not kept:
         message = "no path was kept whole. Ask for the mean, or solve with keep_paths = 1 or more."
@@ -221,14 +222,14 @@ def kept_path(ensemble: Ensemble, path: object) -> int:
 
 
 def refuse_path(path: object, view: str) -> None:
-    """For a view that is about all paths."""
+    """Refuse the argument `path` for a view that is about all paths."""
     if path is not None:
         message = f"path = {path!r} does not go with view = '{view}', which is about all paths."
         raise InputError(f"{message} Leave it out, or ask for 'sample'.", "path")
 
 
 def history(ensemble: Ensemble, quantity: Quantity, path: object = None) -> Floats:
-    """Shaped like the mean."""
+    """Return one quantity at all saved times, shaped like the mean."""
     if quantity is Quantity.SAMPLE:
         return ensemble.values[kept_paths(ensemble).index(kept_path(ensemble, path))]
     refuse_path(path, quantity)
@@ -241,7 +242,7 @@ def history(ensemble: Ensemble, quantity: Quantity, path: object = None) -> Floa
 
 
 def nodal_arrays(ensemble: Ensemble, frame: int) -> dict[str, Floats]:
-    """All fields at one time, under the names that they have in ParaView and pyvista."""
+    """Return all fields at one time, under the names that they have in ParaView and pyvista."""
     return {
         labelled(name, quantity): values
         for name, field in by_field(ensemble).items()
@@ -250,6 +251,7 @@ def nodal_arrays(ensemble: Ensemble, frame: int) -> dict[str, Floats]:
 
 
 def _quantities(ensemble: Ensemble, frame: int) -> dict[str, Floats]:
+    """Return one field's mean, deviation and kept paths at one time, by name."""
     arrays = {"mean": ensemble.mean[frame]}
     if ensemble.paths > 1:
         arrays["deviation"] = np.sqrt(ensemble.variance[frame])
@@ -258,6 +260,7 @@ def _quantities(ensemble: Ensemble, frame: int) -> dict[str, Floats]:
 
 
 def require_mesh(ensemble: Ensemble, wanted: str) -> None:
+    """Refuse an SODE's solution. `wanted` says what it was to become."""
     if ensemble.components:
         raise InputError(
             f"an SODE has no mesh, so its solution cannot become {wanted}. "
@@ -266,6 +269,7 @@ def require_mesh(ensemble: Ensemble, wanted: str) -> None:
 
 
 def require_observables(ensemble: Ensemble) -> None:
+    """Refuse a solution that has no observable."""
     if not ensemble.observables:
         example = f"{(*ensemble.components, *ensemble.fields, 'u')[0]}**2"
         raise InputError(

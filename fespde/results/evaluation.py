@@ -1,4 +1,4 @@
-"""A result's fields between its nodes."""
+"""A solution's fields at points between its nodes. Nothing here is collective."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fespde.spectral.grid import Span, at_points, determined, from_nodes
 
 
 def checked_points(points: object, dimension: int) -> Floats:
-    """Shape (n, d). A plain list is n points of an interval, or else one point."""
+    """Return points of shape (n, d). A plain list is n points of an interval, or one point."""
     try:
         array = np.asarray(points).astype(float, casting="same_kind")
     except (TypeError, ValueError):
@@ -25,7 +25,7 @@ def checked_points(points: object, dimension: int) -> Floats:
 
 
 def series_of(ensemble: Ensemble) -> tuple[Span, list[int]] | None:
-    """A spectral result's span, and the cells of its nodes along each axis."""
+    """Return a spectral result's span and its cells along each axis, or None for any other."""
     if not (kind := ensemble.summary.get("series")):
         return None
     space = ensemble.summary["case"]["space"]
@@ -34,7 +34,11 @@ def series_of(ensemble: Ensemble) -> tuple[Span, list[int]] | None:
 
 
 def evaluated(ensemble: Ensemble, values: Floats, points: Floats) -> Floats:
-    """From `values` (…, nodes) to (…, points): its series if the nodes give that, or else P1."""
+    """Map `values` of shape (…, nodes) to (…, points).
+
+    A spectral result's series is summed if its nodes determine that. Any other is linear in each
+    cell.
+    """
     if (series := series_of(ensemble)) and determined(*series):
         bounds = tuple((axis.start, axis.start + axis.length) for axis in series[0].axes)
         locate_inside(Box(bounds, (1,) * len(bounds)).triangulation(), points)

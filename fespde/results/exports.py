@@ -6,7 +6,6 @@ Nothing here is collective.
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
@@ -30,15 +29,25 @@ from fespde.results.labelled import Variable, data_frame, dataset
 from fespde.results.report import csv_text
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName, checked_file, is_writer, replacing, write_text
+from fespde.runtime.foreign import (
+    Communicator,
+    Hdf5Dataset,
+    PandasFrame,
+    PyvistaGrid,
+    XarrayDataset,
+)
 from fespde.runtime.validation import choice
 
 
 class Rows(StrEnum):
+    """What the rows of `to_pandas` stand for."""
+
     STATISTICS = "statistics"
     PATHS = "paths"
 
 
-def to_xarray(ensemble: Ensemble) -> Any:
+def to_xarray(ensemble: Ensemble) -> XarrayDataset:
+    """Return the fields, their statistics and the observables, with labelled axes."""
     kept = "path" if len(ensemble.values) == ensemble.paths else "kept_path"
     numbers = {"path": all_paths(ensemble), kept: kept_paths(ensemble)}
     coordinates = [Variable(n, (n,), np.arange(e.start, e.stop)) for n, e in numbers.items()]
@@ -47,9 +56,14 @@ def to_xarray(ensemble: Ensemble) -> Any:
     variables = [Variable("blown_up", ("time",), ensemble.blown_up)]
     for name, field in ({n: ensemble[n] for n in ensemble.fields} or {"state": ensemble}).items():
         variables.append(Variable(name, (kept, "time", *axes), arranged(field.values)))
+        moments = {
+            "mean": field.mean,
+            "variance": field.variance,
+            "standard_error": field.standard_error,
+        }
         variables += [
-            Variable(f"{name}_{each}", ("time", *axes), arranged(getattr(field, each)))
-            for each in ("mean", "variance", "standard_error")
+            Variable(f"{name}_{key}", ("time", *axes), arranged(each))
+            for key, each in moments.items()
         ]
     if axes == ("node",):
         variables.append(Variable("cells", ("cell", "vertex"), ensemble.cells))
@@ -64,7 +78,7 @@ def to_xarray(ensemble: Ensemble) -> Any:
 def _places(
     ensemble: Ensemble,
 ) -> tuple[list[Variable], tuple[str, ...], Callable[[Floats], Floats]]:
-    """The coordinates of the nodes, their dimensions, and a map from a last axis to those."""
+    """Return the nodes' coordinates, their dimensions, and a map from a last axis to those."""
     if ensemble.components:
         names = np.array(ensemble.components)
         return [Variable("component", ("component",), names)], ("component",), np.asarray
@@ -81,7 +95,7 @@ def _places(
 
 
 def statistics(ensemble: Ensemble) -> Iterator[tuple[str, np.ndarray]]:
-    """Named columns with a row for each time, on each component and observable."""
+    """Yield named columns with a row for each time, for each component and observable."""
     yield "time", ensemble.times
     errors = ensemble.standard_error if ensemble.components else np.empty((0, 0))
     for place, name in enumerate(ensemble.components):
@@ -98,7 +112,8 @@ def statistics(ensemble: Ensemble) -> Iterator[tuple[str, np.ndarray]]:
         yield "paths blown up", ensemble.blown_up
 
 
-def to_pandas(ensemble: Ensemble, rows: object) -> Any:
+def to_pandas(ensemble: Ensemble, rows: object) -> PandasFrame:
+    """Return the observables as a table of statistics, or with a row for each path and time."""
     import pandas
 
     of_paths = choice(rows, "rows", Rows) is Rows.PATHS
@@ -109,18 +124,20 @@ def to_pandas(ensemble: Ensemble, rows: object) -> Any:
         return data_frame(header, zip(*columns, strict=True), "time")
     levels = [all_paths(ensemble), ensemble.times]
     index = pandas.MultiIndex.from_product(levels, names=["path", "time"])
-    own = {name: each.ravel() for name, each in ensemble.observables.items()}
+    by_path = {name: each.ravel() for name, each in ensemble.observables.items()}
     for name, each in ensemble.parameters.items():
-        own[f"{name} (parameter)" if name in own else name] = each.repeat(len(ensemble.times))
-    return pandas.DataFrame(own, index)
+        by_path[f"{name} (parameter)" if name in by_path else name] = each.repeat(
+            len(ensemble.times)
+        )
+    return pandas.DataFrame(by_path, index)
 
 
-# By the number of a cell's vertices.
+# XDMF's names for the simplices, by the number of their vertices.
 _XDMF_TYPES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 
 
 def write_vtkhdf(ensemble: Ensemble, file: Path) -> None:
-    """One file, in which every time refers to the same mesh."""
+    """Write one VTKHDF file, in which every time refers to the same mesh."""
     import h5py
 
     (count, vertices), frames = ensemble.cells.shape, len(ensemble.times)
@@ -150,22 +167,22 @@ def write_vtkhdf(ensemble: Ensemble, file: Path) -> None:
 
 
 def write_xdmf(ensemble: Ensemble, file: Path) -> None:
-    """An index in `file`, and the arrays beside it."""
+    """Write an XDMF index to `file`, and the arrays to an HDF5 file beside it."""
     import h5py
 
     if ":" in file.name:
         message = f"file = {file.name!r} has a colon, which XDMF reserves. Choose another name."
         raise InputError(message, "file")
-    # Not name.h5, which may be a stored result or a mesh.
+    # The arrays do not go to name.h5, which may be a stored result or a mesh.
     heavy = file.with_name(f"{file.name}.h5")
     count, vertices = ensemble.cells.shape
 
-    def refer(parent: Element, dataset: Any) -> None:
-        kind = "Int" if dataset.dtype.kind == "i" else "Float"
-        shape = " ".join(map(str, dataset.shape))
+    def refer(parent: Element, stored: Hdf5Dataset) -> None:
+        kind = "Int" if stored.dtype.kind == "i" else "Float"
+        shape = " ".join(map(str, stored.shape))
         item = SubElement(parent, "DataItem", Format="HDF", Dimensions=shape, NumberType=kind)
         item.set("Precision", "8")
-        item.text = f"{heavy.name}:{dataset.name}"
+        item.text = f"{heavy.name}:{stored.name}"
 
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
@@ -192,7 +209,7 @@ def write_xdmf(ensemble: Ensemble, file: Path) -> None:
 
 
 def write_csv(ensemble: Ensemble, file: Path) -> None:
-    """A row for each time, with the mean and standard error of each component and observable."""
+    """Write a row for each time, with each component's and observable's mean and error."""
     header, columns = zip(*statistics(ensemble), strict=True)
     write_text(file, csv_text(header, zip(*columns, strict=True)))
 
@@ -201,7 +218,7 @@ _WRITERS = {".vtkhdf": write_vtkhdf, ".xdmf": write_xdmf, ".csv": write_csv}
 EXPORT_SUFFIXES = tuple(_WRITERS)
 
 
-def export(ensemble: Ensemble, file: FileName, comm: Any) -> Path | None:
+def export(ensemble: Ensemble, file: FileName, comm: Communicator) -> Path | None:
     """Write the format that the suffix names. The first rank writes, and the others return None."""
     target = checked_file(file, EXPORT_SUFFIXES)
     write = _WRITERS[target.suffix.lower()]
@@ -215,8 +232,8 @@ def export(ensemble: Ensemble, file: FileName, comm: Any) -> Path | None:
     return target
 
 
-def to_pyvista(ensemble: Ensemble, time: object) -> Any:
-    """Copies of all fields at one time, with the first kept path as the active scalars."""
+def to_pyvista(ensemble: Ensemble, time: object) -> PyvistaGrid:
+    """Return copies of all fields at one time, with the first kept path as active scalars."""
     require_mesh(ensemble, "a pyvista grid")
     frame = frame_at(ensemble, time)
     grid = pyvista_grid(ensemble.points, ensemble.cells)

@@ -3,9 +3,11 @@
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from fespde.runtime.foreign import Json, PandasFrame, XarrayDataset
 
 _NOT_IN_NETCDF = re.compile(r"[/\x00-\x1f\x7f]|^\W|\s$|^$")
 
@@ -15,14 +17,14 @@ class Variable(NamedTuple):
 
     name: str
     dimensions: tuple[str, ...]
-    values: Any
+    values: np.ndarray
     attributes: Mapping[str, str] | None = None
 
 
 def dataset(
-    coordinates: Sequence[Variable], variables: Iterable[Variable], summary: Mapping[str, Any]
-) -> Any:
-    """An `xarray.Dataset` that `to_netcdf` can write, with `summary` as JSON in its attributes.
+    coordinates: Sequence[Variable], variables: Iterable[Variable], summary: Mapping[str, Json]
+) -> XarrayDataset:
+    """Return an `xarray.Dataset` that `to_netcdf` can write, with `summary` in its attributes.
 
     A name that netCDF refuses, or that an earlier one has taken, is changed with underscores. The
     variable's `long_name` then has the original.
@@ -45,13 +47,13 @@ def dataset(
 
 
 def stacked(
-    datasets: Sequence[Any],
+    datasets: Sequence[XarrayDataset],
     name: str,
-    values: Any,
-    summary: Mapping[str, Any],
+    values: np.ndarray,
+    summary: Mapping[str, Json],
     shared: Sequence[str],
-) -> Any:
-    """Datasets along a new first dimension, but for the `shared` variables. Gaps become NaN."""
+) -> XarrayDataset:
+    """Stack datasets along a new first dimension, but for the `shared` variables. Gaps are NaN."""
     import xarray
 
     while name in datasets[0].variables or name in datasets[0].dims:
@@ -64,8 +66,10 @@ def stacked(
     return whole.assign_attrs(summary=json.dumps(summary))
 
 
-def data_frame(header: Sequence[str], rows: Iterable[Sequence[Any]], index: Any = None) -> Any:
-    """A `pandas.DataFrame`, with the column or columns `index` as its index. None becomes NaN."""
+def data_frame(
+    header: Sequence[str], rows: Iterable[Sequence[object]], index: str | list[str] | None = None
+) -> PandasFrame:
+    """Return a `pandas.DataFrame` that is indexed by the columns `index`. None becomes NaN."""
     import pandas
 
     cells = [[np.nan if cell is None else cell for cell in row] for row in rows]

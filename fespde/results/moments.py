@@ -19,7 +19,7 @@ class Moments:
 
     @staticmethod
     def of(samples: Floats, higher: bool = False) -> "Moments":
-        """Of the samples along the first axis. One that is not finite spoils them, visibly."""
+        """Return the moments along the first axis. A sample that is not finite spoils them."""
         with np.errstate(invalid="ignore", over="ignore"):
             mean = samples.mean(axis=0)
             deviations = samples - mean
@@ -31,7 +31,10 @@ class Moments:
             return Moments(len(samples), mean, squares, sums)
 
     def merged(self, other: "Moments") -> "Moments":
-        """Both are moved to their common mean, so nothing cancels as sums of powers would."""
+        """Return the moments of both sets of samples together.
+
+        Both are moved to their common mean, so nothing cancels as sums of powers would.
+        """
         count = self.count + other.count
         with np.errstate(invalid="ignore", over="ignore"):
             shift = other.mean - self.mean
@@ -43,7 +46,7 @@ class Moments:
             return Moments(count, self.mean - offsets[0], squares, higher)
 
     def _higher_about(self, offset: Floats) -> Floats:
-        """`higher`, about the point that lies `offset` below the mean."""
+        """Return `higher` about the point that lies `offset` below the mean."""
         assert self.higher is not None
         (cubes, fourths), second = self.higher, self.count * offset**2
         return np.array(
@@ -55,14 +58,14 @@ class Moments:
 
     @property
     def kurtosis(self) -> Floats:
-        """3 for a normal distribution; NaN if the samples are all the same."""
+        """The kurtosis, which is 3 for a normal distribution, and NaN for equal samples."""
         assert self.higher is not None
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             return self.count * self.higher[1] / self.squares**2
 
     @property
     def variance(self) -> Floats:
-        """The unbiased estimate; NaN from one sample."""
+        """The unbiased sample variance, which is NaN for one sample."""
         return self.squares / (self.count - 1) if self.count > 1 else self.squares * np.nan
 
 

@@ -13,7 +13,7 @@ from html import escape
 
 @dataclass(frozen=True)
 class Table:
-    """Cells of text. The first row is the heading."""
+    """A table of text, whose first row is the heading."""
 
     rows: Sequence[Sequence[str]]
     left: bool = False
@@ -21,15 +21,16 @@ class Table:
 
 
 type Report = list[str | Table]
-"""The first line is the title. An empty line only makes room in a terminal."""
+"""A report's first line is its title. An empty line only makes room in a terminal."""
 
 
 def as_text(report: Report) -> str:
+    """Return the report for a terminal."""
     return "\n".join(line for part in report for line in _lines(part))
 
 
 def as_html(report: Report, warnings: Iterable[str] = ()) -> str:
-    """For `_repr_html_`. It sets no colour, so it suits any theme, and a user's text stays text."""
+    """Return the report for a notebook. It sets no colour, so it suits any theme."""
     parts = [
         _html_table(part) if isinstance(part, Table) else _paragraph(part, bold=not place)
         for place, part in enumerate(report)
@@ -62,7 +63,7 @@ def _html_table(table: Table) -> str:
     return f"<table>\n<thead>{row('th', head)}</thead>\n<tbody>{rows}</tbody>\n</table>"
 
 
-# What a spreadsheet would evaluate, also behind white space and in full-width form.
+# A spreadsheet evaluates a cell that starts so, also behind white space and in full-width form.
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 # Where the list separator is a semicolon or a tab, a new cell starts there, quoted or not.
 _FORMULA_IN_A_SPLIT_CELL = re.compile(r"""(?<=[;\t\r\n])(?=["\s]*[=+\-@＝＋－＠])""")
@@ -84,7 +85,7 @@ _LATEX = str.maketrans(
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table as CSV. Numbers keep every digit, None is an empty cell, and text stays text."""
+    """Return a table as CSV. Numbers keep every digit, and None is an empty cell."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for row in (header, *rows):
@@ -93,12 +94,13 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _inert(text: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would evaluate."""
     text = _FORMULA_IN_A_SPLIT_CELL.sub("'", text)
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def latex_text(text: str) -> str:
-    """LaTeX source, on one line, that prints `text` as it is."""
+    """Return LaTeX source, on one line, that prints `text` as it is."""
     printable = "".join(character if character.isprintable() else " " for character in text)
     return printable.translate(_LATEX)
 
@@ -106,7 +108,7 @@ def latex_text(text: str) -> str:
 def aligned(
     table: Iterable[Sequence[str]], justify: Callable[[str, int], str] = str.rjust
 ) -> list[str]:
-    """The rows as lines, with the columns lined up for a terminal."""
+    """Return the rows as lines, with the columns lined up for a terminal."""
     rows = list(table)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(justify, row, widths)).rstrip() for row in rows]

@@ -1,4 +1,4 @@
-"""What `fespde run` prints of an ensemble, and a notebook shows."""
+"""The table that `fespde run` prints of a solution, and that a notebook shows."""
 
 import math
 from collections.abc import Iterator
@@ -10,11 +10,12 @@ _MOST_COMPONENTS = 8
 
 
 def run_report(solution: Ensemble) -> Table:
-    """The final statistics, the noise, the blow-ups and the solver's work."""
+    """Return the table of the final statistics, the noise, the blow-ups and the solver's work."""
     return Table([*_statistics(solution), ("", ""), *_facts(solution)], left=True)
 
 
 def _statistics(solution: Ensemble) -> Iterator[tuple[str, str]]:
+    """Yield a row for each observable, component and field at the final time."""
     heading = f"mean ± standard error of {solution.paths} paths"
     yield f"t = {solution.times[-1]:g}", heading if solution.paths > 1 else "one path"
     for name in solution.observables:
@@ -35,7 +36,7 @@ def _statistics(solution: Ensemble) -> Iterator[tuple[str, str]]:
 
 
 def with_error(mean: float, error: float) -> str:
-    """A mean, to the two digits of its standard error."""
+    """Write a mean to the two digits of its standard error."""
     if not math.isfinite(mean):
         return "not finite"
     if math.isnan(error):
@@ -51,6 +52,7 @@ def with_error(mean: float, error: float) -> str:
 
 
 def _facts(solution: Ensemble) -> Iterator[tuple[str, str]]:
+    """Yield the rows on the scheme, the noise, the solver and the time taken."""
     summary = solution.summary
     time, solver, seconds = summary["case"]["time"], summary["solver"], summary["seconds"]
     size = f"{len(solution.points)} {'components' if solution.components else 'nodes'}"
@@ -73,6 +75,7 @@ def _facts(solution: Ensemble) -> Iterator[tuple[str, str]]:
 
 
 def _noise(modes: int, dropped_trace: float | None, **_: object) -> str:
+    """Say in words how many Brownian motions act, and how much of the series they cover."""
     if not modes:
         return "none, so the equation is deterministic"
     motions = f"{modes} Brownian motion{'s' if modes > 1 else ''}"
@@ -80,5 +83,5 @@ def _noise(modes: int, dropped_trace: float | None, **_: object) -> str:
         return motions
     if dropped_trace >= 1:
         return f"{motions}, of a series whose trace is infinite"
-    kept = math.floor(1000 * (1 - dropped_trace)) / 10  # so that it is never rounded up to all
+    kept = math.floor(1000 * (1 - dropped_trace)) / 10  # It is never rounded up to all.
     return f"{motions}, with {min(kept, 99.9):g}% of the full series' variance"

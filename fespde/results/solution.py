@@ -1,11 +1,12 @@
-"""What `solve` and `load` return."""
+"""`Solution`, which `solve` returns: the recorded arrays, and all that a user can do with them."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from numpy.typing import ArrayLike
 
+from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.fem.dolfinx_import import require_dolfinx
@@ -34,7 +35,15 @@ from fespde.results.storage import Tree
 from fespde.results.stored import Stored
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName
-from fespde.runtime.foreign import JsonObject
+from fespde.runtime.foreign import (
+    Communicator,
+    DolfinxFunction,
+    DolfinxSpace,
+    JsonObject,
+    PandasFrame,
+    PyvistaGrid,
+    XarrayDataset,
+)
 from fespde.runtime.validation import choice
 
 
@@ -119,7 +128,7 @@ class Solution(Ensemble, Result):
         return driving_noise.increments(self, path)
 
     def wiener_process(
-        self, equation: Equation, space: Any, path: int | range | None = None
+        self, equation: Equation, space: Space, path: int | range | None = None
     ) -> Floats:
         """The field W = Σ √λ_k g_k β_k that drove some paths, from 0 at the first time. Rank-local.
 
@@ -145,7 +154,7 @@ class Solution(Ensemble, Result):
         path: int | None = None,
         time: float | None = None,
         limits: tuple[float, float] | None = None,
-        comm: Any = None,
+        comm: Communicator = None,
     ) -> Path | None:
         """Draw the solution in a window, in the notebook or in a file.
 
@@ -171,7 +180,7 @@ class Solution(Ensemble, Result):
         """
         return pictures.plot(self, view, file, path, time, limits, comm)
 
-    def export(self, file: FileName, *, comm: Any = None) -> Path | None:
+    def export(self, file: FileName, *, comm: Communicator = None) -> Path | None:
         """Write every saved time for ParaView (.vtkhdf, .xdmf), or the observables (.csv).
 
         Args:
@@ -186,7 +195,7 @@ class Solution(Ensemble, Result):
         """
         return exports.export(self, file, comm)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> XarrayDataset:
         """The fields, their statistics and the observables, with labelled axes. Rank-local.
 
         Returns:
@@ -197,7 +206,7 @@ class Solution(Ensemble, Result):
         """
         return exports.to_xarray(self)
 
-    def to_pandas(self, rows: str = "statistics") -> Any:
+    def to_pandas(self, rows: str = "statistics") -> PandasFrame:
         """The observables as a table.
 
         Args:
@@ -213,7 +222,7 @@ class Solution(Ensemble, Result):
         """
         return exports.to_pandas(self, rows)
 
-    def to_pyvista(self, *, time: float | None = None) -> Any:
+    def to_pyvista(self, *, time: float | None = None) -> PyvistaGrid:
         """The fields at one time, for pyvista. Rank-local.
 
         Args:
@@ -234,8 +243,8 @@ class Solution(Ensemble, Result):
         *,
         path: int | None = None,
         time: float | None = None,
-        space: Any = None,
-    ) -> Any:
+        space: DolfinxSpace = None,
+    ) -> DolfinxFunction:
         """One field at one time, for DOLFINx. Of a system, write `solution["c"].to_function()`.
 
         Args:
@@ -262,6 +271,7 @@ class Solution(Ensemble, Result):
         quantity = choice(view, "view", Quantity)
         values = history(self, quantity, path)[frame_at(self, time)]
         require_dolfinx()
+        # DOLFINx is slow to import, and optional.
         from fespde.fem.function import interpolant, nodal_function
 
         mesh, name = (

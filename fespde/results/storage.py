@@ -1,33 +1,37 @@
-"""Files that are whole or absent, whenever the process dies or the disk fills."""
+"""Files that are whole or absent, whenever the process dies or the disk fills.
+
+Each is written under another name, synced, and then renamed. Functions are rank-local unless they
+say otherwise.
+"""
 
 import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Buffer, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 
 from fespde.errors import StorageError
+from fespde.runtime.foreign import Hdf5Dataset, Hdf5Group, StoredItem
 from fespde.runtime.mapped import from_first, is_large, release, slab_shape, slabs
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.signals import held_signals
 
-type Tree = Mapping[str, Any]
-"""Arrays, numbers, strings and further trees, by name."""
+type Tree = Mapping[str, StoredItem]
+"""A tree holds arrays, numbers, strings and further trees, by name."""
 
 PARTIAL = ".partial"
 
 
 class _PatientFile(io.FileIO):
-    """Keeps a write error for later, because HDF5 cannot close a file after meeting one."""
+    """A file that keeps a write error for later, because HDF5 cannot close a file after one."""
 
     error: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: Buffer) -> int:
         whole = rest = memoryview(data).cast("B")
         try:
             while rest and self.error is None:
@@ -46,6 +50,7 @@ class _PatientFile(io.FileIO):
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[_PatientFile]:
+    """Open a draft that takes the place of `path` once it is whole and on the disk."""
     partial = path.with_name(path.name + PARTIAL)
     try:
         with _PatientFile(partial, "w+") as file:
@@ -68,6 +73,7 @@ def is_read_only(folder: Path) -> bool:
 
 
 def cannot_write(path: Path, error: OSError) -> StorageError:
+    """Return the error for a failed write, with the advice that nothing is lost."""
     return StorageError(
         f"cannot write {path}: {error.strerror or error}. Nothing stored earlier is lost: "
         "make room or mend that, and the same command carries on."
@@ -75,10 +81,10 @@ def cannot_write(path: Path, error: OSError) -> StorageError:
 
 
 def rename(source: Path, target: Path) -> None:
-    """Atomically, and on the disk before anything that follows."""
+    """Rename a file atomically, and put that on the disk before anything that follows."""
     source.replace(target)
     folder = os.open(target.parent, os.O_RDONLY)
-    with suppress(OSError):  # some network file systems cannot sync a folder
+    with suppress(OSError):  # Some network file systems cannot sync a folder.
         os.fsync(folder)
     os.close(folder)
 
@@ -89,7 +95,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_tree(path: Path, tree: Tree) -> None:
-    """As HDF5. An array that is in the tree twice is stored once."""
+    """Write a tree as HDF5. An array that is in the tree twice is stored once."""
     import h5py
 
     # From HDF5 1.10 on the file's own structure has checksums too.
@@ -101,7 +107,8 @@ def write_tree(path: Path, tree: Tree) -> None:
         _write_group(root, tree, {})
 
 
-def _write_group(group: Any, tree: Tree, written: dict[int, Any]) -> None:
+def _write_group(group: Hdf5Group, tree: Tree, written: dict[int, Hdf5Dataset]) -> None:
+    """Write a tree into a group. `written` has the datasets so far, by their arrays' identity."""
     for name, item in tree.items():
         link = _link_name(name)
         if isinstance(item, Mapping):
@@ -109,7 +116,7 @@ def _write_group(group: Any, tree: Tree, written: dict[int, Any]) -> None:
         elif isinstance(item, np.ndarray) and id(item) in written:
             group[link] = written[id(item)]
         elif isinstance(item, np.ndarray) and item.ndim and item.size:
-            # HDF5 checks only chunks.
+            # HDF5 keeps checksums only for data that is stored in chunks.
             checked = {"chunks": slab_shape(item.shape), "fletcher32": True}
             written[id(item)] = data = group.create_dataset(link, item.shape, item.dtype, **checked)
             for slab in slabs(item.shape):
@@ -120,7 +127,7 @@ def _write_group(group: Any, tree: Tree, written: dict[int, Any]) -> None:
 
 
 def _link_name(name: str) -> str:
-    """Any name of the user's as one that HDF5 takes. A lone % is the empty name."""
+    """Escape a name of the user's so that HDF5 takes it. A lone % stands for the empty name."""
     for character in "%/\0":
         name = name.replace(character, f"%{ord(character):02X}")
     return {"": "%", ".": "%2E"}.get(name, name)
@@ -128,14 +135,15 @@ def _link_name(name: str) -> str:
 
 def read_tree(
     path: Path, inside: str = "/", without: str | None = None, ranks: Ranks | None = None
-) -> Any:
-    """What `write_tree` wrote, or the part `inside`; None if there is no such part.
+) -> StoredItem:
+    """Read what `write_tree` wrote, or the part `inside`. Return None if there is no such part.
 
-    With `ranks` it is collective. The first of them reads for all, and large arrays are `mapped`.
+    The group named `without` is left out. With `ranks`, this is collective: the first of them reads
+    for all, and the ranks map large arrays from a shared file.
     """
     import h5py
 
-    def read(item: Any) -> Any:
+    def read(item: Hdf5Group | Hdf5Dataset) -> StoredItem:
         if isinstance(item, h5py.Group):
             links = (link for link in item if f"{item.name.rstrip('/')}/{link}" != without)
             return {"" if link == "%" else unquote(link): read(item[link]) for link in links}
@@ -145,23 +153,25 @@ def read_tree(
             return _Unread(item.name, item.shape, item.dtype)
         return item[()] if item.shape else item[()].item()
 
-    def opened() -> Any:
+    def opened() -> StoredItem:
         roots.append(stack.enter_context(h5py.File(path, "r", locking=False)))
         return read(roots[0][inside]) if inside in roots[0] else None
 
-    def completed(item: Any) -> Any:
+    def completed(item: StoredItem) -> StoredItem:
         if isinstance(item, _Unread):
             source = roots[0][item.name] if roots else None
             return from_first(job, item.shape, item.dtype, source)
         return {k: completed(e) for k, e in item.items()} if isinstance(item, dict) else item
 
-    job, roots = ranks or Ranks(), list[Any]()
+    job, roots = ranks or Ranks(), list[Hdf5Group]()
     with ExitStack() as stack:
         return completed(job.on_first(opened))
 
 
 @dataclass(frozen=True)
 class _Unread:
+    """Stands for a large array while the small ones are broadcast."""
+
     name: str
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype

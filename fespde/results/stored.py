@@ -1,21 +1,26 @@
 """The files of a result directory, and reading and writing a finished result.
 
-A result is two files, and one rename must make it so: that of summary.json, which carries the
-stamp of its data. The data waits under another name until then, and a reader looks there too.
+A result is two files, which must take the place of the last result in one step. That step is the
+renaming of summary.json, which carries the stamp of its data. The data waits under another name
+until then, and a reader looks there too. Functions are rank-local unless they say otherwise.
 """
 
 import json
+import os
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+from fespde.discretisation.contract import Space
 from fespde.errors import InputError
+from fespde.fem.space import FiniteElements
 from fespde.mesh.numbering import GatheredMesh, have_the_same_cells
 from fespde.results import storage
 from fespde.results.case import FORMAT_VERSION, strict_json
+from fespde.runtime.files import FileName
+from fespde.runtime.foreign import Communicator, Json, JsonObject, StoredItem
 from fespde.runtime.mapped import hand_over
 from fespde.runtime.ranks import Ranks
 
@@ -27,20 +32,18 @@ FILES = (SUMMARY, DATA, NEXT_DATA, MARKER, MESH)
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A finished result of any kind."""
+    """A finished result of any kind, as its folder holds it."""
 
-    summary: dict[str, Any]
-    arrays: dict[str, Any]
+    summary: JsonObject
+    arrays: dict[str, StoredItem]
     folder: Path | None = None
-    """Where it was read from."""
+    """The folder that it was read from, if any."""
 
 
-def folder_path(directory: Any, key: str) -> Path:
-    try:
-        if directory != "":
-            return Path(directory).expanduser()
-    except TypeError:
-        pass
+def folder_path(directory: object, key: str) -> Path:
+    """Return the user's argument `key` as the path of a folder."""
+    if isinstance(directory, str | os.PathLike) and directory != "":
+        return Path(directory).expanduser()
     raise InputError(f'{key} = {directory!r} is not a path. Give one, such as "results".', key)
 
 
@@ -49,8 +52,8 @@ def checkpoint_files(directory: Path, ending: str = "") -> list[Path]:
     return list((directory / CHECKPOINTS).glob(f"*{CHECKPOINT_SUFFIX}{ending}"))
 
 
-def read_header(path: Path) -> dict[str, Any] | None:
-    """The contents of summary.json or fespde.json; None if there is no such file."""
+def read_header(path: Path) -> JsonObject | None:
+    """Return the contents of summary.json or fespde.json, or None if there is no such file."""
     try:
         header = json.loads(path.read_bytes())
         version, _, _ = int(header["format_version"]), header["kind"], header["case"]
@@ -68,8 +71,8 @@ def read_header(path: Path) -> dict[str, Any] | None:
     return header
 
 
-def data_file(folder: Path, header: Mapping[str, Any]) -> Path:
-    """The data that belongs to the summary `header`."""
+def data_file(folder: Path, header: Mapping[str, Json]) -> Path:
+    """Return the file of the data that belongs to the summary `header`."""
     for path in (folder / NEXT_DATA, folder / DATA):
         try:
             if path.exists() and storage.read_tree(path, "stamp") == header.get("stamp"):
@@ -80,7 +83,7 @@ def data_file(folder: Path, header: Mapping[str, Any]) -> Path:
 
 
 def read_result(path: Path, ranks: Ranks | None = None) -> Stored:
-    """From a `data_file`. With `ranks` it is collective."""
+    """Read the result in a `data_file`. With `ranks`, this is collective."""
     try:
         arrays = storage.read_tree(path, without=f"/{TALLIES}", ranks=ranks)
         del arrays["stamp"]
@@ -92,8 +95,10 @@ def read_result(path: Path, ranks: Ranks | None = None) -> Stored:
 
 
 def write_result(folder: Path, result: Stored, tallies: storage.Tree) -> None:
-    """In place of the last result, which stays readable until this one is. The data is left
-    under its waiting name."""
+    """Write a result in place of the last one, which stays readable until this one is.
+
+    The data is left under its waiting name.
+    """
     stamp = uuid.uuid4().hex
     extras = {"summary": json.dumps(result.summary), "stamp": stamp, TALLIES: tallies}
     storage.write_tree(folder / NEXT_DATA, {**result.arrays, **extras})
@@ -107,10 +112,15 @@ def _damaged(path: Path) -> InputError:
     )
 
 
-def numbered_as_stored(space: Any, out: Any, comm: Any) -> Any:
-    """Collective. `space`, with the numbers that the work in `out` has for the same mesh."""
-    if read_mesh := getattr(space, "read_mesh", None):
-        read_mesh(Ranks.of(comm))
+def numbered_as_stored(space: Space, out: FileName | None, comm: Communicator) -> Space:
+    """Collective. Return `space`, with the numbers that the work in `out` has for the same mesh.
+
+    DOLFINx numbers a mesh's nodes differently on different ranks. So the folder keeps the mesh, and
+    a later run takes its numbers over.
+    """
+    if not isinstance(space, FiniteElements):
+        return space
+    space.read_mesh(Ranks.of(comm))
     mesh = gathered_mesh(space)
     if out is None or mesh is None:
         return space
@@ -121,8 +131,9 @@ def numbered_as_stored(space: Any, out: Any, comm: Any) -> Any:
     return replace(space, mesh=earlier).with_resolution(space.resolution)
 
 
-def gathered_mesh(space: Any) -> GatheredMesh | None:
-    domain = getattr(space, "domain", None)
+def gathered_mesh(space: Space | None) -> GatheredMesh | None:
+    """Return the space's mesh if it came from DOLFINx, and otherwise None."""
+    domain = None if space is None else space.domain
     return domain if isinstance(domain, GatheredMesh) else None
 
 
@@ -131,6 +142,7 @@ def write_mesh(folder: Path, mesh: GatheredMesh) -> None:
 
 
 def _renumbered(mesh: GatheredMesh, folder: Path) -> GatheredMesh | None:
+    """Return the mesh in the folder's numbering, or None if that is the same or another mesh's."""
     # A finished ensemble has its mesh also if `save` wrote it.
     for file in (folder / MESH, folder / DATA):
         with suppress(OSError, KeyError, RuntimeError):

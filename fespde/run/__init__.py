@@ -1,1 +1,1 @@
-"""The time loop, the sharing of paths over ranks, and running statistics."""
+"""`solve`, the course of every run, the ensemble state with its time loop, and what is recorded."""

@@ -1,4 +1,4 @@
-"""The user's function that sees every step."""
+"""The argument `callback` of `solve`: a function of the user's that sees every step."""
 
 import inspect
 from collections.abc import Callable
@@ -120,6 +120,7 @@ def warn_of_stored_steps(outcome: str) -> None:
 
 
 def _read_only(array: Floats) -> Floats:
+    """Return a view that the user's function cannot write to."""
     view = array.view()
     view.flags.writeable = False
     return view

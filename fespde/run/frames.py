@@ -84,6 +84,7 @@ def checked_frames(frames: object, steps: int, times: object) -> int:
 
 
 def _increasing(times: object) -> list[float]:
+    """Return the user's times as numbers, which must increase."""
     given = listed(times)
     numbers = [finite_number(time, "times") for time in given]
     if np.any(np.diff(numbers) <= 0):

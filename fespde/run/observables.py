@@ -460,7 +460,7 @@ class HittingTime(_Running):
     def __post_init__(self) -> None:
         super().__post_init__()
         for key in ("above", "below"):
-            if (level := getattr(self, key)) is not None:
+            if (level := vars(self)[key]) is not None:
                 object.__setattr__(self, key, finite_number(level, key))
         if self.above is None and self.below is None:
             raise InputError("a HittingTime needs a level. Give above, below or both.", "above")

@@ -36,7 +36,7 @@ class RunOptions:
     def __post_init__(self) -> None:
         object.__setattr__(self, "started", self.limits.clock.now())
 
-    def checked(self, equation: Equation, space: object) -> tuple[Equation, Space]:
+    def checked(self, equation: Equation, space: Space | None) -> tuple[Equation, Space]:
         """Collective. Return the equation and the space that the run is to use.
 
         Every run calls this first. The equation has the values that the user's mutable data has

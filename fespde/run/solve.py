@@ -49,7 +49,10 @@ from fespde.stepping.stopping import Newton
 
 
 class _Default(int):
-    """A value that the caller did not give. None would read as a request for a random seed."""
+    """An argument's default value, which can be told from the same number given by the user.
+
+    None would not do for the seed, since it reads as a request for a random one.
+    """
 
 
 _NO_SEED = _Default(0)
@@ -154,6 +157,7 @@ def solve(
 
 
 type _Prepared = tuple[Experiment, FrameRecorder]
+"""The experiment, and its recorder of the saved times."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -334,6 +338,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
 
     @property
     def _seed_of_parameters(self) -> int:
+        """The seed of the random parameters. Paths that are carried on keep theirs."""
         return self.start.seed_of_parameters(self.seed) if self.start else self.seed
 
     @property

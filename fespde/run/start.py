@@ -1,10 +1,14 @@
-"""Carrying a solution's kept paths on from its last time."""
+"""The argument `start` of `solve`, which carries a solution's kept paths on from its last time.
+
+With the same equation and step size, the two runs together equal one unbroken run: the paths keep
+their random parameters, their scheme's history and their running observables, and their noise goes
+on.
+"""
 
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +20,7 @@ from fespde.results.case import checked_paths, differences, plain, stored_grid, 
 from fespde.results.ensemble import Ensemble, formula_of, kept_paths
 from fespde.results.evaluation import evaluated, series_of
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import Json, JsonObject
 from fespde.runtime.mapped import release, slabs
 from fespde.runtime.shares import Share
 from fespde.spectral.grid import determined
@@ -26,13 +31,14 @@ from fespde.stepping.stepping import Stepping
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """An earlier solution, and those of its paths that go on. Rank-local."""
+    """An earlier solution, and the numbers of those of its paths that go on."""
 
     earlier: Ensemble
     paths: range
 
     @staticmethod
     def checked(earlier: object, equation: Equation, paths: object) -> "Start":
+        """Rank-local. Return the start, or refuse one from which `equation` cannot go on."""
         if not isinstance(earlier, Ensemble):
             raise _refusal("is not a solution. Give a result of fs.solve, or of fs.load for one.")
         kept, names = (
@@ -60,10 +66,11 @@ class Start:
 
     @property
     def time(self) -> float:
+        """The earlier solution's last time, at which the new run begins."""
         return float(self.earlier.times[-1])
 
-    def describe(self, stepping: Stepping, case: Mapping[str, Any]) -> dict[str, Any]:
-        """All of it that decides the paths of `case`, ready for JSON."""
+    def describe(self, stepping: Stepping, case: Mapping[str, Json]) -> JsonObject:
+        """Return all of the start that decides the paths of `case`, ready for JSON."""
         earlier = self.earlier
         observed = (earlier.observables[name][:, -1] for name in sorted(earlier.observables))
         increments = self.increments(stepping.grid, 0, 0)
@@ -80,8 +87,12 @@ class Start:
         terms = range(history.shape[1])
         return [np.array([share.of(history[row, term]) for row in rows]) for term in terms]
 
-    def _remembers(self, stepping: Stepping, case: Mapping[str, Any]) -> bool:
-        """After any change, the history would cost a multistep scheme its order."""
+    def _remembers(self, stepping: Stepping, case: Mapping[str, Json]) -> bool:
+        """Return whether the earlier scheme's history is carried on.
+
+        It is not if the equation, the space, the scheme, the step or the last values have changed,
+        since a multistep scheme would then lose its order.
+        """
         earlier = self.earlier
         if len(earlier.history) != len(earlier.values):
             return False
@@ -101,13 +112,17 @@ class Start:
         return stored_increments(self.earlier.summary["case"], modes).continued(grid, seed, modes)
 
     def seed_of_parameters(self, seed: int) -> int:
-        """A path keeps its random parameters, also where a new seed gives it other noise."""
+        """Return the seed that drew the paths' parameters, which a new seed does not change."""
         case = self.earlier.summary["case"]
         before = (case.get("start") or {}).get("seed_of_parameters", case["sampling"]["seed"])
         return int(before) if self.earlier.parameters else seed
 
     def initial(self, discretisation: Discretisation, seed: int) -> Callable[[Ints], Floats]:
-        """The dofs of some of the paths. An auxiliary field is left to be worked out."""
+        """Collective on the team. Return a map from path numbers to their first dofs.
+
+        On another mesh, the last values are evaluated at the new nodes. An auxiliary field that the
+        earlier solution lacks is set to 0, and solved for before the first step.
+        """
         earlier, geometry = self.earlier, discretisation.geometry
         last, names = self._last_values, earlier.fields or earlier.components
         last = last.reshape(len(last), len(names), -1)
@@ -123,8 +138,8 @@ class Start:
                     last = evaluated(earlier, last, geometry.points)
                 except InputError as error:
                     raise _refusal(f"does not cover this space's nodes: {error}") from None
-        own = dict(zip(names, last.swapaxes(0, 1), strict=True))
-        wanted = [own.get(n, 0 * last[:, 0]) for n in geometry.fields or geometry.components]
+        by_name = dict(zip(names, last.swapaxes(0, 1), strict=True))
+        wanted = [by_name.get(n, 0 * last[:, 0]) for n in geometry.fields or geometry.components]
         context = Context(
             self.time, discretisation.equation.parsed_parameters.drawn(seed, self.paths)
         )
@@ -155,11 +170,12 @@ class Start:
 
 
 def last_values_digest(ensemble: Ensemble) -> str:
-    """It shows whether a history still belongs to the values, which a user may have changed."""
+    """Return a digest that shows whether a user has changed the values that a history is for."""
     return _digest([ensemble.values[:, -1]])
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:
+    """Hash arrays a slab at a time, so that a mapped one is never in memory as a whole."""
     digest = hashlib.sha256()
     for array in arrays:
         for slab in slabs(array.shape):

@@ -1,4 +1,9 @@
-"""What finished paths leave behind, in a form that adds up over batches, ranks and runs."""
+"""What finished paths leave behind, in a form that adds up over batches, ranks and runs.
+
+That is how paths are shared out, checkpointed and extended. A tally's paths are ranges of
+consecutive numbers, called spans, and the functions at the end divide those among the teams.
+Nothing here is collective.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,18 +18,22 @@ from fespde.runtime.arrays import Floats
 
 @dataclass(eq=False)
 class Tally:
-    """The record of some paths."""
+    """The record of some paths: their rows, their statistics and their cost, each by name."""
 
     spans: list[range] = field(default_factory=list)
-    """Which paths."""
+    """The numbers of the paths, as ranges in order that do not touch."""
     rows: dict[str, dict[int, Floats]] = field(default_factory=dict)
     """Arrays with a row for each path, in blocks keyed by their first path."""
     moments: dict[str, Moments] = field(default_factory=dict)
+    """Statistics over the paths."""
     totals: dict[str, float] = field(default_factory=dict)
+    """Numbers that are summed when tallies are joined, such as iterations."""
     peaks: dict[str, float] = field(default_factory=dict)
+    """Numbers of which the largest is kept when tallies are joined."""
 
     @property
     def count(self) -> int:
+        """How many paths it records."""
         return sum(map(len, self.spans))
 
     def tree(self) -> Tree:
@@ -72,27 +81,27 @@ class Tally:
         for name, blocks in other.rows.items():
             self.rows.setdefault(name, {}).update(blocks)
         for name, moments in other.moments.items():
-            own = self.moments.get(name)
-            self.moments[name] = moments if own is None else own.merged(moments)
+            mine = self.moments.get(name)
+            self.moments[name] = moments if mine is None else mine.merged(moments)
         for name, total in other.totals.items():
-            self.add(name, total)
+            self.totals[name] = self.totals.get(name, 0) + total
         for name, peak in other.peaks.items():
             self.peaks[name] = max(self.peaks.get(name, peak), peak)
-
-    def add(self, name: str, amount: float) -> None:
-        self.totals[name] = self.totals.get(name, 0) + amount
 
     def block(self, name: str) -> Floats:
         """Return the rows of one name in the tally of a single batch, to be written to."""
         return self.rows[name][self.spans[0].start]
 
     def stacked(self, name: str) -> Floats:
-        """All rows of one name, in the order of their paths."""
+        """Return all rows of one name, in the order of their paths."""
         blocks = list(self.joined_rows(name).values())
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
     def joined_rows(self, name: str) -> dict[int, Floats]:
-        """The rows in one block for each span. They stay so, and are thus held and stored once."""
+        """Return the rows of one name in one block for each span, and keep them so.
+
+        Then a result and its tally share the arrays, which are held and stored only once.
+        """
         starts = [span.start for span in self.spans]
         parts: dict[int, list[Floats]] = {}
         for first, block in sorted(self.rows[name].items()):
@@ -105,7 +114,7 @@ class Tally:
 
 
 def joined(spans: Iterable[range]) -> list[range]:
-    """Disjoint spans in order, with neighbours made one."""
+    """Return disjoint spans in order, with those that touch made one."""
     result: list[range] = []
     for span in sorted(filter(None, spans), key=lambda span: span.start):
         if result and result[-1].stop == span.start:
@@ -116,7 +125,7 @@ def joined(spans: Iterable[range]) -> list[range]:
 
 
 def missing(wanted: range, present: Iterable[range]) -> list[range]:
-    """The spans of `wanted` that are not present."""
+    """Return the spans of `wanted` that are not present."""
     gaps, start = [], wanted.start
     for span in joined(present):
         gaps.append(range(start, min(span.start, wanted.stop)))
@@ -125,17 +134,18 @@ def missing(wanted: range, present: Iterable[range]) -> list[range]:
 
 
 def share(spans: Sequence[range], team: int, teams: int) -> list[range]:
-    """One team's part of the paths. The parts differ in size by one at most."""
+    """Return one team's part of the paths. The parts differ in size by one at most."""
     total = sum(map(len, spans))
     first, last = -(-total * team // teams), -(-total * (team + 1) // teams)
-    own = []
+    part = []
     for span in spans:
-        own.append(span[max(first, 0) : max(last, 0)])
+        part.append(span[max(first, 0) : max(last, 0)])
         first, last = first - len(span), last - len(span)
-    return joined(own)
+    return joined(part)
 
 
 def batches(spans: Iterable[range], size: int) -> Iterator[range]:
+    """Cut the spans into batches of at most `size` paths."""
     for span in spans:
         for start in range(0, len(span), size):
             yield span[start : start + size]

@@ -61,6 +61,8 @@ type NumberOrArray = Any
 type Hdf5File = Any
 type Hdf5Group = Any
 type Hdf5Dataset = Any
+type StoredItem = Any
+"""An array, a number, a string or a mapping of them, as it goes to HDF5 or comes back."""
 type MeshioMesh = Any
 type VtkReader = Any
 

@@ -1,4 +1,4 @@
-"""Hold back Ctrl-C and SIGTERM until the work can stop without loss."""
+"""Holding back Ctrl-C and SIGTERM until the work can stop without loss."""
 
 import signal
 import threading

@@ -289,6 +289,10 @@ class Components:
         return Motions((self.modes,))
 
     @property
+    def bases(self) -> tuple[()]:
+        return ()
+
+    @property
     def adaptive(self) -> bool:
         return False
 

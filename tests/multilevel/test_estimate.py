@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,15 @@ from support import jobs, mpi
 
 import fespde as fs
 from fespde.plotting.studies import draw_levels
+from fespde.run.job import Limits
+from fespde.run.run import RunOptions, perform
+from fespde.runtime.clock import Clock
+from fespde.sode.space import Euclidean
+from fespde.stepping.grid import TimeGrid
+from fespde.stepping.stepping import Stepping
+from fespde.studies.multilevel.estimate import EstimateMethod, EstimateRun
 from fespde.studies.multilevel.hierarchy import level_seed
+from fespde.studies.multilevel.sampler import Goal
 from fespde.studies.multilevel.statistics import Statistics, paths_for
 
 
@@ -128,12 +135,15 @@ def test_the_time_limit_gives_what_was_reached_and_the_same_call_carries_on(tmp_
     with jobs.watched_steps() as all_steps:
         unbroken = jobs.expectation()
 
-    def stall():
-        if len(steps) == len(all_steps) // 2:
-            time.sleep(2)
-
-    with jobs.watched_steps(stall) as steps, pytest.warns(fs.FespdeWarning, match="max_seconds"):
-        early = jobs.expectation(out=tmp_path, max_seconds=2)
+    equation, grid = jobs.cubic(), TimeGrid(1.0, 4)
+    goal, deadline = Goal(0.01, 12, 1024), len(all_steps) // 2
+    run = EstimateRun(
+        equation, Euclidean(), Stepping(grid), 3, "x**2", EstimateMethod.MULTILEVEL, goal, deadline
+    )
+    limits = Limits(2**40, Clock(now=lambda: len(steps)))  # Each step takes a second.
+    with jobs.watched_steps() as steps, pytest.warns(fs.FespdeWarning, match="max_seconds"):
+        early = perform(run, RunOptions(tmp_path, False, False, None, limits))
+    assert len(steps) == deadline + 1
     assert (early.converged, early.summary["limit"]) == (False, "time")
     with pytest.warns(fs.FespdeWarning, match="was not reached"):
         assert not fs.load(tmp_path).converged
