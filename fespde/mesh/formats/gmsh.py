@@ -117,6 +117,7 @@ class _GmshFile:
             raise ValueError("a list is longer than its count says")
 
     def _read_numbers(self, name: str, numbers: NumberReader, count: int) -> None:
+        """Read the body of a section in the way that its name and the file's version call for."""
         self.has_elements |= name in _ELEMENTS
         if count < 0:
             raise ValueError("a list has no count")

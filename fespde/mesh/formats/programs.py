@@ -182,6 +182,7 @@ def _mfem_names(body: bytes) -> dict[int, list[str]]:
 
 
 def _mfem_blocks(body: bytes, names: dict[int, list[str]]) -> Iterator[Block]:
+    """Yield a block for each run of elements of one geometry, grouped by their attributes."""
     numbers = TextNumbers(body)
     (left,) = numbers.ints(1)
     while left > 0:

@@ -27,6 +27,10 @@ from fespde.mesh.formats.contents import (
 from fespde.mesh.formats.numbers import BinaryNumbers
 from fespde.runtime.arrays import Ints
 
+_NUMBER_KINDS = {"Float": "f", "Int": "i", "UInt": "u"}
+_CONVERT = "Open it in ParaView, apply Merge Blocks and save that as .vtu."
+_NODES = {"polyline": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
+
 
 def read_xdmf(path: Path) -> Contents:
     """Read the first grid, with the tags of the later grids that borrow its points."""
@@ -136,11 +140,6 @@ def _values(holder: Element) -> np.ndarray:
     else:
         raise ValueError(f"Unknown XDMF Format '{storage}'.")
     return values.reshape([int(length) for length in item.attrib["Dimensions"].split()])
-
-
-_NUMBER_KINDS = {"Float": "f", "Int": "i", "UInt": "u"}
-_CONVERT = "Open it in ParaView, apply Merge Blocks and save that as .vtu."
-_NODES = {"polyline": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 
 
 def _normalise(root: Element) -> None:
