@@ -27,7 +27,7 @@ from fespde.discretisation.contract import prepared_engine
 from fespde.noise.brownian import BrownianPaths
 from fespde.runtime.arrays import Floats
 from fespde.runtime.ranks import Ranks
-from fespde.spectral.discretisation import Galerkin
+from fespde.spectral.space import Galerkin
 from fespde.stepping.batch import Batch
 from fespde.stepping.grid import TimeGrid
 from fespde.stepping.schemes.catalogue import NAMED

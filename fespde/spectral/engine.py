@@ -1,4 +1,4 @@
-"""An equation's terms and solves on dofs of shape (paths, fields, modes)."""
+"""The spectral engine, and an estimate of the memory that it will take."""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from fespde.discretisation.motions import acting
+from fespde.equations.fields import FieldEquation
 from fespde.equations.terms import Term
 from fespde.expressions.coefficient import Context
+from fespde.mesh.box import Box
 from fespde.noise.covariance import NoiseBasis
+from fespde.noise.laplacian import LaplacianNoise
+from fespde.noise.spectrum import SpectrumNoise
 from fespde.runtime.arrays import Floats
 from fespde.runtime.foreign import JsonObject
-from fespde.spectral.drift import SpectralDrift
 from fespde.spectral.grid import Span
-from fespde.spectral.loads import noise_loads
+from fespde.spectral.integrands import degree
 from fespde.spectral.newton import SpectralSolver, kernels
+from fespde.spectral.terms import SpectralDrift, noise_loads
+from fespde.spectral.transforms import MOST_DENSE_MODES
 from fespde.stepping.engine import (
     BoundedCache,
     Engine,
@@ -26,17 +31,22 @@ from fespde.stepping.engine import (
 from fespde.stepping.parts import FLUXES, Part
 from fespde.stepping.roots import LocalGrowth
 
+_GRID_ARRAYS, _COEFFICIENT_ARRAYS = 6, 20
+
 _POINTS_PER_BATCH = 2**17
 
 
 def paths_per_batch(points: int, dimension: int) -> int:
-    """Enough to hide Python's overhead, and few enough for the grids to stay in the cache."""
+    """Enough paths to hide Python's overhead, and few enough for the grids to stay in cache."""
     # In 1D a transform fills a vector's lanes only with several paths.
     return min(max(_POINTS_PER_BATCH // points, 8 if dimension == 1 else 1), 1024)
 
 
 class SpectralEngine(Engine):
-    """The basis is orthonormal, so the mass matrix is the identity."""
+    """The engine on states of shape (paths, fields, modes).
+
+    The basis is orthonormal, so the mass matrix is the identity.
+    """
 
     def __init__(
         self,
@@ -117,6 +127,7 @@ class SpectralEngine(Engine):
 
     @property
     def _grid_shape(self) -> tuple[int, ...]:
+        """The shape of the largest grid that a part of the drift uses so far."""
         shapes = (each.grid.shape for each in self._drifts.values())
         return max(shapes, key=math.prod, default=self._span.shape)
 
@@ -129,3 +140,32 @@ class SpectralEngine(Engine):
 
     def _terms(self, part: Part) -> list[Term]:
         return part.of(self.system.terms.drift, self.system.fields)
+
+
+def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -> float:
+    """An estimate of the bytes for the nodes, the transforms, the noise and one batch.
+
+    It builds none of them, so that a run that is too large can be refused first.
+    """
+    drivers = equation.noises(len(shape))
+    modes = sum(each.modes or math.prod(shape) for each in drivers)
+    lengths = [high - low for low, high in nodes.bounds]
+    # Weyl's law bounds the half waves per unit length among the noise's modes.
+    density = 1.3 * (modes / math.prod(lengths)) ** (1 / len(shape))
+    terms, fields = equation.terms(len(shape)), equation.symbols
+    factors = 1 + max([1, *(degree(e.integrand, fields) for e in (*terms.drift, *terms.noise))])
+    arrays = _COEFFICIENT_ARRAYS * (1 if equation.semilinear else 4)
+    lines = [
+        0.8 * (factors * count + min(density * length, modes)) + 48 // len(shape)
+        for count, length in zip(shape, lengths, strict=True)
+    ]
+    points = math.prod(lines)
+    paths = paths_per_batch(math.ceil(points), len(shape))
+    batch = paths * len(fields) * (_GRID_ARRAYS * points + arrays * (math.prod(shape) + modes))
+    matrices = 4 * max(lines) * max(count * (count <= MOST_DENSE_MODES) for count in shape)
+    table = points * sum(
+        e.modes for e in drivers if not isinstance(e.covariance, LaplacianNoise | SpectrumNoise)
+    )
+    geometry = nodes.cell_count * (len(shape) + 1) + nodes.node_count * (len(shape) + 2 * paths)
+    basis = sum(each.covariance.basis_bytes for each in drivers if not each.white)
+    return 8 * (batch + matrices + table + geometry) + basis

@@ -1,35 +1,43 @@
-"""Choose the grid for an integrand from its degree, its parity and its dependence on x."""
+"""Integrands in the fields: the grid that integrates one exactly, and its values on that grid.
+
+The grid is chosen from the integrand's degree, its parity and its dependence on position.
+"""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
+from pathlib import Path
 
 import numpy as np
-import scipy.fft
+import scipy  # Its parts load when they are first used.
 import sympy
 
 from fespde.equations.coefficients import moments_in
-from fespde.equations.integrals import DomainIntegral
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.calculus import polynomial_degree, replaced
-from fespde.expressions.coefficient import varying_in
+from fespde.expressions.coefficient import Context, in_context, varying_in
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.primitives import BY_HEAD
 from fespde.expressions.symbols import COORDINATES, gradient_of, increments_in, t, with_gradients
 from fespde.mesh.box import Kind
 from fespde.noise.covariance import NoiseBasis
+from fespde.runtime import library
 from fespde.runtime.arrays import Floats
 from fespde.spectral.grid import Grid, Span
 from fespde.spectral.transforms import polynomial_rule, rule_for
 
-# What is no polynomial in u is integrated like one of this degree, with these half waves to spare.
+# An integrand that is not a polynomial in the fields counts as one of this degree, and gets so many
+# half waves more.
 _NOMINAL_DEGREE, _SPARE_HALF_WAVES = 5, 16
-# By dimension, the most half waves spent on a function of x, which may have a jump.
+# No grid resolves a function of position that jumps, so its half waves are limited, by dimension.
 _MOST_FOR_COEFFICIENTS = (1024, 128, 40)
 _MOST_FOR_INITIAL_DATA = (32768, 1024, 128)
 _PROBE_LINES = 24
+"""The number of parallel lines along which a function of position is sampled."""
 
 
 def degree(expression: sympy.Expr, fields: Sequence[sympy.Symbol]) -> int:
-    """The degree in the fields and their gradients, or the one that stands in for it."""
+    """The degree in the fields and their gradients, or a nominal one if it is not a polynomial."""
     state = with_gradients(fields)
     degrees = [polynomial_degree(term, state) for term in sympy.Add.make_args(expression)]
     return max(_NOMINAL_DEGREE if each is None else each for each in degrees)
@@ -56,23 +64,24 @@ def grid_for(
         for each, _ in integrands
     )
     for i, axis in enumerate(span.axes):
-        slopes = {gradient_of(field)[i] for field in fields}
-        odd = {Kind.DIRICHLET: set(state) - slopes, Kind.NEUMANN: slopes, Kind.PERIODIC: set()}[
-            axis.kind
-        ]
+        derivatives = {gradient_of(field)[i] for field in fields}
+        sines = {Kind.DIRICHLET: set(state) - derivatives, Kind.NEUMANN: derivatives}
+        odd = sines.get(axis.kind, set())
         reach, parities = 0, set() if noise is None else {0}
         for written, differentiated in integrands:
             expression, noises = _without_noises(written)
-            own = degree(expression, fields) * span.half_waves[i]
-            own += 2 * max((_noise_half_waves(bases[k], span, i) for k in noises), default=0)
-            own += _SPARE_HALF_WAVES if polynomial_degree(expression, state) is None else 0
+            needed = degree(expression, fields) * span.half_waves[i]
+            needed += 2 * max((_noise_half_waves(bases[k], span, i) for k in noises), default=0)
+            needed += _SPARE_HALF_WAVES if polynomial_degree(expression, state) is None else 0
             if varies := COORDINATES[i] in expression.free_symbols:
                 most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * span.half_waves[i])
-                own += _half_waves(_sampler(expression, state, t_end), span, i, most, _PROBE_LINES)
-            others = (-1) ** sum(each.axes[i].kind is Kind.DIRICHLET for each in factors)
-            others *= -1 if differentiated == i and axis.kind is not Kind.PERIODIC else 1
-            reach = max(reach, own)
-            parities.add(0 if varies or noises else _parity(expression, odd) * others)
+                needed += _half_waves(
+                    _sampler(expression, state, t_end), span, i, most, _PROBE_LINES
+                )
+            factors_parity = (-1) ** sum(each.axes[i].kind is Kind.DIRICHLET for each in factors)
+            factors_parity *= -1 if differentiated == i and axis.kind is not Kind.PERIODIC else 1
+            reach = max(reach, needed)
+            parities.add(0 if varies or noises else _parity(expression, odd) * factors_parity)
         reach += sum(factor.half_waves[i] for factor in factors)
         if noise is not None:
             reach += _noise_half_waves(noise, span, i)
@@ -84,17 +93,20 @@ def grid_for(
 
 
 def grid_for_function(span: Span, function: Callable[[Floats], Floats], *, once: bool) -> Grid:
-    """A grid that projects a function of points (n, d); finer if that is done only `once`."""
+    """A grid that projects a function of points (n, d). It may be finer if it is used `once`."""
     budget = (_MOST_FOR_INITIAL_DATA if once else _MOST_FOR_COEFFICIENTS)[len(span.axes) - 1]
     reaches = [
-        2 * own + _SPARE_HALF_WAVES + _half_waves(function, span, i, max(budget, own))
-        for i, own in enumerate(span.half_waves)
+        2 * fastest + _SPARE_HALF_WAVES + _half_waves(function, span, i, max(budget, fastest))
+        for i, fastest in enumerate(span.half_waves)
     ]
     return Grid(span, tuple(rule_for(reach, mirrored=False) for reach in reaches))
 
 
 def _without_noises(expression: sympy.Expr) -> tuple[sympy.Expr, set[int]]:
-    """With numbers in their place that do not cancel, and which noises they were."""
+    """The expression with numbers in place of increments and moments, and the noises that it had.
+
+    The numbers are irrational, so that no terms cancel.
+    """
     found: dict[sympy.Symbol, int] = {each: each.noise for each in moments_in(expression)}
     found |= {each: each.noise for each in increments_in(expression)}
     numbers = {symbol: sympy.Float(math.sqrt(k + 1.1)) for k, symbol in enumerate(found)}
@@ -119,27 +131,28 @@ def _parity(node: sympy.Basic, odd: Collection[sympy.Symbol]) -> int:
 def _sampler(
     expression: sympy.Expr, state: Sequence[sympy.Symbol], t_end: float
 ) -> Callable[[Floats], Floats]:
-    """The expression on the probe lines, each at its own time, state and random parameters."""
-    expression = replaced(
-        expression,
-        {each: sympy.Float(each.typical(0.5)) for each in expression.atoms(DomainIntegral)},
-    )
-    drawn, shares = varying_in(expression), np.linspace(0, 1, _PROBE_LINES)[:, None]
-    trials = [np.quantile(each.trials, shares) for each in drawn]
+    """A function that samples the expression along the probe lines.
+
+    Each line has a time, a state and typical values of the coefficients that differ from those of
+    the other lines.
+    """
+    varying, shares = varying_in(expression), np.linspace(0, 1, _PROBE_LINES)
+    typical = [[[symbol.typical(share)] for share in shares] for symbol in varying]
     times = np.linspace(0, t_end, _PROBE_LINES)[:, None]
     states = np.resize([0.7, -0.4, 1.3, 0.0], (_PROBE_LINES, 1))
 
     def sample(points: Floats) -> Floats:
         coordinates = points.T.reshape(points.shape[1], _PROBE_LINES, -1)
-        evaluate = to_numpy(expression, (*drawn, *state, t, *COORDINATES[: len(coordinates)]))
+        evaluate = to_numpy(expression, (*varying, *state, t, *COORDINATES[: len(coordinates)]))
         return evaluate(
-            *trials, *(states * (1 + k / 7) for k in range(len(state))), times, *coordinates
+            *typical, *(states * (1 + k / 7) for k in range(len(state))), times, *coordinates
         )
 
     return sample
 
 
 def _noise_half_waves(noise: NoiseBasis, span: Span, along: int) -> int:
+    """How many half waves resolve a noise's modes along an axis."""
     # The basis knows its typical wavenumber, but a mode that is no plain wave has a tail beyond.
     typical = math.ceil(noise.wavenumber * span.axes[along].length / np.pi)
     most = max(_MOST_FOR_COEFFICIENTS[len(span.axes) - 1], 2 * typical)
@@ -158,12 +171,69 @@ def _half_waves(
     lines = lines or (1 if len(span.axes) == 1 else _PROBE_LINES)
     count = scipy.fft.next_fast_len(2 * most, real=True)
     unit = np.empty((lines, count, len(span.axes)))
-    unit[...] = (np.outer(np.arange(lines) + 0.5, np.sqrt([2, 3, 5])[: len(span.axes)]) % 1)[
-        :, None
-    ]
+    offsets = np.outer(np.arange(lines) + 0.5, np.sqrt([2, 3, 5])[: len(span.axes)]) % 1
+    unit[...] = offsets[:, None]
     unit[..., along] = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
     points = unit * [axis.length for axis in span.axes] + [axis.start for axis in span.axes]
     values = function(points.reshape(-1, len(span.axes))).reshape(lines, count)
     sizes = np.abs(scipy.fft.dct(np.where(np.isfinite(values), values, 0)))
     needed = np.flatnonzero((sizes > 1e-13 * sizes.max(axis=1, keepdims=True)).any(axis=0))
     return min(most, math.ceil(2 / np.pi * needed.max(initial=0)))
+
+
+type FieldValues = Callable[[sympy.Symbol], Floats]
+"""A function from the symbol of a field, or of one of its derivatives, to its values on a grid."""
+
+
+def values_of(grid: Grid, dofs: Floats, fields: Sequence[sympy.Symbol]) -> FieldValues:
+    """The fields' values for dofs of shape (paths, fields, modes). Each is computed when needed."""
+    state = with_gradients(fields)
+
+    @cache
+    def values(symbol: sympy.Symbol) -> Floats:
+        field, order = divmod(state.index(symbol), 4)
+        series = dofs[:, field]
+        return grid.derivative(series, order - 1) if order else grid.values(series)
+
+    return values
+
+
+class GridFunction:
+    """An expression on a grid.
+
+    It may use the fields, their derivatives, x, t, a context's coefficients and the `given`
+    symbols.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        expression: sympy.Expr,
+        fields: Sequence[sympy.Symbol],
+        given: Mapping[sympy.Symbol, Floats] = {},
+    ) -> None:
+        self._used = [each for each in with_gradients(fields) if expression.has(each)]
+        self._fixed = dict(zip(COORDINATES, grid.coordinates, strict=False)) | dict(given)
+        self._by_path = bool(self._used) or bool(varying_in(expression))
+        self._evaluate = in_context(expression, (*self._used, *self._fixed), len(grid.rules))
+
+    def __call__(self, values: FieldValues, paths: int, context: Context) -> Floats:
+        """The expression's values, with shape (paths, *grid.shape)."""
+        found = self._evaluate(context, *map(values, self._used), *self._fixed.values())
+        return found if self._by_path else np.repeat(found[None], paths, axis=0)
+
+
+def compiled_reaction(b: sympy.Expr, u: sympy.Symbol) -> Callable[[Floats, float], Floats]:
+    """A C function that computes b(u, t) in one pass. It may overwrite the values of u."""
+    numbers = Numbers()
+    code = to_c(numbers.taken_from(b), {u: "u", t: "t"} | numbers.names("number[{}]"))
+    function = f"INLINE vec b(vec u, double t, const double *number) {{ return {code}; }}"
+    kernel = library.compile_library(function, Path(__file__).with_name("pointwise.c"))
+    apply = kernel.bind("apply", np.array([*numbers.values.values()]))
+
+    def evaluate(values: Floats, time: float) -> Floats:
+        values = np.ascontiguousarray(values)
+        apply(library.to_c(float(time)), library.to_c(values), library.to_c(values.size))
+        return values
+
+    return evaluate

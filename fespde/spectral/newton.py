@@ -13,7 +13,7 @@ from fespde.expressions.coefficient import Context
 from fespde.runtime import library
 from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.runtime.structs import filled, point_at, structure
-from fespde.spectral.drift import JacobianCoefficients, SpectralDrift
+from fespde.spectral.terms import JacobianCoefficients, SpectralDrift
 from fespde.stepping.engine import Solver
 from fespde.stepping.integrals import LowRankJacobian
 from fespde.stepping.progress import Count, Line, Progress

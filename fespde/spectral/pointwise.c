@@ -1,4 +1,4 @@
-/* Replaces each value u by b(u, t). The function b is generated in front of this file. */
+/* Replaces each value u by b(u, t). The function b is generated in integrands.py. */
 
 int64_t apply(const double *restrict numbers, double t, double *values, int64_t count) {
   vec *whole = (vec *)values;
