@@ -86,14 +86,14 @@ _MOST_FILLED_DEGREE = 5
 """Up to this degree, a polynomial is written with all its lower powers."""
 
 
-class _Shape(NamedTuple):
+class _StandardForm(NamedTuple):
     """An expression in the standard form that `Numbers` describes."""
 
     text: str
     """The key by which operands are sorted. It is the same for all values of the numbers."""
     head: SympyClass
     """The node's SymPy class. In a shape without parts it is a symbol, an exponent or a float."""
-    parts: tuple["_Shape", ...] = ()
+    parts: tuple["_StandardForm", ...] = ()
 
 
 class Numbers:
@@ -126,7 +126,7 @@ class Numbers:
         """The C for each symbol, as `to_c` takes it. The template is given the subscript."""
         return {symbol: template.format(k) for k, symbol in enumerate(self.values)}
 
-    def _built(self, shape: _Shape) -> sympy.Basic:
+    def _built(self, shape: _StandardForm) -> sympy.Basic:
         """The expression that a shape stands for, with a new symbol for each of its numbers."""
         if not shape.parts:
             return self.add(shape.head) if isinstance(shape.head, float) else shape.head
@@ -165,7 +165,7 @@ def _coefficients(expression: sympy.Expr) -> dict[sympy.Expr, float]:
     return found
 
 
-def _terms(expression: sympy.Expr, with_constant: bool = False) -> list[_Shape]:
+def _terms(expression: sympy.Expr, with_constant: bool = False) -> list[_StandardForm]:
     """The terms of a sum in standard form. `with_constant` adds a constant term even if it is 0."""
     coefficients = _coefficients(expression)
     constant, terms = coefficients.pop(S.One, None), []
@@ -187,7 +187,7 @@ def _terms(expression: sympy.Expr, with_constant: bool = False) -> list[_Shape]:
     return _sorted(terms)
 
 
-def _horner(variable: _Shape, coefficients: dict[int, float]) -> _Shape:
+def _horner(variable: _StandardForm, coefficients: dict[int, float]) -> _StandardForm:
     """A polynomial in Horner's form, from its coefficients by degree."""
     shape = _number(coefficients[degree := max(coefficients)])
     for power in reversed(range(degree)):
@@ -212,20 +212,20 @@ def _is_variable(node: sympy.Expr) -> bool:
     return bool((node.args[0] if node.func is sympy.Abs else node).is_Symbol)
 
 
-def _sum(expression: sympy.Expr, with_constant: bool = False) -> _Shape:
+def _sum(expression: sympy.Expr, with_constant: bool = False) -> _StandardForm:
     terms = _terms(expression, with_constant)
     return terms[0] if len(terms) == 1 else _joined(sympy.Add, terms)
 
 
-def _factors(product: sympy.Expr) -> list[_Shape]:
+def _factors(product: sympy.Expr) -> list[_StandardForm]:
     return _sorted(map(_operand, sympy.Mul.make_args(product)))
 
 
 @lru_cache(maxsize=4096)
-def _operand(node: sympy.Basic) -> _Shape:
+def _operand(node: sympy.Basic) -> _StandardForm:
     """The standard form of a factor, of a power's base or of a condition."""
     if node.is_Symbol or node in (sympy.true, sympy.false):
-        return _Shape(node.name if node.is_Symbol else str(node), node)
+        return _StandardForm(node.name if node.is_Symbol else str(node), node)
     if isinstance(node, sympy.Tuple):  # This is a branch of a Piecewise, with its condition.
         return _joined(sympy.Tuple, [_sum(node[0]), _operand(node[1])])
     if node.is_Piecewise:
@@ -237,7 +237,9 @@ def _operand(node: sympy.Basic) -> _Shape:
         return _sum(node, with_constant=True)
     if node.is_Pow:
         base, exponent = node.args
-        power = _Shape(str(exponent), exponent) if exponent.is_number else _sum(exponent, True)
+        power = (
+            _StandardForm(str(exponent), exponent) if exponent.is_number else _sum(exponent, True)
+        )
         # A factor stays inside |a x|ᵖ, since aᵖ and |x|ᵖ may each be out of range.
         return _joined(sympy.Pow, [(_call if base.func is sympy.Abs else _operand)(base), power])
     if node.func is sympy.Abs:
@@ -245,19 +247,21 @@ def _operand(node: sympy.Basic) -> _Shape:
     return _call(node)
 
 
-def _call(node: sympy.Basic) -> _Shape:
+def _call(node: sympy.Basic) -> _StandardForm:
     """The standard form of a call of a function."""
     parts = [_sum(each, with_constant=True) for each in node.args]
     return _joined(node.func, _sorted(parts) if node.func in (sympy.Min, sympy.Max) else parts)
 
 
-def _number(value: float) -> _Shape:
-    return _Shape("#", value)
+def _number(value: float) -> _StandardForm:
+    return _StandardForm("#", value)
 
 
-def _joined(head: SympyClass, parts: list[_Shape]) -> _Shape:
-    return _Shape(f"{head.__name__}({','.join(each.text for each in parts)})", head, tuple(parts))
+def _joined(head: SympyClass, parts: list[_StandardForm]) -> _StandardForm:
+    return _StandardForm(
+        f"{head.__name__}({','.join(each.text for each in parts)})", head, tuple(parts)
+    )
 
 
-def _sorted(shapes: Iterable[_Shape]) -> list[_Shape]:
+def _sorted(shapes: Iterable[_StandardForm]) -> list[_StandardForm]:
     return sorted(shapes, key=lambda each: each.text)

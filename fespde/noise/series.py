@@ -127,8 +127,10 @@ class SeriesNoise(Covariance):
         def terms(key: str, *symbols: sympy.Symbol) -> tuple[_SeriesFormula, ...]:
             given = sources[key]
             if _is_list(given):
-                return tuple(_SeriesFormula.of(entry, key, symbols, constants) for entry in given)
-            term = _SeriesFormula.of(given, key, symbols, constants)
+                return tuple(
+                    _SeriesFormula.of(entry, key, symbols, constants.fixed) for entry in given
+                )
+            term = _SeriesFormula.of(given, key, symbols, constants.fixed)
             if "k" in term.variables and not counts:
                 raise term.refusal("does not say where k ends. Give modes, such as modes=64.")
             if key == "eigenfunctions" and "k" not in term.variables and count > 1:
