@@ -215,9 +215,10 @@ def from_sympy(tree: sympy.Basic, scope: Scope) -> sympy.Basic:
 
 def _from_node(node: sympy.Basic, operands: list[sympy.Basic], scope: Scope) -> sympy.Basic:
     """Rebuild one node of a user's SymPy expression, whose operands are rebuilt already."""
-    if isinstance(node, RandomNumber):
-        return scope.draw(node.distribution, S(node.index))
     if node.is_Symbol:
+        # A user's symbol has nothing but its name, which may be that of a random number.
+        if spelled := re.fullmatch(rf"({'|'.join(DISTRIBUTIONS)})\((\d+)\)", node.name):
+            return scope.draw(spelled[1], S(int(spelled[2])))
         return scope.look_up(node.name)
     if node.is_Rational or node in (sympy.true, sympy.false):
         return algebra.checked(node)
