@@ -36,7 +36,7 @@ def test_every_result_is_saved_and_loaded_as_it_was(run, tmp_path):
 @each_run
 def test_every_run_solves_the_current_equation(run):
     class Outdated(fs.SODE):
-        def current(self):
+        def current(self, mesh=None):
             return jobs.cubic()
 
     summary = run(Outdated("-x", "x", 1.0)).summary
