@@ -28,12 +28,12 @@ _INTERNAL = {
     *("Rate.describe", "Convergence.describe", "WorkPrecision.describe"),
 }
 _PARTS = {
-    "Computing": ("studies",),
+    "Computing": (),
     "Equations": ("equations",),
     "Noises": ("noise",),
-    "Spaces": ("mesh", "methods"),
-    "Observables": ("observables",),
-    "Schemes": ("schemes", "solvers"),
+    "Spaces": ("mesh", "fem", "spectral"),
+    "Observables": ("run.observables",),
+    "Schemes": ("stepping",),
     "Results": (),
     "Errors": ("errors",),
 }
@@ -63,15 +63,11 @@ def members(thing: Any) -> list[str]:
 
 def parts() -> dict[str, list[Any]]:
     """Everything, by the page of the reference that shows it."""
-    titles = {package: title for title, packages in _PARTS.items() for package in packages}
     pages: dict[str, list[Any]] = {title: [] for title in _PARTS}
     for thing in EVERYTHING:
-        other = "Results" if inspect.isclass(thing) else "Computing"
-        title = titles.get(
-            "observables" if ".observables" in thing.__module__ else thing.__module__.split(".")[1],
-            other,
-        )
-        pages[other if title == "Computing" else title].append(thing)
+        module = thing.__module__.removeprefix("fespde.")
+        titles = (title for title, packages in _PARTS.items() if module.startswith(packages))
+        pages[next(titles, "Results" if inspect.isclass(thing) else "Computing")].append(thing)
     # What a newcomer looks for goes first.
     first = (fs.solve, fs.SPDE, fs.LaplacianNoise, fs.Solution)
     return {title: sorted(page, key=lambda x: x not in first) for title, page in pages.items()}

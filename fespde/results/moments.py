@@ -8,7 +8,7 @@ from fespde.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class SampleMoments:
     """The mean of `count` samples and their summed squared deviations from it."""
 
     count: int
@@ -18,19 +18,19 @@ class Moments:
     """If asked for, the summed third and fourth powers of the deviations."""
 
     @staticmethod
-    def of(samples: Floats, higher: bool = False) -> "Moments":
+    def of(samples: Floats, higher: bool = False) -> "SampleMoments":
         """Return the moments along the first axis. A sample that is not finite spoils them."""
         with np.errstate(invalid="ignore", over="ignore"):
             mean = samples.mean(axis=0)
             deviations = samples - mean
             squares = np.einsum("i...,i...", deviations, deviations)
             if not higher:
-                return Moments(len(samples), mean, squares)
+                return SampleMoments(len(samples), mean, squares)
             cubes = deviations * deviations * deviations
             sums = np.array([cubes.sum(axis=0), (cubes * deviations).sum(axis=0)])
-            return Moments(len(samples), mean, squares, sums)
+            return SampleMoments(len(samples), mean, squares, sums)
 
-    def merged(self, other: "Moments") -> "Moments":
+    def merged(self, other: "SampleMoments") -> "SampleMoments":
         """Return the moments of both sets of samples together.
 
         Both are moved to their common mean, so nothing cancels as sums of powers would.
@@ -43,7 +43,7 @@ class Moments:
             higher = None
             if self.higher is not None:
                 higher = self._higher_about(offsets[0]) + other._higher_about(offsets[1])
-            return Moments(count, self.mean - offsets[0], squares, higher)
+            return SampleMoments(count, self.mean - offsets[0], squares, higher)
 
     def _higher_about(self, offset: Floats) -> Floats:
         """Return `higher` about the point that lies `offset` below the mean."""
@@ -71,5 +71,5 @@ class Moments:
 
 def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
     """Return the mean along the first axis, and its standard error."""
-    moments = Moments.of(samples)
+    moments = SampleMoments.of(samples)
     return moments.mean, np.sqrt(moments.variance / moments.count)

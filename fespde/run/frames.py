@@ -15,7 +15,7 @@ from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.expressions.source import shown
 from fespde.results.ensemble import Ensemble
-from fespde.results.moments import Moments
+from fespde.results.moments import SampleMoments
 from fespde.run.observables import Meter
 from fespde.run.tally import Tally
 from fespde.run.time_loop import EnsembleState
@@ -150,8 +150,8 @@ class FrameRecorder:
             "observables": np.zeros((len(paths), len(self.meter.names), times)),
         }
         moments = {
-            "field": Moments(len(paths), np.zeros(shape), np.zeros(shape)),
-            "blown_up": Moments(len(paths), *np.zeros((2, times))),
+            "field": SampleMoments(len(paths), np.zeros(shape), np.zeros(shape)),
+            "blown_up": SampleMoments(len(paths), *np.zeros((2, times))),
         }
         return Tally([paths], {name: {paths.start: row} for name, row in rows.items()}, moments)
 
@@ -206,7 +206,7 @@ class FrameRecorder:
         values, kept = values.reshape(-1, *geometry.shape), tally.block("values")
         kept[:, frame] = values[: len(kept)]
         for name, samples in (("field", values), ("blown_up", blown_up)):
-            moments, target = Moments.of(samples), tally.moments[name]
+            moments, target = SampleMoments.of(samples), tally.moments[name]
             target.mean[frame], target.squares[frame] = moments.mean, moments.squares
 
     def _store_between(self, tally: Tally, state: EnsembleState) -> None:

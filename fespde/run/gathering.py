@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from fespde.results.moments import Moments
+from fespde.results.moments import SampleMoments
 from fespde.run.tally import Tally
 from fespde.run.time_loop import Experiment, StateArrays, UnfinishedBatch
 from fespde.runtime.arrays import Floats
@@ -75,7 +75,7 @@ def of_all_teams(
     # split entries stay behind, and empty ones keep their places in the order.
     rows = {name: {} if name in split else each for name, each in local.rows.items()}
     moments = {
-        name: Moments(0, each.mean[:0], each.squares[:0]) if name in split else each
+        name: SampleMoments(0, each.mean[:0], each.squares[:0]) if name in split else each
         for name, each in local.moments.items()
     }
     agreed = team.broadcast(replace(local, rows=rows, moments=moments))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fespde.results.moments import Moments
+from fespde.results.moments import SampleMoments
 from fespde.results.storage import Tree
 from fespde.runtime.arrays import Floats
 
@@ -24,7 +24,7 @@ class Tally:
     """The numbers of the paths, as ranges in order that do not touch."""
     rows: dict[str, dict[int, Floats]] = field(default_factory=dict)
     """Arrays with a row for each path, in blocks keyed by their first path."""
-    moments: dict[str, Moments] = field(default_factory=dict)
+    moments: dict[str, SampleMoments] = field(default_factory=dict)
     """Statistics over the paths."""
     totals: dict[str, float] = field(default_factory=dict)
     """Numbers that are summed when tallies are joined, such as iterations."""
@@ -63,7 +63,7 @@ class Tally:
                 for name, blocks in tree["rows"].items()
             },
             {
-                name: Moments(
+                name: SampleMoments(
                     each["count"],
                     np.asarray(each["mean"]),
                     np.asarray(each["squares"]),

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from fespde.results.moments import Moments
+from fespde.results.moments import SampleMoments
 from fespde.run.tally import Tally, batches, missing, share
 
 
@@ -27,14 +27,14 @@ def test_each_missing_path_is_in_one_batch_of_one_team(present, teams, size):
 def test_merged_moments_are_those_of_all_samples(offset):
     samples = np.random.default_rng(0).lognormal(size=(1000, 2)) + offset
     parts = np.split(samples, [1, 2, 300, 301, 900])
-    moments = reduce(Moments.merged, (Moments.of(part, higher=True) for part in parts))
+    moments = reduce(SampleMoments.merged, (SampleMoments.of(part, higher=True) for part in parts))
     np.testing.assert_allclose(moments.mean, samples.mean(axis=0), rtol=1e-14)
     np.testing.assert_allclose(moments.variance, samples.var(axis=0, ddof=1), rtol=1e-7)
     np.testing.assert_allclose(moments.kurtosis, stats.kurtosis(samples, fisher=False), rtol=1e-6)
 
 
 def test_a_sample_that_is_not_finite_shows_in_the_mean():
-    moments = Moments.of(np.ones(3)).merged(Moments.of(np.array([1, np.inf])))
+    moments = SampleMoments.of(np.ones(3)).merged(SampleMoments.of(np.array([1, np.inf])))
     assert not np.isfinite(moments.mean)
 
 

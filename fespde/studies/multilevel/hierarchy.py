@@ -8,7 +8,7 @@ import numpy as np
 
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
-from fespde.results.moments import Moments
+from fespde.results.moments import SampleMoments
 from fespde.run.job import Job
 from fespde.run.observables import Meter, ObservableSource, ObservedSolution
 from fespde.run.tally import Tally
@@ -49,7 +49,7 @@ class _CorrectionRecorder:
             with np.errstate(invalid="ignore", over="ignore"):
                 correction = fine - sum(coarse)
             columns = np.array([correction, fine, ~np.isfinite(correction)])
-            tally.moments["samples"] = Moments.of(columns.T, higher=True)
+            tally.moments["samples"] = SampleMoments.of(columns.T, higher=True)
 
 
 def level_seed(seed: int, number: int) -> int:

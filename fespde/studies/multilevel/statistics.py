@@ -7,7 +7,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from fespde.results.moments import Moments
+from fespde.results.moments import SampleMoments
 from fespde.runtime.arrays import Bools, Floats
 from fespde.studies.multilevel.hierarchy import CORRECTION, FINE, NOT_FINITE
 
@@ -46,7 +46,7 @@ class Statistics:
     """The weak rate that order 1 in time gives. All rates are powers of 2 per level."""
 
     @staticmethod
-    def of(levels: Sequence[Moments], costs: Sequence[int], time_factor: int) -> "Statistics":
+    def of(levels: Sequence[SampleMoments], costs: Sequence[int], time_factor: int) -> "Statistics":
         """The statistics of the levels' moments. Each level has `time_factor` times more steps."""
         paths = np.array([level.count for level in levels], float)
         moments = np.array([(level.mean, level.variance, level.kurtosis) for level in levels])
