@@ -39,7 +39,7 @@ def test_it_agrees_with_the_batched_engine(name, boundary):
 
 def test_a_fine_mesh_needs_no_matrix_after_the_set_up():
     space = fs.FiniteElements(unit_box(2, 48), "assembled")
-    with patch("fespde.fem.assembled.matrices.Matrices.fill", side_effect=AssertionError):
+    with patch("fespde.fem.assembled.jacobians.Matrices.fill", side_effect=AssertionError):
         solver = run(allen_cahn(), space, t_end=2**-7, steps=8, solver=None).summary["solver"]
     assert solver["most_newton_iterations"] <= 4
     assert solver["linear_iterations_per_step"] <= 8

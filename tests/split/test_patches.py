@@ -69,7 +69,7 @@ def test_multigrid_on_a_box_takes_few_iterations_whatever_its_cells(cells, bound
 def test_without_hypre_the_algebraic_multigrid_is_petscs_own():
     patches.require_dolfinx()
     space, case = fs.FiniteElements(unit_box(2, 56), "assembled"), {"t_end": 0.036, "steps": 1}
-    with patch("fespde.fem.assembled.preconditioners._HAS_HYPRE", False):
+    with patch("fespde.fem.assembled.preconditioners.HAS_HYPRE", False):
         found = run(allen_cahn(), space, **case)
     assert found.summary["solver"]["linear_solver"] == "cg + gamg"
     jobs.assert_same(found, run(allen_cahn(), space, **case), 1e-8)

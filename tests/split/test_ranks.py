@@ -14,8 +14,9 @@ RESULTS = {
     (2, 2): [
         *("square", "cube", "mesh_file", "noise_at_quadrature", "noise_without_a_matrix"),
         *("multigrid", "large_start", "blow_up", "study", "expectation", "resumed"),
+        *("integrals", "varying_weights"),
     ],
-    (3, 3): ["cube", "fewer_cells_than_ranks"],
+    (3, 3): ["cube", "fewer_cells_than_ranks", "integrals"],
     (4, 2): ["square", "study", "resumed"],
 }
 FAILURES = {

@@ -83,6 +83,23 @@ def noise_without_a_matrix(team):
         return run(allen_cahn(), space)
 
 
+def integrals(team):
+    """So few iterations are enough only with the integrals' part of the Jacobian."""
+    drift = "25*(u - u**3 - integral(u - u**3)) - 300*u*integral(u**2 + u_y**2)"
+    space = fs.FiniteElements(unit_box(2, (7, 5)), ranks_per_path=team)
+    return run(allen_cahn(drift=drift), space, solver=fs.Newton(1e-11, max_iterations=8))
+
+
+class Lengthening(fs.Scheme):
+    def step(self, op, u, t, tau, dW):
+        return op.solve(op.mass(u) + op.noise(u, t, dW), tau + t / 2, t + tau, guess=u)
+
+
+def varying_weights(team):
+    space = fs.FiniteElements(unit_box(2, (7, 5)), ranks_per_path=team)
+    return run(allen_cahn(), space, steps=40, scheme=Lengthening())
+
+
 def multigrid(team):
     space = fs.FiniteElements(unit_box(2, 56), ranks_per_path=team)
     return run(allen_cahn(), space, t_end=0.9 / 25, steps=1)

@@ -1,23 +1,30 @@
-"""The assembled engine: a problem's terms and solves on states (paths, owned nodes, fields)."""
+"""The assembled engine, in which DOLFINx assembles the forms and PETSc solves, one path at a time.
 
-from typing import Any
+Its states have the shape (paths, owned nodes, fields). Everything here is collective on the team.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from fespde.discretisation.motions import rows_of
 from fespde.expressions.coefficient import Context
 from fespde.fem.assembled.equations import PathEquations
-from fespde.fem.assembled.jacobians import ConjugateGradients, ExactJacobian, LaggedFactor
-from fespde.fem.assembled.matrices import Matrices, lasting_communicator
+from fespde.fem.assembled.jacobians import (
+    ConjugateGradients,
+    ExactJacobian,
+    LaggedFactor,
+    Matrices,
+    lasting_communicator,
+)
 from fespde.fem.assembled.preconditioners import Preconditioner
 from fespde.fem.assembled.terms import AssembledDrift, Assembler, increment_setter
 from fespde.fem.constant_matrices import ConstantMatrices
-from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.problem import Problem
-from fespde.fem.snes import StepSolver
+from fespde.fem.snes import SolverOptions, StepSnes, are_near
 from fespde.fem.split_space import SplitSpace
 from fespde.runtime.arrays import Floats, Ints
-from fespde.runtime.foreign import JsonObject
+from fespde.runtime.foreign import Communicator, JsonObject, PetscSnes
 from fespde.stepping.engine import (
     BoundedCache,
     Engine,
@@ -28,11 +35,12 @@ from fespde.stepping.engine import (
 )
 from fespde.stepping.integrals import LowRankJacobian
 from fespde.stepping.parts import WHOLE, Part
+from fespde.stepping.progress import Count
 from fespde.stepping.stopping import Effort, Failure, Status
 
 
 class AssembledEngine(Engine):
-    """Paths take turns in DOLFINx's assembly and in one SNES. All is collective on the team."""
+    """Paths take turns in DOLFINx's assembly and in one SNES."""
 
     def __init__(
         self,
@@ -40,10 +48,11 @@ class AssembledEngine(Engine):
         settings: EngineSettings,
         problem: Problem,
         split: SplitSpace,
-        own_motions: Ints | None,
+        local_motions: Ints | None,
     ) -> None:
+        """`local_motions` are the rows of Δβ that this rank needs, unless it needs them all."""
         super().__init__(system, settings)
-        self._problem, self._split, self._own_motions = problem, split, own_motions
+        self._problem, self._split, self._local_motions = problem, split, local_motions
         self._assembler = assembler = Assembler(problem, split)
         self._comm = lasting_communicator(split.team)
         plain = ConstantMatrices(problem, split.mass, {}, split.assemble)
@@ -71,8 +80,8 @@ class AssembledEngine(Engine):
         return np.array([self._assembler.product(self._mass, values) for values in u])
 
     def noise(self, u: Floats, context: Context, dW: Floats) -> Floats:
-        out, own = np.zeros_like(u), self._own_motions
-        dW = dW if own is None or len(dW) == len(own) else dW[own]
+        out, rows = np.zeros_like(u), self._local_motions
+        dW = dW if rows is None or len(dW) == len(rows) else dW[rows]
         for path, values in enumerate(u if self._setters else ()):
             for setter, motions in zip(self._setters, self._motions, strict=True):
                 setter(dW[motions, path : path + 1].copy())
@@ -88,7 +97,7 @@ class AssembledEngine(Engine):
         return self._weighted(WHOLE, np.ones(len(self._problem.fields)))
 
     def prepare(self, part: Part, a: float) -> None:
-        self.solver(part, 1).for_weight(a)
+        self.solver(part, 1).prepare(a)
 
     def solver(self, part: Part, paths: int) -> "AssembledSolver":
         if part not in self._solvers:
@@ -128,75 +137,112 @@ class AssembledEngine(Engine):
 
 
 class AssembledSolver(Solver):
-    """A SNES for the first a that is asked for, and one for the last of any others."""
+    """The solves of one part of the drift, which all batches share.
+
+    Each prepared weight has a SNES of its own. Any other weight uses the nearest of those, and its
+    preconditioner. Only a weight that is far from them all gets a new SNES, in place of the last.
+    """
 
     def __init__(
         self,
         part: AssembledDrift,
         low_rank: LowRankJacobian | None,
         settings: EngineSettings,
-        comm: Any,
+        comm: Communicator,
     ) -> None:
         self._part, self._low_rank, self._settings, self._comm = part, low_rank, settings, comm
-        self.options = PetscOptions.of(part.drift.problem.petsc_options)
-        self._made: dict[float, tuple[PathEquations, StepSolver, Any]] = {}
+        self.options = SolverOptions.of(part.drift.problem.petsc_options)
+        self._prepared: dict[float, _PathSolver] = {}
+        self._spare: dict[float, _PathSolver] = {}
         self.linear_solver = "none"
+        """PETSc's names for the KSP and the PC of the first weight."""
         nodes, constraints = part.assembler.split.nodes, part.drift.problem.constraints
         self._boundary = [
-            (each, np.searchsorted(each.nodes, nodes[fixed]), fixed)
-            for each, fixed in zip(constraints, part.assembler.fixed.T, strict=True)
+            (conditions, np.searchsorted(conditions.nodes, nodes[fixed]), fixed)
+            for conditions, fixed in zip(constraints, part.assembler.fixed.T, strict=True)
         ]
 
-    def for_weight(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
-        if a not in self._made:
-            self._made = dict([*self._made.items()][:1]) | {a: self._new(a)}
-        return self._made[a]
+    def prepare(self, a: float) -> None:
+        """Set up a SNES for a weight that a typical step uses, and keep it for good."""
+        if a not in self._prepared:
+            self._prepared[a] = self._new(a)
 
     def solve(
         self, known: Floats, a: float, context: Context, guess: Floats, effort: Effort
     ) -> tuple[Floats, list[Failure]]:
-        equations, solver, solution = self.for_weight(a)
+        solver = self._prepared.get(a) or self._nearest(a)
+        equations, step, progress = solver.equations, solver.step, solver.equations.progress
         roots, failures = guess.copy(), []
         for field, (constraints, places, fixed) in enumerate(self._boundary):
             roots[:, fixed, field] = constraints.values(context)[..., places]
         for path, root in enumerate(roots):
+            solver.set_weight(a)
             equations.pose(known[path], guess[path], context.of_paths([path]))
-            solution.array_w[:] = root.ravel()
-            remark = solver.solve()
-            effort.book(0, solver.linear_iterations, 0)
-            root[:] = solution.array_r.reshape(root.shape)
-            for failure in equations.progress.conclude(1, effort, remark):
+            step.solution.array_w[:] = root.ravel()
+            remark = step.solve()
+            effort.book(0, iterations := step.linear_iterations, 0)
+            solver.jacobian.age.record(a, progress.counts[Count.ITERATIONS, 0], iterations)
+            root[:] = step.solution.array_r.reshape(root.shape)
+            for failure in progress.conclude(1, effort, remark):
                 failures.append(Failure(path, failure.status, failure.reason))
                 root[:] = np.nan if failure.status is Status.NOT_FINITE else root
         return roots, failures
 
-    def _new(self, a: float) -> tuple[PathEquations, StepSolver, Any]:
-        equations, options = (
-            PathEquations(self._part, self._low_rank, a, self._settings.newton),
-            self.options,
-        )
+    def _nearest(self, a: float) -> "_PathSolver":
+        solvers = self._prepared | self._spare
+        if near := [weight for weight in solvers if are_near(a, weight)]:
+            return solvers[min(near, key=lambda weight: abs(weight - a))]
+        self._spare = {a: self._new(a)}
+        return self._spare[a]
+
+    def _new(self, a: float) -> "_PathSolver":
+        options, first = self.options, not (self._prepared or self._spare)
+        equations = PathEquations(self._part, self._low_rank, a, self._settings.newton)
         matrices, _ = Matrices(equations, self._comm), self._part.jacobian_forms
-        if not self._made:  # a large mesh may never need another matrix
+        if first:  # A large mesh may never need another matrix.
             self._part.matrices.release()
             equations.split.release()
-        users, steps = options.choose_linear_solver, self._settings.steps
-        jacobian = ExactJacobian(equations, matrices, "ksp_rtol" not in options.values)
-        if not users:
-            jacobian = (ConjugateGradients if self._part.drift.symmetric else LaggedFactor)(
-                equations, matrices
-            )
-        preconditioner = Preconditioner.of(equations, steps, self._comm, users)
+        if users_solver := options.choose_linear_solver:
+            jacobian = ExactJacobian(equations, matrices, "ksp_rtol" not in options.values)
+        elif self._part.drift.symmetric:
+            jacobian = ConjugateGradients(equations, matrices)
+        else:
+            jacobian = LaggedFactor(equations, matrices)
+        preconditioner = Preconditioner.of(
+            equations, self._settings.steps, self._comm, users_solver
+        )
 
-        def connect(snes: Any) -> None:
+        def connect(snes: PetscSnes) -> None:
             jacobian.connect(snes)
             preconditioner.attach(snes.ksp.pc)
 
         vectors = matrices.vector(), matrices.vector()
-        solver = StepSolver(equations, connect, vectors, options, preconditioner.options)
+        step = StepSnes(equations, connect, *vectors, options, preconditioner.options)
         matrices.release()
-        ksp = solver.snes.ksp
-        if not users:
-            ksp.setUp()  # now, so that it counts as set-up
-        if not self._made:
+        ksp = step.snes.ksp
+        if not users_solver:
+            ksp.setUp()  # This is done now, so that it counts as set-up.
+        if first:
             self.linear_solver = f"{ksp.getType()} + {ksp.pc.getType()}"
-        return equations, solver, vectors[0]
+        return _PathSolver(a, equations, jacobian, step)
+
+
+@dataclass(frozen=True, eq=False)
+class _PathSolver:
+    """A SNES, with the equations and the Jacobian that it calls."""
+
+    weight: float
+    """The a for which its kind of preconditioner was chosen."""
+    equations: PathEquations
+    jacobian: ExactJacobian
+    step: StepSnes
+
+    def set_weight(self, a: float) -> None:
+        """Go on with the weight a, and have the preconditioner made again if that is due."""
+        if a != self.equations.a:
+            self.equations.set_weight(a)
+            self.jacobian.follow_weight()
+        # Its own weight always gets its own preconditioner back, as if no other had come between.
+        age = self.jacobian.age
+        if a != age.weight and (a == self.weight or not age.serves(a)):
+            self.jacobian.refresh = True

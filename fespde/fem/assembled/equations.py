@@ -1,4 +1,7 @@
-"""One path's side of a SNES solve, on values of shape (owned nodes, fields). All is collective."""
+"""One path's side of a SNES solve.
+
+Values have the shape (owned nodes, fields). Everything here is collective on the team.
+"""
 
 from collections.abc import Callable
 
@@ -14,18 +17,18 @@ from fespde.stepping.stopping import ROUND_OFF, Measure, Newton, Status
 
 
 class PathEquations:
-    """mass(w) − a·drift(w, t) = known, for one value of a."""
+    """mass(w) − a·drift(w) = known, for one path.
+
+    `StepEquations` in snes.py documents the methods that the SNES calls.
+    """
 
     def __init__(
         self, part: AssembledDrift, low_rank: LowRankJacobian | None, a: float, newton: Newton
     ) -> None:
         problem, assembler = part.drift.problem, part.assembler
-        self.part, self.split, self.weights = part, assembler.split, problem.weights(a)
-        self.constant = part.matrices.combined(problem.masses, self.weights)
-        """K = M − a·(the drift's linear terms)."""
+        self.part, self.split = part, assembler.split
         self.varying: dict[Block, Floats] = {}
-        """What the other terms added to it in the last Jacobian that was assembled."""
-        self.condition = self.split.largest(part.matrices.condition(self.constant))
+        """What the drift's other terms added to K in the last Jacobian that was assembled."""
         self.progress = Progress(
             1,
             problem.initial_sizes,
@@ -33,7 +36,6 @@ class PathEquations:
             symmetric=part.drift.symmetric,
             low_rank=low_rank is not None,
         )
-        self.progress.settings.condition = self.condition
         self.masses, self._free = part.matrices.node_masses[:, None], ~assembler.fixed
         self.points = self.split.points
         self._volume = self.split.team.total(self.masses.sum())
@@ -43,15 +45,24 @@ class PathEquations:
         self.low_rank, self._conserved = low_rank, np.array(part.drift.conserved)
         self._conserved[list(low_rank.fed_fields if low_rank else ())] = False
         self._update: LowRankUpdate | None = None
+        self.set_weight(a)
+
+    def set_weight(self, a: float) -> None:
+        """Go on with the weight a."""
+        problem, matrices = self.part.drift.problem, self.part.matrices
+        self.a, self.weights = a, problem.weights(a)
+        self.constant = matrices.combined(problem.masses, self.weights)
+        """The constant matrix K = M − a·(the drift's linear terms)."""
+        self.condition = self.split.largest(matrices.condition(self.constant))
+        self.progress.settings.condition = self.condition
+        self._evaluated[:] = np.nan
 
     def pose(self, known: Floats, guess: Floats, context: Context) -> None:
+        """Set the equations of the next solve."""
         if not (self.part.drift.autonomous or context.same_as(self.context)):
             self._evaluated[:] = np.nan
-        self._known, self._guess, self.context = (
-            np.where(self._free, known, 0),
-            np.ascontiguousarray(guess),
-            context,
-        )
+        self._known, self._guess = np.where(self._free, known, 0), np.ascontiguousarray(guess)
+        self.context = context
 
     def residual(self, state: Floats, out: Floats) -> None:
         """A step starts where the last one ended, which saves it one integration."""
@@ -105,19 +116,20 @@ class PathEquations:
 
     def examine(self, line: Line) -> None:
         assembler, start = self.part.assembler, self._start
-        own, noise = np.zeros(self.shape), abs(self._known)
+        # The rounding error of |J||w| within a field sets the floor, but does not move the root.
+        within, noise = np.zeros(self.shape), abs(self._known)
         blocks = [
             *((block, each.data) for block, each in self.constant.items()),
             *self.varying.items(),
         ]
         for (row, column), data in blocks:
             sizes = abs(self.split.with_ghosts(start[:, column]))[self.split.mass.indices]
-            (own if row == column else noise)[:, row] += assembler.row_sums(abs(data) * sizes)
+            (within if row == column else noise)[:, row] += assembler.row_sums(abs(data) * sizes)
         for field, weight in enumerate(self.weights):
             rounding = self.part.drift.reactions.rounding(field, start.T, self.context, self.points)
             noise[:, field] += weight * self.masses[:, 0] * rounding
         scale = self._free / self.masses
-        norms = self._norms(scale * noise, scale * (noise + own))
+        norms = self._norms(scale * noise, scale * (noise + within))
         self.progress.measures[[Measure.NOISE, Measure.FLOOR], :, 0] = ROUND_OFF * norms
         if self._update:
             summed = self._update.rounding(
@@ -140,6 +152,6 @@ class PathEquations:
                 self.progress.status[0] = Status.INDEFINITE
 
     def _norms(self, *arrays: Floats) -> Floats:
-        """Of each field of each array, weighted by the mass, over the nodes of all ranks."""
+        """The mass-weighted norm of each field of each array, over the nodes of all ranks."""
         squares = [self.masses[:, 0] @ np.square(each) for each in arrays]
         return np.sqrt(self.split.total(np.array(squares)))

@@ -1,9 +1,10 @@
-/* The SNES's callbacks, in PETSc's own signatures, so that a solve does not return to Python. */
+/* These are the SNES's callbacks, with PETSc's signatures, so that a solve does not return to Python.
+ * solver.py passes in PETSc's functions, which spares the compiler PETSc's headers. */
 
 typedef struct {
-  int64_t converged, out_of_iterations, stalled; /* PETSc's codes for these reasons */
+  int64_t converged, out_of_iterations, stalled; /* These are PETSc's codes for the reasons. */
   const step *step;
-  void *snes, *solution, *residual, *correction; /* PETSc's objects */
+  void *snes, *solution, *residual, *correction; /* These are PETSc's objects. */
   int (*get_array)(void *, vec **), (*restore_array)(void *, vec **);
   int (*get_read)(void *, vec **), (*restore_read)(void *, vec **);
   int (*get_context)(void *, void *), (*get_update)(void *, void **);
@@ -38,7 +39,7 @@ int pc_apply(void *pc, void *right, void *out) {
   return c->restore_read(right, &r) || c->restore_array(out, &d);
 }
 
-/* As `Progress.search_line`. The whole step is taken in the pass that measures it. */
+/* This does what `Progress.search_line` does. The whole step is taken in the pass that measures it. */
 int search_line(void *line_search, callbacks *c) {
   const step *p = c->step;
   vec *x, *f, *d;

@@ -1,10 +1,12 @@
-"""The batched engine: a problem's terms and solves on states of shape (blocks, dofs, lanes)."""
+"""The batched engine, which evaluates and solves many paths at once with generated C kernels.
+
+Its states have the shape (blocks, dofs, lanes). It is rank-local, since its mesh is never split.
+"""
 
 import ctypes
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -20,10 +22,10 @@ from fespde.fem.cell_code import to_lanes
 from fespde.fem.constant_matrices import ConstantMatrices
 from fespde.fem.forms import BoundForms
 from fespde.fem.integrals import MeshIntegral
-from fespde.fem.petsc_options import PetscOptions
 from fespde.fem.problem import Problem
+from fespde.fem.snes import SolverOptions
 from fespde.runtime.arrays import Floats
-from fespde.runtime.foreign import JsonObject
+from fespde.runtime.foreign import CStruct, JsonObject
 from fespde.runtime.library import address_of, aligned_empty, to_c
 from fespde.stepping.engine import (
     BoundedCache,
@@ -37,7 +39,7 @@ from fespde.stepping.engine import (
 from fespde.stepping.parts import WHOLE, Part
 from fespde.stepping.stopping import SQUARES_UNDERFLOW, rule_library
 
-# Enough nodal values to hide the cost of calling PETSc, and few enough to stay in the cache.
+# So many nodal values hide the cost of calling PETSc, and still stay in the cache.
 _VALUES_PER_BATCH = 2**15
 # On a larger mesh, some paths still share each reading of the noise's matrix, while memory allows.
 _SHARING_PATHS, _MOST_VALUES = 16, 2**20
@@ -45,26 +47,24 @@ _TIMELESS = Context(0.0)
 
 
 class BatchedEngine(Engine):
-    """A block has a path in each of the processor's vector lanes; a lone path has one lane."""
+    """A block has a path in each of the processor's vector lanes. A lone path has one lane."""
 
     def __init__(self, system: Semidiscrete, settings: EngineSettings, problem: Problem) -> None:
         super().__init__(system, settings)
         self._problem = problem
         self._layout = layout = Layout(problem)
-        self._forms, self._options = (
-            BoundForms(problem, problem.operators.serial),
-            PetscOptions.of(problem.petsc_options),
-        )
+        self._forms = BoundForms(problem, problem.operators.serial)
+        self._options = SolverOptions.of(problem.petsc_options)
         self._lanes = algebra(layout.fields, None).lanes
         self._drifts = BoundedCache[Part, BatchedDrift]()
         self._solved: BatchedDrift | None = None
 
         plain = ConstantMatrices(problem, problem.operators.mass, {}, problem.operators.assemble)
         mass = layout.matrix(plain.combined(problem.masses, problem.masses))
-        self._mass = _Sum(layout, mass, None, None, problem.masses)
+        self._mass = _MatrixAndForm(layout, mass, None, None, problem.masses)
         self._increments = BlockIncrements(problem.noises, layout)
         kernel = FormKernel.of(problem.noise, self._setting(1.0, noisy=True))
-        self._noise = _Sum(
+        self._noise = _MatrixAndForm(
             layout, None, kernel, layout.regions(kernel), problem.masses, self._increments.shape
         )
 
@@ -101,9 +101,11 @@ class BatchedEngine(Engine):
 
     def prepare(self, part: Part, a: float) -> None:
         self._solved = drift = self._drift(part)
-        system = drift.system(a)
+        system = drift.prepare(a)
         real: Real = np.float64 if self._options.choose_linear_solver else system.real
-        _ = algebra(self._layout.fields, None, real), system.arrays(real), drift.jacobian_regions
+        # Each of these is compiled or computed when it is first asked for, and then kept.
+        _ = system.members(real), system.factor.members(real, system.scale(real))
+        _ = algebra(self._layout.fields, None, real), drift.jacobian_regions
         _ = drift.kernel.address(None), drift.jacobian.address(None, real)
         rule_library(SQUARES_UNDERFLOW)
 
@@ -149,57 +151,61 @@ class BatchedEngine(Engine):
         drift, matrix = self._drift(part), None
         if drift.drift.linear:
             matrix = self._layout.matrix(drift.matrices.combined(0 * weights, -weights))
-        return _Sum(self._layout, matrix, drift.kernel, drift.regions, weights)
+        return _MatrixAndForm(self._layout, matrix, drift.kernel, drift.regions, weights)
 
     def _lanes_for(self, paths: int) -> int:
         return 1 if paths == 1 else self._lanes
 
     def _setting(self, weight: float, noisy: bool) -> KernelSetting:
+        """What the kernels of the noise or of the drift are written for."""
         problem = self._problem
         increments = [Increment(k) for k in range(len(problem.noises) * noisy)]
         at_points = [each.rule is not None for each in problem.noises] * noisy
-        held = problem.held_in_noise if noisy else problem.held
-        return KernelSetting(problem.values, problem.symbols, increments, at_points, held, weight)
+        varying = problem.held_in_noise if noisy else problem.held
+        return KernelSetting(
+            problem.values, problem.symbols, increments, at_points, varying, weight
+        )
 
 
-class _Sum:
+class _MatrixAndForm:
     """A constant matrix times a state, plus the integrals of a form. Either may be missing."""
 
     def __init__(
         self,
         layout: Layout,
-        matrix: Any,
+        matrix: CStruct | None,
         kernel: FormKernel | None,
-        regions: Any,
+        regions: CStruct | None,
         weights: Floats,
         sizes: tuple[int, int] = (0, 0),
     ) -> None:
         """`sizes` are how many increments the form takes, and the rows of each."""
         self.kernel, self.regions = kernel, regions
-        self._held = kernel.setting.varying if kernel else ()
-        sizes_and_held = (*sizes, len(self._held))
+        self._coefficients = kernel.setting.varying if kernel else ()
+        counts = (*sizes, len(self._coefficients))
 
         def bound(lanes: int | None) -> Callable[..., int]:
             function = ctypes.c_void_p(kernel.address(lanes) if kernel else None)
             apply = algebra(layout.fields, lanes).bind("apply", layout.struct, matrix)
             return partial(
-                apply, function, regions, address_of(weights), *map(ctypes.c_int64, sizes_and_held)
+                apply, function, regions, address_of(weights), *map(ctypes.c_int64, counts)
             )
 
         self._bound, self._calls = bound, {False: bound(None)}
 
     def __call__(self, u: Floats, context: Context, fields: Floats | None = None) -> Floats:
+        """The load at a state. `fields` has each noise's ΔW, if the form has noise."""
         if (alone := u.shape[2] == 1) not in self._calls:
             self._calls[alone] = self._bound(1)
         out, noise = aligned_empty(u.shape), None if fields is None else address_of(fields)
-        held = None
-        if self._held:
-            held = to_c(Layout.in_lanes(context.stacked(self._held), len(u), u.shape[2]))
+        values = None
+        if self._coefficients:
+            values = to_c(Layout.in_lanes(context.stacked(self._coefficients), len(u), u.shape[2]))
         self._calls[alone](
             ctypes.c_int64(len(u)),
             address_of(u),
             noise,
-            held,
+            values,
             ctypes.c_double(context.time),
             address_of(out),
         )

@@ -1,12 +1,12 @@
-/* A threshold incomplete factorisation: K is nearly (I + L) D (I + U), where L has the pattern of
- * U's transpose. For a symmetric K it is Cholesky's, and one array serves both L and U. */
+/* This is a threshold incomplete factorisation: K is nearly (I + L) D (I + U), where L has the pattern
+ * of U's transpose. For a symmetric K it is Cholesky's, and one array serves both L and U. */
 
 typedef struct { int32_t *start, *column; double *value, *mirrored; } rows;
 
-/* Earlier rows wait in a list at the column of their next entry (Jones and Plassmann, 1995). */
-typedef struct { int32_t *first, *next, *entry; } waiting;
+/* Each earlier row is linked into the list of its next entry's column (Jones and Plassmann, 1995). */
+typedef struct { int32_t *first, *next, *entry; } row_lists;
 
-static void enlist(waiting w, rows u, int32_t row, int32_t entry) {
+static void enlist(row_lists w, rows u, int32_t row, int32_t entry) {
   w.entry[row] = entry;
   if (entry < u.start[row + 1]) w.next[row] = w.first[u.column[entry]], w.first[u.column[entry]] = row;
 }
@@ -21,7 +21,7 @@ int64_t factorise(int64_t n, const rows *given, double drop, double caution, dou
                   const double *smooth, int64_t longest, const rows *factor, double *d, double *sum, int32_t *integers) {
   const rows k_rows = *given, u = *factor;
   const int symmetric = u.value == u.mirrored;
-  waiting w = {integers, integers + n, integers + 2 * n};
+  row_lists w = {integers, integers + n, integers + 2 * n};
   int32_t *seen_in = integers + 3 * n, *seen = integers + 4 * n, end = u.start[0] = 0;
   double *other = symmetric ? sum : sum + n;
   for (int32_t k = 0; k < n; k++) {
@@ -43,7 +43,7 @@ int64_t factorise(int64_t n, const rows *given, double drop, double caution, dou
       if (size < drop || end - u.start[k] == longest) {
         double moved = relaxation * sum[j], ratio = smooth[j] / smooth[k];
         d[k] += caution * size + moved * ratio, d[j] += caution * size + moved / ratio, sum[j] = other[j] = 0;
-      } else { /* insert it in order */
+      } else { /* Insert the entry in the order of the columns. */
         int32_t e = end++;
         for (; e > u.start[k] && u.column[e - 1] > j; e--) u.column[e] = u.column[e - 1];
         u.column[e] = j;

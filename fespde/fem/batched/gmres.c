@@ -1,4 +1,5 @@
-/* GMRES in every lane of a pack, for advection and for systems; and the choice of a solver. */
+/* GMRES solves in every lane of a pack, for advection and for systems. The linear solver is also
+ * chosen here. */
 
 #define KRYLOV_VECTORS 30
 
@@ -17,14 +18,14 @@ INLINE pack inner(const layout *s, const pack *weight, const pack *x, const pack
   return sum[0] + sum[1];
 }
 
-/* What a block's residuals are divided by, so that floats can hold them. */
+/* Returns what a block's residuals are divided by, so that floats can hold them. */
 INLINE vec largest_residual(const step *p, int64_t block) {
   vec largest = {0};
   EACH_OF_FIELDS(f) largest = larger(largest, BY_FIELD(KIND(residual), f));
   return largest;
 }
 
-/* The weights of a norm in which the goal is 1, whatever the fields' units. A field with no
+/* Writes the weights of a norm in which the goal is 1, whatever the fields' units. A field with no
  * residual yet is measured by what the first direction z, or its image w, does to it. */
 INLINE void weigh(const step *p, int64_t first, const pack *z, const pack *w, pack *weight) {
   const layout *s = p->layout;
@@ -44,23 +45,23 @@ INLINE void weigh(const step *p, int64_t first, const pack *z, const pack *w, pa
   EACH_FREE(i) weight[i] = p->norm_weight[i] * inverse[FIELD(i)];
 }
 
-/* Preconditioned on the right. There is no restart: Newton's next iteration is one. */
+/* Runs GMRES, preconditioned on the right. It never restarts, since Newton's next iteration does. */
 APART void solve_general(const step *given, int64_t first, const vec *residuals, vec *corrections) {
   const step copy = *given, *p = &copy;
   const layout *s = p->layout;
   const pack *jacobian = p->jacobian + first / PACK * p->slots;
   pack *weight = p->work, h[KRYLOV_VECTORS][KRYLOV_VECTORS + 1], g[KRYLOV_VECTORS + 1];
   pack cosine[KRYLOV_VECTORS], sine[KRYLOV_VECTORS], scales[KRYLOV_VECTORS + 1];
-#define BASIS(j) (weight + (2 * (j) + 1) * s->dofs) /* orthonormal when times scales[j] */
+#define BASIS(j) (weight + (2 * (j) + 1) * s->dofs) /* Times scales[j], these are orthonormal. */
 #define DIRECTION(j) (weight + (2 * (j) + 2) * s->dofs)
   pack *r = BASIS(0);
   flags going = {0}, count = {0};
   double unit = sqrt(s->mass[0] * p->norm_weight[0]);
   EACH_OF_PACK(first) {
-    mask own = COUNTS(STATUS) == GOING;
-    EACH_LANE going[block % PACK * LANES + lane] = own[lane];
-    vec inverse = where(own, 1 / (unit * largest_residual(p, block)), V(0.0)), offset[FIELDS];
-    EACH_OF_FIELDS(f) offset[f] = (SINGLE ? 1e-14 : 0) * unit * BY_FIELD(KIND(residual), f); /* as for CG */
+    mask unsolved = COUNTS(STATUS) == GOING;
+    EACH_LANE going[block % PACK * LANES + lane] = unsolved[lane];
+    vec inverse = where(unsolved, 1 / (unit * largest_residual(p, block)), V(0.0)), offset[FIELDS];
+    EACH_OF_FIELDS(f) offset[f] = (SINGLE ? 1e-14 : 0) * unit * BY_FIELD(KIND(residual), f); /* See unit_residuals. */
     EACH_FREE(i) OF_PACK(r[i]) = NARROW(inverse * (OF_BLOCK(residuals)[i] + offset[FIELD(i)]));
   }
   int steps = 0;
@@ -93,9 +94,9 @@ APART void solve_general(const step *given, int64_t first, const vec *residuals,
     EACH_FREE(i) d[i] += choose(used, factor * DIRECTION(j)[i], ZERO);
   }
   EACH_OF_PACK(first) {
-    mask own = COUNTS(STATUS) == GOING;
+    mask unsolved = COUNTS(STATUS) == GOING;
     vec size = p->scale * unit * largest_residual(p, block);
-    EACH_FREE(i) OF_BLOCK(corrections)[i] = (vec)((mask)(size * WIDEN(OF_PACK(d[i]))) & own);
+    EACH_FREE(i) OF_BLOCK(corrections)[i] = (vec)((mask)(size * WIDEN(OF_PACK(d[i]))) & unsolved);
     EACH_LANE {
       COUNTS(LINEAR_ITERATIONS)[lane] += count[block % PACK * LANES + lane];
       if (going[block % PACK * LANES + lane]) COUNTS(PRECISE)[lane] = 0;
@@ -103,7 +104,7 @@ APART void solve_general(const step *given, int64_t first, const vec *residuals,
   }
 }
 
-/* The Newton correction of every path that goes on; the others keep the zeros that they have. */
+/* Finds the Newton correction of every path that goes on. The others keep the zeros that they have. */
 void solve(const step *p, const vec *residuals, vec *corrections) {
   for (int64_t first = 0, width; first < p->blocks; first += width) {
     int wanted = 0;
@@ -117,7 +118,7 @@ void solve(const step *p, const vec *residuals, vec *corrections) {
   }
 }
 
-/* For PETSc's own use of the Jacobian. It is the identity on the constrained degrees of freedom. */
+/* Multiplies by the Jacobian for PETSc's own use. It is the identity on the constrained dofs. */
 void jacobian_times(const step *p, const vec *x, vec *out) {
   const layout *s = p->layout;
   pack *given = p->work, *product = given + s->dofs;

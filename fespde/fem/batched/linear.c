@@ -1,4 +1,4 @@
-/* Solving J d = r in every lane at once. A lane's result depends on that lane alone. */
+/* Solves J d = r in every lane at once. A lane's result depends on that lane alone. */
 
 #define ZERO ((pack){0})
 #define EACH_ROW(i) for (int64_t i = 0, end = p->layout->free; i < end; i++)
@@ -15,9 +15,9 @@ INLINE int some(flags condition) {
   return found;
 }
 
-/* out = J x, where x is 0 at the constrained degrees of freedom; returns x . out. */
+/* Writes out = J x, where x is 0 at the constrained dofs, and returns the product of x and out. */
 APART pack multiply(const step *given, const pack *jacobian, const pack *x, pack *out) {
-  const step copy = *given, *p = &copy; /* which no store can change */
+  const step copy = *given, *p = &copy; /* No store can change a copy, so it stays in registers. */
   const matrix constant = *p->constant;
   pack product = {0};
   EACH_ROW(i) {
@@ -29,8 +29,8 @@ APART pack multiply(const step *given, const pack *jacobian, const pack *x, pack
   return product;
 }
 
-/* z = (I + U)^-1 D^-1 (I + L)^-1 r; returns r . z if K is symmetric. The entries next to the diagonal
- * are apart, so that the value found last need not go through memory. */
+/* Writes z = (I + U)^-1 D^-1 (I + L)^-1 r. If K is symmetric, it returns the product of r and z.
+ * The entries next to the diagonal are apart, so that the value found last need not go through memory. */
 INLINE pack sweeps(const step *given, const pack *r, pack *z, int tridiagonal) {
   const step copy = *given, *p = &copy;
   pack product = {0}, y = {0};
@@ -53,7 +53,7 @@ INLINE pack diagonal(const step *p, const pack *jacobian, int64_t i) {
   return jacobian[i] + (real)(SINGLE ? 0 : p->slot_constant[i]);
 }
 
-/* Conjugate gradients in the `active` lanes, until each residual's norm is below its `goal`. The first
+/* Runs conjugate gradients in the `active` lanes, until each residual's norm is below its `goal`. The first
  * `direction` is given, and r is overwritten. All paths share one factor, but for the `stiff` ones,
  * where the drift outweighs it: those use their own diagonal.
  * Returns the iterations, and leaves `active` set where they did not suffice. */
@@ -67,13 +67,13 @@ INLINE flags conjugate_gradients(const step *p, const pack *jacobian, flags *act
     pack last = product, *next = iteration ? z : direction;
     if (iteration) product = precondition(p, r, z);
     if (some(stiff)) {
-      pack own = {0};
-      EACH_ROW(i) next[i] = choose(stiff, r[i] / magnitude(diagonal(p, jacobian, i)), next[i]), own += r[i] * next[i];
-      product = choose(stiff, own, product);
+      pack jacobi = {0};
+      EACH_ROW(i) next[i] = choose(stiff, r[i] / magnitude(diagonal(p, jacobian, i)), next[i]), jacobi += r[i] * next[i];
+      product = choose(stiff, jacobi, product);
     }
     pack turn = choose(going, product / last, ZERO);
     if (iteration) EACH_ROW(i) direction[i] = z[i] + turn * direction[i];
-    pack curvature = multiply(p, jacobian, direction, z), squares = {0}; /* z now holds J direction */
+    pack curvature = multiply(p, jacobian, direction, z), squares = {0}; /* Now z is J direction. */
     flags convex = curvature > 0;
     pack length = choose(going & convex, product / curvature, ZERO);
     EACH_ROW(i) {
@@ -87,11 +87,12 @@ INLINE flags conjugate_gradients(const step *p, const pack *jacobian, flags *act
   return count;
 }
 
-/* What the residuals of a block with one field are divided by, to have size 1. */
+/* Returns what the residuals of a block with one field are divided by, to have size 1. */
 INLINE vec residual_unit(const step *p, int64_t block) {
-  return sqrt(p->layout->mass[0] * p->norm_weight[0]) * BY_FIELD(KIND(residual), 0); /* the weights are a constant over the mass */
+  return sqrt(p->layout->mass[0] * p->norm_weight[0]) * BY_FIELD(KIND(residual), 0); /* The root is the mean mass's. */
 }
 
+/* Writes the residuals of a pack, scaled to size 1. A path that is not going gets zeros. */
 INLINE void unit_residuals(const step *p, int64_t first, const vec *residuals, pack *r) {
   const layout *s = p->layout;
   EACH_OF_PACK(first) {
@@ -101,7 +102,7 @@ INLINE void unit_residuals(const step *p, int64_t first, const vec *residuals, p
   }
 }
 
-/* The symmetric solves of the pack that starts at block `first`. */
+/* Solves the symmetric systems of the pack that starts at block `first`. */
 APART void solve_symmetric(const step *given, int64_t first, const vec *residuals, vec *corrections) {
   const step copy = *given, *p = &copy;
   const layout *s = p->layout;
@@ -131,8 +132,8 @@ APART void solve_symmetric(const step *given, int64_t first, const vec *residual
 
 #define CHAINS 3
 
-/* Thomas's algorithm, for `width` blocks at once since each is one chain of divisions. Pivots are
- * made from the rows' sums, as Grassmann, Taksar and Heyman do, so that no stiff flux cancels. */
+/* Runs Thomas's algorithm, for `width` blocks at once since each is one chain of divisions. Pivots
+ * are made from the rows' sums, as Grassmann, Taksar and Heyman do, so that no stiff flux cancels. */
 INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec *residuals, vec *corrections) {
   const layout *s = p->layout;
   const int32_t *slot = p->slot;
@@ -144,12 +145,12 @@ INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec
   for (int64_t i = 0; i < n; i++) {
     int32_t before = i ? slot[3 * i - 1] : slots - 1, after = i + 1 < n ? slot[3 * i + 1] : slots - 1;
     for (int k = 0; k < width; k++) {
-      const vec *own = jacobian + k * slots;
+      const vec *entries = jacobian + k * slots;
       vec low = {0}, high = {0};
-      if (i) low = own[before];
-      if (i + 1 < n) high = own[after];
+      if (i) low = entries[before];
+      if (i + 1 < n) high = entries[after];
       /* A huge slope at one point would leave a pivot of round-off's size, and of any sign. */
-      vec sum = free_sums[i] + own[i] + low + high + 1e-13 * v_abs(own[i]);
+      vec sum = free_sums[i] + entries[i] + low + high + 1e-13 * v_abs(entries[i]);
       low += constant[before], high += constant[after];
       vec pivot = (sum - high) - low * kept[k], inverse = 1 / pivot;
       kept[k] = (sum - low * kept[k]) * inverse, ratio[width * i + k] = high * inverse;

@@ -1,42 +1,59 @@
-/* One solve's residual and line search, block by block. */
+/* The residual and the line search of one solve, block by block.
+ *
+ * The Jacobian of mass(w) - a drift(w) is a constant matrix K, plus what the drift's form adds to it.
+ * equations.py fills in the struct below, and reads its layout from this declaration. */
 
 typedef struct {
-  int64_t blocks, slots, tridiagonal, symmetric;
-  int64_t integrals;
-  int64_t sole_mover; /* whether nothing but this file moves the state in a solve */
-  double t, scale; /* a float Jacobian is multiplied by `scale`, to be near 1 in any units */
+  int64_t blocks, slots, tridiagonal, symmetric, coefficient_count;
+  int64_t sole_mover; /* This says that nothing but this file moves the state in a solve. */
+  double t;
+  double scale; /* A Jacobian of floats is multiplied by this, to be near 1 in any units. */
   const layout *layout;
-  const matrix *constant; /* K = M - a (the linear terms) */
+  const matrix *constant; /* This is K = M - a (the drift's linear terms). */
+
+  /* The kernels of the drift's other terms and of their Jacobian, with each field's weight in them. */
   form *integrate, *differentiate;
   const region *regions, *jacobian_regions;
-  const double *weight, *jacobian_weight, *volume; /* volume: 0 unless the field is conserved */
+  const double *weight, *jacobian_weight;
+  const vec *coefficients; /* These are the values that differ by path, as [coefficient][block]. */
+  const double *volume;    /* A conserved field has the domain's volume here, and any other has 0. */
+
   /* The pattern of the Jacobian by rows, each entry's slot, and K's entry in each slot. The slots
-   * hold what the form adds to K, or if WHOLE_IN_SLOTS all of the Jacobian. */
+   * hold what the form adds to K, or if WHOLE_IN_SLOTS all of the Jacobian. `free_sums` has the sum
+   * of each row of K over the free columns. */
   const int32_t *row_start, *column, *slot;
   const double *slot_constant, *free_sums;
   pack *jacobian;
-  /* A matrix near the Jacobian, nearly (I - lower) D (I - upper). The rows of `upper` are reversed. */
+
+  /* The preconditioner is (I - lower) D (I - upper). The rows of `upper` are reversed, and the entries
+   * next to the diagonal are apart, in `before` and `after`. */
   const int32_t *lower_start, *lower_column, *upper_start, *upper_column;
-  const real *lower, *upper, *before, *after, *inverse_diagonal, *factored_diagonal, *norm_weight;
-  const int32_t *single_start, *single_column; /* K by plain rows, for single precision */
-  const real *single_value, *scaled_slots;     /* K's, times `scale` */
-  /* For the first Jacobian of a solve, if there are `slopes`: see jacobian.c. */
-  nodal_slopes *slopes;
-  const double *slope_numbers;
-  const real *half_mass; /* half of M's entry in each slot, times `scale` */
-  const int32_t *slot_ends;
+  const real *lower, *upper, *before, *after, *inverse_diagonal, *factored_diagonal;
+  const real *norm_weight; /* This is the mean mass over each row's mass. */
+
+  /* For single precision, K times `scale` is also given by plain rows and by slots. */
+  const int32_t *single_start, *single_column;
+  const real *single_value, *scaled_slots;
+
+  /* If there are `derivatives`, the first Jacobian of a solve is predicted: see jacobian.c. */
+  nodal_slopes *derivatives;
+  const double *derivative_numbers;
+  const real *half_mass;    /* This is half of M's entry in each slot, times `scale`. */
+  const int32_t *slot_ends; /* These are the row and the column of each slot. */
   pack *directions;
   int32_t *predicted;
-  const vec *fixed; /* the constrained degrees of freedom's values, block by block */
-  const vec *residuals, *known, *guess, *held; /* held: the drift's integrals, [integral][block] */
-  vec *image, *start; /* image = mass(state) - a drift(state), in the blocks that are `current` */
+
+  const vec *fixed; /* These are the values of the constrained dofs, block by block. */
+  const vec *residuals, *known, *guess;
+  vec *start;       /* This is the state from which the line search has set out. */
+  vec *image;       /* This is mass(state) - a drift(state), in the blocks that are `current`. */
   int32_t *current;
   pack *work;
   progress *progress;
 } step;
 
 #define WHOLE_IN_SLOTS (SINGLE && FIELDS == 1 && p->symmetric)
-#define APART static __attribute__((noinline)) /* so that a profile shows it */
+#define APART static __attribute__((noinline)) /* This lets a profile show the function. */
 #define EACH_BLOCK for (int64_t block = 0; block < p->blocks; block++)
 #define EACH_OF_PACK(first) for (int64_t block = first; block < first + PACK && block < p->blocks; block++)
 #define OF_PACK(a) ((rvec *)&(a))[block % PACK]
@@ -46,9 +63,12 @@ typedef struct {
 #define NUMBERS(kind) LANES_OF(vec, numbers, kind)
 #define COUNTS(kind) LANES_OF(mask, counts, kind)
 
-#define HELD(block) const vec *held[p->integrals + 1]; for (int k = 0; k < p->integrals; k++) held[k] = p->held + k * p->blocks + block
+#define COEFFICIENTS_OF(block)                       \
+  const vec *coefficients[p->coefficient_count + 1]; \
+  for (int k = 0; k < p->coefficient_count; k++) coefficients[k] = p->coefficients + k * p->blocks + block
 
-/* A block that starts where it ended keeps its image, as it does from one step to the next. */
+/* Copies the guess and the boundary values into the state.
+ * A block that starts where it ended keeps its image, as it does from one step to the next. */
 void start_from(const step *p, const vec *guess, vec *state) {
   const layout *s = p->layout;
   EACH_BLOCK {
@@ -62,12 +82,13 @@ void start_from(const step *p, const vec *guess, vec *state) {
 
 APART void find_image(const step *p, int64_t block, const vec *u) {
   const layout *s = p->layout;
-  HELD(block);
-  apply_block(s, p->constant, p->integrate, p->regions, u, held, p->t, p->weight, OF_BLOCK(p->image));
+  COEFFICIENTS_OF(block);
+  apply_block(s, p->constant, p->integrate, p->regions, u, coefficients, p->t, p->weight, OF_BLOCK(p->image));
   p->current[block] = p->sole_mover;
 }
 
-/* A path that was not finite at the start of the solve takes no part in it. */
+/* Writes the residuals, and measures them and the state.
+ * A path that was not finite at the start of the solve takes no part in it. */
 void residual(const step *p, const vec *state, vec *residuals) {
   const layout copy = *p->layout, *s = &copy;
   EACH_BLOCK {
@@ -76,7 +97,7 @@ void residual(const step *p, const vec *state, vec *residuals) {
     vec *out = OF_BLOCK(residuals), plain = {0}, left[FIELDS] = {{0}}, size[FIELDS] = {{0}}, change[FIELDS] = {{0}};
     mask alive = COUNTS(STATUS) != NOT_FINITE;
     if (!p->current[block]) find_image(p, block, u);
-    else if (any(COUNTS(ITERATIONS) != 0)) continue; /* its residual stands */
+    else if (any(COUNTS(ITERATIONS) != 0)) continue; /* The block has not moved, so its residual stands. */
     EACH_FREE(i) {
       vec r = (vec)((mask)(image[i] - known[i]) & alive), square = r * r, moved = u[i] - guess[i];
       vec left_here = s->inverse_mass[i] * square, size_here = s->mass[i] * u[i] * u[i], change_here = s->mass[i] * moved * moved;
@@ -93,7 +114,8 @@ void residual(const step *p, const vec *state, vec *residuals) {
   }
 }
 
-/* A conserved field's correction is shifted, so that its integral comes out exactly right. */
+/* Measures the corrections and keeps the state that they start from. With `apply` it also takes the
+ * whole step. A conserved field's correction is shifted, so that its integral comes out exactly right. */
 APART void measure_correction(const step *p, vec *state, const vec *residuals, vec *corrections, int apply) {
   const layout copy = *p->layout, *s = &copy;
   int conserved = 0;
@@ -109,10 +131,10 @@ APART void measure_correction(const step *p, vec *state, const vec *residuals, v
       EACH_FREE(i) OWN_FIELD(f, i) d[i] += shift[f];
     }
     EACH_FREE(i) {
-      vec own = d[i], old = u[i];
-      OWN_FIELD(f, i) squares[f] += s->mass[i] * own * own;
+      vec change = d[i], old = u[i];
+      OWN_FIELD(f, i) squares[f] += s->mass[i] * change * change;
       start[i] = old;
-      if (apply) u[i] = old - (vec)((mask)own & going);
+      if (apply) u[i] = old - (vec)((mask)change & going);
     }
     p->current[block] = 0;
     EACH_OF_FIELDS(f) BY_FIELD(KIND(correction), f) = where(going, v_sqrt(squares[f]), BY_FIELD(KIND(correction), f));
@@ -123,6 +145,7 @@ void take_correction(const step *p, vec *state, const vec *residuals, vec *corre
   measure_correction(p, state, residuals, corrections, 0);
 }
 
+/* Puts each path that is searching at its step length from the start. */
 void move(const step *p, vec *state, const vec *corrections) {
   const layout *s = p->layout;
   EACH_BLOCK if (any(COUNTS(SEARCHING) != 0)) {
@@ -134,8 +157,9 @@ void move(const step *p, vec *state, const vec *corrections) {
   }
 }
 
-/* |J| |start| in two parts, from a row's own field and from the others; and residual . correction. */
-void examine(const step *p, const vec *residuals, const vec *corrections, vec *owns, vec *others) {
+/* Writes |J| |start| in two parts, from `within` a row's field and `across` the fields, which tell the
+ * residual's rounding error. It also measures the product of the residual and the correction. */
+void examine(const step *p, const vec *residuals, const vec *corrections, vec *within, vec *across) {
   const layout *s = p->layout;
   const matrix *m = p->constant;
   EACH_BLOCK if (any((COUNTS(SEARCHING) & COUNTS(EXAMINED)) != 0)) {
@@ -149,7 +173,7 @@ void examine(const step *p, const vec *residuals, const vec *corrections, vec *o
       EACH_OF_FIELDS(f) sums[f != FIELD(i)] += fabs(m->sum[i * FIELDS + f]) * v_abs(u[m->anchor[i * FIELDS + f]]);
       for (int64_t k = p->row_start[i]; k < p->row_start[i + 1]; k++)
         sums[FIELD(p->column[k]) != FIELD(i)] += v_finite_or_zero(v_abs(WIDEN(slots[PACK * p->slot[k]]) * u[p->column[k]])) / p->scale;
-      OF_BLOCK(owns)[i] = sums[0], OF_BLOCK(others)[i] = sums[1];
+      OF_BLOCK(within)[i] = sums[0], OF_BLOCK(across)[i] = sums[1];
       slope += OF_BLOCK(residuals)[i] * OF_BLOCK(corrections)[i];
     }
     NUMBERS(SLOPE) = slope;
