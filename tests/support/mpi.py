@@ -34,7 +34,8 @@ def command(*arguments, ranks=1):
 
 def environment(**extra):
     """This process's environment with the tests' helpers importable."""
-    tests = str(Path(__file__).parents[1])
+    folders = [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]
+    tests = os.pathsep.join(filter(None, folders))
     return {**os.environ, **LAUNCHER_SETTINGS, "PATH": SEARCH_PATH, "PYTHONPATH": tests, **extra}
 
 
