@@ -1,5 +1,7 @@
 """Reading an SPDE's diffusivity, and refusing one that makes it ill-posed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import sympy
 
@@ -10,20 +12,23 @@ from fespde.expressions.algebra import constant_value
 from fespde.expressions.coefficient import Values
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import ParameterValues
-from fespde.expressions.source import shown, to_expression
+from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, OPERATORS, u
 from fespde.runtime.arrays import PathNumbers
+from fespde.runtime.foreign import SympyExpression
 
 _MOST_VALUES = 2**18
 
 type Diffusivity = sympy.Expr | sympy.ImmutableMatrix
 
 
-def parsed_diffusivity(source: object, parameters: ParameterValues) -> Diffusivity:
+def parsed_diffusivity(
+    source: Source | Sequence[Sequence[Source]] | SympyExpression, parameters: ParameterValues
+) -> Diffusivity:
     """An expression, or a symmetric matrix of them."""
     key = "diffusivity"
 
-    def parse(entry: object) -> sympy.Expr:
+    def parse(entry: Source) -> sympy.Expr:
         variables = with_material(variables_of([u]), entry, parameters)
         return to_expression(entry, key=key, variables=variables, parameters=parameters)
 

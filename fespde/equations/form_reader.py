@@ -18,7 +18,7 @@ import ufl
 from sympy import S
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.domain import extract_domains
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from fespde.equations.coefficients import (
     CELL_GEOMETRY,
@@ -244,9 +244,13 @@ def _meshes_at_fault(error: InputError) -> Iterator[UflMesh]:
     """
     if isinstance(error.__cause__, ValueError):
         *_, (frame, _) = traceback.walk_tb(error.__cause__.__traceback__)
-        for value in frame.f_locals.values():
-            if isinstance(value, classes.Expr):
-                yield from (each for each in extract_domains(value) if each.ufl_cargo() is not None)
+        for value in (each for each in frame.f_locals.values() if isinstance(each, classes.Expr)):
+            for terminal in traverse_unique_terminals(value):
+                if isinstance(
+                    terminal, classes.Coefficient | classes.Constant | classes.GeometricQuantity
+                ):
+                    mesh = ufl.domain.extract_unique_domain(terminal)
+                    yield from [mesh] * (mesh.ufl_cargo() is not None)
 
 
 @dataclass(frozen=True)
@@ -277,9 +281,9 @@ def read_forms(
         try:
             if isinstance(forms, InputError):
                 raise forms
-            reader = _Reader(forms, fields, terminals)
-            read[dimension] = reader.terms()
-            remarks = remarks or dict.fromkeys(reader.remarks)
+            splitter = _Splitter(forms, fields, terminals)
+            read[dimension] = splitter.terms()
+            remarks = remarks or dict.fromkeys(splitter.remarks)
         except InputError as error:
             read[dimension] = error
     found = [each for each in read.values() if isinstance(each, Terms)]
@@ -349,7 +353,7 @@ class _Terminals:
         return self._regions.setdefault(part, TaggedRegion(part))
 
 
-class _Reader:
+class _Splitter:
     """Splits the forms of one number of coordinates into terms."""
 
     def __init__(self, forms: WrittenForms, fields: Sequence[Field], terminals: _Terminals) -> None:

@@ -138,7 +138,7 @@ def from_ufl(integrand: UflExpression, meaning: Meaning = meaning_of_placeholder
 
     The expression's derivatives must have been expanded, so that they act on terminals alone.
     """
-    return _Reading(meaning).visit(Leaf(integrand), {})
+    return _AsFormula(meaning).visit(Leaf(integrand), {})
 
 
 def in_placeholders(
@@ -156,7 +156,7 @@ def in_placeholders(
             return inner if isinstance(inner, classes.ConstantValue) else inner("-")
         return to_ufl(found, placeholders)
 
-    return _Rewriting(meaning, leaf).visit(Leaf(integrand), {})
+    return _AsUfl(meaning, leaf).visit(Leaf(integrand), {})
 
 
 def directional_derivative(
@@ -286,7 +286,7 @@ class _Walk[Result](ABC):
     ) -> Result: ...
 
 
-class _Rewriting(_Walk[UflExpression]):
+class _AsUfl(_Walk[UflExpression]):
     def __init__(self, meaning: Meaning, leaf: Callable[[sympy.Expr], UflExpression]) -> None:
         super().__init__(meaning)
         self._to_leaf = leaf
@@ -337,7 +337,7 @@ _OPERATORS: dict[type, Callable[..., sympy.Expr]] = {
 }
 
 
-class _Reading(_Walk[sympy.Expr]):
+class _AsFormula(_Walk[sympy.Expr]):
     """A condition is read as a number that is 1 where it holds, and 0 elsewhere."""
 
     def _leaf(self, meaning: sympy.Expr) -> sympy.Expr:

@@ -1,6 +1,7 @@
 """One field's nodal values at t = 0."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from fespde.diagnostics.initial_data import Overshoot, warn_of_draws_at_each_poi
 from fespde.diagnostics.narrow_data import MISSED, Profile, is_rough
 from fespde.equations.fields import Field
 from fespde.equations.initial import InitialField, formula_on_path
+from fespde.errors import InputError
 from fespde.expressions.coefficient import Context
 from fespde.expressions.parameters import Parameters
 from fespde.fem.boundary import Constraints
@@ -70,7 +72,11 @@ class InitialValues:
             return np.zeros(len(mesh.points))
         boundary = self._boundary_values(seed, path)
         if data is None:
-            load = self._load(gathered_function(field.function), mesh, deciding)
+            given = gathered_function(field.function)
+            load = self._load(given, mesh, deciding)
+            if deciding:  # A Function has its extremes at the nodes, which the rule passes by.
+                with suppress(InputError):  # On a curved domain, a node may lie outside its mesh.
+                    self._seen.append(_extremes(given(mesh.unfolded.points)))
             return self._projected(load, boundary)
         function = partial(data, seed=seed, path=path)
         if field.nodal:

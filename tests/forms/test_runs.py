@@ -66,18 +66,21 @@ def test_a_folder_knows_the_data_of_its_form(tmp_path):
     a, k = fem.Constant(domain, 1.0), function(domain, lambda x: x[0], "DG")
     marks = tags(domain, 1, left=lambda x: x[0] < 1e-9, right=lambda x: x[0] > 1 - 1e-9)
     ds = ufl.Measure("ds", domain, subdomain_data=marks)
-    equation = fs.WeakForm(lambda v, dx: a * k * v * dx + v * ds(1), None, 0, None, "neumann")
 
     def run():
+        equation = fs.WeakForm(lambda v, dx: a * k * v * dx + v * ds(1), None, 0, None, "neumann")
         return fs.solve(equation, fs.FiniteElements(domain), out=tmp_path / "out", **RUN)
 
     assert run().summary == run().summary
-    for array, change in ((a.value, 1), (k.x.array[:1], 1e-6), (marks.values[:1], None)):
+    for array in (a.value, k.x.array[:1]):
         before = array.copy()
-        array[...] = 3 - before if change is None else before + change
+        array += 1e-6
         with pytest.raises(fs.InputError, match="another case"):
             run()
         array[...] = before
+    ds = ds(subdomain_data=mesh.meshtags(domain, 1, marks.indices, 3 - marks.values))
+    with pytest.raises(fs.InputError, match="another case"):
+        run()
 
 
 @each_engine
@@ -174,7 +177,7 @@ def test_stratonovich_transport_has_the_gradient_of_a_function():
 
 
 @each_engine
-def test_a_function_that_makes_a_step_too_long_is_seen(method):
+def test_growth_that_a_function_causes_does_not_end_on_the_unstable_root(method):
     domain = uneven_mesh(1)
     k = function(domain, lambda x: np.where(x[0] > 0.5, 5.0, 0.0), "DG")
 
@@ -182,12 +185,8 @@ def test_a_function_that_makes_a_step_too_long_is_seen(method):
         return (-1e-3 * u.dx(0) * v.dx(0) + (k * (u - u**3) - 1e-3 * u.dx(0)) * v) * dx
 
     equation = fs.WeakForm(drift, None, 0.1, None, "neumann")
-    try:
-        found = last(equation, fs.FiniteElements(domain, method), t_end=10, steps=10)
-    except fs.SolverError as error:
-        assert "too few" in str(error)  # noqa: PT017
-    else:
-        assert found[np.argmax(fs.FiniteElements(domain).triangulation.points)] > 0.99
+    solution = fs.solve(equation, fs.FiniteElements(domain, method), t_end=10, steps=10)
+    np.testing.assert_allclose(solution.at([[0.9]])[0, -1], 1, atol=0.01)
 
 
 def test_a_study_refines_the_data_and_the_tags_with_the_mesh():
@@ -204,7 +203,7 @@ def test_a_study_refines_the_data_and_the_tags_with_the_mesh():
     )
     options = {"refine": "space", "levels": [2, 4, 8], "reference": 32, "paths": 1, "p": [2]}
     study = fs.convergence(equation, fs.FiniteElements(domain), t_end=0.5, steps=2, **options)
-    assert study.order(2) == pytest.approx(2, abs=0.15)
+    assert study.order(2).estimate == pytest.approx(2, abs=0.15)
 
 
 def penalised(domain, **options):
@@ -234,7 +233,7 @@ def test_a_named_interface_of_the_space():
     space = fs.FiniteElements(domain, facet_tags=marks)
     solution = fs.solve(equation, space, observables={"mass": "u"}, **RUN)
     assert solution.observables["mass"][0, -1] == pytest.approx(0.1)
-    assert "the batched engine has declined" in str(solution)
+    assert "the batched engine has declined" in solution._repr_html_()
 
 
 ON_RANKS = """
@@ -242,17 +241,19 @@ import json, sys, numpy as np, ufl, fespde as fs
 from mpi4py import MPI
 from support.scripts import NOISE, function, tags, uneven_mesh
 domain = uneven_mesh(2, MPI.COMM_WORLD)
-k, c = (function(domain, lambda x: 2 + np.sin(7 * x[0] + x[1]), kind) for kind in ("Lagrange", "DG"))
+k, c = (function(domain, lambda x: 2 + np.sin(7 * x[0] + x[1]), e) for e in ("Lagrange", "DG"))
 cells = tags(domain, 2, left=lambda x: x[0] < 0.51)
 facets = tags(domain, 1, top=lambda x: np.isclose(x[1], 1))
-dx, ds = ufl.Measure("dx", domain, subdomain_data=cells), ufl.Measure("ds", domain, subdomain_data=facets)
+dx = ufl.Measure("dx", domain, subdomain_data=cells)
+ds = ufl.Measure("ds", domain, subdomain_data=facets)
 def drift(u, v):
     return -0.1 * c * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx - k * u**3 * v * dx(1) + k * v * ds(1)
 equation = fs.WeakForm(drift, lambda u, v, dW: c * u * dW * v * dx, "x", NOISE, "neumann")
 space = fs.FiniteElements(domain, ranks_per_path=int(sys.argv[1]))
 solution = fs.solve(equation, space, t_end=0.1, steps=2, paths=2, out=sys.argv[2])
 if fs.is_first_process():
-    print(json.dumps([solution.at([[0.2, 0.9], [0.7, 0.4]])[:, -1].tolist(), solution.summary["ranks"]]))
+    values = solution.at([[0.2, 0.9], [0.7, 0.4]])[:, -1]
+    print(json.dumps([values.tolist(), solution.summary["ranks"]]))
 """
 
 
@@ -327,7 +328,7 @@ def test_an_engine_that_cannot_take_a_form_says_why():
     equation = fs.WeakForm(lambda u, v, dS: -(avg(u) ** 3) * avg(v) * dS, None, 1)
     with pytest.raises(fs.InputError, match=r'dS.*engine = "auto"'):
         last(equation, fs.FiniteElements(domain, "batched"))
-    with pytest.raises(fs.InputError, match="dS.*Spectral"):
+    with pytest.raises(fs.InputError, match=r"dS.*Spectral"):
         last(equation, fs.Spectral([(0, 1)], 4))
     with pytest.raises(fs.InputError, match="a DOLFINx Function, but Spectral"):
         last(source(function(domain, lambda x: x[0])), fs.Spectral([(0, 1)], 4))

@@ -181,7 +181,7 @@ def moments_code(
     symmetric: bool,
 ) -> str:
     """A block that adds to the patch's residual or Jacobian. `constants` are C for its own."""
-    sums, row = _Sums(group, polynomial, constants, table), summand.test[0]
+    sums, row = _HornerScheme(group, polynomial, constants, table), summand.test[0]
     if summand.trial:
         for a, b in group.pairs(symmetric):
             entry = f"m{row}_{summand.trial[0]}[{a}][{b}]"
@@ -197,14 +197,14 @@ def moments_code(
     return "\n".join(["{", *sums.lines, "}"])
 
 
-class _Sum(NamedTuple):
+class _HornerSum(NamedTuple):
     """C for one of Horner's sums, and for any derivative of it in the weight's direction."""
 
     value: str
     derivative: str | None = None
 
 
-class _Sums:
+class _HornerScheme:
     """Writes each value once, so that cells share the work for the corners that they share."""
 
     def __init__(
@@ -220,7 +220,7 @@ class _Sums:
         self._of_cells = {}
         for place, cell in enumerate(group.cells):
             scale = "" if weight == 1 or self._direction else f" * {table.in_cell(weight, place)}"
-            start = [_Sum(f"V({each}{scale})") for each in constants]
+            start = [_HornerSum(f"V({each}{scale})") for each in constants]
             self._of_cells[cell] = self._with(start, sorted(cell))
 
     def at(self, *nodes: int) -> str:
@@ -230,12 +230,12 @@ class _Sums:
         result = self._with(totals, sorted(nodes))[0]
         return result.derivative or result.value
 
-    def _total(self, terms: Sequence[_Sum]) -> _Sum:
+    def _total(self, terms: Sequence[_HornerSum]) -> _HornerSum:
         derivatives = " + ".join(each.derivative for each in terms if each.derivative)
         value = self._named(" + ".join(each.value for each in terms))
-        return _Sum(value, self._named(derivatives) if derivatives else None)
+        return _HornerSum(value, self._named(derivatives) if derivatives else None)
 
-    def _with(self, given: Sequence[_Sum], nodes: Sequence[int]) -> list[_Sum]:
+    def _with(self, given: Sequence[_HornerSum], nodes: Sequence[int]) -> list[_HornerSum]:
         sums = list(given)
         for node in nodes:
             u = f"{self._values}[{node}]"
@@ -245,7 +245,9 @@ class _Sums:
                     terms = [lower.derivative, higher.derivative and f"{u} * {higher.derivative}"]
                     terms.append(f"{self._direction[node]} * {higher.value}")
                     derivative = self._named(" + ".join(filter(None, terms)))
-                sums[n] = _Sum(self._named(f"{lower.value} + {u} * {higher.value}"), derivative)
+                sums[n] = _HornerSum(
+                    self._named(f"{lower.value} + {u} * {higher.value}"), derivative
+                )
         return sums
 
     def _named(self, value: str) -> str:
