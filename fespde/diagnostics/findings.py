@@ -19,11 +19,9 @@ from fespde.diagnostics.bounds import Basis, Bound
 from fespde.diagnostics.suprema import keeps_growing
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
-from fespde.equations.initial_state import ExpressionState
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
-from fespde.equations.state_function import probes
-from fespde.equations.state_maps import StateTensor
+from fespde.equations.state_maps import ExpressionState, StateTensor, probes
 from fespde.expressions.algebra import constant_value, number
 from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.coefficient import Context

@@ -1,29 +1,30 @@
-"""What the driver, the schemes and the studies ask of a numerical method.
+"""What a run and the studies ask of a numerical method in space.
 
-A Space is the user's choice; with an equation it gives a Discretisation; with a time grid that
-gives an Engine, on which a scheme runs. States cross these borders as *dofs*, shape
-(paths, size), field after field.
+A `Space` is the user's choice. With an equation it gives a `Discretisation`, and that gives an
+`Engine`, on which a scheme runs. Paths cross these borders as *dofs* (degrees of freedom), with
+shape (paths, size), field after field.
 
 A *team* is the ranks that share one path. It is one rank unless a mesh is split. Then each rank
-has the dofs of its patch, as `Geometry.shares` tells. Every method is collective on the
-team, and fails on all of the team or on none.
+has the dofs of its patch, as `Geometry.shares` tells. Every method is collective on the team, and
+fails on all of its ranks or on none.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol, Self
 
 from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.discretisation.motions import Motions
 from fespde.equations.equation import Equation
 from fespde.expressions.coefficient import Context
+from fespde.expressions.source import Source
 from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats, PathNumbers
-from fespde.runtime.foreign import DolfinxMesh
+from fespde.runtime.foreign import DolfinxMesh, JsonObject
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.dry_run import dry_run
 from fespde.stepping.engine import Engine, EngineSettings, Observer
+from fespde.stepping.operator import dry_run
 from fespde.stepping.stepping import Stepping
 
 
@@ -31,14 +32,16 @@ class Discretisation(Protocol):
     """An equation in a finite-dimensional space, with time still continuous."""
 
     @property
-    def geometry(self) -> Geometry: ...
+    def geometry(self) -> Geometry:
+        """The nodes and cells at which results are given."""
 
     @property
     def modes(self) -> int:
         """How many Brownian motions drive it."""
 
     @property
-    def motions(self) -> Motions: ...
+    def motions(self) -> Motions[Self]:
+        """Which Brownian motions drive which noise."""
 
     @property
     def bases(self) -> Sequence[NoiseBasis | None]:
@@ -54,7 +57,7 @@ class Discretisation(Protocol):
 
     @property
     def explained(self) -> Callable[[str], str]:
-        """Adds to the reason for a failed step any likely cause that lies in the data."""
+        """A function that adds to the reason for a failed step any likely cause in the data."""
 
     def initial(self, seed: int, paths: PathNumbers) -> Floats:
         """The dofs of the projected initial data."""
@@ -63,7 +66,8 @@ class Discretisation(Protocol):
         """A new engine. `prepared_engine` makes one that is ready for a scheme."""
 
     @property
-    def equation(self) -> Equation: ...
+    def equation(self) -> Equation:
+        """The equation that it discretises."""
 
     def nodal(self, dofs: Floats) -> Floats:
         """The values at `geometry`'s nodes, shape (paths, fields × nodes)."""
@@ -71,13 +75,14 @@ class Discretisation(Protocol):
     def from_nodal(self, values: Floats, context: Context) -> Floats:
         """The inverse of `nodal`, from (paths, fields, nodes). Boundary conditions prevail."""
 
-    def observable(self, name: str, source: Any) -> Observer: ...
+    def observable(self, name: str, source: Source) -> Observer:
+        """The integral of a user's expression over the domain, or for an SODE its value."""
 
     @property
     def sites(self) -> Sites:
-        """Raises InputError if there is no domain."""
+        """The places at which fields can be evaluated. Raises InputError if there is no domain."""
 
-    def squared_distances(self, coarse: Any) -> Callable[[Floats, Floats], Floats]:
+    def squared_distances(self, coarse: Self) -> Callable[[Floats, Floats], Floats]:
         """A map from `coarse`'s dofs and this one's to the squares of their distances.
 
         Shape (norms, paths): the L² norm and the H¹ seminorm, or for an SODE the Euclidean norm.
@@ -86,15 +91,15 @@ class Discretisation(Protocol):
         """
 
     def quadrature(self) -> Quadrature:
-        """For comparing states with functions that are not in the space."""
+        """A rule for comparing states with functions that are not in the space."""
 
 
 class Space[Solved: Equation](Protocol):
-    """A method and its resolution. Cheap to make: the work starts in `discretise`."""
+    """A method and its resolution. It is cheap to make, since the work starts in `discretise`."""
 
     @property
     def resolution(self) -> int:
-        """Proportional to 1/h: a box's cells along x, modes per axis, or 1 for a given mesh."""
+        """A number proportional to 1/h: a box's cells along x, the modes on an axis, or 1."""
 
     @property
     def domain(self) -> Box | Triangulation | None:
@@ -104,7 +109,8 @@ class Space[Solved: Equation](Protocol):
     def dolfinx_mesh(self) -> DolfinxMesh | None:
         """The user's DOLFINx mesh, if the space was made from one."""
 
-    def with_resolution(self, resolution: int) -> "Space[Solved]": ...
+    def with_resolution(self, resolution: int) -> "Space[Solved]":
+        """The same space at another resolution. Raises InputError if it has only one."""
 
     def team_size(self, paths: int, ranks: int) -> int:
         """How many ranks should share each path. It divides `ranks`."""
@@ -112,12 +118,18 @@ class Space[Solved: Equation](Protocol):
     def for_job(self, paths: int, ranks: int) -> "Space[Solved]":
         """The same space, with whatever suits so many paths and ranks. It keeps `team_size`."""
 
-    def footprint(self, equation: Solved) -> Footprint: ...
+    def footprint(self, equation: Solved) -> Footprint:
+        """An estimate of the memory that `discretise` and its engine will take."""
 
-    def discretise(self, equation: Solved, team: Ranks, noise_from: Any = None) -> Discretisation:
-        """With `noise_from`, a discretisation at another resolution, share its noise basis."""
+    def discretise(
+        self, equation: Solved, team: Ranks, noise_from: Discretisation | None = None
+    ) -> Discretisation:
+        """Discretise an equation. It shares the noises' modes with `noise_from`, if that is given.
 
-    def describe(self) -> dict[str, Any]:
+        That must come from this space at another resolution.
+        """
+
+    def describe(self) -> JsonObject:
         """All that decides the result, ready for JSON."""
 
 

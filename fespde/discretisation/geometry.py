@@ -1,18 +1,23 @@
-"""Where a discrete state's values lie, and how to integrate them."""
+"""Where a discrete state's values lie, and how they are integrated and observed."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from fespde.equations.coefficients import MeshValues
+from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError, suggestion
+from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.shares import Share
+from fespde.stepping.engine import Observer
 
 
 class Shares(NamedTuple):
-    """A periodic box has fewer dofs for each field than it has nodes."""
+    """Where a rank's patch lies in a split mesh. A periodic box has fewer dofs than nodes."""
 
     nodes: Share
     cells: Share
@@ -21,16 +26,16 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The nodes of a field, or the components of an SODE. Of a split mesh, this rank's patch."""
+    """The nodes of a field, or the components of an SODE. A split mesh gives this rank's patch."""
 
     points: Floats
-    """Shape (nodes, d); for an SODE (components, 0)."""
+    """The nodes, with shape (nodes, d). For an SODE the shape is (components, 0)."""
     cells: Ints
-    """Simplices, shape (cells, vertices); for an SODE (0, 0)."""
+    """The simplices, with shape (cells, vertices). An SODE has none."""
     components: tuple[str, ...] = ()
-    """An SODE's variables."""
+    """The names of an SODE's variables."""
     fields: tuple[str, ...] = ()
-    """An SPDE's."""
+    """The names of an SPDE's fields."""
     series: str = ""
     """If the fields are series of eigenfunctions, the kind of their boundary condition."""
     shares: Shares | None = None
@@ -56,7 +61,7 @@ class Geometry:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one path's values at one time. A lone field has no axis of its own."""
+        """The shape of one path's values at one time. A lone field gets no axis."""
         return (len(self.fields), len(self.points))[len(self.fields) < 2 :]
 
 
@@ -68,28 +73,29 @@ class Quadrature:
     """
 
     points: Floats
-    """Shape (points, d)."""
+    """The rule's points, with shape (points, d)."""
     weights: Floats
     values: Callable[[Floats], Floats]
-    """From dofs (paths, size) to values (paths, fields, points)."""
+    """The map from dofs to values of shape (paths, fields, points)."""
     gradients: Callable[[Floats], Floats]
-    """From dofs to gradients (paths, fields, points, d)."""
+    """The map from dofs to gradients of shape (paths, fields, points, d)."""
 
 
 class Sites(Protocol):
     """Places at which fields are evaluated. Each method raises InputError for one not there."""
 
-    def at(self, point: Floats, slopes: bool) -> Quadrature:
-        """One point, of weight 1. Its gradients mean nothing without `slopes`."""
+    def at(self, point: Floats, with_gradients: bool) -> Quadrature:
+        """One point, of weight 1. Its gradients mean nothing unless they are asked for."""
 
-    def nodes(self, slopes: bool) -> Quadrature:
-        """Its weights mean nothing, and nor do its gradients without `slopes`."""
+    def nodes(self, with_gradients: bool) -> Quadrature:
+        """All nodes. The weights mean nothing, nor do the gradients unless they are asked for."""
 
     def boundary(self, part: str | None) -> Quadrature:
         """A rule for a part of the boundary, or for all of it."""
 
 
 def no_such_boundary(part: str | None, parts: Iterable[str]) -> InputError:
+    """The error for a part of the boundary that is not among the domain's `parts`."""
     if part is None:
         return InputError("the domain is periodic or closed, so it has no boundary. Use a Probe.")
     advice = suggestion(part, known) if (known := list(parts)) else "It has no named parts."
@@ -101,10 +107,40 @@ class Footprint:
     """What a discretisation will take, estimated before it is built."""
 
     nodes: int
-    """Times the number of fields."""
+    """The number of nodes, times that of the fields."""
     working_bytes: int
-    """On each rank: operators, noise and one batch."""
+    """What each rank needs for its matrices, its noise and one batch."""
     advice: str
     """What to lower, such as "cells or the noise's modes"."""
     study_bytes: int = 0
-    """More on each rank if the mesh is split, since levels are compared on the whole of it."""
+    """What a study adds on each rank of a split mesh, since it compares on the whole mesh."""
+
+
+def of_finite_paths(observe: Observer) -> Observer:
+    """An observer that gives NaN for a path that has blown up, even if it is as tame as u > 0."""
+
+    def guarded(dofs: Floats, context: Context) -> Floats:
+        alive = np.isfinite(dofs).all(axis=1)
+        if alive.all():
+            return np.array(observe(dofs, context), float)
+        values = np.full(len(alive), np.nan)
+        if alive.any():
+            values[alive] = observe(dofs[alive], context.of_paths(alive))
+        return values
+
+    return guarded
+
+
+def summed_over_fields(
+    distances: Callable[[Floats, Floats], Floats], equation: FieldEquation
+) -> Callable[[Floats, Floats], Floats]:
+    """Turn a function for one field's squared distances into their sum over evolving fields."""
+    evolving = [number for number, field in enumerate(equation.unknowns) if not field.auxiliary]
+
+    def summed(*states: Floats) -> Floats:
+        first, second = (each.reshape(len(each), len(equation.unknowns), -1) for each in states)
+        return np.sum(
+            [distances(first[:, number], second[:, number]) for number in evolving], axis=0
+        )
+
+    return summed

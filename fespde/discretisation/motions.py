@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,12 @@ from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.symbols import with_gradients
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import SparseMatrix
 from fespde.runtime.messages import warn
+
+_ENTRIES_AT_ONCE = 2**20
+# The modes are differenced over this phase of the shortest wave.
+_PHASE_OF_A_DIFFERENCE = 1e-5
 
 
 def rows_of(counts: Sequence[int]) -> list[slice]:
@@ -25,36 +29,37 @@ def rows_of(counts: Sequence[int]) -> list[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Motions:
-    """The rows of Δβ belong to one noise after another."""
+class Motions[Finer]:
+    """Which rows of Δβ drive which noise. The rows belong to one noise after another."""
 
     counts: tuple[int, ...]
-    restriction: Callable[[int, Any], Any] | None = None
-    """From a white noise's number and a finer discretisation, the matrix from its motions there to
-    those here. Its rows are orthonormal, so both are standard Brownian motions."""
-    own: Ints | None = None
-    """If this rank needs only some rows, their numbers. Its engines take those alone, or all."""
+    """How many Brownian motions each noise has."""
+    restriction: Callable[[int, Finer], SparseMatrix] | None = None
+    """From a white noise's number and a finer discretisation, this makes the matrix from the
+    motions there to those here. Its rows are orthonormal, so both are standard motions."""
+    local_rows: Ints | None = None
+    """The rows that this rank needs, unless it needs them all. Its engines take these, or all."""
 
-    def taken_from(self, finer: Any, most: int | None) -> Callable[[Floats], Floats] | None:
-        """From the Δβ of the discretisation `finer` to these; None if they are the same.
+    def taken_from(
+        self, finer: Finer, finer_counts: tuple[int, ...], most: int | None
+    ) -> Callable[[Floats], Floats] | None:
+        """The map from the Δβ of a finer discretisation to these; None if they are the same.
 
         With `most`, only the first so many motions of each noise act.
         """
-        theirs = finer.motions.counts
-        if theirs == self.counts and most is None:
+        if finer_counts == self.counts and most is None:
             return None
         matrices = [
-            self.restriction(number, finer) if self.restriction and own != other else None
-            for number, (own, other) in enumerate(zip(self.counts, theirs, strict=True))
+            self.restriction(number, finer) if self.restriction and count != other else None
+            for number, (count, other) in enumerate(zip(self.counts, finer_counts, strict=True))
         ]
+        noises = list(zip(rows_of(self.counts), rows_of(finer_counts), matrices, strict=True))
 
         def taken(increments: Floats) -> Floats:
             out = np.zeros((sum(self.counts), increments.shape[1]))
-            for own, given, matrix in zip(
-                rows_of(self.counts), rows_of(theirs), matrices, strict=True
-            ):
+            for rows, given, matrix in noises:
                 found = increments[given] if matrix is None else matrix @ increments[given]
-                out[own][:most] = found[:most]
+                out[rows][:most] = found[:most]
             return out
 
         return taken
@@ -70,6 +75,7 @@ def dropped_share(bases: Sequence[NoiseBasis | None]) -> float | None:
 def warn_of_no_limit(
     equation: FieldEquation, terms: Terms, drivers: Sequence[Driver], dimension: int
 ) -> None:
+    """Warn if white noise makes the equation's solution depend on the resolution for ever."""
     if dimension == 1 or not any(each.white for each in drivers):
         return
     state = [*with_gradients(equation.symbols), *equation.integrals]
@@ -79,9 +85,6 @@ def warn_of_no_limit(
             f"a nonlinear equation with white noise has as a rule no limit in {dimension}D, so the "
             "result depends on the mesh. Give WhiteNoise(modes=...) for a cut-off of your own."
         )
-
-
-_ENTRIES_AT_ONCE, _PHASE_OF_A_DIFFERENCE = 2**20, 1e-5
 
 
 class _FirstModes:
@@ -99,6 +102,7 @@ def acting(bases: Sequence[NoiseBasis], modes: int | None) -> Sequence[NoiseBasi
 
 
 def infinite_variance() -> InputError:
+    """The error for a term that needs the variance of white noise at a point."""
     return InputError(
         "noise = WhiteNoise() has an infinite variance at each point, so with a diffusion that "
         "depends on the fields there is no Stratonovich equation and no Milstein scheme. Use Itô's "
@@ -108,7 +112,7 @@ def infinite_variance() -> InputError:
 
 
 def series_moment(basis: NoiseBasis, moment: Moment, points: Floats) -> Floats:
-    """Σ λ_k g_k², or the same with derivatives, at points (n, d)."""
+    """The sum Σ λ_k g_k², or the same with derivatives, at points of shape (n, d)."""
     step = _PHASE_OF_A_DIFFERENCE / max(basis.wavenumber, 1 / np.ptp(points, axis=0).max())
 
     def modes(at: Floats, axis: int | None) -> Floats:

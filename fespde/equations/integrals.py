@@ -27,6 +27,7 @@ class DomainIntegral(Coefficient):
         return self.identity[0]
 
     def typical(self, share: float) -> float:
+        # Its size is not known before the run, and no factor or power leaves this value as it is.
         return 0.6
 
 

@@ -1,8 +1,8 @@
-"""dX = b(t, X) dt + σ(t, X) dW, as frozen data."""
+"""The stochastic ordinary differential equation dX = b(t, X) dt + σ(t, X) dW, as frozen data."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import sympy
@@ -10,14 +10,20 @@ import sympy
 from fespde.equations.coefficients import with_moments
 from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
-from fespde.equations.initial_state import ExpressionState, FunctionState, initial_state
-from fespde.equations.state_maps import Reader, StateTensor
+from fespde.equations.state_maps import (
+    ExpressionState,
+    FunctionState,
+    StateReader,
+    StateTensor,
+    initial_state,
+)
 from fespde.equations.terms import UNTRACED, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import derivative
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, checked_name, is_function, shown
 from fespde.expressions.symbols import Increment
+from fespde.runtime.foreign import JsonObject
 
 _RESERVED = ("t", "rng")
 _MOST_VARIABLES = 5000
@@ -50,10 +56,10 @@ class SODE(Equation):
 
     drift: Source | Sequence[Source]
     diffusion: Source | Sequence[Source] | Sequence[Sequence[Source]]
-    initial: Any
+    initial: object
     variables: Sequence[str] = ("x",)
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    jacobian: Callable[..., Any] | None = field(default=None, kw_only=True)
+    parameters: Mapping[str, object] = field(default_factory=dict)
+    jacobian: Callable[..., object] | None = field(default=None, kw_only=True)
     calculus: str = field(default="ito", kw_only=True)
 
     symbols: tuple[sympy.Symbol, ...] = field(init=False, repr=False, compare=False)
@@ -62,9 +68,9 @@ class SODE(Equation):
     """The Itô drift, of shape (n,)."""
     _given_drift: StateTensor = field(init=False, repr=False, compare=False)
     diffusion_map: StateTensor = field(init=False, repr=False, compare=False)
-    """Of shape (n, m), or (n,) for diagonal noise."""
+    """The diffusion, of shape (n, m), or (n,) for diagonal noise."""
     jacobian_map: StateTensor | None = field(init=False, repr=False, compare=False)
-    _read: Reader = field(init=False, repr=False, compare=False)
+    _read: StateReader = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         names = _checked_variables(self.variables)
@@ -80,7 +86,7 @@ class SODE(Equation):
         symbols = tuple(sympy.Symbol(name, real=True) for name in names)
         if len(start) != len(symbols):
             raise _wrong_shape("initial", start.shape, symbols, "Give one entry for each.")
-        read = Reader(symbols, parameters, start)
+        read = StateReader(symbols, parameters, start)
         self._set(
             parameters=parameters,
             symbols=symbols,
@@ -131,7 +137,7 @@ class SODE(Equation):
         observed = self.observable_map(name, source)
         return observed.describe() if observed.expressions is None else observed.parts[0]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         return {
             "drift": self._given_drift.describe(),
             "diffusion": self.diffusion_map.describe(),
@@ -151,13 +157,14 @@ class SODE(Equation):
         return Terms.of(drift, (Term(at[0], each * Increment(at[-1])) for at, each in entries))
 
     def _correct_drift(self) -> None:
+        """Turn a Stratonovich drift into Itô's, and a Jacobian that the user gave with it."""
         gained = [sympy.S.Zero] * len(self.symbols)
         for term in ito_drift(self.terms().noise, self.symbols):
             gained[term.field] = with_moments(term.integrand, 1)
         self._set(drift_map=self.drift_map.plus(gained))
         if self.jacobian_map is not None and self.b is None:
-            slopes = [derivative(each, symbol) for each in gained for symbol in self.symbols]
-            self._set(jacobian_map=self.jacobian_map.plus(slopes))
+            derivatives = [derivative(each, symbol) for each in gained for symbol in self.symbols]
+            self._set(jacobian_map=self.jacobian_map.plus(derivatives))
 
 
 def _checked_variables(variables: object) -> list[str]:
@@ -171,13 +178,16 @@ def _checked_variables(variables: object) -> list[str]:
     return names
 
 
-def _wrong_shape(key: str, shape: tuple[int, ...], symbols: Any, advice: str) -> InputError:
+def _wrong_shape(
+    key: str, shape: tuple[int, ...], symbols: Sequence[sympy.Symbol], advice: str
+) -> InputError:
     found = "is one value" if shape in ((), (1,)) else f"has {'×'.join(map(str, shape))} entries"
     names = shown([symbol.name for symbol in symbols])
     return InputError(f"{key} {found}, but the variables are {names}. {advice}", key)
 
 
 def _drift(drift: StateTensor) -> StateTensor:
+    """The drift as a vector. Raises InputError for any other shape."""
     size = len(drift.symbols)
     if (drift.shape or (1,)) not in ((size,), (size, 1)):
         advice = (
@@ -189,6 +199,7 @@ def _drift(drift: StateTensor) -> StateTensor:
 
 
 def _diffusion(diffusion: StateTensor) -> StateTensor:
+    """The diffusion as a diagonal or a matrix. Raises InputError for any other shape."""
     size, shape = len(diffusion.symbols), diffusion.shape or (1,)
     if diffusion.parts == (0,) and not diffusion.shape:
         return StateTensor((size,), diffusion.parts * size, diffusion.symbols)
@@ -201,7 +212,8 @@ def _diffusion(diffusion: StateTensor) -> StateTensor:
     return diffusion.reshaped(*shape)
 
 
-def _jacobian(source: Any, read: Reader) -> StateTensor:
+def _jacobian(source: object, read: StateReader) -> StateTensor:
+    """A user's Jacobian. Raises InputError unless it is a function that returns n×n entries."""
     if not is_function(source):
         raise InputError(
             f"jacobian = {shown(source)} is not a function. Give one that returns the drift's "

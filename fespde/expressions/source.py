@@ -52,7 +52,7 @@ def shown(source: object) -> str:
 
 
 def to_expression(
-    source: Source,
+    source: object,
     *,
     key: str,
     variables: Mapping[str, sympy.Symbol],

@@ -10,9 +10,8 @@ import sympy
 
 from fespde.diagnostics.assumptions import growth_rate
 from fespde.diagnostics.initial_data import draws_at_each_point, reviewed
-from fespde.discretisation.geometry import Geometry, Quadrature, Shares
+from fespde.discretisation.geometry import Geometry, Quadrature, Shares, summed_over_fields
 from fespde.discretisation.motions import Motions, dropped_share, warn_of_no_limit
-from fespde.discretisation.observers import summed_over_fields
 from fespde.equations.coefficients import MeshValues, on_the_mesh
 from fespde.equations.fields import Field, FieldEquation
 from fespde.equations.forms import FormTerm, as_form
@@ -115,7 +114,7 @@ class P1:
         drivers = equation.noises(mesh.ambient_dimension)
         self.bases: Bases = noise_from.bases if noise_from else bases_on(drivers, self.constraints)
         counts = [cells * (mesh.dimension + 1) if each.white else each.modes for each in drivers]
-        self.motions = Motions(
+        self.motions = Motions[P1](
             tuple(counts),
             lambda _, finer: restriction(plain.whole, finer.mesh.unfolded.whole, self._lumped),
             patch_motions(plain, counts, [each.white for each in drivers]),
@@ -208,7 +207,7 @@ class P1:
     ) -> AssembledEngine | BatchedEngine:
         problem = replace(problem, moments=problem.moments.of_first(settings.modes))
         if self._assembled:
-            return AssembledEngine(system, settings, problem, self._split, self.motions.own)
+            return AssembledEngine(system, settings, problem, self._split, self.motions.local_rows)
         return BatchedEngine(system, settings, problem)
 
     def _checked_engine(self) -> str | None:

@@ -22,10 +22,10 @@ class MeshSites:
 
     mesh: Triangulation
 
-    def at(self, point: Floats, slopes: bool) -> Quadrature:
+    def at(self, point: Floats, with_gradients: bool) -> Quadrature:
         mesh, team = self.mesh.unfolded, self.mesh.team
         # A gradient on the border of two cells is that of the cell which the whole mesh finds.
-        on, gap, failure = mesh.whole if slopes else mesh, np.inf, None
+        on, gap, failure = mesh.whole if with_gradients else mesh, np.inf, None
         try:
             cells, barycentric = locate_inside(on, point[None])
             gap = float(np.linalg.norm(barycentric[0] @ on.points[on.cells[cells[0]]] - point))
@@ -39,9 +39,9 @@ class MeshSites:
         cells = own[mesh.cell_share.renumbered(own) == found[0]]
         return self._in_cells(cells, found[1][: len(cells)], np.ones(len(cells)))
 
-    def nodes(self, slopes: bool) -> Quadrature:
+    def nodes(self, with_gradients: bool) -> Quadrature:
         mesh = self.mesh
-        if slopes:  # a node has one gradient in each cell around it
+        if with_gradients:  # a node has one gradient in each cell around it
             count, vertices = mesh.cells.shape
             corners = np.tile(np.eye(vertices), (count, 1))
             return self._in_cells(np.arange(count).repeat(vertices), corners, np.empty(0))

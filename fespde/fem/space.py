@@ -8,6 +8,7 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from fespde.discretisation.contract import Discretisation
 from fespde.discretisation.geometry import Footprint
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
@@ -175,12 +176,13 @@ class FiniteElements:
         ).footprint(equation)
 
     def discretise(
-        self, equation: FieldEquation, team: Ranks, noise_from: "P1 | None" = None
+        self, equation: FieldEquation, team: Ranks, noise_from: Discretisation | None = None
     ) -> "P1":
         require_dolfinx()
         with collector_paused():
             from fespde.fem.discretisation import P1
 
+        assert noise_from is None or isinstance(noise_from, P1)
         return P1(equation, self, team, noise_from)
 
     def describe(self) -> dict[str, Any]:

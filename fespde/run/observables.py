@@ -12,8 +12,7 @@ import numpy as np
 import sympy
 
 from fespde.discretisation.contract import Discretisation
-from fespde.discretisation.geometry import Quadrature, Sites
-from fespde.discretisation.observers import of_finite_paths
+from fespde.discretisation.geometry import Quadrature, Sites, of_finite_paths
 from fespde.equations.coefficients import refuse_mesh_coefficients, uses_materials
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation

@@ -15,10 +15,8 @@ from fespde.discretisation.contract import Space, prepared_engine
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
 from fespde.equations.initial import FunctionField
-from fespde.equations.initial_state import FunctionState
 from fespde.equations.sode import SODE
-from fespde.equations.state_function import StateFunction
-from fespde.equations.state_maps import StateTensor
+from fespde.equations.state_maps import FunctionState, StateFunction, StateTensor
 from fespde.expressions.description import behaviour
 from fespde.expressions.parameters import RandomParameter
 from fespde.fem.space import FiniteElements

@@ -219,7 +219,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
             level = Level.of(discretisation, self.stepping)
         modes = discretisation.modes
         motions = (start.increments if start else SeededIncrements.on)(grid, self.seed, modes)
-        increments: Increments = motions.of_modes(discretisation.motions.own)
+        increments: Increments = motions.of_modes(discretisation.motions.local_rows)
         if self.increments is not None:
             increments = GivenIncrements.checked(self.increments, self.paths, grid, modes)
         schedule = self.asked or Schedule.even(self.frames, grid)

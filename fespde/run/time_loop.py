@@ -122,7 +122,10 @@ class Experiment:
     def restrictions(self) -> list[Callable[[Floats], Floats] | None]:
         """For each level, the map from `increments` to its modes, or None if it has them all."""
         finest = max((each.discretisation for each in self.levels), key=lambda each: each.modes)
-        return [each.discretisation.motions.taken_from(finest, each.modes) for each in self.levels]
+        return [
+            each.discretisation.motions.taken_from(finest, finest.motions.counts, each.modes)
+            for each in self.levels
+        ]
 
     def solver_statistics(self, tally: Tally, number: int) -> JsonObject:
         """Return what one level has cost, for the summary. Seconds are summed over the teams."""

@@ -11,9 +11,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
+from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites, of_finite_paths
 from fespde.discretisation.motions import Motions
-from fespde.discretisation.observers import of_finite_paths
 from fespde.equations.sode import SODE
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
@@ -285,7 +284,7 @@ class Components:
     system: SodeSystem
 
     @property
-    def motions(self) -> Motions:
+    def motions(self) -> "Motions[Components]":
         return Motions((self.modes,))
 
     @property

@@ -160,13 +160,13 @@ class SeriesSites:
     nodal: Callable[[Floats], Floats]
     """The map from dofs to the values at the nodes."""
 
-    def at(self, point: Floats, slopes: bool) -> Quadrature:
+    def at(self, point: Floats, with_gradients: bool) -> Quadrature:
         locate_inside(Box(self.box.bounds, (1,) * self.box.dimension).triangulation(), point[None])
         axes = self.span.axes
         places = [(x - axis.start) / axis.length for x, axis in zip(point, axes, strict=True)]
         return self._on([self._point(*each) for each in enumerate(places)])
 
-    def nodes(self, slopes: bool) -> Quadrature:
+    def nodes(self, with_gradients: bool) -> Quadrature:
         at_nodes = self._on(
             [AxisRule(0, np.linspace(0, 1, n + 1), np.ones(n + 1)) for n in self.box.cells]
         )

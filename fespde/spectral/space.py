@@ -23,9 +23,15 @@ from fespde.diagnostics.narrow_data import (
     rough_factors,
     warn_of_missed,
 )
-from fespde.discretisation.geometry import Footprint, Geometry, Quadrature
+from fespde.discretisation.contract import Discretisation
+from fespde.discretisation.geometry import (
+    Footprint,
+    Geometry,
+    Quadrature,
+    of_finite_paths,
+    summed_over_fields,
+)
 from fespde.discretisation.motions import Motions, acting, dropped_share, warn_of_no_limit
-from fespde.discretisation.observers import of_finite_paths, summed_over_fields
 from fespde.equations.boundary import REST
 from fespde.equations.coefficients import MeshValues, refuse_mesh_coefficients
 from fespde.equations.fields import Field, FieldEquation
@@ -134,8 +140,9 @@ class Spectral:
         return Footprint(values, math.ceil(working), "modes or the noise's modes")
 
     def discretise(
-        self, equation: FieldEquation, team: Ranks, noise_from: "Galerkin | None" = None
+        self, equation: FieldEquation, team: Ranks, noise_from: Discretisation | None = None
     ) -> "Galerkin":
+        assert noise_from is None or isinstance(noise_from, Galerkin)
         return Galerkin(equation, self._nodes, self._shape, noise_from)
 
     def describe(self) -> JsonObject:
@@ -180,9 +187,9 @@ class Galerkin:
             self._white.get(k) or self._series[id(each.covariance)]
             for k, each in enumerate(drivers)
         )
-        self.motions = Motions(
+        self.motions = Motions[Galerkin](
             tuple(len(each.eigenvalues) for each in self.bases),
-            lambda number, finer: self._white[number].taken_from(finer.bases[number]),
+            lambda number, finer: self._white[number].taken_from(finer._white[number]),
         )
         self.modes, self.dropped_trace = sum(self.motions.counts), dropped_share(self.bases)
         if noise_from is None:

@@ -1,1 +1,1 @@
-"""What the Newton solvers of all methods share."""
+"""Stepping in time: the schemes, the operator that they use, and what all engines share."""

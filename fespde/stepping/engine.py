@@ -28,8 +28,7 @@ from fespde.expressions.coefficient import Context
 from fespde.runtime.arrays import Floats
 from fespde.runtime.foreign import JsonObject
 from fespde.runtime.ranks import Ranks
-from fespde.stepping.exponential import require_linear_fluxes
-from fespde.stepping.flow import closed_changes
+from fespde.stepping.flow import closed_changes, require_linear_fluxes
 from fespde.stepping.integrals import Integral, LowRankJacobian, partial_derivative
 from fespde.stepping.parts import Part
 from fespde.stepping.roots import LocalGrowth

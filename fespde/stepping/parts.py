@@ -17,7 +17,10 @@ from fespde.runtime.arrays import Floats
 
 
 class Part(NamedTuple):
-    """An auxiliary field's whole equation counts among the fluxes, since a solve must keep it."""
+    """A choice among a drift's terms: its fluxes, its reaction, or both.
+
+    An auxiliary field's whole equation counts among the fluxes, since every solve must keep it.
+    """
 
     fluxes: bool
     reaction: bool
@@ -25,7 +28,7 @@ class Part(NamedTuple):
     """The reaction b counts as b / (1 + taming·|b|)."""
 
     def of(self, drift: Sequence[Term], fields: Sequence[Field]) -> list[Term]:
-        """Its terms."""
+        """The terms of this part. With taming, each field's reactions are joined into one."""
         chosen: list[Term] = []
         reactions: dict[int, Term] = {}
         for term in drift:
@@ -47,11 +50,15 @@ class Part(NamedTuple):
 WHOLE, FLUXES = Part(fluxes=True, reaction=True), Part(fluxes=True, reaction=False)
 
 
-type Rows = Sequence[Floats] | Floats
+type _Arrays = Sequence[Floats] | Floats
+"""An array of values for each field, or for each coordinate."""
 
 
 class Reactions:
-    """Derivatives of the fields count as 0 here, and so does whatever is not finite."""
+    """A drift's reaction terms at points, for a solver's estimates. It is rank-local.
+
+    The fields' gradients count as 0 here, and so does whatever is not finite.
+    """
 
     def __init__(
         self,
@@ -65,34 +72,33 @@ class Reactions:
             if term.is_reaction:
                 self._sources[term.field] += term.integrand
 
-    def rounding(self, field: int, values: Rows, context: Context, x: Rows) -> Floats:
+    def rounding(self, field: int, values: _Arrays, context: Context, x: _Arrays) -> Floats:
         """A magnitude such that the field's source errs by a few eps times it."""
         scale = rounding_scale(self._sources[field])
         extremes = self._extremes if on_the_mesh(scale) else [{}]
         return reduce(np.maximum, (self._at(scale, values, context, x, each) for each in extremes))
 
-    def slope(self, field: int, other: int, values: Rows, context: Context, x: Rows) -> Floats:
-        """Of one field's source, in another field."""
-        return self._at(self._slopes[field][other], values, context, x)
+    def derivative(
+        self, field: int, other: int, values: _Arrays, context: Context, x: _Arrays
+    ) -> Floats:
+        """The derivative of one field's source in another field."""
+        return self._at(self._derivatives[field][other], values, context, x)
 
     @cached_property
-    def _slopes(self) -> list[list[sympy.Expr]]:
+    def _derivatives(self) -> list[list[sympy.Expr]]:
         return [[derivative(source, field) for field in self._fields] for source in self._sources]
 
     def _at(
         self,
         expression: sympy.Expr,
-        values: Rows,
+        values: _Arrays,
         context: Context,
-        x: Rows,
+        x: _Arrays,
         given: Mapping[MeshCoefficient, float] = {},
     ) -> Floats:
-        """The paths are along the first axis of each of the values, unless there is only one."""
-        known, varying = (
-            (*self._fields, *given, *COORDINATES[: len(x)]),
-            varying_in(expression),
-        )
-        others = sorted(expression.free_symbols - {t, *known, *varying}, key=str)
+        """Evaluate an expression. Unless there is one path, paths run along the first axis."""
+        known, varying = (*self._fields, *given, *COORDINATES[: len(x)]), varying_in(expression)
+        others = sorted(expression.free_symbols - {t, *known, *varying}, key=sympy.default_sort_key)
         evaluate = in_context(expression, (*known, *others), values[0].ndim - 1)
         found = evaluate(context, *values, *given.values(), *x, *[0.0] * len(others))
         return np.where(np.isfinite(found), found, 0.0)

@@ -1,10 +1,10 @@
-/* Each path's way through Newton's method: its verdict, its step length and its linear tolerance.
- * A `vec` is one double here. */
+/* This follows each path through Newton's method, and decides its verdict, its step length and its
+ * linear tolerance. A `vec` is one double here. */
 
 #define FIRST_FORCING 5e-4
 #define LOOSEST_FORCING 1e-2
-#define MOST_DAMPED 12 /* shortened steps, before a field may count as having died out */
-#define STAGNATION(iteration) ((iteration) > 2 ? 0.1 : 0.6) /* a residual that falls by less is looked into */
+#define MOST_DAMPED 12 /* Only after so many shortened steps may a field count as having died out. */
+#define STAGNATION(iteration) ((iteration) > 2 ? 0.1 : 0.6) /* A residual that keeps more is examined. */
 
 #define EACH_FIELD(f) for (int f = 0; f < p->fields; f++)
 #define EACH_PATH(condition) for (int64_t path = 0; path < p->paths; path++) if (condition)
@@ -13,11 +13,13 @@
 #define NUMBER(kind) p->numbers[(kind) * p->paths + path]
 #define COUNT(kind) p->counts[(kind) * p->paths + path]
 
+/* Applies the rule of stopping.h for a solver in NumPy. The verdicts replace `precise`. */
 void apply_rule(int64_t paths, int64_t fields, const measures *m, double tolerance, mask *precise) {
   for (int64_t i = 0; i < paths; i++) precise[i] = solved(m + i * fields, fields, -precise[i], tolerance);
 }
 
-/* Rounding is judged from the condition number, until a path stagnates and is examined. */
+/* Collects a path's measures.
+ * Rounding is judged from the condition number, until a path stagnates and is examined. */
 INLINE void gather(const progress *p, int64_t path, measures *m) {
   EACH_FIELD(f) {
     for (int kind = 0; kind < MEASURES; kind++) ((vec *)(m + f))[kind] = V(OF_FIELD(kind, f));
@@ -27,6 +29,7 @@ INLINE void gather(const progress *p, int64_t path, measures *m) {
   }
 }
 
+/* Returns whether no field's residual needs to be, or can be, made smaller. */
 INLINE int at_round_off(const progress *p, const measures *m) {
   EACH_FIELD(f) {
     vec level = larger(m[f].floor, allowed_error(m + f, p->tolerance));
@@ -35,7 +38,7 @@ INLINE int at_round_off(const progress *p, const measures *m) {
   return 1;
 }
 
-/* The residual over the previous one, in a norm in which no field's units matter. */
+/* Returns the residual over the previous one, in a norm in which no field's units matter. */
 INLINE double gain(const progress *p, const measures *m) {
   if (p->fields == 1) return m->residual[0] / m->previous[0];
   double now = 0, before = 0;
@@ -46,7 +49,8 @@ INLINE double gain(const progress *p, const measures *m) {
   return now / before;
 }
 
-/* Of the first paths: all Newton and linear iterations, the most on one, and the unsolved. */
+/* Over the first paths, this counts the Newton iterations, the linear iterations, the most Newton
+ * iterations of one path, and the unsolved paths. */
 void tally(const progress *p, int64_t paths, int64_t *out) {
   out[0] = out[1] = out[2] = out[3] = 0;
   EACH_PATH(path < paths) {
@@ -110,7 +114,7 @@ INLINE int64_t find_stagnant(progress *p, measures *m) {
   EACH_PATH(COUNT(SEARCHING)) {
     gather(p, path, m);
     double ratio = gain(p, m);
-    int near = ratio < 1; /* the linear solve went no further than the target asked */
+    int near = ratio < 1; /* The linear solve may have gone no further than the target asked. */
     EACH_FIELD(f) near &= m[f].residual[0] <= 4 * OF_FIELD(TARGET, f);
     if (!(near || ratio <= STAGNATION(COUNT(ITERATIONS))) || COUNT(ITERATIONS) > 8) COUNT(EXAMINED) = 1;
     found |= COUNT(EXAMINED);
@@ -118,6 +122,7 @@ INLINE int64_t find_stagnant(progress *p, measures *m) {
   return found;
 }
 
+/* Returns whether a path's step has made enough progress to end its line search. */
 INLINE int acceptable(const progress *p, int64_t path, const measures *m) {
   if (!isfinite(NUMBER(PLAIN))) return 0;
   if (at_round_off(p, m)) return 1;

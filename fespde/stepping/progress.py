@@ -1,4 +1,8 @@
-"""Newton's method for fields, path by path: the verdicts, and the line search."""
+"""The course of Newton's method for fields, path by path: the verdicts and the line search.
+
+The work is done by progress.c, for the spectral engine and both finite-element engines. It is
+rank-local, and all ranks of a team agree because they enter the same measures.
+"""
 
 from collections.abc import Callable
 from ctypes import c_int64
@@ -22,13 +26,13 @@ from fespde.stepping.stopping import (
     rule_library,
 )
 
-_Struct = structure(Path(__file__).with_name("progress.h"), "progress")
+_ProgressStruct = structure(Path(__file__).with_name("progress.h"), "progress")
 # Woodbury's formula takes a difference of linear solutions, so each of them needs more digits.
 _LOW_RANK_MARGIN = 1e-4
 
 
 class Count(IntEnum):
-    """The rows of `Progress.counts` that are used outside progress.c."""
+    """The rows of `Progress.counts` that are used outside progress.c. progress.h explains them."""
 
     STATUS = 0
     ITERATIONS = 1
@@ -63,7 +67,7 @@ class Progress:
         correction to take; and the share of the residual that the linear solve may leave."""
         self.status: Ints = self.counts[Count.STATUS]
         self.settings = filled(
-            _Struct,
+            _ProgressStruct,
             paths=paths,
             fields=fields,
             limit=newton.max_iterations,
@@ -127,6 +131,7 @@ class Progress:
         ]
 
     def _failure(self, path: int, remark: str) -> Failure:
+        """The failure of one path, which names the field that is furthest from its target."""
         status = Status(self.status[path]) or Status.STALLED
         residuals: Floats = self.measures[Measure.RESIDUAL, :, path]
         with np.errstate(all="ignore"):
@@ -137,7 +142,7 @@ class Progress:
 
 
 class Line(NamedTuple):
-    """A solver's arrays, in its own layout. Newton's step is the state less the correction."""
+    """A solver's arrays, in its engine's layout. Newton's step is the state less the correction."""
 
     state: Floats
     residual: Floats

@@ -19,7 +19,7 @@ EPSILON = float(np.finfo(float).eps)
 ROUND_OFF = 8 * EPSILON
 UNDERFLOW = float(np.finfo(float).tiny)
 SQUARES_UNDERFLOW = 1e-140
-"""What is negligible in a norm that is a sum of squares."""
+"""A norm that is the root of a sum of squares counts as 0 below this."""
 PROGRESS_HEADER = Path(__file__).with_name("progress.h")
 
 
@@ -72,13 +72,13 @@ def rule_code(negligible: float) -> tuple[str, Path]:
 
 @cache
 def rule_library(negligible: float) -> Library:
-    """The rule, and the bookkeeping of progress.c around it, one path at a time."""
+    """The compiled rule, and the bookkeeping of progress.c around it, for one path at a time."""
     parts = (*rule_code(negligible), PROGRESS_HEADER, PROGRESS_HEADER.with_suffix(".c"))
     return compile_library(*parts, lanes=1)
 
 
 def solved(measures: Floats, precise: Bools, tolerance: float) -> Bools:
-    """For absolute values of shape (measures, components, paths)."""
+    """The rule's verdict on each path, from magnitudes of shape (measures, components, paths)."""
     _, components, paths = measures.shape
     by_path, verdicts = np.ascontiguousarray(measures.T), np.array(precise, np.int64)
     rule_library(UNDERFLOW).call("apply_rule", paths, components, by_path, tolerance, verdicts)
@@ -86,7 +86,7 @@ def solved(measures: Floats, precise: Bools, tolerance: float) -> Bools:
 
 
 class Status(IntEnum):
-    """Of one path in one solve, as in progress.c."""
+    """How far one path has come in one solve. progress.h has the same values."""
 
     GOING = 0
     SOLVED = 1
@@ -114,16 +114,17 @@ class Effort:
     newton_iterations: int = 0
     linear_iterations: int = 0
     most_newton_iterations: int = 0
-    """In any one solve of any one path."""
+    """The most iterations in any one solve of any one path."""
 
     def book(self, newton: int, linear: int, most: int) -> None:
+        """Add one solve's iterations. `most` are the Newton iterations of its slowest path."""
         self.newton_iterations += newton
         self.linear_iterations += linear
         self.most_newton_iterations = max(self.most_newton_iterations, most)
 
 
 def reason_for(status: Status, limit: int, detail: str) -> str:
-    """The cause and the fix. `detail` goes after the cause."""
+    """The cause and the fix of a failure, for a message. `detail` goes after the cause."""
     return {
         Status.NOT_FINITE: "the residual is not finite at the start of the step. Check that the "
         "drift, the diffusion and the boundary data are defined for every value that the solution "

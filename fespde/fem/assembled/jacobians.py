@@ -276,7 +276,7 @@ class ConjugateGradients(ExactJacobian):
     def _lumped_jacobian(self, values: Floats) -> Floats:
         """The varying part of the Jacobian under the vertex rule, which is a diagonal."""
         equations, part = self._equations, self._equations.part
-        derivative = part.drift.varying_reactions.slope(
+        derivative = part.drift.varying_reactions.derivative(
             0, 0, [values], equations.context, equations.points
         )
         free = ~part.assembler.fixed[:, 0]

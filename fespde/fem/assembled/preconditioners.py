@@ -127,7 +127,7 @@ def _for_gmres(unknowns: int, dimension: int, alone: bool) -> dict[str, object]:
     fits = unknowns < LARGEST_LU[dimension]
     if fits and (alone or PETSc.Sys.hasExternalPackage("mumps")):
         serial = {"pc_factor_mat_ordering_type": "nd", "pc_factor_shift_type": "inblocks"}
-        return {"pc_type": "lu"} | (serial if alone else {"pc_factor_mat_solver_type": "mumps"})
+        return {"pc_type": "lu", **(serial if alone else {"pc_factor_mat_solver_type": "mumps"})}
     return {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 2}
 
 

@@ -1,1 +1,1 @@
-"""Time-stepping schemes: one short file each, written against `Operator` alone."""
+"""Time-stepping schemes: their public contract, and those that have names."""
