@@ -18,7 +18,7 @@ ROLES = ("diffusivity", "reaction", "source", "noise")
 
 
 def function(workload: Workload, degree: int) -> DolfinxFunction:
-    """A rough Function between 0.5 and 1.5, with independent values at the nodes or in the cells."""
+    """A rough Function between 0.5 and 1.5, with independent values at nodes or in cells."""
     comm = import_module("mpi4py.MPI").COMM_SELF
     fem, mesh = import_module("dolfinx.fem"), import_module("dolfinx.mesh")
     create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)

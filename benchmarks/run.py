@@ -11,6 +11,7 @@ from benchmarks.harness import ONE_THREAD, quick
 
 NAMES = (
     "throughput",
+    "coefficients",
     "sode",
     "peers",
     "schemes",

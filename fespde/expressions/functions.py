@@ -5,6 +5,7 @@ A user's own SymPy expression is brought into the language here too.
 
 import re
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -241,12 +242,24 @@ def normal_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+class Data(ABC):
+    """A kind of value that `parameters` may hold besides numbers, formulas and functions of `rng`.
+
+    Its subclasses can live in any layer, and so can know of meshes.
+    """
+
+    @abstractmethod
+    def coefficient(self, name: str) -> Coefficient:
+        """The coefficient that stands for it in formulas, where it is called `name`."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What a stored result records of it, to tell it from any other data."""
+
+
 @dataclass(frozen=True, repr=False)
 class DataParameter:
-    """A parameter that is not one fixed number, so that a coefficient stands for it in formulas.
-
-    Each kind of such data is a subclass, which sets `symbol`.
-    """
+    """A parameter that is not one fixed number, so that a coefficient stands for it in formulas."""
 
     name: str
     text: str
@@ -254,6 +267,12 @@ class DataParameter:
     source: object = field(compare=False)
     """The value that the user gave."""
     symbol: Coefficient = field(init=False, compare=False)
+
+    @staticmethod
+    def of(name: str, data: Data) -> "DataParameter":
+        made = DataParameter(name, data.describe(), data)
+        object.__setattr__(made, "symbol", data.coefficient(name))
+        return made
 
     def __repr__(self) -> str:
         return repr(self.source)

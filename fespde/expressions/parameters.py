@@ -17,7 +17,12 @@ from fespde.expressions.algebra import constant_value
 from fespde.expressions.coefficient import Context, Drawn, Values, varying_in
 from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
-from fespde.expressions.functions import DataParameter, ParameterValues, numbers_and_coefficients
+from fespde.expressions.functions import (
+    Data,
+    DataParameter,
+    ParameterValues,
+    numbers_and_coefficients,
+)
 from fespde.expressions.source import checked_name, is_function, shown, to_expression
 from fespde.expressions.symbols import RandomNumber
 from fespde.expressions.tracing import argument_names
@@ -227,6 +232,8 @@ def _refuse_if_random(value: object) -> None:
 def _value(name: str, source: object, earlier: ParameterValues) -> float | DataParameter:
     """One parameter as a number, or as data. Each kind of value in `parameters` is read here."""
     key = f"parameters.{name}"
+    if isinstance(source, Data):
+        return DataParameter.of(name, source)
     if is_function(source):
         arguments = argument_names(source, ["rng", *earlier], key)
         function = RandomParameter(name, fingerprint(source), source, earlier, arguments=arguments)

@@ -15,6 +15,7 @@ from fespde.runtime.limits import usable_bytes
 from fespde.runtime.messages import notices
 from fespde.runtime.ranks import Ranks
 
+# Only FESPDE_CHECKPOINT_SECONDS is public. Tests set the others for the commands that they start.
 _VARIABLES = {
     "heartbeat_seconds": "FESPDE_HEARTBEAT_SECONDS",
     "checkpoint_seconds": "FESPDE_CHECKPOINT_SECONDS",
