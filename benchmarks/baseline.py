@@ -81,8 +81,8 @@ RESIDUALS = {
 def baseline(workload: Workload, paths: int, clock: Callable[[], float] = perf_counter) -> Outcome:
     """The first paths of seed 1."""
     given = workload.space().discretise(workload.equation(), Ranks())
-    scalar, nodes = given.operators.serial.space, given.operators.serial.nodes
-    modes = ProjectedNoise(given.bases[0], given.operators).matrix[nodes]
+    scalar, nodes = given.serial.local.space, given.serial.local.nodes
+    modes = ProjectedNoise(given.bases[0], given.serial, given.options.thresholds).matrix[nodes]
     first = given.initial(1, range(1)).reshape(-1, len(nodes))
     domain, tau, space, bcs = scalar.mesh, workload.step_size, scalar, []
     if len(first) > 1:

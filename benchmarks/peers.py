@@ -28,7 +28,7 @@ def semi_implicit(workload: Workload) -> tuple[float, Floats]:
     given = workload.space().discretise(workload.equation(), Ranks())
     free, tau, paths = given.constraints[0].free, workload.step_size, range(workload.paths)
     [basis] = given.bases
-    mass, stiffness = (m[free][:, free] for m in (given.operators.mass, given.operators.laplacian))
+    mass, stiffness = (m[free][:, free] for m in (given.serial.mass, given.serial.laplacian))
     factor = splu((mass + tau * stiffness).tocsc(), permc_spec="MMD_AT_PLUS_A")
     modes = basis.evaluate(given.mesh.points[free]) * np.sqrt(basis.eigenvalues)
     stream = BrownianPaths(1, workload.modes, tau).stream(paths)

@@ -71,7 +71,7 @@ def reach(run: Contender, fine: Workload, error_of: Callable[[Floats], float]) -
 
 def race(fine: Workload, rounds: int) -> dict[str, tuple[Reached, list[float]]]:
     """For each contender, its milliseconds per path in each round."""
-    mass = fine.space().discretise(fine.equation(), Ranks()).operators.mass
+    mass = fine.space().discretise(fine.equation(), Ranks()).serial.mass
     reference = ours("milstein", fine)[1]
 
     def norm(states: Floats) -> float:

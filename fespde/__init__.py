@@ -9,8 +9,8 @@ from fespde.runtime.version import VERSION as _VERSION
 
 with _collector_paused():
     from fespde.equations.boundary import Dirichlet, Flux
-    from fespde.equations.drivers import Conserved
-    from fespde.equations.nodal import Nodal
+    from fespde.equations.fields import Conserved
+    from fespde.equations.initial import Nodal
     from fespde.equations.sode import SODE
     from fespde.equations.spde import SPDE
     from fespde.equations.system import System

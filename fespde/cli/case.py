@@ -11,9 +11,9 @@ from fespde.cli.document import Document, names_in, read_document
 from fespde.cli.schema import PARAMETERS, TABLES, argument_name
 from fespde.discretisation.contract import Space
 from fespde.equations.boundary import REST, Dirichlet, Flux
-from fespde.equations.drivers import Conserved
 from fespde.equations.equation import Equation
-from fespde.equations.nodal import Nodal
+from fespde.equations.fields import Conserved
+from fespde.equations.initial import Nodal
 from fespde.equations.sode import SODE
 from fespde.equations.spde import SPDE
 from fespde.equations.system import System

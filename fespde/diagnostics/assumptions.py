@@ -130,11 +130,11 @@ def _infinite(bound: Bound) -> bool:
 def warn_outside_theory(equation: Equation, points: Floats, dimension: int, t_end: float) -> None:
     """Give one warning that names every assumption on b and σ that fails. This is rank-local."""
     faults = {}
-    if (sode := equation.ordinary) and not sode.is_random:
-        faults = Constants.of_sode(sode, t_end).faults(0)
-    elif spde := equation.semilinear:
+    if isinstance(equation, SODE) and not equation.is_random:
+        faults = Constants.of_sode(equation, t_end).faults(0)
+    elif isinstance(equation, SPDE) and equation.is_semilinear:
         limits = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
-        faults = Constants.of_spde(spde, limits, t_end).faults(dimension)
+        faults = Constants.of_spde(equation, limits, t_end).faults(dimension)
     if faults:
         warn(
             f"the equation is outside the convergence theory: {', and '.join(faults.values())}. "
@@ -220,6 +220,6 @@ def growth_rate(equation: FieldEquation, bounds: Floats, t_end: float) -> float:
     This is L_b on the box `bounds`. It is infinite unless the equation has the form of the
     theorems.
     """
-    if (semilinear := equation.semilinear) is None or semilinear.corrected:
+    if not (isinstance(equation, SPDE) and equation.is_semilinear) or equation.corrected:
         return math.inf
-    return one_sided_lipschitz(semilinear.b, bounds, t_end).value
+    return one_sided_lipschitz(equation.b, bounds, t_end).value

@@ -387,8 +387,8 @@ _full_smooth = partial(Finding, "full_H1", "the full series has Σ λ_k ‖∇g_
 
 def require_noise_domain(equation: Equation, domain: Box | Triangulation) -> None:
     """Refuse a `SpectrumNoise` on a domain that is not a box."""
-    drivers = equation.drivers if isinstance(equation, FieldEquation) else ()
-    has_spectrum = any(isinstance(driver.covariance, SpectrumNoise) for driver in drivers)
+    processes = equation.processes if isinstance(equation, FieldEquation) else ()
+    has_spectrum = any(isinstance(driver.covariance, SpectrumNoise) for driver in processes)
     if has_spectrum and isinstance(domain, Triangulation) and not domain.fills_bounding_box:
         raise no_box()
 

@@ -112,10 +112,10 @@ class Space[Solved: Equation](Protocol):
     def with_resolution(self, resolution: int) -> "Space[Solved]":
         """The same space at another resolution. Raises InputError if it has only one."""
 
-    def team_size(self, paths: int, ranks: int) -> int:
+    def team_size(self, equation: Solved, paths: int, ranks: int) -> int:
         """How many ranks should share each path. It divides `ranks`."""
 
-    def for_job(self, paths: int, ranks: int) -> "Space[Solved]":
+    def for_job(self, equation: Solved, paths: int, ranks: int) -> "Space[Solved]":
         """The same space, with whatever suits so many paths and ranks. It keeps `team_size`."""
 
     def footprint(self, equation: Solved) -> Footprint:

@@ -7,8 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from fespde.equations.coefficients import Moment
-from fespde.equations.drivers import Driver
-from fespde.equations.fields import FieldEquation
+from fespde.equations.fields import FieldEquation, WienerProcess
 from fespde.equations.terms import Terms
 from fespde.errors import InputError
 from fespde.expressions.calculus import polynomial_degree
@@ -73,10 +72,10 @@ def dropped_share(bases: Sequence[NoiseBasis | None]) -> float | None:
 
 
 def warn_of_no_limit(
-    equation: FieldEquation, terms: Terms, drivers: Sequence[Driver], dimension: int
+    equation: FieldEquation, terms: Terms, processes: Sequence[WienerProcess], dimension: int
 ) -> None:
     """Warn if white noise makes the equation's solution depend on the resolution for ever."""
-    if dimension == 1 or not any(each.white for each in drivers):
+    if dimension == 1 or not any(each.white for each in processes):
         return
     state = [*with_gradients(equation.symbols), *equation.integrals]
     linear = all(polynomial_degree(each.integrand, state) in (0, 1) for each in terms.drift)

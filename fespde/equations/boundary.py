@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 import sympy
 
@@ -14,6 +13,7 @@ from fespde.expressions.functions import ParameterValues
 from fespde.expressions.source import Source, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name, t
 from fespde.mesh.box import Kind
+from fespde.runtime.foreign import Json
 from fespde.runtime.validation import choice
 
 REST = "rest"
@@ -65,7 +65,7 @@ class Condition:
     flux: sympy.Expr = sympy.S.Zero
     """Through a part of the kind NEUMANN."""
 
-    def describe(self) -> Any:
+    def describe(self) -> Json:
         if self.flux != 0:
             return {"flux": formula(self.flux)}
         return self.kind.value if self.value == 0 else {"dirichlet": formula(self.value)}
@@ -89,7 +89,7 @@ def conditions_by_field(
 ) -> list[tuple[Condition, ...]]:
     """Each field's conditions. A mapping that names a field is by field, and otherwise by part."""
     names = [each.name for each in fields]
-    given: Any = boundary
+    given: Json = boundary  # Only its keys tell whether it is by field or by part.
     if not isinstance(given, Mapping) or given.keys().isdisjoint(names):
         return [parse_boundary(given, parameters, fields)] * len(names)
     for name in given:

@@ -33,7 +33,7 @@ class Calculus(StrEnum):
         return {} if self is Calculus.ITO else {"calculus": self.value}
 
 
-class _Place(NamedTuple):
+class _ProductKey(NamedTuple):
     """A test function as in a Term, the factor of G′, and the factor of the G that it acts on."""
 
     field: int
@@ -73,12 +73,12 @@ def milstein_terms(
     return _summed(centred, noise)
 
 
-def _mean(place: _Place) -> sympy.Expr:
+def _mean(place: _ProductKey) -> sympy.Expr:
     same = place.outer.noise == place.inner.noise
     return Moment(place.outer, place.inner) if same else sympy.S.Zero
 
 
-def _summed(parts: dict[_Place, sympy.Expr], noise: Sequence[Term]) -> list[Term]:
+def _summed(parts: dict[_ProductKey, sympy.Expr], noise: Sequence[Term]) -> list[Term]:
     sums = defaultdict[tuple[int, int | None], list[sympy.Expr]](list)
     for place, part in parts.items():
         sums[place.field, place.axis].append(part)
@@ -113,21 +113,23 @@ class _Products:
                 for each in increments_in(term.integrand)
             ]
 
-    def found(self) -> dict[_Place, sympy.Expr]:
+    def found(self) -> dict[_ProductKey, sympy.Expr]:
         """The coefficient of each product of two factors."""
-        sums = defaultdict[_Place, list[sympy.Expr]](list)
-        for term, outer, sigma in [each for own in self._linear.values() for each in own]:
+        sums = defaultdict[_ProductKey, list[sympy.Expr]](list)
+        for term, outer, sigma in [each for parts in self._linear.values() for each in parts]:
             for symbol in sorted(sigma.free_symbols & self._state.keys(), key=str):
-                (field, along), slope = self._state[symbol], derivative(sigma, symbol)
+                (field, along), d_sigma = self._state[symbol], derivative(sigma, symbol)
                 if self._fields[field] in self._auxiliary:
                     raise Refusal(f"the diffusion depends on the auxiliary field {symbol}")
-                for inner, kick in self._kicks(field):
-                    for axis, factor, weight in self._tested(term, outer, slope, along):
-                        sums[_Place(term.field, axis, factor, inner)].append(weight * kick / 2)
+                for inner, amplitude in self._strong_form(field):
+                    for axis, factor, weight in self._tested(term, outer, d_sigma, along):
+                        sums[_ProductKey(term.field, axis, factor, inner)].append(
+                            weight * amplitude / 2
+                        )
         found = {place: sympy.Add(*parts) for place, parts in sums.items()}
         return {place: each for place, each in found.items() if each != 0}
 
-    def _kicks(self, field: int) -> Iterator[tuple[Increment, sympy.Expr]]:
+    def _strong_form(self, field: int) -> Iterator[tuple[Increment, sympy.Expr]]:
         """A field's noise term at a point, with no derivative left on the test function."""
         for term, factor, sigma in self._linear.get(field, ()):
             _require_inside(term)
@@ -137,17 +139,17 @@ class _Products:
                 yield from ((f, -c) for f, c in self._differentiated(factor, sigma, term.axis))
 
     def _tested(
-        self, term: Term, factor: Increment, slope: sympy.Expr, along: int | None
+        self, term: Term, factor: Increment, d_sigma: sympy.Expr, along: int | None
     ) -> Iterator[tuple[int | None, Increment, sympy.Expr]]:
         """What multiplies a kick, once a derivative of the kick is integrated by parts."""
         _require_inside(term)
         if along is None:
-            yield term.axis, factor, slope
+            yield term.axis, factor, d_sigma
             return
         if term.axis is not None:
             raise Refusal(_TOO_ROUGH)
-        yield along, factor, -slope
-        yield from ((None, f, -c) for f, c in self._differentiated(factor, slope, along))
+        yield along, factor, -d_sigma
+        yield from ((None, f, -c) for f, c in self._differentiated(factor, d_sigma, along))
 
     def _differentiated(
         self, factor: Increment, coefficient: sympy.Expr, axis: int
@@ -179,7 +181,7 @@ def _require_inside(term: Term) -> None:
 
 
 def _require_commuting(
-    place: _Place, products: dict[_Place, sympy.Expr], fields: Sequence[sympy.Symbol]
+    place: _ProductKey, products: dict[_ProductKey, sympy.Expr], fields: Sequence[sympy.Symbol]
 ) -> None:
     needs = "so order 1 would need the Lévy areas of the Brownian motions"
     if (place.axis, place.outer.axis, place.inner.axis) != (None, None, None):

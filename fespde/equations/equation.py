@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import ClassVar, Self
 
 import sympy
 
@@ -14,12 +14,8 @@ from fespde.expressions.coefficient import Values
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import Source
 from fespde.runtime.arrays import PathNumbers
-from fespde.runtime.foreign import DolfinxMesh
+from fespde.runtime.foreign import DolfinxMesh, JsonObject, KeywordArguments
 from fespde.runtime.validation import choice
-
-if TYPE_CHECKING:
-    from fespde.equations.sode import SODE
-    from fespde.equations.spde import SPDE
 
 
 class Equation(ABC):
@@ -27,7 +23,7 @@ class Equation(ABC):
 
     spatial: ClassVar[bool]
     """Whether its unknowns are fields, so that it needs a space."""
-    parameters: Mapping[str, Any]
+    parameters: Mapping[str, object]
     calculus: str
     symbols: tuple[sympy.Symbol, ...]
     """Its variables or its fields."""
@@ -58,26 +54,22 @@ class Equation(ABC):
         return choice(str(self.calculus).lower().replace("ô", "o"), "calculus", Calculus)
 
     @property
-    def ordinary(self) -> "SODE | None":
-        """Itself, if it has the form of the theorems on SODEs."""
-        return None
-
-    @property
-    def semilinear(self) -> "SPDE | None":
-        """Itself, if it is du = (div(ν(x) grad u) + b(t, x, u)) dt + σ(t, x, u) dW."""
-        return None
+    def is_semilinear(self) -> bool:
+        """Whether it is an `SPDE` du = (div(ν(x) grad u) + b(t, x, u)) dt + σ(t, x, u) dW."""
+        return False
 
     @abstractmethod
     def observable(self, name: str, source: Source) -> sympy.Expr | str:
         """Its formula, or for a Python function that has none, text that identifies it."""
 
     @abstractmethod
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         """JSON-ready data that is equal for equal equations, however they were spelt."""
 
     @property
     def parsed_parameters(self) -> Parameters:
-        return cast(Parameters, self.parameters)
+        assert isinstance(self.parameters, Parameters)
+        return self.parameters
 
     @property
     def is_random(self) -> bool:
@@ -114,16 +106,22 @@ class Equation(ABC):
             advice = suggestion(name, self.parameters) if self.parameters else none
             message = f"parameter = {name!r} is not among the equation's parameters. {advice}"
             raise InputError(message, "parameter")
-        return cast(Self, dataclasses.replace(cast(Any, self), **changes))
+        return type(self)(**self._arguments() | changes)
 
-    def _noise_with(self, name: str, value: float) -> dict[str, Any]:
+    def _arguments(self) -> KeywordArguments:
+        """The arguments that make this equation again."""
+        assert dataclasses.is_dataclass(self)
+        given = (each.name for each in dataclasses.fields(self) if each.init)
+        return {name: getattr(self, name) for name in given}
+
+    def _noise_with(self, name: str, value: float) -> KeywordArguments:
         """The argument `noise` with a new value of a parameter, if it has that."""
         return {}
 
     def require_dimension(self, dimension: int) -> None:  # noqa: B027 (an SODE has none)
         """Refuse an equation that does not fit a domain with this many coordinates."""
 
-    def _set(self, **parsed: Any) -> None:
+    def _set(self, **parsed: object) -> None:
         """For `__post_init__`, to fill in a frozen dataclass."""
         for name, value in parsed.items():
             object.__setattr__(self, name, value)

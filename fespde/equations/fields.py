@@ -1,10 +1,9 @@
-"""What `SPDE`, `System` and `WeakForm` have in common: fields, a noise, and a weak form."""
+"""What `SPDE`, `System` and `WeakForm` have in common: fields, noises, and a weak form."""
 
-import dataclasses
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import sympy
@@ -13,11 +12,9 @@ from fespde.equations.boundary import REST, Condition, flux_terms
 from fespde.equations.coefficients import with_material
 from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.dolfinx_data import function_digest
-from fespde.equations.drivers import Conserved, Driver
 from fespde.equations.equation import Equation
-from fespde.equations.initial import InitialField, initial_field
+from fespde.equations.initial import ArrayField, InitialField, Nodal, initial_field
 from fespde.equations.integrals import DomainIntegral, with_symbols
-from fespde.equations.nodal import ArrayField, Nodal
 from fespde.equations.terms import Term, Terms
 from fespde.errors import InputError, suggestion
 from fespde.expressions.calculus import Vector, pointwise, source_and_flux
@@ -31,11 +28,61 @@ from fespde.expressions.source import (
     shown,
     to_expression,
 )
-from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
+from fespde.expressions.symbols import COORDINATES, Increment, by_name, t, with_gradients
 from fespde.mesh.box import Kind
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import Covariance
+from fespde.runtime.foreign import DolfinxFunction, Json, JsonObject, KeywordArguments
 from fespde.runtime.messages import warn
+
+
+@dataclass(frozen=True)
+class Conserved:
+    """A diffusion: the term div(σ dW), with an independent copy of the noise for each axis.
+
+    No noise flows through the boundary, so with "neumann" or "periodic" it keeps the field's mass.
+
+    Args:
+        sigma: An expression, as for any other diffusion.
+
+    Raises:
+        InputError: From the equation that is given it, if `sigma` cannot be read.
+    """
+
+    sigma: Source
+
+
+@dataclass(frozen=True)
+class WienerProcess:
+    """One Wiener process, or until the dimension is known, one for each axis if `conserved`."""
+
+    covariance: Covariance
+    field: int
+    """Whose boundary conditions it has."""
+    conserved: bool = False
+    axis: int | None = None
+
+    @property
+    def white(self) -> bool:
+        """Whether it is white down to the space's resolution."""
+        return self.covariance.follows_the_space
+
+    @property
+    def modes(self) -> int:
+        """0 if the space decides."""
+        return 0 if self.white else self.covariance.modes
+
+    def copies(self, dimension: int) -> list["WienerProcess"]:
+        return [replace(self, axis=i) for i in range(dimension)] if self.conserved else [self]
+
+
+def noise_terms(
+    field: int, sigma: sympy.Expr, processes: Sequence[WienerProcess], number: int, dimension: int
+) -> Iterator[Term]:
+    """σ dW or div(σ dW) on a field, for the driver with this number."""
+    first = sum(len(each.copies(dimension)) for each in processes[:number])
+    for place, each in enumerate(processes[number].copies(dimension), first):
+        yield Term(field, (-sigma if each.conserved else sigma) * Increment(place), each.axis)
 
 
 @dataclass(frozen=True)
@@ -45,7 +92,7 @@ class Field:
     symbol: sympy.Symbol
     conditions: tuple[Condition, ...]
     initial: InitialField | None = None
-    function: Any = None
+    function: DolfinxFunction = None
     """A DOLFINx Function in place of `initial`. An auxiliary field has neither."""
     nodal: bool = False
     """Whether `initial` is taken at the nodes, and not projected."""
@@ -54,27 +101,28 @@ class Field:
     def all_of(
         symbols: Sequence[sympy.Symbol],
         conditions: Sequence[tuple[Condition, ...]],
-        initial: Mapping[str, Any],
+        initial: Mapping[str, object],
         parameters: Parameters,
     ) -> tuple["Field", ...]:
         """Those that `initial` does not name are auxiliary."""
 
-        def made(number: int, symbol: sympy.Symbol, own: tuple[Condition, ...]) -> Field:
+        def made(number: int, symbol: sympy.Symbol, boundary: tuple[Condition, ...]) -> Field:
             if symbol.name not in initial:
-                return Field(symbol, own)
-            key, source = (
-                "initial" if len(symbols) == 1 else f"initial.{symbol}",
-                initial[symbol.name],
-            )
-            source = source.values if (nodal := isinstance(source, Nodal)) else source
+                return Field(symbol, boundary)
+            key = "initial" if len(symbols) == 1 else f"initial.{symbol}"
+            given = initial[symbol.name]
+            source = given.values if isinstance(given, Nodal) else given
+            nodal = isinstance(given, Nodal)
             if hasattr(source, "function_space"):
                 if nodal:
                     message = f"{key} is Nodal of a DOLFINx Function. Give the Function itself,"
                     raise InputError(f"{message} which on its own mesh stays as it is.", key)
-                return Field(symbol, own, function=source)
+                return Field(symbol, boundary, function=source)
             if nodal and isinstance(source, np.ndarray | list | tuple):
-                return Field(symbol, own, ArrayField.of(source, key), nodal=True)
-            return Field(symbol, own, initial_field(source, parameters, key, number), nodal=nodal)
+                return Field(symbol, boundary, ArrayField.of(source, key), nodal=True)
+            return Field(
+                symbol, boundary, initial_field(source, parameters, key, number), nodal=nodal
+            )
 
         return tuple(map(made, range(len(symbols)), symbols, conditions))
 
@@ -93,7 +141,7 @@ class Field:
             return function_digest(self.function)
         return f"nodal({self.initial.describe()})" if self.nodal else self.initial.describe()
 
-    def describe_boundary(self) -> dict[str, Any]:
+    def describe_boundary(self) -> JsonObject:
         return {
             each.part: each.describe()
             for each in sorted(self.conditions, key=lambda each: each.part == REST)
@@ -104,34 +152,44 @@ class FieldEquation(Equation):
     """An equation for fields on a domain. A subclass is a dataclass of the user's arguments."""
 
     spatial: ClassVar[bool] = True
-    noise: Any
+    noise: Covariance | Mapping[str, Covariance] | None
     unknowns: tuple[Field, ...]
-    drivers: tuple[Driver, ...]
+    processes: tuple[WienerProcess, ...]
     integrals: tuple[DomainIntegral, ...] = ()
     """The f of each integral(f) in the drift, as it was written."""
 
     @property
     def modes(self) -> int:
         """Without those that the space decides."""
-        return sum(each.modes for each in self.drivers)
+        return sum(each.modes for each in self.processes)
 
     @property
     def modes_of_a_noise(self) -> int | None:
-        if any(each.white for each in self.drivers):
+        if any(each.white for each in self.processes):
             return None
-        return max((each.modes for each in self.drivers), default=0)
+        return max((each.modes for each in self.processes), default=0)
 
     @property
     def noisy(self) -> bool:
-        return bool(self.drivers)
+        return bool(self.processes)
 
     @property
     def auxiliary_symbols(self) -> list[sympy.Symbol]:
         return [each.symbol for each in self.unknowns if each.auxiliary]
 
-    def noises(self, dimension: int) -> list[Driver]:
+    @property
+    def has_interior_facets(self) -> bool:
+        """Whether a term is an integral over interior facets, which a split mesh cannot take."""
+        return False
+
+    @property
+    def has_constant_diffusivity(self) -> bool:
+        """Whether it is an `SPDE` whose diffusivity is one number."""
+        return False
+
+    def noises(self, dimension: int) -> list[WienerProcess]:
         """The Wiener processes that the terms' `increment`s stand for."""
-        return [copy for each in self.drivers for copy in each.copies(dimension)]
+        return [copy for each in self.processes for copy in each.copies(dimension)]
 
     def terms(self, dimension: int) -> Terms:
         """Its weak Itô form on a domain with so many coordinates. Raises InputError for none."""
@@ -164,20 +222,18 @@ class FieldEquation(Equation):
         """An observable with its gradients written out."""
         return self._pointwise(self.observable(name, source), f"observables.{name}", dimension)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Parse again: SymPy would rewrite the expressions as it unpickles them.
-        own: Any = self
-        given = {
-            each.name: getattr(self, each.name) for each in dataclasses.fields(own) if each.init
-        }
-        return _rebuilt, (type(self), given)
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy parses the arguments again, as SymPy would rewrite what it unpickles."""
+        return _rebuilt, (type(self), self._arguments())
 
     @abstractmethod
     def _terms(self, dimension: int) -> Terms: ...
 
     def _parsed(self, source: Source, key: str) -> sympy.Expr:
         variables = with_material(variables_of(self.symbols), source, self.parameters)
-        return to_expression(source, key=key, variables=variables, parameters=self.parameters)
+        return to_expression(
+            source, key=key, variables=variables, parameters=self.parsed_parameters
+        )
 
     def _pointwise(
         self, expression: sympy.Expr, key: str, dimension: int, on_domain: bool = True
@@ -196,18 +252,22 @@ class FieldEquation(Equation):
                 with_symbols(expression, self.integrals), self.symbols, dimension
             )
 
-    def _noise_with(self, name: str, value: float) -> dict[str, Any]:
-        own = self.noise if isinstance(self.noise, Mapping) else {"": self.noise}
-        new = {k: found for k, e in own.items() if e and (found := e.with_parameter(name, value))}
-        return {"noise": new.get("") or {**own, **new}} if new else {}
+    def _noise_with(self, name: str, value: float) -> KeywordArguments:
+        noises = self.noise if isinstance(self.noise, Mapping) else {"": self.noise}
+        new = {
+            key: new_noise
+            for key, each in noises.items()
+            if each and (new_noise := each.with_parameter(name, value))
+        }
+        return {"noise": new.get("") or {**noises, **new}} if new else {}
 
-    def _describe_noise(self) -> Any:
-        return None if self.noise is None else self.noise.describe()
+    def _describe_noise(self) -> Json:
+        return self.noise.describe() if isinstance(self.noise, Covariance) else None
 
     def _sigma(self, diffusion: Source | Conserved, key: str) -> sympy.Expr:
         return self._parsed(diffusion.sigma if isinstance(diffusion, Conserved) else diffusion, key)
 
-    def _describe_fields(self) -> dict[str, Any]:
+    def _describe_fields(self) -> JsonObject:
         named = {each.symbol.name: each for each in self.unknowns}
         return {
             "fields": list(named),
@@ -221,11 +281,11 @@ class FieldEquation(Equation):
         }
 
 
-def _rebuilt(kind: Any, arguments: dict[str, Any]) -> Any:
+def _rebuilt(kind: type[FieldEquation], arguments: KeywordArguments) -> FieldEquation:
     return kind(**arguments)
 
 
-def described_diffusion(sigma: sympy.Expr, diffusion: object) -> Any:
+def described_diffusion(sigma: sympy.Expr, diffusion: object) -> Json:
     return {"conserved": formula(sigma)} if isinstance(diffusion, Conserved) else formula(sigma)
 
 
@@ -240,18 +300,18 @@ def field_symbols(names: Iterable[object], key: str) -> tuple[sympy.Symbol, ...]
     for name in names:
         checked = checked_name(name, key, [*variables_of(symbols), "rng", REST])
         symbols.append(sympy.Symbol(checked, real=True))
-        for slope in with_gradients(symbols[-1:])[1:]:
-            checked_name(slope.name, key, [each.name for each in symbols])
+        for derivative in with_gradients(symbols[-1:])[1:]:
+            checked_name(derivative.name, key, [each.name for each in symbols])
     return tuple(symbols)
 
 
-def by_field(
-    given: Mapping[str, Any],
+def by_field[Entry](
+    given: Mapping[str, Entry],
     key: str,
     evolving: Sequence[str],
     auxiliary: Collection[str],
-    default: Any = None,
-) -> dict[str, Any]:
+    default: Entry | None = None,
+) -> dict[str, Entry]:
     """An entry for each field that evolves. Without a `default`, all must be given."""
     for name in given:
         if name in auxiliary:
@@ -263,7 +323,7 @@ def by_field(
     for name in evolving:
         if name not in given and default is None:
             raise InputError(f'{key} lacks the field {name!r}. Add "{name}": 0, say.', key)
-    return {name: given.get(name, default) for name in evolving}
+    return {name: given[name] if default is None else given.get(name, default) for name in evolving}
 
 
 def checked_noise(noise: object, diffusion: Collection[object]) -> None:

@@ -1,21 +1,26 @@
-"""Initial data: a field that is the same on every path, or a function of the seed and the path."""
+"""Initial data, which is a formula, a Python function or an array of nodal values.
 
+Random data is a function of the seed and of the path's number.
+"""
+
+import hashlib
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from fespde.errors import InputError
 from fespde.expressions.calculus import replaced
-from fespde.expressions.coefficient import Drawn
+from fespde.expressions.coefficient import coefficients_in
 from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.parameters import Parameters, draws, path_generator, sample_draws
-from fespde.expressions.source import Source, is_function, require_dimension, shown, to_expression
+from fespde.expressions.source import is_function, require_dimension, shown, to_expression
 from fespde.expressions.symbols import COORDINATES, by_name
 from fespde.expressions.tracing import Untraceable, argument_names
 from fespde.runtime.arrays import Floats, PathNumbers
@@ -58,10 +63,15 @@ def numbers_in(
     expression: sympy.Expr, parameters: Parameters, seed: int, paths: PathNumbers
 ) -> dict[sympy.Symbol, Floats]:
     """The values of initial data's own draws, and of any random parameters."""
-    own = draws(expression)
-    numbers = sample_draws(own, seed, np.asarray(paths))
-    others = parameters.drawn(seed, paths) if expression.has(Drawn) else {}
-    return {**dict(zip(own, numbers, strict=True)), **others}
+    symbols = draws(expression)
+    numbers = sample_draws(symbols, seed, np.asarray(paths))
+    others = parameters.drawn(seed, paths) if _differs_by_path(expression) else {}
+    return {**dict(zip(symbols, numbers, strict=True)), **others}
+
+
+def _differs_by_path(expression: sympy.Expr) -> bool:
+    """Whether it has a coefficient, such as a random parameter, with a value for each path."""
+    return any(each.by_path for each in coefficients_in(expression))
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,7 @@ class ExpressionField:
 
     @property
     def random(self) -> bool:
-        return bool(draws(self.expression) or self.expression.has(Drawn))
+        return bool(draws(self.expression) or _differs_by_path(self.expression))
 
     def __call__(self, points: Floats, seed: int, path: int) -> Floats:
         self.require_dimension(points.shape[1])
@@ -93,7 +103,7 @@ class ExpressionField:
 class FunctionField:
     """A Python function of arrays x, y, z, of parameters and of the generator `rng`."""
 
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
     arguments: Mapping[str, str]
     parameters: Parameters
     identity: str
@@ -128,8 +138,8 @@ class FunctionField:
     def _error(self, reason: str) -> InputError:
         return InputError(f"{self.key} = {function_name(self.function)} {reason}", self.key)
 
-    def _run(self, coordinates: Floats, seed: int, path: int) -> Any:
-        given: dict[str, Any] = dict(zip("xyz", coordinates.copy(), strict=False))
+    def _run(self, coordinates: Floats, seed: int, path: int) -> ArrayLike:
+        given: dict[str, object] = dict(zip("xyz", coordinates.copy(), strict=False))
         given |= self.parameters.on_path(seed, path) if self.random else self.parameters.fixed
         if self.random:
             given["rng"] = path_generator(seed, path, self.field)
@@ -172,7 +182,7 @@ def _finite(values: Floats, points: Floats, field: InitialField, path: int) -> F
 
 
 def initial_field(
-    source: Source, parameters: Parameters, key: str = "initial", field: int = 0
+    source: object, parameters: Parameters, key: str = "initial", field: int = 0
 ) -> InitialField:
     """The field that `source` means: an expression wherever it can be made one."""
     variables = by_name(*COORDINATES)
@@ -193,3 +203,54 @@ def initial_field(
             raise
     assert callable(source)
     return FunctionField(source, arguments, parameters, fingerprint(source), key, field)
+
+
+@dataclass(frozen=True, eq=False)
+class Nodal:
+    """Initial values at the nodes of `FiniteElements`, which are not projected.
+
+    Args:
+        values: An expression, a function as for `initial`, or an array in the order of a
+            solution's `points`. A node with a Dirichlet condition takes that value.
+
+    Raises:
+        InputError: Once it is used, with `Spectral` or for an array that does not fit the mesh.
+    """
+
+    values: object
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayField:
+    """The initial field of one mesh."""
+
+    values: Floats
+    key: str
+    random: bool = False
+    expression: None = None
+
+    @staticmethod
+    def of(given: object, key: str) -> "ArrayField":
+        try:
+            values = np.array(given)
+        except ValueError:
+            values = np.array(None)
+        if values.ndim != 1 or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+            message = f"{key} = Nodal({shown(given)}) is not a row of finite numbers."
+            raise InputError(f"{message} Give one for each node.", key)
+        return ArrayField(values.astype(float), key)
+
+    def __call__(self, points: Floats, seed: int, path: int) -> Floats:
+        if len(points) != len(self.values):
+            raise InputError(
+                f"{self.key} has {len(self.values)} nodal values, but the mesh has {len(points)} "
+                "nodes. Give one for each of a solution's points, or an expression for any mesh.",
+                self.key,
+            )
+        return self.values.copy()
+
+    def require_dimension(self, dimension: int) -> None:
+        """It fits any."""
+
+    def describe(self) -> str:
+        return f"array {hashlib.sha256(self.values.astype('<f8').tobytes()).hexdigest()[:32]}"

@@ -113,10 +113,6 @@ class SODE(Equation):
         return self.diffusion_map.shape[-1]
 
     @property
-    def ordinary(self) -> "SODE":
-        return self
-
-    @property
     def noisy(self) -> bool:
         return any(entry != 0 for entry in self.diffusion_map.parts)
 

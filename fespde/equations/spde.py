@@ -1,36 +1,45 @@
-"""du = (div(ν grad u) + b) dt + σ dW, for one field."""
+"""The equation du = (div(ν grad u) + b) dt + σ dW for one field, and the checks on its ν."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+import numpy as np
 import sympy
 
 from fespde.equations.boundary import Boundary, Condition, parse_boundary
-from fespde.equations.coefficients import MeshValues, on_the_mesh
+from fespde.equations.coefficients import MeshValues, on_the_mesh, with_material
 from fespde.equations.corrections import Calculus
-from fespde.equations.diffusivity import parsed_diffusivity, require_elliptic
-from fespde.equations.drivers import Conserved, Driver, noise_terms
 from fespde.equations.fields import (
+    Conserved,
     Field,
     FieldEquation,
+    WienerProcess,
     checked_noise,
     described_diffusion,
+    noise_terms,
     variables_of,
 )
 from fespde.equations.initial import InitialField
 from fespde.equations.integrals import integrals_in, with_symbols
 from fespde.equations.terms import Terms, divergence_form
 from fespde.errors import InputError
+from fespde.expressions.algebra import constant_value
 from fespde.expressions.calculus import written_dimension
 from fespde.expressions.coefficient import Values
 from fespde.expressions.description import formula
+from fespde.expressions.evaluation import to_numpy
+from fespde.expressions.functions import ParameterValues
 from fespde.expressions.parameters import checked_parameters
-from fespde.expressions.source import Source, require_dimension
-from fespde.expressions.symbols import GRADIENT, OPERATORS, t, u
+from fespde.expressions.source import Source, require_dimension, shown, to_expression
+from fespde.expressions.symbols import COORDINATES, GRADIENT, OPERATORS, t, u
 from fespde.mesh.box import Kind
 from fespde.noise.covariance import Covariance
 from fespde.runtime.arrays import PathNumbers
+from fespde.runtime.foreign import JsonObject, SympyExpression
+
+_MOST_VALUES = 2**18
+
+type Diffusivity = sympy.Expr | sympy.ImmutableMatrix
 
 
 @dataclass(frozen=True)
@@ -60,16 +69,16 @@ class SPDE(FieldEquation):
 
     drift: Source
     diffusion: Source | Conserved
-    initial: Any
+    initial: object
     noise: Covariance | None = None
     diffusivity: Source | Sequence[Sequence[Source]] = 1
     boundary: Boundary = "dirichlet"
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, object] = field(default_factory=dict)
     calculus: str = field(default="ito", kw_only=True)
 
     b: sympy.Expr = field(init=False, repr=False, compare=False)
     sigma: sympy.Expr = field(init=False, repr=False, compare=False)
-    nu: sympy.Expr | sympy.ImmutableMatrix = field(init=False, repr=False, compare=False)
+    nu: Diffusivity = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         parameters = checked_parameters(self.parameters, [*variables_of([u]), "rng"], random=True)
@@ -81,8 +90,8 @@ class SPDE(FieldEquation):
             b=b,
             sigma=sympy.S.Zero if self.noise is None else sigma,
             unknowns=Field.all_of([u], [conditions], {"u": self.initial}, parameters),
-            nu=parsed_diffusivity(self.diffusivity, parameters),
-            drivers=() if self.noise is None else (Driver(self.noise, 0, conserved),),
+            nu=_parsed_diffusivity(self.diffusivity, parameters),
+            processes=() if self.noise is None else (WienerProcess(self.noise, 0, conserved),),
         )
         self._set(integrals=integrals_in(b, self.nu))
         self._source_and_flux(b, "drift", written_dimension(b), on_domain=False)
@@ -115,27 +124,27 @@ class SPDE(FieldEquation):
         return self.convention is Calculus.STRATONOVICH and self.sigma.has(u, *GRADIENT)
 
     @property
-    def semilinear(self) -> "SPDE | None":
+    def is_semilinear(self) -> bool:
+        if self.is_random or self.integrals or on_the_mesh(self.b, self.sigma, self.nu):
+            return False
         derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
-        if self.is_random or on_the_mesh(self.b, self.sigma, self.nu):
-            return None
         fluxes = isinstance(self.diffusion, Conserved) or any(e.flux != 0 for e in self.conditions)
-        return (
-            None
-            if derivatives or fluxes or self.integrals or self.nu.has(u, t, *GRADIENT)
-            else self
-        )
+        return not (derivatives or fluxes or self.nu.has(u, t, *GRADIENT))
+
+    @property
+    def has_constant_diffusivity(self) -> bool:
+        return not self.nu.is_Matrix and bool(self.nu.is_number)
 
     def require_well_posed(
         self, mesh: MeshValues, drawn: Values | None = None, paths: PathNumbers = range(1)
     ) -> None:
-        if self.nu.has(*drawn) if drawn else self.semilinear or on_the_mesh(self.nu):
-            require_elliptic(self.nu, mesh, drawn or {}, paths)
+        if self.nu.has(*drawn) if drawn else self.is_semilinear or on_the_mesh(self.nu):
+            _require_elliptic(self.nu, mesh, drawn or {}, paths)
 
     def expressions(self) -> list[sympy.Basic]:
         return [self.b, self.sigma, self.nu]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         described = self._describe_fields()
         return {
             "drift": formula(self.b),
@@ -167,12 +176,88 @@ class SPDE(FieldEquation):
             self._pointwise(with_symbols(each, self.integrals), "diffusivity", dimension)
             for each in entries
         ]
-        own = [
+        diffusive = [
             sum(map(sympy.Mul, nu[axis * dimension : (axis + 1) * dimension], GRADIENT))
             if self.nu.is_Matrix
             else nu[0] * GRADIENT[axis]
             for axis in range(dimension)
         ]
-        total = [first + second for first, second in zip(own, flux, strict=True)]
-        noise = noise_terms(0, sigma, self.drivers, 0, dimension) if self.drivers else ()
+        total = [first + second for first, second in zip(diffusive, flux, strict=True)]
+        noise = noise_terms(0, sigma, self.processes, 0, dimension) if self.processes else ()
         return Terms.of(divergence_form(0, source, total), noise)
+
+
+def _parsed_diffusivity(
+    source: Source | Sequence[Sequence[Source]] | SympyExpression, parameters: ParameterValues
+) -> Diffusivity:
+    """An expression, or a symmetric matrix of them."""
+    key = "diffusivity"
+
+    def parse(entry: object) -> sympy.Expr:
+        variables = with_material(variables_of([u]), entry, parameters)
+        return to_expression(entry, key=key, variables=variables, parameters=parameters)
+
+    def refuse(reason: str) -> InputError:
+        return InputError(f"{key} = {shown(source)} {reason}", key)
+
+    if isinstance(source, np.ndarray | sympy.MatrixBase):
+        source = source.tolist()
+    if not isinstance(source, list | tuple):
+        nu = parse(source)
+        if nu.is_number and constant_value(nu) < 0:
+            raise refuse("is negative, which makes the equation ill-posed. Give 0 or more.")
+        return nu
+    size = len(source)
+    square = all(isinstance(row, list | tuple | np.ndarray) and len(row) == size for row in source)
+    if not square or not 1 <= size <= 3:
+        raise refuse("is not a square matrix of 1 to 3 rows. Give one like [[1, 0], [0, 0.1]].")
+    rows = [[parse(entry) for entry in row] for row in source]
+    for i, j in zip(*np.triu_indices(size, 1), strict=True):
+        upper, lower = rows[i][j], rows[j][i]
+        # A matrix computed as R D R^T is symmetric only to rounding.
+        entries = [entry for entry in (upper, lower, rows[i][i], rows[j][j]) if entry.is_number]
+        allowed = 1e-14 * max((abs(constant_value(entry)) for entry in entries), default=0)
+        gap = upper - lower
+        if not gap.is_number or abs(constant_value(gap)) > allowed:
+            raise refuse(f"is not symmetric. Write the entries [{i}][{j}] and [{j}][{i}] alike.")
+        rows[j][i] = upper
+    if all(entry.is_number for row in rows for entry in row):
+        eigenvalues = np.linalg.eigvalsh([[constant_value(entry) for entry in row] for row in rows])
+        if eigenvalues[0] < -1e-14 * abs(eigenvalues[-1]):
+            raise refuse(
+                f"has the eigenvalue {eigenvalues[0]:.6g}, which makes the equation ill-posed. "
+                "Give a positive semidefinite matrix."
+            )
+    return sympy.ImmutableMatrix(rows)
+
+
+def _require_elliptic(
+    nu: Diffusivity, mesh: MeshValues, values: Values, paths: PathNumbers
+) -> None:
+    """Rank-local. Refuse one that is negative or undefined in the middle of some cell.
+
+    `values` are the random parameters on `paths`. One that depends on anything else passes.
+    """
+    cells = mesh.mesh.unfolded
+    middle = np.full((1, cells.dimension + 1), 1 / (cells.dimension + 1))
+    place = (*on_the_mesh(nu), *COORDINATES[: cells.ambient_dimension])
+    used, symbols = nu.free_symbols, (*values, *place)
+    if not used or not used <= {*symbols} or nu.has(*OPERATORS):
+        return
+    rows = nu.tolist() if nu.is_Matrix else [[nu]]
+    size = max(1, _MOST_VALUES // len(paths))
+    for first in range(0, len(cells.cells), size) if nu.has(*place) else [0]:
+        run = slice(first, first + (size if nu.has(*place) else 1))
+        centres = cells.points[cells.cells[run]].mean(axis=1)
+        here = (mesh.at(each, run, middle).T for each in place)
+        arguments = (*(each[:, None] for each in values.values()), *here)
+        found = np.array([[to_numpy(each, symbols)(*arguments) for each in row] for row in rows])
+        found = found.transpose(2, 3, 0, 1)
+        finite = np.isfinite(found).all(axis=(2, 3), keepdims=True)
+        spectra = np.linalg.eigvalsh(np.where(finite, found, -1))
+        for path, cell in np.argwhere(spectra[..., 0] < -1e-12 * abs(spectra[..., -1]))[:1]:
+            fault = f"{found[path, cell].squeeze().tolist()} at the point {centres[cell].tolist()}"
+            if drawn := ", ".join(f"{s} = {e[path]:.6g}" for s, e in values.items() if s in used):
+                fault += f" on path {paths[path]}, where {drawn}"
+            message = f"diffusivity is {fault}. Give one that is finite and nowhere negative"
+            raise InputError(message + ", as exp(normal(0)) is" * bool(drawn) + ".", "diffusivity")

@@ -3,19 +3,20 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from types import MappingProxyType
-from typing import Any
 
 import sympy
 
 from fespde.equations.boundary import Boundary, conditions_by_field
-from fespde.equations.drivers import Conserved, Driver, noise_terms
 from fespde.equations.fields import (
+    Conserved,
     Field,
     FieldEquation,
+    WienerProcess,
     by_field,
     checked_noise,
     described_diffusion,
     field_symbols,
+    noise_terms,
     variables_of,
 )
 from fespde.equations.integrals import integrals_in
@@ -26,6 +27,7 @@ from fespde.expressions.description import formula
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import Source, shown
 from fespde.noise.covariance import Covariance
+from fespde.runtime.foreign import Json, JsonObject
 
 
 @dataclass(frozen=True)
@@ -55,14 +57,14 @@ class System(FieldEquation):
     """
 
     drift: Mapping[str, Source]
-    initial: Mapping[str, Any]
+    initial: Mapping[str, object]
     _: KW_ONLY
     diffusion: Mapping[str, Source | Conserved] = field(default_factory=dict)
     auxiliary: Mapping[str, Source] = field(default_factory=dict)
     noise: Covariance | Mapping[str, Covariance] | None = None
     shared_noise: bool = False
     boundary: Boundary | Mapping[str, Boundary] = "dirichlet"
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, object] = field(default_factory=dict)
     calculus: str = "ito"
 
     _right_sides: Mapping[str, sympy.Expr] = field(init=False, repr=False, compare=False)
@@ -90,8 +92,8 @@ class System(FieldEquation):
         sigmas = {name: self._sigma(noisy[name], f"diffusion.{name}") for name in evolving}
         noises = self._noise_of_each(sigmas)
         sigmas = {name: sigmas[name] for name in noises}
-        drivers = [
-            Driver(noise, evolving.index(name), isinstance(noisy[name], Conserved))
+        processes = [
+            WienerProcess(noise, evolving.index(name), isinstance(noisy[name], Conserved))
             for name, noise in noises.items()
         ]
         sources = {f"drift.{name}": source for name, source in self.drift.items()}
@@ -102,12 +104,12 @@ class System(FieldEquation):
                 {k: self._parsed(each, k) for k, each in sources.items()}
             ),
             _sigmas=MappingProxyType(sigmas),
-            drivers=tuple(drivers[: 1 if self.shared_noise else None]),
+            processes=tuple(processes[: 1 if self.shared_noise else None]),
             unknowns=Field.all_of(symbols, conditions, initial, parameters),
         )
         self._set(integrals=integrals_in(*self._right_sides.values()))
         if self.shared_noise:
-            self._require_alike(drivers)
+            self._require_alike(processes)
         self._terms(written_dimension(*self._right_sides.values(), *sigmas.values()), False)
 
     def __hash__(self) -> int:
@@ -116,8 +118,8 @@ class System(FieldEquation):
     def expressions(self) -> list[sympy.Basic]:
         return [*self._right_sides.values(), *self._sigmas.values()]
 
-    def describe(self) -> dict[str, Any]:
-        described: dict[str, Any] = {"drift": {}, "auxiliary": {}}
+    def describe(self) -> JsonObject:
+        described: JsonObject = {"drift": {}, "auxiliary": {}}
         for key, expression in self._right_sides.items():
             kind, name = key.split(".")
             described[kind][name] = formula(expression)
@@ -127,7 +129,7 @@ class System(FieldEquation):
         described |= {"shared_noise": True} if self.shared_noise else {}
         return described | {"diffusion": diffusion} | self._describe_fields()
 
-    def _describe_noise(self) -> Any:
+    def _describe_noise(self) -> Json:
         if isinstance(self.noise, Mapping):
             return {name: self.noise[name].describe() for name in self._sigmas}
         return super()._describe_noise()
@@ -149,11 +151,11 @@ class System(FieldEquation):
             checked_noise(each, ())
         return {name: given[name] for name in noisy}
 
-    def _require_alike(self, drivers: Sequence[Driver]) -> None:
+    def _require_alike(self, processes: Sequence[WienerProcess]) -> None:
         if self.shared_noise is not True:
             message = f"shared_noise = {shown(self.shared_noise)} is neither true nor false."
             raise InputError(f"{message} Give one of those.", "shared_noise")
-        if isinstance(self.noise, Mapping) or len({each.conserved for each in drivers}) > 1:
+        if isinstance(self.noise, Mapping) or len({each.conserved for each in processes}) > 1:
             raise InputError(
                 "shared_noise needs one W for all the fields. Give one noise, and make every "
                 "diffusion Conserved or none.",
@@ -164,11 +166,11 @@ class System(FieldEquation):
         drift: list[Term] = []
         for number, (key, expression) in enumerate(self._right_sides.items()):
             source, flux = self._source_and_flux(expression, key, dimension, on_domain)
-            own = self.symbols[number] if self.unknowns[number].auxiliary else 0
-            drift += divergence_form(number, source - own, flux)
+            defined = self.symbols[number] if self.unknowns[number].auxiliary else 0
+            drift += divergence_form(number, source - defined, flux)
         noise: list[Term] = []
         for copy, (name, sigma) in enumerate(self._sigmas.items()):
             sigma = self._pointwise(sigma, f"diffusion.{name}", dimension, on_domain)
-            place, driver = [*self.drift].index(name), 0 if self.shared_noise else copy
-            noise += noise_terms(place, sigma, self.drivers, driver, dimension)
+            place, process = [*self.drift].index(name), 0 if self.shared_noise else copy
+            noise += noise_terms(place, sigma, self.processes, process, dimension)
         return Terms.of(drift, noise)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Self
 import sympy
 
 from fespde.equations.boundary import Boundary, conditions_by_field
-from fespde.equations.drivers import Driver
 from fespde.equations.fields import (
     Field,
     FieldEquation,
+    WienerProcess,
     by_field,
     checked_noise,
     field_symbols,
@@ -116,6 +116,10 @@ class WeakForm(FieldEquation):
         frozen._read.data.gather()
         return frozen
 
+    @property
+    def has_interior_facets(self) -> bool:
+        return any(term.is_interior for each in self._found.values() for term in each.all)
+
     def require_domain(self, mesh: Triangulation, volume: float) -> None:
         for each in self._read.data.measured:
             each.require_same_domain(mesh, volume)
@@ -135,8 +139,10 @@ class WeakForm(FieldEquation):
         from fespde.equations.form_reader import read_forms
 
         read = read_forms(self._written, self.unknowns, mesh)
-        drivers = tuple(Driver(self.noise, each) for each in read.noisy_fields if self.noise)
-        self._set(_read=read, drivers=drivers)
+        processes = tuple(
+            WienerProcess(self.noise, each) for each in read.noisy_fields if self.noise
+        )
+        self._set(_read=read, processes=processes)
 
     @property
     def _found(self) -> dict[int, Terms]:

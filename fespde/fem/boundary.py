@@ -1,20 +1,24 @@
-"""The nodes whose values are prescribed."""
+"""Boundary conditions on a mesh: Dirichlet nodes, the facets of integrals, and periodic sides."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import sympy
 
 from fespde.equations.boundary import REST, Condition
 from fespde.equations.dolfinx_data import Subdomain
+from fespde.equations.fields import Field
 from fespde.equations.terms import Facets
 from fespde.errors import InputError, suggestion
-from fespde.expressions.coefficient import Context, Drawn, in_context
+from fespde.expressions.coefficient import Context, coefficients_in, in_context, varying_in
 from fespde.expressions.symbols import COORDINATES, t
-from fespde.mesh.box import Kind
+from fespde.mesh.box import FEWEST_CELLS, SIDES, Box, BoxTriangulation, Kind, PeriodicTriangulation
+from fespde.mesh.patches import MeshPatch, box_patch
 from fespde.mesh.triangulation import Triangulation, faces, is_among, set_keys, without_repeats
 from fespde.runtime.arrays import Bools, Floats, Ints
+from fespde.runtime.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +44,9 @@ class Constraints:
         taken, facets = mesh.boundary_facets[:0], {}
         for each in reversed(conditions):
             if each.part != REST:
-                own = _part(mesh, each)
-                facets[each.part] = own[~is_among(own, taken)]
-                taken = np.concatenate([taken, own])
+                named = _part(mesh, each)
+                facets[each.part] = named[~is_among(named, taken)]
+                taken = np.concatenate([taken, named])
         rest = mesh.boundary_facets[~is_among(mesh.boundary_facets, taken)]
         count = mesh.team.total(int(is_owned(mesh, rest[:, 0]).sum()))
         if count and all(each.part != REST for each in conditions):
@@ -76,27 +80,25 @@ class Constraints:
         return np.delete(np.arange(len(self.mesh.points)), self.nodes)
 
     @cached_property
-    def moving(self) -> bool:
+    def varies(self) -> bool:
         """Whether the values depend on the time or the path."""
-        return any(value.has(t, Drawn) for _, value in self.pieces)
+        return any(value.has(t) or varying_in(value) for _, value in self.pieces)
 
     @cached_property
     def random(self) -> bool:
-        return any(value.has(Drawn) for _, value in self.pieces)
+        return any(each.by_path for _, value in self.pieces for each in coefficients_in(value))
 
     def values(self, context: Context) -> Floats:
         """At `nodes`. If they are `random`, with a row for each path of the context."""
-        return self._at(context) if self.moving else self._constant
+        return self._at(context) if self.varies else self._constant
 
     @cached_property
     def _constant(self) -> Floats:
         return self._at(Context(0.0))
 
     def _at(self, context: Context) -> Floats:
-        paths, points = (
-            next(iter(context.values.values())).shape if self.random else (),
-            self.mesh.points,
-        )
+        paths = next(iter(context.values.values())).shape if self.random else ()
+        points = self.mesh.points
         result, x = np.zeros((*paths, len(self.nodes))), COORDINATES[: points.shape[1]]
         for nodes, value in self.pieces:
             found = in_context(value, x, 1)(context, *points[nodes].T)
@@ -209,3 +211,62 @@ def _known_parts(mesh: Triangulation, unknown: str) -> str:
     listed = f"Its parts are: {', '.join(names + tags)}."
     nearest = suggestion(unknown, [*names, REST])
     return f"{listed} {nearest}" if nearest.endswith("?") else listed
+
+
+def local_mesh(
+    plain: Callable[[], Triangulation], box: Box | None, fields: Sequence[Field], team: Ranks
+) -> Triangulation:
+    """Rank-local. `plain` builds the whole mesh, which is that of `box` if there is one.
+
+    Raises InputError for sides that cannot be joined.
+    """
+    axes = _joined_axes(box, fields)
+
+    @cache
+    def whole() -> Triangulation:
+        mesh = plain()
+        if not axes:
+            return mesh
+        assert isinstance(mesh, BoxTriangulation), "Only a box has sides that can be joined."
+        return PeriodicTriangulation.of(mesh, axes)
+
+    if team.size == 1:
+        return whole()
+    return box_patch(box, axes, team, whole) if box else MeshPatch.of(whole(), team)
+
+
+def _joined_axes(box: Box | None, fields: Sequence[Field]) -> tuple[int, ...]:
+    if not any(each.kind is Kind.PERIODIC for field in fields for each in field.conditions):
+        return ()
+    if box is None:
+        raise _refusal("is periodic, which needs a mesh from fs.box (box and cells in a case file)")
+    axes, *others = (_periodic_axes(field, box.dimension) for field in fields)
+    if any(each != axes for each in others):
+        raise _refusal("is not periodic on the same sides for all fields. Make it so")
+    for axis in (axis for axis in axes if box.cells[axis] < FEWEST_CELLS):
+        message = f"cells has {box.cells[axis]} along the periodic axis {'xyz'[axis]}."
+        raise InputError(f"{message} Give {FEWEST_CELLS} or more.", "cells")
+    return axes
+
+
+def _periodic_axes(field: Field, dimension: int) -> tuple[int, ...]:
+    kinds = {each.part: each.kind for each in field.conditions}
+    periodic = {
+        side: kinds.get(side, kinds.get(REST)) is Kind.PERIODIC
+        for pair in SIDES[:dimension]
+        for side in pair
+    }
+    for part in (part for part, kind in kinds.items() if kind is Kind.PERIODIC):
+        if part not in (*periodic, REST):
+            raise _refusal(
+                f"names {part!r}, which is no side of this box. Use {', '.join(periodic)}"
+            )
+    for pair in SIDES[:dimension]:
+        if periodic[pair[0]] != periodic[pair[1]]:
+            alone, other = sorted(pair, key=periodic.__getitem__, reverse=True)
+            raise _refusal(f"makes {alone!r} periodic, but not {other!r}. Make both so, or neither")
+    return tuple(axis for axis in range(dimension) if periodic[SIDES[axis][0]])
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"boundary {reason}.", "boundary")

@@ -58,8 +58,8 @@ class ConstantMatrices:
         if problem.lumped:
             self._mass = Entries(np.zeros_like(mass.data), self.node_masses)
             self._mass.data[self.diagonal] = self.node_masses
-        own = ((k, k) for k in range(len(problem.fields)))
-        self.blocks = sorted({*own, *((row, column) for row, column, _ in forms)})
+        diagonal_blocks = ((k, k) for k in range(len(problem.fields)))
+        self.blocks = sorted({*diagonal_blocks, *((row, column) for row, column, _ in forms)})
 
     def combined(self, masses: Floats, weights: Floats) -> dict[Block, Entries]:
         """For each field, its entry of `masses` times M, less its weight times the drift."""
@@ -90,8 +90,8 @@ class ConstantMatrices:
 
     def condition(self, combined: dict[Block, Entries]) -> Floats:
         """At each node, about the most by which the matrix exceeds the mass matrix."""
-        own = [abs(each.data[self.diagonal]) for (i, j), each in combined.items() if i == j]
-        return 2 * np.max(own, axis=0) / self.node_masses
+        diagonals = [abs(each.data[self.diagonal]) for (i, j), each in combined.items() if i == j]
+        return 2 * np.max(diagonals, axis=0) / self.node_masses
 
     def mixed_condition(self, combined: dict[Block, Entries], masses: Floats) -> float:
         """The most of `condition` once the auxiliary fields, with no `masses`, are eliminated."""

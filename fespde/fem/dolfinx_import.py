@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from types import ModuleType
 
 from fespde.errors import InputError
 from fespde.runtime.messages import warn
@@ -31,7 +31,7 @@ def require_dolfinx() -> None:
         import_module("petsc4py").init(["fespde", "-no_signal_handler"], comm=comm)
 
 
-def import_slepc() -> Any:
+def import_slepc() -> ModuleType:
     """Rank-local, after `require_dolfinx`. The module `slepc4py.SLEPc`.
 
     A plain import initialises petsc4py again. That adds a collective call at exit, in which this

@@ -1,8 +1,7 @@
-"""Between a Triangulation and DOLFINx's meshes and functions."""
+"""The conversions between a `Triangulation` and the meshes, tags and Functions of DOLFINx."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -12,9 +11,15 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fespde.errors import InputError
+from fespde.mesh.cleaning import triangulate
+from fespde.mesh.formats.contents import Block, Contents, MeshFault, tag_groups
+from fespde.mesh.numbering import GatheredMesh
 from fespde.mesh.transfer import locate
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats, Ints
+from fespde.runtime.foreign import DolfinxFunction, DolfinxMesh, DolfinxMeshTags, DolfinxSpace
+from fespde.runtime.messages import warn
+from fespde.runtime.ranks import Ranks
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
@@ -23,7 +28,7 @@ CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 class LocalSpace:
     """The P1 space of a mesh, or of a rank's patch of one, in DOLFINx. All is rank-local."""
 
-    space: Any
+    space: DolfinxSpace
     nodes: Ints
     """The Triangulation's number of each degree of freedom: owned ones, then ghosts."""
     owned: int
@@ -40,8 +45,8 @@ class LocalSpace:
             nodes = np.asarray(KDTree(mesh.points, leafsize=1).indices)
         owned = len(nodes)
         if mesh.patch:
-            is_own = mesh.patch.nodes.owned[nodes]
-            nodes, owned = np.concatenate([nodes[is_own], nodes[~is_own]]), int(is_own.sum())
+            is_owned = mesh.patch.nodes.owned[nodes]
+            nodes, owned = np.concatenate([nodes[is_owned], nodes[~is_owned]]), int(is_owned.sum())
         numbers = np.empty(len(nodes), np.int32)
         numbers[nodes] = np.arange(len(nodes))
         cells = slice(None) if is_box else np.argsort(numbers[mesh.cells[:, 0]], kind="stable")
@@ -60,7 +65,7 @@ class LocalSpace:
         return np.stack([places[cells], facets], axis=-1).astype(np.int32).ravel()
 
 
-def _space(mesh: Triangulation, nodes: Ints, cells: Ints) -> Any:
+def _space(mesh: Triangulation, nodes: Ints, cells: Ints) -> DolfinxSpace:
     """From its pieces, which only `dolfinx.cpp` takes.
 
     `create_mesh` would spend most of a large run's set-up on a dual graph, and `functionspace`
@@ -88,7 +93,7 @@ def _space(mesh: Triangulation, nodes: Ints, cells: Ints) -> Any:
     return dolfinx.fem.FunctionSpace(domain, scalar, space)
 
 
-def gathered(domain: Any, key: str = "mesh") -> Triangulation:
+def _gathered(domain: DolfinxMesh, key: str = "mesh") -> Triangulation:
     """Collective. A DOLFINx mesh on every rank, in the order of the input that it was made from."""
     dimension = domain.topology.dim
     if domain.topology.cell_name() != CELL_NAMES.get(dimension):
@@ -97,7 +102,7 @@ def gathered(domain: Any, key: str = "mesh") -> Triangulation:
             "mesh of triangles or tetrahedra, or pass a mesh file, whose quadrilaterals are split.",
             key,
         )
-    cells = _in_input_order(domain, input_cells(domain)[:, : dimension + 1])
+    cells = _in_input_order(domain, _input_cells(domain)[:, : dimension + 1])
     numbers = np.concatenate(domain.comm.allgather(domain.geometry.input_global_indices))
     places = np.concatenate(domain.comm.allgather(domain.geometry.x[:, : domain.geometry.dim]))
     points = np.empty((numbers.max() + 1, places.shape[1]))
@@ -106,7 +111,7 @@ def gathered(domain: Any, key: str = "mesh") -> Triangulation:
     return Triangulation(points[vertices], renumbered.reshape(cells.shape))
 
 
-def gathered_function(function: Any) -> Callable[[Floats], Floats]:
+def gathered_function(function: DolfinxFunction) -> Callable[[Floats], Floats]:
     """Collective. A scalar Lagrange Function, as one of points (n, d) that any rank may call."""
     space = function.function_space
     element = space.ufl_element()
@@ -116,7 +121,7 @@ def gathered_function(function: Any) -> Callable[[Floats], Floats]:
             'space, such as functionspace(mesh, ("Lagrange", 1)).',
             "initial",
         )
-    mesh = gathered(space.mesh, "initial")
+    mesh = _gathered(space.mesh, "initial")
     cell_values = _in_input_order(space.mesh, function.x.array[space.dofmap.list])
     if np.iscomplexobj(cell_values):
         raise InputError("initial is a complex Function. Give a real one.", "initial")
@@ -134,21 +139,119 @@ def gathered_function(function: Any) -> Callable[[Floats], Floats]:
     return evaluate
 
 
-def input_cells(domain: Any) -> Ints:
+def _input_cells(domain: DolfinxMesh) -> Ints:
     return np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0]]
 
 
-def _in_input_order(domain: Any, rows: np.ndarray) -> np.ndarray:
+def _in_input_order(domain: DolfinxMesh, rows: np.ndarray) -> np.ndarray:
     """Rows that follow each rank's cells, gathered and put in the order of the input's cells."""
     owned = domain.topology.index_map(domain.topology.dim).size_local
     try:
-        own_numbers = domain.topology.original_cell_index[:owned]
+        cell_numbers = domain.topology.original_cell_index[:owned]
     except RuntimeError:  # a submesh has no input of its own, but its nodes keep their parent's
-        own_numbers = None
-    numbers = domain.comm.allgather(own_numbers)
+        cell_numbers = None
+    numbers = domain.comm.allgather(cell_numbers)
     if any(each is None for each in numbers):
-        nodes = np.concatenate(domain.comm.allgather(input_cells(domain)[:owned]))
+        nodes = np.concatenate(domain.comm.allgather(_input_cells(domain)[:owned]))
         order = np.lexsort(np.sort(nodes).T[::-1])
     else:
         order = np.argsort(np.concatenate(numbers))
     return np.concatenate(domain.comm.allgather(rows[:owned]))[order]
+
+
+def gathered_domain(
+    domain: DolfinxMesh,
+    facet_tags: DolfinxMeshTags,
+    cell_tags: DolfinxMeshTags,
+    groups: Mapping[str, tuple[int, int]],
+) -> GatheredMesh:
+    """Collective. Checked and rid of a constant z, as the mesh in a file is.
+
+    `groups` has the dimension and the tag of each physical name.
+    """
+    mesh = _gathered(domain)
+    curved = domain.geometry.dofmaps[0].shape[1] > mesh.dimension + 1
+    blocks = [Block(mesh.dimension, mesh.cells, curved, {})]
+    for key, tags, lower in (("facet_tags", facet_tags, 1), ("cell_tags", cell_tags, 0)):
+        if tags is not None:
+            blocks.append(_tagged(domain, tags, mesh.dimension - lower, key, groups))
+    try:
+        mesh, notes = triangulate(Contents(mesh.points, blocks))
+    except MeshFault as fault:
+        raise InputError(f"The DOLFINx mesh {fault}", "mesh") from None
+    for note in notes:
+        warn(f"The DOLFINx mesh {note}")
+    return GatheredMesh.of(mesh)
+
+
+def _tagged(
+    domain: DolfinxMesh,
+    tags: DolfinxMeshTags,
+    dimension: int,
+    key: str,
+    groups: Mapping[str, tuple[int, int]],
+) -> Block:
+    """The tagged entities of all ranks, by their nodes' numbers in the gathered mesh."""
+    topology, comm = domain.topology, domain.comm
+    if getattr(tags, "dim", None) != dimension or not hasattr(tags, "indices"):
+        found = f"tags of dimension {tags.dim}" if hasattr(tags, "dim") else type(tags).__name__
+        message = f"{key} is {found}. Give dolfinx.mesh.MeshTags of dimension {dimension}."
+        raise InputError(message, key)
+    if getattr(tags.topology, "_cpp_object", tags.topology) is not topology._cpp_object:
+        raise InputError(f"{key} belongs to another mesh. Give the tags of this one.", key)
+    values = np.concatenate(comm.allgather(tags.values))
+    if not np.all(values % 1 == 0):
+        raise InputError(f"{key} has values that are not whole numbers. Give integers.", key)
+    topology.create_connectivity(dimension, 0)
+    corners = _input_cells(domain)[:, : topology.dim + 1]
+    vertices = topology.connectivity(topology.dim, 0).array
+    inputs = np.zeros(vertices.max(initial=-1) + 1, np.int64)
+    inputs[vertices] = corners.ravel()
+    entities = topology.connectivity(dimension, 0).array.reshape(-1, dimension + 1)
+    if any(comm.allgather(bool(np.any((tags.indices < 0) | (tags.indices >= len(entities)))))):
+        raise InputError(f"{key} tags entities that the mesh does not have. Make it again.", key)
+    used = np.unique(np.concatenate(comm.allgather(inputs)))
+    nodes = np.searchsorted(used, np.concatenate(comm.allgather(inputs[entities[tags.indices]])))
+    names: dict[int, list[str]] = {}
+    for name, (group_dimension, tag) in groups.items():
+        if group_dimension == dimension and name:
+            names.setdefault(tag, []).append(name)
+    return Block(dimension, nodes, False, tag_groups(values.astype(np.int64), names))
+
+
+def nodal_function(mesh: Triangulation, values: Floats, name: str) -> DolfinxFunction:
+    """Rank-local. The P1 function with these values, on a copy of the whole mesh."""
+    local = LocalSpace.on(mesh)
+    function = dolfinx.fem.Function(local.space, name=name)
+    function.x.array[:] = values[local.nodes]
+    return function
+
+
+def interpolant(
+    mesh: Triangulation, values: Floats, name: str, space: DolfinxSpace
+) -> DolfinxFunction:
+    """Collective on the ranks of `space`. That P1 function, interpolated into `space`."""
+    if not isinstance(space, dolfinx.fem.FunctionSpace) or space.value_shape != ():
+        raise InputError(
+            "space is not a scalar DOLFINx function space. Give one such as "
+            'dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), or leave it out.',
+            "space",
+        )
+    domain = space.mesh
+    if domain.topology.dim > mesh.dimension or domain.geometry.dim < mesh.ambient_dimension:
+        raise InputError(
+            f"space is on a {domain.topology.dim}D mesh, and the solution on a {mesh.dimension}D "
+            "one. Give a space on the same domain, or leave it out.",
+            "space",
+        )
+
+    def evaluate(x: Floats) -> Floats:
+        # DOLFINx itself would write zeros at points outside the mesh.
+        cells, barycentric = locate(mesh, x[: mesh.ambient_dimension].T.astype(np.float64))
+        return np.einsum("pk,pk->p", barycentric, values[mesh.cells[cells]])
+
+    function = dolfinx.fem.Function(space, name=name, dtype=domain.geometry.x.dtype)
+    with Ranks.of(domain.comm).together():
+        function.interpolate(evaluate)
+    function.x.scatter_forward()
+    return function

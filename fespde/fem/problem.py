@@ -15,9 +15,10 @@ from fespde.expressions.coefficient import Coefficient, varying_in
 from fespde.expressions.symbols import t, with_gradients
 from fespde.expressions.ufl_code import Placeholders
 from fespde.fem.boundary import Constraints
+from fespde.fem.function_spaces import SerialSpace
 from fespde.fem.noise.discrete_noise import DiscreteNoise
-from fespde.fem.noise.moments import Moments
-from fespde.fem.operators import Operators
+from fespde.fem.noise.noises import NoiseMoments
+from fespde.fem.options import Thresholds
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.arrays import Floats
 from fespde.stepping.parts import Part, Reactions
@@ -28,7 +29,7 @@ from fespde.stepping.roots import LocalGrowth
 class Problem:
     """On a split mesh, one rank's patch of it."""
 
-    operators: Operators
+    serial: SerialSpace
     fields: tuple[Field, ...]
     constraints: tuple[Constraints, ...]
     """For each field."""
@@ -39,9 +40,10 @@ class Problem:
     initial_sizes: Floats
     lumped: bool
     petsc_options: Mapping[str, object]
+    thresholds: Thresholds
     values: MeshValues
     """The values of the coefficients that live on the mesh."""
-    moments: Moments
+    moments: NoiseMoments
     duration: float = 1.0
     """The time over which the moments in its terms are taken."""
     why_not_batched: str | None = None
@@ -49,19 +51,19 @@ class Problem:
 
     @property
     def mesh(self) -> Triangulation:
-        return self.operators.mesh
+        return self.serial.mesh
 
     @cached_property
     def symbols(self) -> tuple[sympy.Symbol, ...]:
         return tuple(each.symbol for each in self.fields)
 
     @cached_property
-    def held(self) -> tuple[Coefficient, ...]:
+    def varying(self) -> tuple[Coefficient, ...]:
         """The values in the drift that differ from path to path."""
         return varying_in(*(each.integrand for each in self.drift))
 
     @cached_property
-    def held_in_noise(self) -> tuple[Coefficient, ...]:
+    def varying_in_noise(self) -> tuple[Coefficient, ...]:
         return varying_in(*(each.integrand for each in self.noise))
 
     @cached_property
@@ -109,21 +111,23 @@ class Drift:
     @cached_property
     def only_reactions_vary(self) -> bool:
         """Whether the Jacobian is a constant matrix and a weighted mass matrix."""
-        slopes = with_gradients(self.problem.symbols)
-        state, slopes = slopes, [each for each in slopes if each not in self.problem.symbols]
+        state = with_gradients(self.problem.symbols)
+        gradients = [each for each in state if each not in self.problem.symbols]
         return not any(
-            each.integrand.has(*(slopes if each.is_reaction else state)) for each in self.other
+            each.integrand.has(*(gradients if each.is_reaction else state)) for each in self.other
         )
 
     @cached_property
     def conserved(self) -> list[bool]:
         """For each field, whether a step's change in its integral is known before the solve."""
         problem, state = self.problem, with_gradients(self.problem.symbols)
-        fed = {
+        with_reactions = {
             each.field for each in self.terms if each.axis is None and each.integrand.has(*state)
         }
         return [
-            not (field.auxiliary or problem.constraints[number].somewhere or number in fed)
+            not (
+                field.auxiliary or problem.constraints[number].somewhere or number in with_reactions
+            )
             for number, field in enumerate(problem.fields)
         ]
 

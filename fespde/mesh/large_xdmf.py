@@ -26,7 +26,6 @@ from fespde.runtime.mapped import Slab, from_first, release, runs
 from fespde.runtime.messages import warn
 from fespde.runtime.ranks import Ranks, launched_size
 
-FEWEST_NODES = 100_000
 _LARGEST_TEXT = 2**24
 _CORNERS = {"Triangle": 3, "Tetrahedron": 4}
 
@@ -38,7 +37,7 @@ class LargeXdmf:
         self._path, self._mesh = path, list[Triangulation]()
 
     @staticmethod
-    def of(given: str | os.PathLike[str]) -> "LargeXdmf | None":
+    def of(given: str | os.PathLike[str], fewest_nodes: int) -> "LargeXdmf | None":
         """Return None if the file is small or of another kind, or if this process works alone.
 
         This is rank-local.
@@ -47,7 +46,11 @@ class LargeXdmf:
         if launched_size() > 1 and path.suffix.lower() in (".xdmf", ".xmf"):
             with suppress(Exception), ExitStack() as stack:  # the usual reader words any fault
                 if path.stat().st_size < _LARGEST_TEXT:
-                    return LargeXdmf(path) if _XdmfFile.of(path, stack).is_large else None
+                    return (
+                        LargeXdmf(path)
+                        if _XdmfFile.of(path, stack).is_large(fewest_nodes)
+                        else None
+                    )
         return None
 
     @property
@@ -83,12 +86,11 @@ class _XdmfFile:
             _dataset(geometry, stack), _dataset(grids[0].findall("Topology")[0], stack), grids
         )
 
-    @property
-    def is_large(self) -> bool:
+    def is_large(self, fewest_nodes: int) -> bool:
         """Whether it has enough nodes to be read together, and only triangles or tetrahedra."""
         corners = _CORNERS.get(_kind(self.grids[0]))
         plain = self.cells.shape[1:] == (corners,) and self.cells.dtype.kind in "iu"
-        return plain and self.points.ndim == 2 and len(self.points) >= FEWEST_NODES
+        return plain and self.points.ndim == 2 and len(self.points) >= fewest_nodes
 
     def survey(
         self, stack: ExitStack
@@ -102,7 +104,7 @@ class _XdmfFile:
         ends = np.array([self.points[0], ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)], float)
         bounds = plain_coordinates(ends, dimension := self.cells.shape[1] - 1)[1:].T
         listed = all(run.min() >= 0 and run.max() < len(self.points) for _, run in runs(self.cells))
-        _require(self.is_large and listed and len(bounds) == dimension)
+        _require(self.is_large(0) and listed and len(bounds) == dimension)
         facets, tags, regions = list[Block](), None, {}
         for number, grid in enumerate(self.grids):
             if _kind(grid) != _kind(self.grids[0]):

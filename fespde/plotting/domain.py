@@ -319,7 +319,7 @@ def open_plotter(*, off_screen: bool, **layout: object) -> Iterator[pyvista.Plot
         raise FespdeError(
             "pictures in 2D and 3D need a display or EGL, and this machine has neither.\n"
             "Install libegl1 and libgl1-mesa-dri (Debian, Ubuntu), mesa-libEGL and "
-            "mesa-dri-drivers (Fedora, RHEL) or mesalib (conda), or export a file for ParaView."
+            "mesa-dri-processes (Fedora, RHEL) or mesalib (conda), or export a file for ParaView."
         )
     theme = pyvista.themes.DocumentTheme()
     theme.allow_empty_mesh = True
@@ -347,7 +347,7 @@ def _window_class() -> str:
 def _offer_condas_mesa() -> None:
     """Tell EGL where conda-forge's Mesa is, which it does not find by itself.
 
-    The system's drivers still go first.
+    The system's processes still go first.
     """
     if (listed := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
         folders = f"/etc/glvnd/egl_vendor.d:/usr/share/glvnd/egl_vendor.d:{listed}"

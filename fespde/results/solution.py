@@ -272,7 +272,7 @@ class Solution(Ensemble, Result):
         values = history(self, quantity, path)[frame_at(self, time)]
         require_dolfinx()
         # DOLFINx is slow to import, and optional.
-        from fespde.fem.function import interpolant, nodal_function
+        from fespde.fem.dolfinx_mesh import interpolant, nodal_function
 
         mesh, name = (
             Triangulation(self.points, self.cells),

@@ -132,8 +132,8 @@ class Probes:
                     points = self._points
                 paths = range(4 if data.random else 1)
                 yield data.key, data.function, [partial(data, points, self.seed, n) for n in paths]
-        for number, driver in enumerate(equation.drivers, 1):
-            if (noise := driver.covariance).has_python_code:
+        for number, process in enumerate(equation.processes, 1):
+            if (noise := process.covariance).has_python_code:
                 yield f"noise {number}" if number > 1 else "noise", noise, self._of_noise(noise)
 
     def _of_noise(self, noise: Covariance) -> list[Trial]:

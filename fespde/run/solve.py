@@ -189,7 +189,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
         return self._case
 
     def team_size(self, ranks: int) -> int:
-        return self.space.team_size(len(self.paths), ranks)
+        return self.space.team_size(self.equation, len(self.paths), ranks)
 
     @property
     def stored_space(self) -> Space:
@@ -208,7 +208,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
 
     def prepare(self, job: Job, directory: ResultDirectory) -> _Prepared:
         start, grid = self.start, self.stepping.grid
-        space = self.space.for_job(len(self.paths), job.ranks.size)
+        space = self.space.for_job(self.equation, len(self.paths), job.ranks.size)
         require_memory(self._memory(space, job.team), job.ranks, job.limits.memory_bytes)
         with job.ranks.together():
             discretisation = space.discretise(self.equation, job.team)

@@ -17,10 +17,14 @@ type BasixElement = Any
 
 # DOLFINx
 type DolfinxMesh = Any
+type MeshSource = Any
+"""What a user gives as a mesh: a box, the path of a file, a DOLFINx mesh or its `MeshData`."""
 type DolfinxMeshTags = Any
 type DolfinxSpace = Any
 type DolfinxFunction = Any
 type DolfinxConstant = Any
+type DolfinxVector = Any
+type DolfinxMatrix = Any
 type DolfinxForm = Any
 """A form that FFCx has compiled."""
 

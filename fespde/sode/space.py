@@ -256,11 +256,11 @@ class Euclidean:
     def with_resolution(self, resolution: int) -> "Euclidean":
         raise InputError('an SODE has no space to refine. Use refine = "time".', "refine")
 
-    def team_size(self, paths: int, ranks: int) -> int:
+    def team_size(self, equation: SODE, paths: int, ranks: int) -> int:
         """A path is never split over ranks."""
         return 1
 
-    def for_job(self, paths: int, ranks: int) -> "Euclidean":
+    def for_job(self, equation: SODE, paths: int, ranks: int) -> "Euclidean":
         return self
 
     def footprint(self, equation: SODE) -> Footprint:

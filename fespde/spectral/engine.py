@@ -147,14 +147,14 @@ def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -
 
     It builds none of them, so that a run that is too large can be refused first.
     """
-    drivers = equation.noises(len(shape))
-    modes = sum(each.modes or math.prod(shape) for each in drivers)
+    processes = equation.noises(len(shape))
+    modes = sum(each.modes or math.prod(shape) for each in processes)
     lengths = [high - low for low, high in nodes.bounds]
     # Weyl's law bounds the half waves per unit length among the noise's modes.
     density = 1.3 * (modes / math.prod(lengths)) ** (1 / len(shape))
     terms, fields = equation.terms(len(shape)), equation.symbols
     factors = 1 + max([1, *(degree(e.integrand, fields) for e in (*terms.drift, *terms.noise))])
-    arrays = _COEFFICIENT_ARRAYS * (1 if equation.semilinear else 4)
+    arrays = _COEFFICIENT_ARRAYS * (1 if equation.is_semilinear else 4)
     lines = [
         0.8 * (factors * count + min(density * length, modes)) + 48 // len(shape)
         for count, length in zip(shape, lengths, strict=True)
@@ -164,8 +164,8 @@ def working_bytes(equation: FieldEquation, nodes: Box, shape: tuple[int, ...]) -
     batch = paths * len(fields) * (_GRID_ARRAYS * points + arrays * (math.prod(shape) + modes))
     matrices = 4 * max(lines) * max(count * (count <= MOST_DENSE_MODES) for count in shape)
     table = points * sum(
-        e.modes for e in drivers if not isinstance(e.covariance, LaplacianNoise | SpectrumNoise)
+        e.modes for e in processes if not isinstance(e.covariance, LaplacianNoise | SpectrumNoise)
     )
     geometry = nodes.cell_count * (len(shape) + 1) + nodes.node_count * (len(shape) + 2 * paths)
-    basis = sum(each.covariance.basis_bytes for each in drivers if not each.white)
+    basis = sum(each.covariance.basis_bytes for each in processes if not each.white)
     return 8 * (batch + matrices + table + geometry) + basis

@@ -127,11 +127,11 @@ class Spectral:
         scale = resolution / self.resolution
         return Spectral(self.box, [max(1, round(count * scale)) for count in self._shape])
 
-    def team_size(self, paths: int, ranks: int) -> int:
+    def team_size(self, equation: FieldEquation, paths: int, ranks: int) -> int:
         """A path is never split over ranks."""
         return 1
 
-    def for_job(self, paths: int, ranks: int) -> "Spectral":
+    def for_job(self, equation: FieldEquation, paths: int, ranks: int) -> "Spectral":
         return self
 
     def footprint(self, equation: FieldEquation) -> Footprint:
@@ -170,22 +170,22 @@ class Galerkin:
     ) -> None:
         self._equation, self._nodes, self._terms = equation, nodes, equation.terms(nodes.dimension)
         kind, self._bounds = boundary_kind(equation, nodes.dimension), np.array(nodes.bounds, float)
-        drivers = equation.noises(nodes.dimension)
-        require_in_scope(equation, self._terms, len(drivers))
+        processes = equation.noises(nodes.dimension)
+        require_in_scope(equation, self._terms, len(processes))
         self.span = Span(tuple(Axis(low, high - low, kind) for low, high in nodes.bounds), shape)
         self._series: dict[int, NoiseBasis] = noise_from._series if noise_from else {}
         """The basis of each covariance, by the id of that object."""
-        for each in drivers:
+        for each in processes:
             if not each.white and id(each.covariance) not in self._series:
                 self._series[id(each.covariance)] = each.covariance.basis(
                     BoxDomain(self._bounds, kind)
                 )
         self._white = {
-            k: SpanModes.of(self.span, each.axis) for k, each in enumerate(drivers) if each.white
+            k: SpanModes.of(self.span, each.axis) for k, each in enumerate(processes) if each.white
         }
         self.bases = tuple(
             self._white.get(k) or self._series[id(each.covariance)]
-            for k, each in enumerate(drivers)
+            for k, each in enumerate(processes)
         )
         self.motions = Motions[Galerkin](
             tuple(len(each.eigenvalues) for each in self.bases),
@@ -193,7 +193,7 @@ class Galerkin:
         )
         self.modes, self.dropped_trace = sum(self.motions.counts), dropped_share(self.bases)
         if noise_from is None:
-            warn_of_no_limit(equation, self._terms, drivers, nodes.dimension)
+            warn_of_no_limit(equation, self._terms, processes, nodes.dimension)
         self._ranges: dict[int, Floats] = {}
         """The least and the greatest value of each field's initial data."""
         self._projections = [

@@ -155,8 +155,8 @@ def check(
 
 def _of_equation(equation: Equation, space: Space, stepping: Stepping) -> Assessment:
     """The assessment of backward Euler on any kind of equation."""
-    if sode := equation.ordinary:
-        return _of_random(sode) if sode.is_random else _of_sode(sode, stepping)
+    if isinstance(equation, SODE):
+        return _of_random(equation) if equation.is_random else _of_sode(equation, stepping)
     assert space.domain is not None, "Only an SODE has no domain."
     findings.require_noise_domain(equation, space.domain)
     sample = DomainSample.of(space.domain)
@@ -167,9 +167,9 @@ def _of_equation(equation: Equation, space: Space, stepping: Stepping) -> Assess
         "the theorems are for one field, with no derivative or integral in b or σ, no u or t in ν "
         "and no Flux or material"
     )
-    if spde := equation.semilinear:
-        if not spde.corrected:
-            return _of_spde(spde, sample, stepping)
+    if isinstance(equation, SPDE) and equation.is_semilinear:
+        if not equation.corrected:
+            return _of_spde(equation, sample, stepping)
         detail = "the theorems are for Itô equations, and Stratonovich noise adds to the drift"
     assumption = "given as du = (div(ν∇u) + b(u)) dt + σ(u) dW"
     form = Finding("form", assumption, False, Basis.PROVED, detail)

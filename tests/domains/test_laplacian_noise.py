@@ -122,7 +122,7 @@ def test_a_box_has_the_closed_form_unless_a_line_inside_is_held():
 def test_the_cache_is_used_told_apart_and_mended(eigenpair_cache):
     mesh = l_shape(8)
     first = basis_of(fs.LaplacianNoise(4, 2), mesh)
-    (file,) = eigenpair_cache.glob("*.npz")
+    (file,) = eigenpair_cache.glob("eigenpairs*/*.npz")
     written = file.stat().st_ino
     assert (basis_of(fs.LaplacianNoise(4, decay=3), mesh).values == first.values).all()
     assert file.stat().st_ino == written

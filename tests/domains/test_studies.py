@@ -25,7 +25,7 @@ def test_the_levels_share_one_basis_and_converge_with_order_two(disc, noise, eig
     space = fs.FiniteElements(disc)
     study = fs.convergence(equation, space, refine="space", levels=[1, 2, 4], reference=16, **run)
     assert study.order(2).estimate == pytest.approx(2, abs=0.2)
-    assert len([*eigenpair_cache.glob("*.npz")]) == isinstance(noise, fs.LaplacianNoise)
+    assert len([*eigenpair_cache.glob("eigenpairs*/*.npz")]) == isinstance(noise, fs.LaplacianNoise)
 
 
 def test_a_level_has_the_files_domain(disc):

@@ -27,11 +27,11 @@ TURNED = {"left": "dirichlet", "right": "dirichlet", "bottom": "periodic", "top"
 def test_it_is_the_projection(boundary, cells, modes):
     equation = fs.SPDE(0, 1, 0, fs.LaplacianNoise(modes, 0), boundary=boundary)
     space = fs.FiniteElements(fs.box([(-1, 1), (2, 3.5)], cells))
-    problem = space.discretise(equation, Ranks())._problem
+    problem = space.discretise(equation, Ranks()).problem
     [noise], layout = problem.noises, Layout(problem)
     assert RectangleNoise.if_cheaper(noise)
     increments = np.random.default_rng(0).normal(size=(modes, 3))
     loads = problem.mesh.fold(noise.loads.matrix() @ increments)
-    expected = splu(problem.operators.mass.tocsc()).solve(loads)[layout.nodes]
+    expected = splu(problem.serial.mass.tocsc()).solve(loads)[layout.nodes]
     found = BlockIncrements([noise], layout).fields(increments, 1)[0, :, : len(expected), 0].T
     np.testing.assert_allclose(found, expected, 0, 2e-9 * abs(expected).max())

@@ -60,7 +60,7 @@ def test_a_kernel_short_waves_and_a_system_are_within_a_factor_of_two(case):
 
 
 def test_a_box_needs_no_memory_for_more_modes_and_other_noise_does():
-    space = fs.FiniteElements(unit_box(2, 1000)).for_job(1, 1)
+    space = fs.FiniteElements(unit_box(2, 1000)).for_job(allen_cahn(), 1, 1)
     box_modes = space.footprint(allen_cahn(noise=fs.LaplacianNoise(1000, 2)))
     kernel = space.footprint(allen_cahn(noise=fs.KernelNoise("gaussian", 1000)))
     assert box_modes.working_bytes < 4e9 < 8e9 < kernel.working_bytes
@@ -81,5 +81,5 @@ def test_a_lone_path_on_a_large_mesh_goes_to_the_assembled_engine(
     cells, given, paths, ranks, engine
 ):
     space = fs.FiniteElements(unit_box(2, cells), given)
-    chosen = space.for_job(paths, ranks)
+    chosen = space.for_job(allen_cahn(), paths, ranks)
     assert (chosen.engine, chosen.describe()) == (engine, space.describe())

@@ -14,12 +14,12 @@ CELLS = {1: (21,), 2: (5, 19), 3: (3, 4, 2)}
 
 def projected(mesh, modes=20, boundary="dirichlet"):
     equation = fs.SPDE(0, 1, 0, fs.LaplacianNoise(modes, 1), boundary=boundary)
-    return fs.FiniteElements(mesh).discretise(equation, Ranks())._problem.noises[0]
+    return fs.FiniteElements(mesh).discretise(equation, Ranks()).problem.noises[0]
 
 
 def reference(noise, boundary):
     """Dense matrices by Gauss quadrature on a cube collapsed onto each simplex."""
-    mesh, basis = noise.operators.mesh, noise.basis
+    mesh, basis = noise.mass.mesh, noise.basis
     d = mesh.dimension
     nodes, weights = np.polynomial.legendre.leggauss(16)
     grid = np.indices((16,) * d).reshape(d, -1)
@@ -52,7 +52,7 @@ def test_matrix_and_series_are_the_projection(dimension, boundary, uniform):
     np.testing.assert_allclose(noise.matrix, expected, atol=1e-8)
     for paths in (1, 11):
         increments = np.random.default_rng(paths).normal(size=(20, paths))
-        field = noise.operators.solve_mass(noise.loads.of_series(increments))
+        field = noise.mass.solve_mass(noise.loads.of_series(increments))
         np.testing.assert_allclose(field, noise.matrix @ increments, atol=1e-12)
 
 
@@ -70,13 +70,14 @@ def test_a_sine_is_projected_onto_a_multiple_of_its_interpolant():
 @pytest.mark.parametrize("largest_lattice", [500, 0])
 @pytest.mark.kernels
 def test_a_run_without_the_matrix_has_the_same_paths(monkeypatch, engine, largest_lattice):
-    def run():
-        space = fs.FiniteElements(splitting.unit_box(2, 9), engine)
+    def run(elements):
+        space = elements(splitting.unit_box(2, 9), engine)
         return splitting.run(splitting.allen_cahn(), space, paths=11).values
 
-    expected = run()
+    expected = run(fs.FiniteElements)
     assert np.ptp(expected, axis=0).max() > 0.1
-    monkeypatch.setattr("fespde.fem.noise.discrete_noise.LARGEST_LATTICE_MATRIX", largest_lattice)
-    monkeypatch.setattr("fespde.fem.noise.discrete_noise.LARGEST_WAVE_MATRIX", 0)
+    elements = splitting.elements_with(
+        lattice_matrix_entries=largest_lattice, wave_matrix_entries=0
+    )
     monkeypatch.delattr("fespde.fem.noise.discrete_noise.ProjectedNoise.matrix")
-    np.testing.assert_allclose(run(), expected, atol=1e-10)
+    np.testing.assert_allclose(run(elements), expected, atol=1e-10)

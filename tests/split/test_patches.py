@@ -1,13 +1,12 @@
 """On a split mesh no rank has the whole of it, and every rank can read the whole result."""
 
 import pickle
-from unittest.mock import patch
 
 import numpy as np
 import psutil
 import pytest
 from support import jobs, mpi, patches
-from support.splitting import allen_cahn, run, unit_box
+from support.splitting import allen_cahn, elements_with, run, unit_box
 
 import fespde as fs
 from fespde.runtime import mapped
@@ -58,8 +57,7 @@ def test_an_xdmf_file_that_needs_cleaning_gives_the_same_mesh_as_in_serial(job):
 )
 def test_multigrid_on_a_box_takes_few_iterations_whatever_its_cells(cells, boundary):
     equation, box = allen_cahn(boundary=boundary), unit_box(2, cells)
-    with patches.as_if_large():
-        found = run(equation, fs.FiniteElements(box, "assembled"), t_end=0.039, steps=1)
+    found = run(equation, patches.AS_IF_LARGE(box, "assembled"), t_end=0.039, steps=1)
     solver = found.summary["solver"]
     assert solver["linear_solver"] == "cg + mg"
     assert solver["linear_iterations_per_step"] < 7 * solver["newton_iterations_per_step"]
@@ -67,10 +65,8 @@ def test_multigrid_on_a_box_takes_few_iterations_whatever_its_cells(cells, bound
 
 
 def test_without_hypre_the_algebraic_multigrid_is_petscs_own():
-    patches.require_dolfinx()
     space, case = fs.FiniteElements(unit_box(2, 56), "assembled"), {"t_end": 0.036, "steps": 1}
-    with patch("fespde.fem.assembled.preconditioners.HAS_HYPRE", False):
-        found = run(allen_cahn(), space, **case)
+    found = run(allen_cahn(), elements_with(use_hypre=False)(space.mesh, "assembled"), **case)
     assert found.summary["solver"]["linear_solver"] == "cg + gamg"
     jobs.assert_same(found, run(allen_cahn(), space, **case), 1e-8)
 

@@ -100,4 +100,15 @@ def test_a_rank_that_dies_within_a_step_ends_the_job():
     ],
 )
 def test_only_a_large_mesh_with_few_paths_is_split(cells, engine, paths, ranks, team):
-    assert fs.FiniteElements(splitting.unit_box(2, cells), engine).team_size(paths, ranks) == team
+    space = fs.FiniteElements(splitting.unit_box(2, cells), engine)
+    assert space.team_size(splitting.allen_cahn(), paths, ranks) == team
+
+
+def test_a_form_with_interior_facets_is_split_only_on_request():
+    in_cells = fs.WeakForm(lambda u, v, dx: -u * v * dx, None, 1)
+    on_facets = fs.WeakForm(lambda u, v, dS: -u("+") * v("+") * dS, None, 1)
+    box = splitting.unit_box(2, 1000)
+    space = fs.FiniteElements(box)
+    assert [space.team_size(each, 1, 8) for each in (in_cells, on_facets)] == [8, 1]
+    assert space.for_job(on_facets, 1, 8).ranks_per_path == 1
+    assert fs.FiniteElements(box, ranks_per_path=8).team_size(on_facets, 1, 8) == 8

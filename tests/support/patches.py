@@ -6,14 +6,13 @@ The thresholds of a large mesh are lowered, so that these small ones take its wa
 import pickle
 import sys
 import warnings
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 from support import jobs
-from support.splitting import allen_cahn, run, shaken, unit_box
+from support.splitting import allen_cahn, elements_with, run, shaken, unit_box
 
 import fespde as fs
 from fespde.fem.dolfinx_import import require_dolfinx
@@ -25,28 +24,20 @@ OBSERVABLES = {
     "top": fs.Maximum("u"),
     "low": fs.TimeAverage(fs.Minimum("u_x")),
 }
-LOWERED = {
-    "runtime.mapped._SMALLEST_BYTES": 1,
-    "runtime.mapped.SLAB_ENTRIES": 64,
-    "mesh.large_xdmf.FEWEST_NODES": 0,
-    "fem.assembled.pointwise.FEWEST_NODES": 0,
-    "fem.assembled.preconditioners._FEWEST_FOR_LATTICES": 0,
-    "fem.assembled.multigrid._COARSEST_NODES": 8,
-    "fem.noise.discrete_noise.LARGEST_LATTICE_MATRIX": 500,
-}
+AS_IF_LARGE = elements_with(
+    xdmf_nodes=0, pointwise_nodes=0, multigrid_nodes=0, coarsest_nodes=8, lattice_matrix_entries=500
+)
 
 
-def as_if_large():
-    require_dolfinx()
-    stack = ExitStack()
-    for name, value in LOWERED.items():
-        stack.enter_context(patch(f"fespde.{name}", value))
-    return stack
+def small_arrays_mapped():
+    return patch.multiple("fespde.runtime.mapped", _SMALLEST_BYTES=1, SLAB_ENTRIES=64)
 
 
 def space(team, cells=(9, 7), mesh=None):
     mesh = mesh or unit_box(len(cells), cells)
-    return fs.FiniteElements(mesh, "assembled" if team > 1 else "batched", ranks_per_path=team)
+    if team == 1:
+        return fs.FiniteElements(mesh, "batched", ranks_per_path=1)
+    return AS_IF_LARGE(mesh, "assembled", ranks_per_path=team)
 
 
 def observed(team):
@@ -145,7 +136,7 @@ if __name__ == "__main__":
     ranks, seen = Ranks.of(), {}
     warnings.simplefilter("error", fs.FespdeWarning)
     with (
-        as_if_large(),
+        small_arrays_mapped(),
         patch.object(fs.FiniteElements, "triangulation", property(unless_mapped)),
         patch("fespde.mesh.large_xdmf.read_mesh", refuse),
         patch("fespde.runtime.shares.SplitShare.gathered", refuse),
@@ -159,11 +150,12 @@ if __name__ == "__main__":
                 solution.values[:] = 0
             ranks.wait()
             assert ranks.rank == ranks.size - 1 or solution.values.any()
-    with as_if_large():
-        (untidy := fs.FiniteElements("untidy.xdmf")).read_mesh(ranks)
+    with small_arrays_mapped():
+        (untidy := AS_IF_LARGE("untidy.xdmf")).read_mesh(ranks)
         seen["untidy"] = untidy.describe()
         # Ranks that each have a path read mapped checkpoints too, and write to what they read.
-        job = partial(run, allen_cahn(), space(1), paths=4, frames=2, steps=4)
+        alone = AS_IF_LARGE(unit_box(2, (9, 7)), "batched", ranks_per_path=1)
+        job = partial(run, allen_cahn(), alone, paths=4, frames=2, steps=4)
         jobs.stop_after(1, job, out="alone")
         job(out="alone")
     if ranks.rank == ranks.size - 1:

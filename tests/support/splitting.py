@@ -14,6 +14,7 @@ from support.meshes import EXAMPLES
 
 import fespde as fs
 from fespde.fem.dolfinx_import import require_dolfinx
+from fespde.fem.options import Thresholds
 from fespde.mesh.triangulation import Triangulation
 from fespde.runtime.ranks import Ranks
 
@@ -28,6 +29,11 @@ def allen_cahn(initial="sin(pi*x)", **changes):
 
 def unit_box(dimension, cells):
     return fs.box([(0, 1)] * dimension, cells)
+
+
+def elements_with(**thresholds):
+    """A kind of `FiniteElements` that changes its methods at other sizes."""
+    return type("Elements", (fs.FiniteElements,), {"_thresholds": Thresholds(**thresholds)})
 
 
 def algebraic_multigrid():
@@ -78,9 +84,8 @@ def noise_at_quadrature(team):
 
 
 def noise_without_a_matrix(team):
-    space = fs.FiniteElements(shaken(unit_box(2, 6)), ranks_per_path=team)
-    with patch("fespde.fem.noise.discrete_noise.LARGEST_WAVE_MATRIX", 0 if team > 1 else 10**6):
-        return run(allen_cahn(), space)
+    elements = elements_with(wave_matrix_entries=0 if team > 1 else 10**6)
+    return run(allen_cahn(), elements(shaken(unit_box(2, 6)), ranks_per_path=team))
 
 
 def integrals(team):

@@ -20,9 +20,9 @@ from fespde.fem.assembled.jacobians import (
 from fespde.fem.assembled.preconditioners import Preconditioner
 from fespde.fem.assembled.terms import AssembledDrift, Assembler, increment_setter
 from fespde.fem.constant_matrices import ConstantMatrices
+from fespde.fem.function_spaces import DistributedSpace
 from fespde.fem.problem import Problem
 from fespde.fem.snes import SolverOptions, StepSnes, are_near
-from fespde.fem.split_space import SplitSpace
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.foreign import Communicator, JsonObject, PetscSnes
 from fespde.stepping.engine import (
@@ -47,7 +47,7 @@ class AssembledEngine(Engine):
         system: Semidiscrete,
         settings: EngineSettings,
         problem: Problem,
-        split: SplitSpace,
+        split: DistributedSpace,
         local_motions: Ints | None,
     ) -> None:
         """`local_motions` are the rows of Δβ that this rank needs, unless it needs them all."""

@@ -218,7 +218,7 @@ class ConjugateGradients(ExactJacobian):
         # A node between two materials has no derivative of its own.
         uniform = not on_the_mesh(*(term.integrand for term in drift.other))
         self._may_lump = (
-            drift.only_reactions_vary and uniform and not (self._shift or drift.problem.held)
+            drift.only_reactions_vary and uniform and not (self._shift or drift.problem.varying)
         )
         self._product = _Product(preconditioner)
         self._connect(snes, "cg", preconditioner, _shell(self._product, preconditioner))

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fespde.expressions.symbols import gradient_of
 from fespde.fem.assembled.equations import PathEquations
-from fespde.fem.footprint import LARGEST_FACTORISED, LARGEST_LU
+from fespde.fem.options import LARGEST_FACTORISED, LARGEST_LU
 from fespde.fem.problem import Drift
 from fespde.mesh.box import SIDES, BoxTriangulation, joined_counts
 from fespde.mesh.patches import Blocks
@@ -23,12 +23,8 @@ from fespde.runtime.foreign import Communicator, PetscMatrix, PetscPreconditione
 _NODES_PER_SQUARED_STEP = 400
 # Up to these condition numbers of K, an incomplete factorisation beats each alternative.
 _FOR_CHOLESKY, _FOR_LATTICES, _FOR_MULTIGRID = 10, 40, 600
-# On a smaller box the lattices' overhead counts, and a factor is still sparse.
-_FEWEST_FOR_LATTICES = 20_000
-_COARSEST_NODES = 500
 # An axis is halved if it couples the nodes with at least this share of the strongest coupling.
 _STRONG = 0.4
-HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 _CHOLESKY: dict[str, object] = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 _LATTICES: dict[str, object] = {
     "pc_type": "mg",
@@ -85,10 +81,13 @@ class Preconditioner:
             options = _for_gmres(nodes * equations.shape[1], dimension, alone)
             return Preconditioner(_ANY_UNITS | options)
         condition = min(equations.condition / 2 * (1 + dimension / 2), nodes ** (2 / dimension))
-        large = dimension > 1 and nodes >= _FEWEST_FOR_LATTICES and condition > _FOR_LATTICES
+        thresholds = drift.problem.thresholds
+        large = dimension > 1 and nodes >= thresholds.multigrid_nodes and condition > _FOR_LATTICES
         if large and not users_solver and (strengths := _couplings(drift)) is not None:
             return Preconditioner(_ANY_UNITS | _LATTICES, _interpolations(drift, strengths, comm))
-        return Preconditioner(_ANY_UNITS | _algebraic(nodes, dimension, alone, condition, steps))
+        hypre = thresholds.use_hypre and PETSc.Sys.hasExternalPackage("hypre")
+        options = _algebraic(nodes, dimension, alone, condition, steps, hypre)
+        return Preconditioner(_ANY_UNITS | options)
 
     def attach(self, pc: PetscPreconditioner) -> None:
         """Give the PC its interpolations. This must come before the options are read."""
@@ -100,14 +99,14 @@ class Preconditioner:
 
 
 def _algebraic(
-    nodes: int, dimension: int, alone: bool, condition: float, steps: int
+    nodes: int, dimension: int, alone: bool, condition: float, steps: int, hypre: bool
 ) -> dict[str, object]:
     """The options for conjugate gradients without lattices. `alone` means on one rank."""
     if dimension > 1:
         most = min(_NODES_PER_SQUARED_STEP * steps**2, LARGEST_FACTORISED)
         if alone and dimension == 2 and condition > _FOR_CHOLESKY and nodes < most:
             return _CHOLESKY
-        if condition > _FOR_MULTIGRID and HAS_HYPRE:
+        if condition > _FOR_MULTIGRID and hypre:
             return {"pc_type": "hypre", **(_SPARSE_HYPRE if dimension == 3 else {})}
         if condition > _FOR_MULTIGRID:
             # Coarsening gently halves the iterations in 2D, and fills the coarse levels in 3D.
@@ -159,7 +158,7 @@ def _interpolations(drift: Drift, strengths: Floats, comm: Communicator) -> list
         for pair in SIDES[: mesh.dimension]
     ]
     matrices: list[PetscMatrix] = []
-    while math.prod(fine.counts) > _COARSEST_NODES:
+    while math.prod(fine.counts) > drift.problem.thresholds.coarsest_nodes:
         cells = np.array([len(each) - 1 for each in places])
         coupling = strengths * (cells / plain.box.cells) ** 2 * (cells > 2)
         if not coupling.any():

@@ -6,23 +6,27 @@ Values have the shape (owned nodes, fields). Every method is collective on the t
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import dolfinx
 import numpy as np
+import sympy
 
 from fespde.equations.forms import FormTerm
+from fespde.equations.terms import Term
+from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.coefficient import Context
-from fespde.expressions.symbols import Increment
-from fespde.fem.assembled.pointwise import is_pointwise, pointwise_loads
+from fespde.expressions.symbols import COORDINATES, Increment, t
+from fespde.fem.cell_code import cell_header, rule_code
 from fespde.fem.constant_matrices import Block, ConstantMatrices, Entries, constant_forms
 from fespde.fem.forms import BoundForms
+from fespde.fem.function_spaces import DistributedSpace
 from fespde.fem.jit import compiled
 from fespde.fem.noise.discrete_noise import DiscreteNoise, SampledNoise
 from fespde.fem.noise.white_noise import CellNoise
 from fespde.fem.problem import Drift, Problem
-from fespde.fem.split_space import SplitSpace
+from fespde.fem.rules import exact_rule
 from fespde.runtime.arrays import Floats
+from fespde.runtime.foreign import DolfinxForm, DolfinxFunction, DolfinxVector, UflForm
 from fespde.runtime.library import compile_library
 
 type Loads = list[tuple[int, Callable[[float, Floats], None]]]
@@ -32,19 +36,18 @@ type Loads = list[tuple[int, Callable[[float, Floats], None]]]
 class Assembler:
     """Holds the Functions that all of a problem's forms are written in."""
 
-    def __init__(self, problem: Problem, split: SplitSpace) -> None:
+    def __init__(self, problem: Problem, split: DistributedSpace) -> None:
         self.problem, self.split, self.forms = problem, split, BoundForms(problem, split.local)
         self._time = 0.0
-        _ = (
-            self.forms.fields
-        )  # UFL numbers Functions as they are made, and names a form by those numbers.
+        # UFL numbers Functions as they are made, and names a form by those numbers.
+        _ = self.forms.fields
         with split.team.together():
             self.rows = compile_library(Path(__file__).with_name("rows.c"))
         self.fixed = np.column_stack(
             [np.isin(split.nodes, each.nodes) for each in problem.constraints]
         )
 
-    def compiled[Key](self, forms: Callable[[], Mapping[Key, Any]]) -> dict[Key, Any]:
+    def compiled[Key](self, forms: Callable[[], Mapping[Key, UflForm]]) -> dict[Key, DolfinxForm]:
         with self.split.team.together():  # one rank may fail to compile
             return {key: compiled(form) for key, form in forms().items()}
 
@@ -60,13 +63,19 @@ class Assembler:
         for number, noise in enumerate(problem.noises):
             functions |= {} if noise.rule else {Increment(number): forms.increments[number]}
         groups: dict[tuple[int, int | None], list[FormTerm]] = {}
-        for term in (each for each in terms if is_pointwise(each, functions, split)):
-            groups.setdefault((term.field, term.degree), []).append(term)
-        others = [each for each in terms if not is_pointwise(each, functions, split)]
+        others: list[FormTerm] = []
+        large = split.mesh.node_share.total >= problem.thresholds.pointwise_nodes
+        for term in terms:
+            if large and _is_pointwise(term, functions):
+                groups.setdefault((term.field, term.degree), []).append(term)
+            else:
+                others.append(term)
         found = self.compiled(lambda: forms.linear_forms(others))
         with split.team.together():
-            own = [(key[0], pointwise_loads(e, functions, split)) for key, e in groups.items()]
-        return [*own, *((field, partial(_add_form, form)) for field, form in found.items())]
+            pointwise = [
+                (key[0], _pointwise_loads(e, functions, split)) for key, e in groups.items()
+            ]
+        return [*pointwise, *((field, partial(_add_form, form)) for field, form in found.items())]
 
     def add(self, loads: Loads, weights: Floats, out: Floats) -> None:
         """Add the loads at the state that was set, each times its field's weight."""
@@ -88,7 +97,7 @@ class Assembler:
         return np.add.reduceat(data, self.split.mass.indptr[:-1]) if len(data) else data
 
 
-def _add_form(form: Any, _time: float, loads: Floats) -> None:
+def _add_form(form: DolfinxForm, _time: float, loads: Floats) -> None:
     dolfinx.fem.assemble_vector(loads, form)
 
 
@@ -103,7 +112,7 @@ class AssembledDrift:
         self._loads = assembler.loads(drift.other)
 
     @cached_property
-    def jacobian_forms(self) -> dict[Block, Any]:
+    def jacobian_forms(self) -> dict[Block, DolfinxForm]:
         return self.assembler.compiled(
             lambda: self.assembler.forms.bilinear_forms(
                 self.drift.jacobian, lambda each: each.block
@@ -132,7 +141,9 @@ class AssembledDrift:
         return blocks
 
 
-def increment_setter(noise: DiscreteNoise, split: SplitSpace, out: Any) -> Callable[[Floats], None]:
+def increment_setter(
+    noise: DiscreteNoise, split: DistributedSpace, out: DolfinxVector
+) -> Callable[[Floats], None]:
     """What writes ΔW into `out`, given Δβ (modes, 1)."""
     cells = split.local.cells
     if isinstance(noise, CellNoise):
@@ -146,3 +157,41 @@ def increment_setter(noise: DiscreteNoise, split: SplitSpace, out: Any) -> Calla
         return lambda increments: np.copyto(out.array, (matrix @ increments)[:, 0])
     noise.field(np.zeros((noise.modes, 1)))  # its tables count as set-up
     return lambda increments: np.copyto(out.array, noise.field(increments)[split.local.nodes, 0])
+
+
+def _is_pointwise(term: Term, functions: Mapping[sympy.Symbol, DolfinxFunction]) -> bool:
+    """Whether a term is a reaction in x, t and the P1 `functions` alone."""
+    return term.is_reaction and term.integrand.free_symbols <= {*functions, *COORDINATES, t}
+
+
+def _pointwise_loads(
+    terms: Sequence[Term],
+    functions: Mapping[sympy.Symbol, DolfinxFunction],
+    split: DistributedSpace,
+) -> Callable[[float, Floats], None]:
+    """Rank-local. For terms of one degree: what adds their loads at a time to an array."""
+    mesh, space, numbers = split.mesh, split.local.space, Numbers()
+    integrand = numbers.taken_from(sympy.Add(*(each.integrand for each in terms)))
+    used = [symbol for symbol in functions if integrand.has(symbol)]
+    names = {t: "t", **numbers.names("number[{}]")}
+    names |= {symbol: f"x[{axis}]" for axis, symbol in enumerate(COORDINATES)}
+    names |= {symbol: f"u[{k}]" for k, symbol in enumerate(used)}
+    library = compile_library(
+        cell_header(mesh),
+        f"#define FUNCTIONS {len(used)}",
+        rule_code("RULE", exact_rule(mesh.dimension, terms[0].chosen_degree)),
+        "INLINE vec integrand(const vec *u, const vec *x, double t, const double *number)",
+        f"{{ return {to_c(integrand, names)}; }}",
+        Path(__file__).with_name("pointwise.c"),
+    )
+    geometry, measures = space.mesh.geometry, mesh.measures[split.local.cells]
+    # DOLFINx copies the geometry's cells, and they differ only across a periodic side.
+    corners = space.dofmap.list if mesh.unfolded is mesh else geometry.dofmaps[0]
+    cells = len(measures), space.dofmap.list, corners, geometry.x, measures
+    values = np.array([*numbers.values.values()])
+
+    def add(time: float, loads: Floats) -> None:
+        addresses = np.array([functions[each].x.array.ctypes.data for each in used], np.uintp)
+        library.call("add_loads", *cells, addresses, values, float(time), loads)
+
+    return add

@@ -21,7 +21,7 @@ from fespde.fem.batched.systems import BatchedDrift
 from fespde.fem.cell_code import to_lanes
 from fespde.fem.constant_matrices import ConstantMatrices
 from fespde.fem.forms import BoundForms
-from fespde.fem.integrals import MeshIntegral
+from fespde.fem.functionals import MeshIntegral
 from fespde.fem.problem import Problem
 from fespde.fem.snes import SolverOptions
 from fespde.runtime.arrays import Floats
@@ -53,13 +53,13 @@ class BatchedEngine(Engine):
         super().__init__(system, settings)
         self._problem = problem
         self._layout = layout = Layout(problem)
-        self._forms = BoundForms(problem, problem.operators.serial)
+        self._forms = BoundForms(problem, problem.serial.local)
         self._options = SolverOptions.of(problem.petsc_options)
         self._lanes = algebra(layout.fields, None).lanes
         self._drifts = BoundedCache[Part, BatchedDrift]()
         self._solved: BatchedDrift | None = None
 
-        plain = ConstantMatrices(problem, problem.operators.mass, {}, problem.operators.assemble)
+        plain = ConstantMatrices(problem, problem.serial.mass, {}, problem.serial.assemble)
         mass = layout.matrix(plain.combined(problem.masses, problem.masses))
         self._mass = _MatrixAndForm(layout, mass, None, None, problem.masses)
         self._increments = BlockIncrements(problem.noises, layout)
@@ -161,7 +161,7 @@ class BatchedEngine(Engine):
         problem = self._problem
         increments = [Increment(k) for k in range(len(problem.noises) * noisy)]
         at_points = [each.rule is not None for each in problem.noises] * noisy
-        varying = problem.held_in_noise if noisy else problem.held
+        varying = problem.varying_in_noise if noisy else problem.varying
         return KernelSetting(
             problem.values, problem.symbols, increments, at_points, varying, weight
         )

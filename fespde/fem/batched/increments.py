@@ -16,10 +16,10 @@ from scipy.sparse import csr_array
 
 from fespde.discretisation.motions import rows_of
 from fespde.fem.batched.layout import Layout
+from fespde.fem.function_spaces import SerialSpace
 from fespde.fem.noise.discrete_noise import DiscreteNoise, ProjectedNoise
 from fespde.fem.noise.loads import LatticeLoads
 from fespde.fem.noise.white_noise import CellNoise
-from fespde.fem.operators import Operators
 from fespde.mesh.box import Box, Kind
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.foreign import CStruct
@@ -223,8 +223,8 @@ class RectangleNoise:
     within a few cells.
     """
 
-    def __init__(self, loads: LatticeLoads, operators: Operators) -> None:
-        self._loads, self._operators, mesh = loads, operators, operators.mesh
+    def __init__(self, loads: LatticeLoads, serial: SerialSpace) -> None:
+        self._loads, self._serial, mesh = loads, serial, serial.mesh
         self._box, self._waves = loads.mesh.box, loads.basis.numbers
         self.periodic = mesh.periodic_axes
         self._shape = tuple(n + (k not in self.periodic) for k, n in enumerate(self._box.cells))
@@ -237,12 +237,12 @@ class RectangleNoise:
 
         It is also used where that matrix would be too large to keep.
         """
-        loads, operators = noise.loads, noise.operators
+        loads, serial = noise.loads, noise.mass
         if not isinstance(loads, LatticeLoads) or loads.mesh.dimension != 2:
             return None
-        if not isinstance(operators, Operators):  # a split mesh has no whole mass matrix
+        if not isinstance(serial, SerialSpace):  # a split mesh has no whole mass matrix
             return None
-        rectangle, cells = RectangleNoise(loads, operators), loads.mesh.box.cells
+        rectangle, cells = RectangleNoise(loads, serial), loads.mesh.box.cells
         if any(loads.basis.axes[k].kind is not Kind.PERIODIC for k in rectangle.periodic):
             return None
         sides = sum(2 / cells[k] for k in (0, 1) if k not in rectangle.periodic)
@@ -260,7 +260,7 @@ class RectangleNoise:
         for axis in sides:
             self._write_loads(tiles, axis, residuals, increments)
         boundary = np.flatnonzero(residuals != tiles.unused)
-        mass = self._operators.mass[boundary]
+        mass = self._serial.mass[boundary]
         tiles.add(residuals[boundary], _with_columns(-mass, places, tiles.size))
         # Tiles of 2 × 3 nodes are near the same boundary nodes.
         patches = np.pad(
@@ -336,7 +336,7 @@ class RectangleNoise:
         )
         units = np.zeros((small.node_count, len(sources)))
         units[sources, np.arange(len(sources))] = 1
-        inverse = Operators(small.triangulation()).solve_mass(units).T
+        inverse = SerialSpace(small.triangulation()).solve_mass(units).T
         kept = csr_array(np.where(abs(inverse) > _DROP * inverse.max(), inverse, 0))[
             numbers
         ].tocoo()

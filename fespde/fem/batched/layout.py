@@ -33,7 +33,7 @@ class Layout:
     """Free degrees of freedom come first, node by node with neighbours close in memory."""
 
     def __init__(self, problem: Problem) -> None:
-        self.mesh, self.pattern = problem.mesh, problem.operators.mass
+        self.mesh, self.pattern = problem.mesh, problem.serial.mass
         self._problem = problem
         self.fields, count = len(problem.fields), len(self.mesh.points)
         free = np.ones((count, self.fields), bool)

@@ -137,7 +137,7 @@ class BatchedSolver(Solver):
                 values, lanes = constraints.values(context), guess.shape[2]
                 by_lane = to_lanes(values, lanes) if constraints.random else values[:, None]
                 self._equations.fixed[:, places] = by_lane
-            self._unset = [pair for pair in self._unset if pair[0].moving]
+            self._unset = [pair for pair in self._unset if pair[0].varies]
         self._equations.start_from(guess, self._state)
         self._snes.solution.stateIncrease()
 

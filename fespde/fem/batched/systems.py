@@ -45,9 +45,9 @@ class BatchedDrift:
         self, drift: Drift, layout: Layout, forms: BoundForms, setting: KernelSetting
     ) -> None:
         self.drift, self.layout, self._setting = drift, layout, setting
-        problem, operators = drift.problem, drift.problem.operators
+        problem, serial = drift.problem, drift.problem.serial
         constant = constant_forms(forms, drift.linear)
-        self.matrices = ConstantMatrices(problem, operators.mass, constant, operators.assemble)
+        self.matrices = ConstantMatrices(problem, serial.mass, constant, serial.assemble)
         self.kernel = FormKernel.of(drift.other, setting)
         self.regions = layout.regions(self.kernel)
         self.prepared: dict[float, LinearSystem] = {}
@@ -182,7 +182,7 @@ class LinearSystem:
         worst = self.condition
         if not problem.masses.all():
             worst = max(worst, part.matrices.mixed_condition(blocks, problem.masses))
-        simple = part.drift.only_reactions_vary and not (part.tridiagonal or problem.held)
+        simple = part.drift.only_reactions_vary and not (part.tridiagonal or problem.varying)
         single = simple and worst < 2 * _SINGLE_CONDITION and free < _SINGLE_DOFS
         self.real: Real = np.float32 if single else np.float64
         """The precision that its linear solves need."""

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fespde.fem.footprint import LARGEST_LATTICE_MATRIX, LARGEST_WAVE_MATRIX
+from fespde.fem.function_spaces import MassMatrix
 from fespde.fem.noise.loads import GeneralLoads, LatticeLoads, WaveLoads
 from fespde.fem.noise.white_noise import CellNoise
-from fespde.fem.operators import Projector
+from fespde.fem.options import Thresholds
 from fespde.fem.rules import Rule, rule, wave_degree
 from fespde.mesh.box import BoxTriangulation, Kind
 from fespde.mesh.triangulation import Triangulation
@@ -31,7 +31,8 @@ class ProjectedNoise:
     """
 
     basis: NoiseBasis
-    operators: Projector
+    mass: MassMatrix
+    thresholds: Thresholds
     rule = None
 
     @property
@@ -41,7 +42,7 @@ class ProjectedNoise:
     @cached_property
     def matrix(self) -> Floats:
         """Each mode's projection, shape (nodes, modes). Do not ask for it if `streamed` is true."""
-        return self.operators.solve_mass(self.operators.mesh.fold(self.loads.matrix()))
+        return self.mass.solve_mass(self.mass.mesh.fold(self.loads.matrix()))
 
     @property
     def streamed(self) -> bool:
@@ -52,19 +53,19 @@ class ProjectedNoise:
         """Turn Δβ into ΔW at the nodes, shape (nodes, paths)."""
         if self._series is None:
             return self.matrix @ increments
-        return self.operators.solve_mass(self.operators.mesh.fold(self._series(increments)))
+        return self.mass.solve_mass(self.mass.mesh.fold(self._series(increments)))
 
     @cached_property
     def loads(self) -> Loads:
         """The means of integrating the modes against the P1 basis functions."""
-        mesh = self.operators.mesh.unfolded
-        return _loads(self.basis, mesh, _resolving_rule(self.basis, mesh, 1))
+        mesh = self.mass.mesh.unfolded
+        return _loads(self.basis, mesh, _resolving_rule(self.basis, mesh, 1), self.thresholds)
 
     @cached_property
     def _series(self) -> Series | None:
         """The map that `field` uses in place of `matrix`, if it uses one."""
-        mesh = self.operators.mesh
-        if (series := _without_matrix(self.loads)) or not mesh.patch:
+        mesh = self.mass.mesh
+        if (series := _without_matrix(self.loads, self.thresholds)) or not mesh.patch:
             return series
         with mesh.team.together():  # one rank may meet a NaN in a mode
             return partial(np.matmul, self.loads.matrix())
@@ -112,27 +113,30 @@ def _resolving_rule(basis: NoiseBasis, mesh: Triangulation, other_degree: int) -
     return rule(mesh.dimension, max(degree, 2))
 
 
-def _loads(basis: NoiseBasis, mesh: Triangulation, resolving: Rule) -> Loads:
+def _loads(
+    basis: NoiseBasis, mesh: Triangulation, resolving: Rule, thresholds: Thresholds
+) -> Loads:
     """Choose the fastest way to the load vectors that this basis and this mesh allow."""
     if not isinstance(basis, BoxModes):
         return GeneralLoads(basis, mesh, resolving)
     if isinstance(mesh, BoxTriangulation):
         # On a long, thin box the table of one axis is as large as the matrix.
         tables = 4 * (basis.numbers.max(axis=0) + 1) @ mesh.box.cells
-        if tables <= LARGEST_LATTICE_MATRIX:
+        if tables <= thresholds.lattice_matrix_entries:
             return LatticeLoads(basis, mesh, resolving)
     if {axis.kind for axis in basis.axes} in ({Kind.DIRICHLET}, {Kind.NEUMANN}):
         return WaveLoads(basis, mesh, resolving)
     return GeneralLoads(basis, mesh, resolving)
 
 
-def _without_matrix(loads: Loads) -> Series | None:
+def _without_matrix(loads: Loads, thresholds: Thresholds) -> Series | None:
     """The map from Δβ to the loads, where it is to be used in place of a matrix."""
     if isinstance(loads, GeneralLoads):
         return None
-    largest = LARGEST_LATTICE_MATRIX if isinstance(loads, LatticeLoads) else LARGEST_WAVE_MATRIX
+    on_lattice = isinstance(loads, LatticeLoads)
+    largest = thresholds.lattice_matrix_entries if on_lattice else thresholds.wave_matrix_entries
     # By an even share of the mesh, so that all ranks choose alike. A lattice needs no more.
     share = loads.mesh.node_share
     entries = share.total * len(loads.basis.eigenvalues)
-    entries //= 1 if isinstance(loads, LatticeLoads) else share.team.size
+    entries //= 1 if on_lattice else share.team.size
     return loads.of_series if entries > largest else None

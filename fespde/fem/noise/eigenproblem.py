@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fespde.errors import FespdeError
 from fespde.fem.dolfinx_import import import_slepc
-from fespde.fem.operators import Operators
+from fespde.fem.function_spaces import SerialSpace
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.laplacian import FIXED, weyl_wavenumber
 from fespde.noise.sample import REPEATED, Sample, canonical_rotation
@@ -28,7 +28,7 @@ def lowest_eigenpairs(mesh: Triangulation, modes: int) -> tuple[Floats, Floats]:
 
     The results are the `laplacian` and the `values` of a `MeshModes`.
     """
-    operators = Operators(mesh)
+    operators = SerialSpace(mesh)
     fixed = np.unique(mesh.parts[FIXED])
     free = np.delete(np.arange(len(mesh.points)), fixed)
     # Each piece of the domain that has no Dirichlet condition has a constant eigenfunction.

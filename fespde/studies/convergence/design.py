@@ -10,6 +10,7 @@ from fespde.discretisation.contract import Space
 from fespde.equations.corrections import milstein_terms
 from fespde.equations.equation import Equation
 from fespde.equations.fields import FieldEquation
+from fespde.equations.sode import SODE
 from fespde.errors import InputError
 from fespde.results.case import checked_seed, describe_case, scheme_code, with_cell_tags
 from fespde.run.observables import ObservableSource, checked_observables, formulas, uses_cell_tags
@@ -238,8 +239,8 @@ def _default_reference_scheme(
     # Under white noise, the solution is too rough for a higher order.
     if _are_eulers(schemes) or equation.modes_of_a_noise is None:
         return DEFAULT
-    if sode := equation.ordinary:
-        noise = sode.terms().noise
+    if isinstance(equation, SODE):
+        noise = equation.terms().noise
     else:
         assert isinstance(equation, FieldEquation)
         assert space.domain is not None

@@ -62,7 +62,7 @@ class ExactSolution:
         if not isinstance(integrals, Mapping | None):
             message = f'integrals = {shown(integrals)} lacks names. Give {{"I": "exp(W)"}}, say.'
             raise InputError(message, "integrals")
-        parameters = equation.parameters
+        parameters = equation.parsed_parameters
         motions = tuple(sympy.Symbol(f"W{k + 1}", real=True) for k in range(modes))
         starts = tuple(sympy.Symbol(f"{name}_0", real=True) for name in variables)
         known = by_name(t, *motions, *starts) | ({"W": motions[0]} if modes == 1 else {})

@@ -198,7 +198,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
         return case
 
     def team_size(self, ranks: int) -> int:
-        return self.design.finest_space.team_size(len(self.paths), ranks)
+        return self.design.finest_space.team_size(self.design.equation, len(self.paths), ranks)
 
     @property
     def may_change(self) -> list[str]:

@@ -233,7 +233,7 @@ class EstimateRun(Run[Rounds, Limit | None, Estimate]):
         return with_cell_tags(case, self.space, used)
 
     def team_size(self, ranks: int) -> int:
-        return self.space.team_size(MAX_PATHS, ranks)
+        return self.space.team_size(self.equation, MAX_PATHS, ranks)
 
     @property
     def stored_space(self) -> Space:
