@@ -65,12 +65,8 @@ class PathEquations:
         self.context = context
 
     def residual(self, state: Floats, out: Floats) -> None:
-        """A step starts where the last one ended, which saves it one integration."""
         values = state.reshape(self.shape)
-        self.update_integrals(values)
-        if self.anywhere(not np.array_equal(values, self._evaluated)):
-            self._evaluated[:] = values
-            self._image = self.part.image(self.constant, self.weights, values, self.context)
+        self.evaluate(values)
         squares, given = np.empty((4, self.shape[1])), (self._known, values, self._guess)
         arrays = self.masses, self._free, self._image, *given, out, squares
         self.part.assembler.rows.call("residual", *self.shape, *arrays)
@@ -80,16 +76,22 @@ class PathEquations:
             np.sqrt(norms[3] @ norms[3]) if np.isfinite(norms).all() else np.nan
         )
 
-    def update_integrals(self, values: Floats) -> None:
-        """Bring the integrals in the context up to date with these values."""
-        if self.low_rank:
-            self.context = self.low_rank.with_integrals(values[None], 1, self.context)
+    def evaluate(self, values: Floats) -> None:
+        """Find the integrals and mass(w) − a·drift(w) at these values, unless they are known.
+
+        A step starts where the last one ended, so this often saves an integration.
+        """
+        if self.anywhere(not np.array_equal(values, self._evaluated)):
+            self._evaluated[:] = values
+            if self.low_rank:
+                self.context = self.low_rank.with_integrals(values[None], 1, self.context)
+            self._image = self.part.image(self.constant, self.weights, values, self.context)
 
     def add_low_rank(self, line: Line, solve: Callable[[Floats], Floats]) -> None:
         assert self.low_rank is not None
         self._test_curvature(line)
         state, _, correction = (each.reshape(1, *self.shape) for each in line)
-        self.update_integrals(state[0])
+        self.evaluate(state[0])
         self._update = self.low_rank.at(state, self.context, self.weights)
         if not self._update.correct(correction, solve).all():
             self.progress.status[0] = Status.INDEFINITE

@@ -168,7 +168,8 @@ class ExactJacobian:
     def _assemble(self, state: PetscVector) -> None:
         equations = self._equations
         values = state.array_r.reshape(equations.shape)
-        equations.update_integrals(values)
+        if equations.low_rank:  # The context must have the integrals of this very state.
+            equations.evaluate(values)
         equations.varying = equations.part.varying_jacobian(
             equations.weights, values, equations.context
         )

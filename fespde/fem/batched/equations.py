@@ -56,6 +56,8 @@ class BatchEquations:
         """With `exact`, no Jacobian is predicted, since PETSc's other methods expect true ones."""
         self._exact, self.low_rank = exact or low_rank is not None, low_rank
         self._update: LowRankUpdate | None = None
+        self._integrated: Floats | None = None
+        """The state whose integrals the context has."""
         self.part, self.shape, layout = part, (blocks, part.layout.dofs, lanes), part.layout
         self._coefficients = part.kernel.setting.varying
         self.progress = Progress(
@@ -119,6 +121,7 @@ class BatchEquations:
         self._known, self._context = known, context
         if self.low_rank:  # Every lane gets integrals of its own, the spare ones too.
             self._context = self._of_lanes(np.arange(self.shape[0] * self.shape[2]))
+            self._integrated = None
         elif self._coefficients:
             self._pass_coefficients()
         struct.known, struct.guess, struct.t = address_of(known), address_of(guess), context.time
@@ -238,8 +241,11 @@ class BatchEquations:
 
     def _update_integrals(self, state: Floats) -> None:
         """Bring the integrals in the context, and in the kernels, up to date with the state."""
-        if self.low_rank:
-            paths, state = self.shape[0] * self.shape[2], state.reshape(self.shape)
+        if not self.low_rank:
+            return
+        paths, state = self.shape[0] * self.shape[2], state.reshape(self.shape)
+        if self._integrated is None or not np.array_equal(state, self._integrated):
+            self._integrated = state.copy()
             self._context = self.low_rank.with_integrals(state, paths, self._context)
             self._pass_coefficients()
 
