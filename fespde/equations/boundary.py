@@ -60,10 +60,11 @@ class Condition:
     part: str
     kind: Kind
     value: sympy.Expr
+    """The value of the field on a part of the kind DIRICHLET."""
     key: str = field(default="boundary", compare=False)
     """What messages call it."""
     flux: sympy.Expr = sympy.S.Zero
-    """Through a part of the kind NEUMANN."""
+    """The flux through a part of the kind NEUMANN."""
 
     def describe(self) -> Json:
         if self.flux != 0:
@@ -139,6 +140,7 @@ def _condition(
     parameters: ParameterValues,
     fields: Sequence[sympy.Symbol],
 ) -> Condition:
+    """Parse the user's condition on one part. Messages call it `key`."""
     if isinstance(given, Flux):
         variables = by_name(*fields, *COORDINATES, t)
         flux = to_expression(given.value, key=key, variables=variables, parameters=parameters)

@@ -29,12 +29,16 @@ class Calculus(StrEnum):
     STRATONOVICH = "stratonovich"
 
     def describe(self) -> dict[str, str]:
-        """Nothing for Itô, so that folders from before there was a choice still match."""
+        """Its entry in a stored case. Itô's has none, so that folders without one still match."""
         return {} if self is Calculus.ITO else {"calculus": self.value}
 
 
 class _ProductKey(NamedTuple):
-    """A test function as in a Term, the factor of G′, and the factor of the G that it acts on."""
+    """Which product of two increments a coefficient multiplies, and against which test function.
+
+    `field` and `axis` name the test function, as in a `Term`. `outer` is the increment in G′, and
+    `inner` is that in the G on which it acts.
+    """
 
     field: int
     axis: int | None
@@ -54,17 +58,17 @@ def ito_drift(
             "form.",
             "calculus",
         ) from None
-    return _summed({place: c * _mean(place) for place, c in products.items()}, noise)
+    return _summed({key: c * _mean(key) for key, c in products.items()}, noise)
 
 
 def milstein_terms(
     noise: Sequence[Term], fields: Sequence[sympy.Symbol], auxiliary: Sequence[sympy.Symbol] = ()
 ) -> list[Term]:
-    """½ σ′σ (ΔW² − E ΔW²), with moments that stand for those over one step. Raises InputError."""
+    """The terms ½ σ′σ (ΔW² − E ΔW²), whose moments are over one step. Raises InputError."""
     try:
         products = _Products(noise, fields, auxiliary).found()
-        for place in products:
-            _require_commuting(place, products, fields)
+        for key in products:
+            _require_commuting(key, products, fields)
     except Refusal as reason:
         raise InputError(
             f'Milstein\'s scheme cannot be used: {reason}. Use "backward_euler".', "scheme"
@@ -73,15 +77,17 @@ def milstein_terms(
     return _summed(centred, noise)
 
 
-def _mean(place: _ProductKey) -> sympy.Expr:
-    same = place.outer.noise == place.inner.noise
-    return Moment(place.outer, place.inner) if same else sympy.S.Zero
+def _mean(key: _ProductKey) -> sympy.Expr:
+    """The mean of the product of the two increments, which is 0 if they are independent."""
+    same = key.outer.noise == key.inner.noise
+    return Moment(key.outer, key.inner) if same else sympy.S.Zero
 
 
 def _summed(parts: dict[_ProductKey, sympy.Expr], noise: Sequence[Term]) -> list[Term]:
+    """One term for each test function. It is lumped if the noise term on that function is."""
     sums = defaultdict[tuple[int, int | None], list[sympy.Expr]](list)
-    for place, part in parts.items():
-        sums[place.field, place.axis].append(part)
+    for key, part in parts.items():
+        sums[key.field, key.axis].append(part)
     terms = (Term(field, sympy.Add(*each), axis) for (field, axis), each in sums.items())
     lumped = {(each.field, each.axis) for each in noise if each.degree == VERTEX_RULE}
     return [
@@ -91,7 +97,7 @@ def _summed(parts: dict[_ProductKey, sympy.Expr], noise: Sequence[Term]) -> list
 
 
 class _Products:
-    """Its methods raise Refusal."""
+    """Expands ½ G′(u) G(u) in products of two increments. Its methods raise Refusal."""
 
     def __init__(
         self,
@@ -126,11 +132,14 @@ class _Products:
                         sums[_ProductKey(term.field, axis, factor, inner)].append(
                             weight * amplitude / 2
                         )
-        found = {place: sympy.Add(*parts) for place, parts in sums.items()}
-        return {place: each for place, each in found.items() if each != 0}
+        found = {key: sympy.Add(*parts) for key, parts in sums.items()}
+        return {key: each for key, each in found.items() if each != 0}
 
     def _strong_form(self, field: int) -> Iterator[tuple[Increment, sympy.Expr]]:
-        """A field's noise term at a point, with no derivative left on the test function."""
+        """A field's noise term at a point, as pairs of an increment and its amplitude.
+
+        A derivative on the test function is integrated by parts.
+        """
         for term, factor, sigma in self._linear.get(field, ()):
             _require_inside(term)
             if term.axis is None:
@@ -141,7 +150,11 @@ class _Products:
     def _tested(
         self, term: Term, factor: Increment, d_sigma: sympy.Expr, along: int | None
     ) -> Iterator[tuple[int | None, Increment, sympy.Expr]]:
-        """What multiplies a kick, once a derivative of the kick is integrated by parts."""
+        """What multiplies the inner noise term: a test function's axis, an increment, a weight.
+
+        `d_sigma` is σ's derivative by a field, or by that field's derivative `along` an axis. In
+        the second case the derivative is moved off the inner noise term by parts.
+        """
         _require_inside(term)
         if along is None:
             yield term.axis, factor, d_sigma
@@ -154,7 +167,7 @@ class _Products:
     def _differentiated(
         self, factor: Increment, coefficient: sympy.Expr, axis: int
     ) -> Iterator[tuple[Increment, sympy.Expr]]:
-        """The product rule."""
+        """The derivative of coefficient × increment along an axis, by the product rule."""
         used = [self._state[each] for each in coefficient.free_symbols & self._state.keys()]
         if factor.axis is not None or any(along is not None for _, along in used):
             raise Refusal(_TOO_ROUGH)
@@ -181,22 +194,23 @@ def _require_inside(term: Term) -> None:
 
 
 def _require_commuting(
-    place: _ProductKey, products: dict[_ProductKey, sympy.Expr], fields: Sequence[sympy.Symbol]
+    key: _ProductKey, products: dict[_ProductKey, sympy.Expr], fields: Sequence[sympy.Symbol]
 ) -> None:
+    """Refuse a product that has a derivative, or that changes when its increments swap."""
     needs = "so order 1 would need the Lévy areas of the Brownian motions"
-    if (place.axis, place.outer.axis, place.inner.axis) != (None, None, None):
+    if (key.axis, key.outer.axis, key.inner.axis) != (None, None, None):
         raise Refusal(f"the noise term has a derivative in it and is not pointwise, {needs}")
-    mirrored = products.get(place._replace(outer=place.inner, inner=place.outer), sympy.S.Zero)
-    if not _agree(products[place], mirrored):
-        first, second = sorted((place.outer.noise, place.inner.noise))
+    mirrored = products.get(key._replace(outer=key.inner, inner=key.outer), sympy.S.Zero)
+    if not _agree(products[key], mirrored):
+        first, second = sorted((key.outer.noise, key.inner.noise))
         raise Refusal(
             f"the noises {first} and {second} do not commute in the equation for "
-            f"{fields[place.field]}, {needs}"
+            f"{fields[key.field]}, {needs}"
         )
 
 
 def _agree(first: sympy.Expr, second: sympy.Expr) -> bool:
-    """As they are written, or else at many points of all sizes."""
+    """Whether two expressions are equal as written, or else at many points of all sizes."""
     if first == second:
         return True
     symbols = sorted(first.free_symbols | second.free_symbols, key=str)

@@ -1,4 +1,4 @@
-"""What the driver and the studies know of any equation."""
+"""`Equation`, which is all that a run or a study needs to know of any equation."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -35,7 +35,7 @@ class Equation(ABC):
 
     @property
     def modes_of_a_noise(self) -> int | None:
-        """The most that any one of its noises has; None if the space decides."""
+        """The most modes that any one of its noises has, or None if the space decides."""
         return self.modes
 
     @property
@@ -50,7 +50,7 @@ class Equation(ABC):
 
     @property
     def convention(self) -> Calculus:
-        """`calculus`, in any spelling. Raises InputError for one that is not known."""
+        """The `Calculus` that `calculus` spells. Raises InputError for one that is not known."""
         return choice(str(self.calculus).lower().replace("ô", "o"), "calculus", Calculus)
 
     @property
@@ -60,7 +60,7 @@ class Equation(ABC):
 
     @abstractmethod
     def observable(self, name: str, source: Source) -> sympy.Expr | str:
-        """Its formula, or for a Python function that has none, text that identifies it."""
+        """An observable's formula, or text that identifies a Python function that has none."""
 
     @abstractmethod
     def describe(self) -> JsonObject:
@@ -68,6 +68,7 @@ class Equation(ABC):
 
     @property
     def parsed_parameters(self) -> Parameters:
+        """`parameters`, which `__post_init__` has replaced by their checked form."""
         assert isinstance(self.parameters, Parameters)
         return self.parameters
 
@@ -79,7 +80,7 @@ class Equation(ABC):
     def require_well_posed(  # noqa: B027 (Only an SPDE is checked.)
         self, mesh: MeshValues, drawn: Values | None = None, paths: PathNumbers = range(1)
     ) -> None:
-        """Rank-local. Refuse a diffusivity that is negative somewhere on a mesh.
+        """Refuse a diffusivity that is negative somewhere on a mesh. This is rank-local.
 
         One with random parameters is checked when `drawn` brings their values on some `paths`.
         """
@@ -97,7 +98,10 @@ class Equation(ABC):
         return self
 
     def with_parameter(self, name: str, value: float) -> Self:
-        """With that value wherever it or its noise has the name. Raises InputError for none."""
+        """A copy with a new value of a parameter, in the equation or in its noise.
+
+        Raises InputError if neither has a parameter of that name.
+        """
         changes = self._noise_with(name, value)
         if name in self.parameters:
             changes["parameters"] = self.parsed_parameters.sources | {name: value}
@@ -122,6 +126,6 @@ class Equation(ABC):
         """Refuse an equation that does not fit a domain with this many coordinates."""
 
     def _set(self, **parsed: object) -> None:
-        """For `__post_init__`, to fill in a frozen dataclass."""
+        """Fill in attributes of the frozen dataclass, from `__post_init__`."""
         for name, value in parsed.items():
             object.__setattr__(self, name, value)

@@ -54,11 +54,14 @@ class Conserved:
 
 @dataclass(frozen=True)
 class WienerProcess:
-    """One Wiener process, or until the dimension is known, one for each axis if `conserved`."""
+    """One of an equation's independent Wiener processes.
+
+    A `conserved` one stands for one process along each axis, until `copies` is told the dimension.
+    """
 
     covariance: Covariance
     field: int
-    """Whose boundary conditions it has."""
+    """The number of the field whose boundary conditions its modes have."""
     conserved: bool = False
     axis: int | None = None
 
@@ -69,17 +72,18 @@ class WienerProcess:
 
     @property
     def modes(self) -> int:
-        """0 if the space decides."""
+        """The number of its modes, or 0 if the space decides."""
         return 0 if self.white else self.covariance.modes
 
     def copies(self, dimension: int) -> list["WienerProcess"]:
+        """The processes that it stands for on a domain with so many coordinates."""
         return [replace(self, axis=i) for i in range(dimension)] if self.conserved else [self]
 
 
 def noise_terms(
     field: int, sigma: sympy.Expr, processes: Sequence[WienerProcess], number: int, dimension: int
 ) -> Iterator[Term]:
-    """σ dW or div(σ dW) on a field, for the driver with this number."""
+    """The terms of σ dW or div(σ dW) on a field, for the process with this number."""
     first = sum(len(each.copies(dimension)) for each in processes[:number])
     for place, each in enumerate(processes[number].copies(dimension), first):
         yield Term(field, (-sigma if each.conserved else sigma) * Increment(place), each.axis)
@@ -104,7 +108,7 @@ class Field:
         initial: Mapping[str, object],
         parameters: Parameters,
     ) -> tuple["Field", ...]:
-        """Those that `initial` does not name are auxiliary."""
+        """The fields with these symbols. Those that `initial` does not name are auxiliary."""
 
         def made(number: int, symbol: sympy.Symbol, boundary: tuple[Condition, ...]) -> Field:
             if symbol.name not in initial:
@@ -128,6 +132,7 @@ class Field:
 
     @property
     def auxiliary(self) -> bool:
+        """Whether it follows from the other fields at each time, and so has no initial data."""
         return self.initial is None and self.function is None
 
     @property
@@ -160,7 +165,7 @@ class FieldEquation(Equation):
 
     @property
     def modes(self) -> int:
-        """Without those that the space decides."""
+        """The number of Brownian motions, without those of a noise that follows the space."""
         return sum(each.modes for each in self.processes)
 
     @property
@@ -188,7 +193,7 @@ class FieldEquation(Equation):
         return False
 
     def noises(self, dimension: int) -> list[WienerProcess]:
-        """The Wiener processes that the terms' `increment`s stand for."""
+        """The Wiener processes that the `Increment`s in its terms stand for."""
         return [copy for each in self.processes for copy in each.copies(dimension)]
 
     def terms(self, dimension: int) -> Terms:
@@ -209,7 +214,7 @@ class FieldEquation(Equation):
         return {e: self._pointwise(e.integrand, "drift", dimension) for e in self.integrals}
 
     def require_domain(self, mesh: Triangulation, volume: float) -> None:
-        """Rank-local. Refuse a mesh of this `volume` if the equation is written for another."""
+        """Refuse a mesh of this `volume` if the equation is for another. This is rank-local."""
 
     def require_dimension(self, dimension: int) -> None:
         self.terms(dimension)
@@ -227,7 +232,8 @@ class FieldEquation(Equation):
         return _rebuilt, (type(self), self._arguments())
 
     @abstractmethod
-    def _terms(self, dimension: int) -> Terms: ...
+    def _terms(self, dimension: int) -> Terms:
+        """The terms as the user wrote them, without boundary fluxes or Itô's correction."""
 
     def _parsed(self, source: Source, key: str) -> sympy.Expr:
         variables = with_material(variables_of(self.symbols), source, self.parameters)
@@ -238,7 +244,10 @@ class FieldEquation(Equation):
     def _pointwise(
         self, expression: sympy.Expr, key: str, dimension: int, on_domain: bool = True
     ) -> sympy.Expr:
-        """Unless it is `on_domain`, `dimension` is a guess that serves to check the syntax."""
+        """The expression with its derivatives written out. Raises InputError if P1 lacks them.
+
+        Unless it is `on_domain`, `dimension` is a guess that serves to check the syntax.
+        """
         require_dimension(expression, dimension if on_domain else 3, key, self.symbols)
         with refusals_about(key, formula(expression)):
             return pointwise(expression, self.symbols, dimension)
@@ -246,6 +255,7 @@ class FieldEquation(Equation):
     def _source_and_flux(
         self, expression: sympy.Expr, key: str, dimension: int, on_domain: bool = True
     ) -> tuple[sympy.Expr, Vector]:
+        """Split a drift into b + div(F), and return b and F. `on_domain` is as in `_pointwise`."""
         require_dimension(expression, dimension if on_domain else 3, key, self.symbols)
         with refusals_about(key, formula(expression)):
             return source_and_flux(
@@ -286,6 +296,7 @@ def _rebuilt(kind: type[FieldEquation], arguments: KeywordArguments) -> FieldEqu
 
 
 def described_diffusion(sigma: sympy.Expr, diffusion: object) -> Json:
+    """A diffusion as it stands in a stored case."""
     return {"conserved": formula(sigma)} if isinstance(diffusion, Conserved) else formula(sigma)
 
 
@@ -295,7 +306,7 @@ def variables_of(fields: Iterable[sympy.Symbol]) -> dict[str, sympy.Symbol]:
 
 
 def field_symbols(names: Iterable[object], key: str) -> tuple[sympy.Symbol, ...]:
-    """Raises InputError for a name that is taken, by a coordinate or a derivative for example."""
+    """The fields' symbols. Raises InputError for a name that is taken, by a coordinate say."""
     symbols: list[sympy.Symbol] = []
     for name in names:
         checked = checked_name(name, key, [*variables_of(symbols), "rng", REST])
@@ -327,7 +338,7 @@ def by_field[Entry](
 
 
 def checked_noise(noise: object, diffusion: Collection[object]) -> None:
-    """`diffusion` holds the terms that would act if there were a noise."""
+    """Refuse a noise that is not one, and warn of a `diffusion` that has no noise to act on."""
     example = "LaplacianNoise(modes=64, decay=2)"
     if not isinstance(noise, Covariance | None):
         message = f"noise = {shown(noise)} is not a noise. Give one such as {example}, or None."

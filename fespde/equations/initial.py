@@ -27,7 +27,7 @@ from fespde.runtime.arrays import Floats, PathNumbers
 
 
 class InitialField(Protocol):
-    """u at t = 0."""
+    """The values of one field at t = 0."""
 
     @property
     def key(self) -> str:
@@ -52,7 +52,7 @@ class InitialField(Protocol):
 
 
 def formula_on_path(field: InitialField, seed: int, path: int) -> sympy.Expr | None:
-    """With that path's numbers for the draws and the random parameters."""
+    """The field's formula with one path's random numbers put in, or None if it has none."""
     if not isinstance(field, ExpressionField):
         return None
     numbers = numbers_in(field.expression, field.parameters, seed, range(path, path + 1))
@@ -105,10 +105,13 @@ class FunctionField:
 
     function: Callable[..., ArrayLike]
     arguments: Mapping[str, str]
+    """What each of the function's arguments stands for, by the argument's name."""
     parameters: Parameters
     identity: str
+    """Text that tells the function from others in a stored case."""
     key: str
     field: int
+    """The number of its field, so that each field has a different generator."""
     expression: None = None
 
     @property
@@ -147,6 +150,7 @@ class FunctionField:
             return self.function(**{name: given[known] for name, known in self.arguments.items()})
 
     def _values(self, points: Floats, seed: int, path: int) -> Floats:
+        """Call the function on all points at once, or point by point if that fails."""
         try:
             try:
                 values = np.asarray(self._run(points.T, seed, path))
@@ -169,6 +173,7 @@ class FunctionField:
 
 
 def _finite(values: Floats, points: Floats, field: InitialField, path: int) -> Floats:
+    """Return the values. Raises InputError that names a point where one is not finite."""
     if np.isfinite(values).all():
         return values
     first = int(np.argmin(np.isfinite(values)))
@@ -222,7 +227,7 @@ class Nodal:
 
 @dataclass(frozen=True, eq=False)
 class ArrayField:
-    """The initial field of one mesh."""
+    """Initial values at the nodes of one mesh."""
 
     values: Floats
     key: str
@@ -231,6 +236,7 @@ class ArrayField:
 
     @staticmethod
     def of(given: object, key: str) -> "ArrayField":
+        """Check the user's array. Raises InputError unless it is a row of finite numbers."""
         try:
             values = np.array(given)
         except ValueError:
@@ -250,7 +256,7 @@ class ArrayField:
         return self.values.copy()
 
     def require_dimension(self, dimension: int) -> None:
-        """It fits any."""
+        """An array has no coordinates, so it suits any dimension."""
 
     def describe(self) -> str:
         return f"array {hashlib.sha256(self.values.astype('<f8').tobytes()).hexdigest()[:32]}"

@@ -103,7 +103,7 @@ class SPDE(FieldEquation):
 
     @property
     def u0(self) -> InitialField | None:
-        """None for a DOLFINx Function."""
+        """The initial data, or None if that is a DOLFINx Function."""
         return self.unknowns[0].initial
 
     @property
@@ -120,7 +120,7 @@ class SPDE(FieldEquation):
 
     @property
     def corrected(self) -> bool:
-        """Whether its Itô drift has more than b."""
+        """Whether a Stratonovich correction is added to b in its Itô form."""
         return self.convention is Calculus.STRATONOVICH and self.sigma.has(u, *GRADIENT)
 
     @property
@@ -190,7 +190,7 @@ class SPDE(FieldEquation):
 def _parsed_diffusivity(
     source: Source | Sequence[Sequence[Source]] | SympyExpression, parameters: ParameterValues
 ) -> Diffusivity:
-    """An expression, or a symmetric matrix of them."""
+    """Read an expression or a symmetric matrix, and refuse a constant one that is negative."""
     key = "diffusivity"
 
     def parse(entry: object) -> sympy.Expr:
@@ -234,9 +234,10 @@ def _parsed_diffusivity(
 def _require_elliptic(
     nu: Diffusivity, mesh: MeshValues, values: Values, paths: PathNumbers
 ) -> None:
-    """Rank-local. Refuse one that is negative or undefined in the middle of some cell.
+    """Refuse a diffusivity that is negative or undefined in the middle of some cell.
 
-    `values` are the random parameters on `paths`. One that depends on anything else passes.
+    `values` are the random parameters on `paths`. One that depends on anything else passes. This is
+    rank-local.
     """
     cells = mesh.mesh.unfolded
     middle = np.full((1, cells.dimension + 1), 1 / (cells.dimension + 1))

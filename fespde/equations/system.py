@@ -70,6 +70,7 @@ class System(FieldEquation):
     _right_sides: Mapping[str, sympy.Expr] = field(init=False, repr=False, compare=False)
     """Each field's drift or defining expression, by the key that messages give it."""
     _sigmas: Mapping[str, sympy.Expr] = field(init=False, repr=False, compare=False)
+    """The diffusion of each noisy field, by the field's name."""
 
     def __post_init__(self) -> None:
         self._set(calculus=self.convention.value)
@@ -135,7 +136,7 @@ class System(FieldEquation):
         return super()._describe_noise()
 
     def _noise_of_each(self, sigmas: Mapping[str, sympy.Expr]) -> dict[str, Covariance]:
-        """Of each noisy field, in the fields' order."""
+        """The covariance of each noisy field's noise, in the fields' order."""
         noisy = [name for name in sigmas if name in self.diffusion]
         if not isinstance(self.noise, Mapping):
             checked_noise(self.noise, sigmas.values())
@@ -152,6 +153,7 @@ class System(FieldEquation):
         return {name: given[name] for name in noisy}
 
     def _require_alike(self, processes: Sequence[WienerProcess]) -> None:
+        """Refuse `shared_noise` unless one Wiener process can drive all the noisy fields."""
         if self.shared_noise is not True:
             message = f"shared_noise = {shown(self.shared_noise)} is neither true nor false."
             raise InputError(f"{message} Give one of those.", "shared_noise")

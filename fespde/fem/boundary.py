@@ -23,7 +23,7 @@ from fespde.runtime.ranks import Ranks
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """Dirichlet conditions on a mesh. Where parts overlap or values meet, the last one holds.
+    """One field's Dirichlet conditions. Where parts overlap or values meet, the last one holds.
 
     On a patch they are right at the owned nodes, and all is collective on the team.
     """
@@ -31,15 +31,17 @@ class Constraints:
     mesh: Triangulation
     conditions: tuple[Condition, ...]
     nodes: Ints
-    """In rising order."""
+    """The nodes whose values are prescribed, in rising order."""
     pieces: tuple[tuple[Ints, sympy.Expr], ...]
+    """The nodes of each Dirichlet condition, with the formula for their values."""
     facets: Ints
-    """Those with a Dirichlet condition, which may lie inside the domain."""
+    """The facets with a Dirichlet condition, which may lie inside the domain."""
     somewhere: bool
     """Whether any rank has such a facet."""
 
     @staticmethod
     def on(mesh: Triangulation, conditions: tuple[Condition, ...]) -> "Constraints":
+        """Find each condition's facets. Raises InputError if a boundary facet has no condition."""
         conditions = tuple(each for each in conditions if each.kind is not Kind.PERIODIC)
         taken, facets = mesh.boundary_facets[:0], {}
         for each in reversed(conditions):
@@ -66,17 +68,17 @@ class Constraints:
         return Constraints(mesh, conditions, np.unique(fixed), pieces, fixed, somewhere)
 
     def covers(self, facets: Ints) -> bool:
-        """Whether all of these have a Dirichlet condition."""
+        """Whether all of these facets have a Dirichlet condition, on every rank."""
         return not self.mesh.team.anywhere(not is_among(facets, self.facets).all())
 
     @cached_property
     def whole(self) -> "Constraints":
-        """Rank-local. On the whole mesh."""
+        """The same conditions on the whole mesh. This is rank-local."""
         return Constraints.on(self.mesh.whole, self.conditions) if self.mesh.patch else self
 
     @property
     def free(self) -> Ints:
-        """The other nodes."""
+        """The nodes whose values are not prescribed."""
         return np.delete(np.arange(len(self.mesh.points)), self.nodes)
 
     @cached_property
@@ -86,10 +88,11 @@ class Constraints:
 
     @cached_property
     def random(self) -> bool:
+        """Whether the values differ from path to path."""
         return any(each.by_path for _, value in self.pieces for each in coefficients_in(value))
 
     def values(self, context: Context) -> Floats:
-        """At `nodes`. If they are `random`, with a row for each path of the context."""
+        """The values at `nodes`. If they are `random`, each path of the context has a row."""
         return self._at(context) if self.varies else self._constant
 
     @cached_property
@@ -97,6 +100,7 @@ class Constraints:
         return self._at(Context(0.0))
 
     def _at(self, context: Context) -> Floats:
+        """Evaluate the formulas. Raises InputError for a value that is not finite."""
         paths = next(iter(context.values.values())).shape if self.random else ()
         points = self.mesh.points
         result, x = np.zeros((*paths, len(self.nodes))), COORDINATES[: points.shape[1]]
@@ -121,7 +125,7 @@ def is_owned(mesh: Triangulation, nodes: Ints) -> Bools:
 
 
 def facet_cells(mesh: Triangulation, facets: Facets) -> tuple[Ints, Ints]:
-    """Rank-local. The cell of each facet, and the corner of that cell which is not on the facet.
+    """The cell of each facet, and that cell's corner opposite the facet. This is rank-local.
 
     For interior facets both have two columns, of which the first is the "+" side. That is the cell
     that comes first in the mesh. Raises InputError for a part that the mesh does not have.
@@ -143,6 +147,7 @@ def facet_cells(mesh: Triangulation, facets: Facets) -> tuple[Ints, Ints]:
 
 
 def _boundary_facets(mesh: Triangulation) -> tuple[Ints, Ints]:
+    """The cells and opposite corners of all facets on the boundary."""
     marked = np.zeros(len(mesh.points), bool)
     marked[mesh.boundary_facets] = True
     near = np.flatnonzero(marked[mesh.cells].any(axis=1))
@@ -152,6 +157,7 @@ def _boundary_facets(mesh: Triangulation) -> tuple[Ints, Ints]:
 
 
 def _interior_facets(mesh: Triangulation) -> tuple[Ints, Ints]:
+    """The cells and opposite corners on both sides of all facets inside the domain."""
     keys = set_keys(faces(mesh.cells, mesh.dimension))
     order = np.argsort(keys, kind="stable")
     first = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
@@ -185,6 +191,7 @@ def _named_facets(mesh: Triangulation, facets: Facets, candidates: Ints) -> Ints
 
 
 def _part(mesh: Triangulation, condition: Condition) -> Ints:
+    """The facets of a condition's part. Raises InputError if the part does not suit it."""
     name = condition.part
     if name not in mesh.parts:
         raise InputError(
@@ -204,6 +211,7 @@ def _part(mesh: Triangulation, condition: Condition) -> Ints:
 
 
 def _known_parts(mesh: Triangulation, unknown: str) -> str:
+    """The sentences of an error message that list the mesh's parts and suggest one."""
     if not mesh.parts:
         return "It names no parts: give one condition for the whole boundary."
     tags = sorted(filter(str.isdecimal, mesh.parts), key=int)
@@ -216,9 +224,10 @@ def _known_parts(mesh: Triangulation, unknown: str) -> str:
 def local_mesh(
     plain: Callable[[], Triangulation], box: Box | None, fields: Sequence[Field], team: Ranks
 ) -> Triangulation:
-    """Rank-local. `plain` builds the whole mesh, which is that of `box` if there is one.
+    """The mesh on which this rank's unknowns live. This is rank-local.
 
-    Raises InputError for sides that cannot be joined.
+    Periodic sides are joined, and on a team it is this rank's patch. `plain` builds the whole mesh,
+    which is that of `box` if there is one. Raises InputError for sides that cannot be joined.
     """
     axes = _joined_axes(box, fields)
 
@@ -236,6 +245,7 @@ def local_mesh(
 
 
 def _joined_axes(box: Box | None, fields: Sequence[Field]) -> tuple[int, ...]:
+    """The periodic axes, which must be the same for all fields."""
     if not any(each.kind is Kind.PERIODIC for field in fields for each in field.conditions):
         return ()
     if box is None:
@@ -250,6 +260,7 @@ def _joined_axes(box: Box | None, fields: Sequence[Field]) -> tuple[int, ...]:
 
 
 def _periodic_axes(field: Field, dimension: int) -> tuple[int, ...]:
+    """The axes along which one field is periodic. Both sides of each must say so."""
     kinds = {each.part: each.kind for each in field.conditions}
     periodic = {
         side: kinds.get(side, kinds.get(REST)) is Kind.PERIODIC

@@ -23,14 +23,14 @@ def cell_header(mesh: Triangulation, vertices: int | None = None) -> str:
 
 
 def rule_code(name: str, rule: Rule) -> str:
-    """NAME_POINTS, and the table NAME whose rows are a point's weight and basis values."""
+    """C that defines NAME_POINTS, and a table NAME of each point's weight and basis values."""
     points = zip(rule.weights.tolist(), rule.barycentric.tolist(), strict=True)
     rows = ",\n".join(f"{{{weight!r}, {{{repr(basis)[1:-1]}}}}}" for weight, basis in points)
     return f"#define {name}_POINTS {len(rule.weights)}\nstatic const point {name}[] = {{{rows}}};\n"
 
 
 def to_lanes(rows: Floats, lanes: int) -> Floats:
-    """From (paths, n) to (blocks, n, lanes). Spare lanes repeat the last path."""
+    """Rearrange (paths, n) as (blocks, n, lanes). Spare lanes repeat the last path."""
     blocks = -(-len(rows) // lanes)
     if len(rows) % lanes:
         rows = rows[np.minimum(np.arange(blocks * lanes), len(rows) - 1)]
@@ -85,6 +85,7 @@ class CellTable:
         return table
 
     def _column(self, key: tuple[object, ...], sampling: Sampling) -> int:
+        """The first column of a sampling. One that is asked for again keeps its columns."""
         if key not in self._samplings:
             self._samplings[key] = self.columns, sampling
             self.columns += len(sampling.barycentric)

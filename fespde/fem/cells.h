@@ -4,7 +4,7 @@
 #define EACH_POINT(q, RULE) _Pragma("GCC unroll 16") for (int q = 0; q < RULE##_POINTS; q++)
 
 #ifndef scalar
-#define scalar double /* of which a `vec` is made */
+#define scalar double /* the type of the numbers in a `vec` */
 #endif
 
 typedef struct { double at[AXES]; } place;
@@ -16,7 +16,7 @@ INLINE vec value_at(const point *q, const vec *corner) {
   return sum;
 }
 
-/* From differences, so that a constant has no slope at all. */
+/* One component of the gradient. It is taken from differences, so a constant gives exactly 0. */
 INLINE vec slope_at(const double (*slope)[AXES], int axis, const vec *corner) {
   vec sum = V((scalar)-0.0);
   EACH_VERTEX(a) if (a) sum += (scalar)slope[a][axis] * (corner[a] - corner[0]);

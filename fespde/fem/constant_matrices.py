@@ -37,7 +37,7 @@ def constant_forms(
 
 
 def row_numbers(matrix: csr_array) -> Ints:
-    """Of each entry."""
+    """The row of each stored entry of a matrix."""
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
@@ -62,7 +62,10 @@ class ConstantMatrices:
         self.blocks = sorted({*diagonal_blocks, *((row, column) for row, column, _ in forms)})
 
     def combined(self, masses: Floats, weights: Floats) -> dict[Block, Entries]:
-        """For each field, its entry of `masses` times M, less its weight times the drift."""
+        """The blocks of m M − weight · A, where A is the Jacobian of the linear terms.
+
+        Each field has its m in `masses`, and its weight in `weights`.
+        """
         result = {}
         for block in self.blocks:
             factor = masses[block[0]] * (block[0] == block[1])
@@ -81,6 +84,7 @@ class ConstantMatrices:
 
     @cached_property
     def _drift(self) -> list[tuple[Block, Entries]]:
+        """The blocks of A. Where the trial function is differentiated, the rows sum to 0."""
         found = []
         for (row, column, differentiated), form in self._forms.items():
             matrix = self._assemble(form)
@@ -89,12 +93,12 @@ class ConstantMatrices:
         return found
 
     def condition(self, combined: dict[Block, Entries]) -> Floats:
-        """At each node, about the most by which the matrix exceeds the mass matrix."""
+        """At each node, about the largest factor by which the matrix exceeds the mass matrix."""
         diagonals = [abs(each.data[self.diagonal]) for (i, j), each in combined.items() if i == j]
         return 2 * np.max(diagonals, axis=0) / self.node_masses
 
     def mixed_condition(self, combined: dict[Block, Entries], masses: Floats) -> float:
-        """The most of `condition` once the auxiliary fields, with no `masses`, are eliminated."""
+        """The largest `condition` once the auxiliary fields, with no `masses`, are eliminated."""
         sizes = np.zeros((len(masses), len(masses)))
         for block, each in combined.items():
             sizes[block] = (2 * abs(each.data[self.diagonal]) / self.node_masses).max()

@@ -360,6 +360,7 @@ class P1Discretisation:
 
 
 def _require_any_mesh(fields: tuple[Field, ...], point: Floats) -> None:
+    """Refuse initial data that draws a number at each node, which two meshes cannot share."""
     for data in (each.initial for each in fields if each.nodal and each.initial is not None):
         if draws_at_each_point(data, point):
             raise InputError(

@@ -11,7 +11,7 @@ from fespde.runtime.ranks import NETWORK_MAY_HANG, all_may_start_petsc
 
 
 def require_dolfinx() -> None:
-    """Call before importing any other module of this package that uses DOLFINx or PETSc."""
+    """Start MPI and PETSc. Call this before importing any module that uses DOLFINx or PETSc."""
     if find_spec("dolfinx") is None:
         raise InputError(
             "finite elements need DOLFINx 0.11, which is not installed.\n"
@@ -32,7 +32,7 @@ def require_dolfinx() -> None:
 
 
 def import_slepc() -> ModuleType:
-    """Rank-local, after `require_dolfinx`. The module `slepc4py.SLEPc`.
+    """Import `slepc4py.SLEPc`. This is rank-local, and must come after `require_dolfinx`.
 
     A plain import initialises petsc4py again. That adds a collective call at exit, in which this
     rank would wait for ever for those that had no eigenproblem to solve.
@@ -45,7 +45,10 @@ def import_slepc() -> ModuleType:
 
 
 def stack_versions() -> dict[str, str]:
-    """From the modules themselves: a wheel, conda and Spack each name their packages otherwise."""
+    """The versions of DOLFINx and of the libraries under it.
+
+    They are read from the modules, since wheels, conda and Spack name the packages differently.
+    """
     require_dolfinx()
     names = ("dolfinx", "basix", "ffcx", "ufl", "petsc4py", "slepc4py")
     return {name: import_module(name).__version__ for name in names if find_spec(name)}

@@ -32,12 +32,16 @@ class LocalSpace:
     nodes: Ints
     """The Triangulation's number of each degree of freedom: owned ones, then ghosts."""
     owned: int
+    """How many of the degrees of freedom this rank owns."""
     cells: Ints | slice
     """The Triangulation's number of each cell."""
 
     @staticmethod
     def on(mesh: Triangulation) -> "LocalSpace":
-        """Nodes and cells are in an order that is kind to the cache, which a box's already is."""
+        """Make the space, with nearby nodes and cells numbered closely for the sake of the cache.
+
+        A box's mesh has such an order already, and keeps it.
+        """
         nodes, is_box = np.arange(len(mesh.points)), mesh.is_box
         if not is_box:
             from scipy.spatial import KDTree
@@ -66,7 +70,7 @@ class LocalSpace:
 
 
 def _space(mesh: Triangulation, nodes: Ints, cells: Ints) -> DolfinxSpace:
-    """From its pieces, which only `dolfinx.cpp` takes.
+    """Build the mesh and its P1 space from their pieces, which only `dolfinx.cpp` takes.
 
     `create_mesh` would spend most of a large run's set-up on a dual graph, and `functionspace`
     would number the nodes anew.
@@ -94,7 +98,7 @@ def _space(mesh: Triangulation, nodes: Ints, cells: Ints) -> DolfinxSpace:
 
 
 def _gathered(domain: DolfinxMesh, key: str = "mesh") -> Triangulation:
-    """Collective. A DOLFINx mesh on every rank, in the order of the input that it was made from."""
+    """Gather a DOLFINx mesh onto every rank, in the order of its input. This is collective."""
     dimension = domain.topology.dim
     if domain.topology.cell_name() != CELL_NAMES.get(dimension):
         raise InputError(
@@ -112,7 +116,10 @@ def _gathered(domain: DolfinxMesh, key: str = "mesh") -> Triangulation:
 
 
 def gathered_function(function: DolfinxFunction) -> Callable[[Floats], Floats]:
-    """Collective. A scalar Lagrange Function, as one of points (n, d) that any rank may call."""
+    """Turn a scalar Lagrange Function into a function of points (n, d).
+
+    Making it is collective. After that, any rank may call it alone.
+    """
     space = function.function_space
     element = space.ufl_element()
     if element.reference_value_shape != () or element.family_name not in ("P", "Lagrange"):
@@ -140,11 +147,12 @@ def gathered_function(function: DolfinxFunction) -> Callable[[Floats], Floats]:
 
 
 def _input_cells(domain: DolfinxMesh) -> Ints:
+    """The nodes of this rank's cells, by their numbers in the input that the mesh was made from."""
     return np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0]]
 
 
 def _in_input_order(domain: DolfinxMesh, rows: np.ndarray) -> np.ndarray:
-    """Rows that follow each rank's cells, gathered and put in the order of the input's cells."""
+    """Gather one row for each cell from all ranks, and put them in the order of the input."""
     owned = domain.topology.index_map(domain.topology.dim).size_local
     try:
         cell_numbers = domain.topology.original_cell_index[:owned]
@@ -165,9 +173,10 @@ def gathered_domain(
     cell_tags: DolfinxMeshTags,
     groups: Mapping[str, tuple[int, int]],
 ) -> GatheredMesh:
-    """Collective. Checked and rid of a constant z, as the mesh in a file is.
+    """Gather a DOLFINx mesh with its tags onto every rank. This is collective.
 
-    `groups` has the dimension and the tag of each physical name.
+    The mesh is checked and rid of a constant z, as one in a file is. `groups` has the dimension and
+    the tag of each physical name.
     """
     mesh = _gathered(domain)
     curved = domain.geometry.dofmaps[0].shape[1] > mesh.dimension + 1
@@ -220,7 +229,7 @@ def _tagged(
 
 
 def nodal_function(mesh: Triangulation, values: Floats, name: str) -> DolfinxFunction:
-    """Rank-local. The P1 function with these values, on a copy of the whole mesh."""
+    """The P1 Function with these values, on a copy of the whole mesh. This is rank-local."""
     local = LocalSpace.on(mesh)
     function = dolfinx.fem.Function(local.space, name=name)
     function.x.array[:] = values[local.nodes]
@@ -230,7 +239,7 @@ def nodal_function(mesh: Triangulation, values: Floats, name: str) -> DolfinxFun
 def interpolant(
     mesh: Triangulation, values: Floats, name: str, space: DolfinxSpace
 ) -> DolfinxFunction:
-    """Collective on the ranks of `space`. That P1 function, interpolated into `space`."""
+    """Interpolate the P1 function with these values into `space`, collectively on its ranks."""
     if not isinstance(space, dolfinx.fem.FunctionSpace) or space.value_shape != ():
         raise InputError(
             "space is not a scalar DOLFINx function space. Give one such as "

@@ -34,9 +34,10 @@ _ALIKE = 1e-12
 
 
 class MassSolver:
-    """Chebyshev's iteration, with no inner product and a number of steps known beforehand.
+    """Solves with the mass matrix by Chebyshev's iteration, which needs no inner product.
 
-    On every mesh diag(M)⁻¹M has its spectrum in [1/2, 1 + d/2] (Wathen, 1987).
+    The number of steps is known beforehand, since on every mesh diag(M)⁻¹M has its spectrum in
+    [1/2, 1 + d/2] (Wathen, 1987).
     """
 
     def __init__(self, mass: csr_array, dimension: int) -> None:
@@ -88,7 +89,7 @@ class MassSolver:
 
 
 def _mass_form(space: DolfinxSpace) -> UflForm:
-    """(u, v)."""
+    """The bilinear form (u, v)."""
     return ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
 
 
@@ -116,17 +117,20 @@ class MassMatrix(Protocol):
 
     @property
     def node_masses(self) -> Floats:
-        """Its rows' sums."""
+        """The sums of its rows, which are the lumped masses."""
 
     def times_mass(self, values: Floats) -> Floats: ...
 
     def solve_mass(self, loads: Floats, fixed: Ints | None = None) -> Floats:
-        """M⁻¹ loads, shape (nodes, n), in place; with `fixed`, on the other nodes alone."""
+        """Replace `loads`, shape (nodes, n), by M⁻¹ loads. The `fixed` nodes are held at 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class SerialSpace:
-    """On one rank alone, without boundary conditions, and all with one sparsity pattern."""
+    """The P1 space on one rank, with matrices that are numbered as the mesh's nodes.
+
+    The matrices have no boundary conditions, and all have one sparsity pattern.
+    """
 
     mesh: Triangulation
     across_facets: bool = False
@@ -142,7 +146,7 @@ class SerialSpace:
 
     @cached_property
     def laplacian(self) -> csr_array:
-        """(∇u, ∇v)."""
+        """The stiffness matrix, which is that of (∇u, ∇v)."""
         w, v = ufl.TrialFunction(self.local.space), ufl.TestFunction(self.local.space)
         return self.assemble(ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx)
 
@@ -165,7 +169,7 @@ class SerialSpace:
         return MassSolver(self.mass, self.mesh.dimension)
 
     def assemble(self, form: UflForm) -> csr_array:
-        """A bilinear form on `local`."""
+        """The matrix of a bilinear form on `local`."""
         whole = dolfinx.fem.create_matrix(compiled(self._pattern_form))
         matrix = csr_array(dolfinx.fem.assemble_matrix(whole, compiled(form)).to_scipy())
         nodes = self.local.nodes
@@ -179,10 +183,11 @@ _MESSAGE_TAG, _FEWEST_TO_RETURN = 1, 20_000
 
 
 class DistributedSpace:
-    """Values and rows are those of the owned nodes, in the order of `nodes`.
+    """The P1 space spread over a team, which may be one rank. Each rank has its matrices' rows.
 
-    As a `MassMatrix` it works on all nodes of `mesh`, in their order. Every method is collective on
-    the team, but for `assemble`: a patch has all cells that its own rows need.
+    Values and rows are those of the owned nodes, in the order of `nodes`. But as a `MassMatrix` it
+    works on all nodes of `mesh`, in their order. Every method is collective on the team, but for
+    `assemble`: a patch has all cells that its rows need.
     """
 
     def __init__(self, mesh: Triangulation, across_facets: bool = False) -> None:
@@ -201,7 +206,11 @@ class DistributedSpace:
         self.mass = self.assemble(mass)
 
     def _connect(self, numbers: Ints, owners: Ints) -> None:
-        """Each ghost's owner tells its number when the ranks' nodes are counted rank by rank."""
+        """Set up the exchange of ghost values.
+
+        The ranks' nodes are counted one rank after another, and each ghost's owner tells its number
+        in that count.
+        """
         team, owned, ghosts = self.team, len(self.nodes), self.local.nodes[len(self.nodes) :]
         self._first, theirs = sum(team.collect(owned)[: team.rank]), owners[ghosts]
         asked = team.comm.alltoall([numbers[ghosts[theirs == k]] for k in range(team.size)])
@@ -234,7 +243,10 @@ class DistributedSpace:
         return numbers[self.mass.indices]
 
     def with_ghosts(self, values: Floats) -> Floats:
-        """What a matrix multiplies. The next call may overwrite it."""
+        """The values followed by the ghosts', for a matrix to multiply.
+
+        The next call may overwrite the result.
+        """
         if self._halo is None:
             return np.ascontiguousarray(values)
         self._halo.array[: len(values)] = values
@@ -242,14 +254,14 @@ class DistributedSpace:
         return self._halo.array
 
     def on_mesh(self, values: Floats) -> Floats:
-        """From the owned nodes to all of `mesh`, in its order."""
+        """Extend values at the owned nodes to all nodes of `mesh`, in its order."""
         found = np.empty(len(self.local.nodes))
         found[self.local.nodes] = self.with_ghosts(values)
         return found
 
     @cached_property
     def points(self) -> Floats:
-        """Of the owned nodes, shape (d, nodes). Rank-local."""
+        """The coordinates of the owned nodes, shape (d, nodes). This is rank-local."""
         in_order = np.array_equal(self.nodes, np.arange(len(self.nodes)))
         return self.mesh.points[slice(len(self.nodes)) if in_order else self.nodes].T
 
@@ -266,17 +278,18 @@ class DistributedSpace:
         return self._mass_solver.solve(loads, rows, self.local.nodes, update)
 
     def total(self, values: Floats) -> Floats:
-        """The sum over the ranks, in place."""
+        """Sum the values over the ranks, in place."""
         if self.team.comm is not None:
             self.team.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
     def largest(self, values: Floats) -> float:
-        """Over all ranks. It is infinite if any value is NaN."""
+        """The largest value on any rank. It is infinite if any value is NaN."""
         here = float(np.max(values, initial=-np.inf))
         return max(self.team.collect(np.inf if np.isnan(here) else here))
 
     def _update_ghosts(self, values: Floats) -> None:
+        """Fetch the ghosts' values in place, copying only those that other ranks need."""
         halo: DolfinxVector = self._halo
         halo.array[self._sent] = values[self._sent]
         halo.scatter_forward()

@@ -11,7 +11,7 @@ void integrate(const double *numbers, int64_t nodes, int64_t cells, const int32_
       vec corner[FIELDS][VERTICES], gradient[FIELDS][AXES] = {{{0}}}, sum = {0};
       for (int f = 0; f < FIELDS; f++) {
         EACH_VERTEX(a) corner[f][a] = u[position[f * nodes + cell[a]]];
-        /* NaN on a path that blew up, which a bounded integrand such as u > 0 would pass off. */
+        /* This gives NaN on a path that blew up, which a bounded integrand such as u > 0 would hide. */
         EACH_VERTEX(a) sum += 0.0 * corner[f][a];
         for (int axis = 0; gradients && axis < AXES; axis++) gradient[f][axis] = slope_at(gradients[c], axis, corner[f]);
       }

@@ -67,7 +67,7 @@ class MeshIntegral:
         return self.in_lanes(blocks, self._numbers, context)[: len(dofs)]
 
     def in_lanes(self, blocks: Floats, position: Ints, context: Context) -> Floats:
-        """On a state (blocks, size, lanes) that has each dof at its `position`."""
+        """The integrals of a state (blocks, size, lanes) that has each dof at its `position`."""
         if id(position) not in self._bound:
             places = position.ravel()[self._unfolded].astype(np.int32)
             call = self._library.bind(
@@ -96,6 +96,7 @@ def _compiled(
     numbers: Numbers,
     table: CellTable,
 ) -> Library:
+    """Compile the integrand. `numbers` and `table` collect the data that the kernel reads."""
     written, varying = numbers.taken_from(integrand), varying_in(integrand)
     names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
     names |= numbers.names("number[{}]")
@@ -127,11 +128,16 @@ _BOUNDARY_DEGREE = 8
 
 @dataclass(frozen=True, eq=False)
 class MeshSites:
-    """`mesh` may be periodic. On a patch, each rule has this rank's points, and is collective."""
+    """The `Sites` of a mesh, which evaluate P1 functions at a point, the nodes or the boundary.
+
+    The mesh may be periodic. On a patch, each rule has this rank's points, and making it is
+    collective.
+    """
 
     mesh: Triangulation
 
     def at(self, point: Floats, with_gradients: bool) -> Quadrature:
+        """The rule of one point. On a team, only the rank that owns its cell has that point."""
         mesh, team = self.mesh.unfolded, self.mesh.team
         # A gradient on the border of two cells is that of the cell which the whole mesh finds.
         on, gap, failure = mesh.whole if with_gradients else mesh, np.inf, None
@@ -149,6 +155,7 @@ class MeshSites:
         return self._in_cells(cells, found[1][: len(cells)], np.ones(len(cells)))
 
     def nodes(self, with_gradients: bool) -> Quadrature:
+        """The nodes as a rule without weights."""
         mesh = self.mesh
         if with_gradients:  # a node has one gradient in each cell around it
             count, vertices = mesh.cells.shape
@@ -163,6 +170,7 @@ class MeshSites:
         )
 
     def boundary(self, part: str | None) -> Quadrature:
+        """A quadrature rule on a part of the boundary, or on all of it."""
         mesh, dimension = self.mesh, self.mesh.dimension
         facets = mesh.boundary_facets if part is None else mesh.parts.get(part, ())
         if not mesh.team.anywhere(len(facets)):
@@ -185,6 +193,7 @@ class MeshSites:
         )
 
     def _in_cells(self, cells: Ints, barycentric: Floats, weights: Floats) -> Quadrature:
+        """The rule whose points have these barycentric coordinates in these cells."""
         whole, nodes, count = self.mesh.unfolded, self.mesh.cells[cells], len(self.mesh.points)
 
         def corners(dofs: Floats) -> Floats:
@@ -201,9 +210,10 @@ class MeshSites:
 def squared_distances(
     coarse: Triangulation, fine: SerialSpace
 ) -> Callable[[Floats, Floats], Floats]:
-    """From nodal values on both meshes to the squared L² norm and H¹ seminorm of the difference.
+    """A map from nodal values on two meshes to the squared L² and H¹ distances between them.
 
-    Exact if the meshes are nested; otherwise integrated on the fine one.
+    The second is that of the seminorm. Both are exact if the meshes are nested, and are otherwise
+    integrated on the fine one.
     """
     transfer = None
     if coarse is not fine.mesh:
@@ -222,6 +232,7 @@ def squared_distances(
 
 
 def mesh_quadrature(mesh: Triangulation, chosen: Rule) -> Quadrature:
+    """The chosen rule in every cell, with the maps from dofs to values and gradients there."""
     cells = np.repeat(np.arange(len(mesh.cells)), len(chosen.weights))
     values, gradients = chosen.evaluation(mesh), _gradients(mesh, cells)
 
@@ -238,6 +249,7 @@ def mesh_quadrature(mesh: Triangulation, chosen: Rule) -> Quadrature:
 
 
 def _by_quadrature(coarse: Triangulation, fine: Triangulation) -> Callable[..., Floats]:
+    """The map of `squared_distances` for two meshes that are not nested."""
     chosen = rule(fine.dimension, 4)
     points, weights = chosen.points(fine), np.outer(fine.measures, chosen.weights).ravel()
     fine_cells = np.repeat(np.arange(len(fine.cells)), len(chosen.weights))

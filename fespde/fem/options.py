@@ -1,4 +1,4 @@
-"""The finite-element space's choices."""
+"""The choices that `FiniteElements` offers, and the sizes at which its methods change."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

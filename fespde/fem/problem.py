@@ -27,17 +27,18 @@ from fespde.stepping.roots import LocalGrowth
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """On a split mesh, one rank's patch of it."""
+    """The forms of an equation, and all that they need. On a split mesh it is one rank's patch."""
 
     serial: SerialSpace
     fields: tuple[Field, ...]
     constraints: tuple[Constraints, ...]
-    """For each field."""
+    """The Dirichlet conditions of each field."""
     drift: tuple[FormTerm, ...]
     noise: tuple[FormTerm, ...]
     noises: tuple[DiscreteNoise, ...]
     """ΔW of each independent noise. There are none if no term has one."""
     initial_sizes: Floats
+    """The L² norm of each field's initial values on path 0, which is a scale for that field."""
     lumped: bool
     petsc_options: Mapping[str, object]
     thresholds: Thresholds
@@ -59,27 +60,32 @@ class Problem:
 
     @cached_property
     def varying(self) -> tuple[Coefficient, ...]:
-        """The values in the drift that differ from path to path."""
+        """The coefficients in the drift whose values a `Context` brings."""
         return varying_in(*(each.integrand for each in self.drift))
 
     @cached_property
     def varying_in_noise(self) -> tuple[Coefficient, ...]:
+        """The coefficients in the noise terms whose values a `Context` brings."""
         return varying_in(*(each.integrand for each in self.noise))
 
     @cached_property
     def masses(self) -> Floats:
-        """For each field 1, or 0 if it is auxiliary."""
+        """Each field's factor m of the mass matrix, which is 1, or 0 if it is auxiliary."""
         return np.array([not each.auxiliary for each in self.fields], float)
 
     def moment(self, moment: Moment, degree: int) -> Floats:
-        """At the points of a rule, shape (cells, points)."""
+        """A moment over `duration` at the points of a rule, shape (cells, points)."""
         return self.duration * self.moments.at_points(moment, degree)
 
     def weights(self, a: float) -> Floats:
-        """Each field's equation in a solve is m (w, v) − weight · drift = known."""
+        """Each field's weight in a solve of m (w, v) − weight · drift = known.
+
+        It is `a` for a field that evolves, and 1 for an auxiliary one.
+        """
         return np.where(self.masses > 0, a, 1.0)
 
     def part(self, part: Part) -> "Drift":
+        """The part of the drift that a scheme has asked for."""
         placeholders = Placeholders(self.symbols)  # Taming makes new formulas of the reactions.
         terms = [as_form(each, placeholders) for each in part.of(self.drift, self.fields)]
         return Drift(self, tuple(terms), *linear_and_other(terms, with_gradients(self.symbols)))
@@ -92,8 +98,9 @@ class Drift:
     problem: Problem
     terms: Sequence[FormTerm]
     linear: Sequence[FormTerm]
-    """Those that are assembled once, into matrices."""
+    """The terms that are assembled once, into constant matrices."""
     other: Sequence[FormTerm]
+    """The terms that are evaluated at each state."""
 
     @cached_property
     def jacobian(self) -> list[JacobianTerm]:
@@ -102,10 +109,12 @@ class Drift:
 
     @cached_property
     def symmetric(self) -> bool:
+        """Whether its Jacobian is symmetric."""
         return is_symmetric(self.terms, self.problem.symbols)
 
     @cached_property
     def autonomous(self) -> bool:
+        """Whether it depends on the state alone, and not on the time or the path."""
         return not any(term.integrand.has(t) or varying_in(term.integrand) for term in self.other)
 
     @cached_property
@@ -143,9 +152,10 @@ class Drift:
 
     @cached_property
     def varying_reactions(self) -> Reactions:
-        """Those that are not in the constant matrices."""
+        """The reactions that are not in the constant matrices."""
         return Reactions(self.other, self.problem.symbols)
 
     @cached_property
     def _samples(self) -> NodalSamples | None:
+        """The coefficients of the terms in the cells, as the nodes see them."""
         return self.problem.values.samples(*(e.integrand for e in self.terms if not e.facets))

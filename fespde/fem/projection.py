@@ -40,14 +40,17 @@ from fespde.runtime.arrays import Floats
 from fespde.stepping.engine import Source
 
 _ACCURACY = 5e-3
-"""Of a function's variation. A rule that does as well is kept."""
+"""A rule is kept if its error is below this share of the function's variation."""
 _FIX = "Refine the mesh there, or widen it."
 
 
 def _adaptive_load(
     profile: Profile, mesh: Triangulation, usual: Rule, name: str, accuracy: float = _ACCURACY
 ) -> Floats | None:
-    """Collective. (f, φ_i) at each node, if the `usual` rule misses that by over `accuracy`."""
+    """The load (f, φ_i) by adaptive integration, or None if the `usual` rule is good enough.
+
+    That is so if it errs by less than `accuracy` times the variation of f. This is collective.
+    """
     if is_resolved(profile, mesh):
         return None
     found = integrate(profile, mesh)
@@ -63,7 +66,10 @@ def _adaptive_load(
 def without_narrow_sources(
     drift: Sequence[Term], fields: Sequence[Field], constraints: Sequence[Constraints]
 ) -> tuple[list[Term], list[Source]]:
-    """Collective. The terms less the sources that need better loads, and those sources."""
+    """Split off the sources that need adaptive integration. This is collective.
+
+    The results are the remaining terms, and those sources with their loads.
+    """
     terms, sources = list[Term](), list[Source]()
     for term in drift:
         by_our_rule = not term.prescribed and term.degree != VERTEX_RULE
@@ -79,7 +85,7 @@ def without_narrow_sources(
 
 
 def _as_source(summand: Term, constraints: Sequence[Constraints]) -> Source | None:
-    """A summand g(t) s(x) with its better load, if its rule does not do justice to s."""
+    """A summand g(t) s(x) with its adaptive load, or None if its rule resolves s."""
     factor, shape = summand.integrand.as_independent(*COORDINATES, as_Add=False)
     separable = factor.free_symbols <= {t} and shape.free_symbols <= {*COORDINATES}
     if not (separable and is_rough(shape)):
@@ -95,7 +101,10 @@ def _as_source(summand: Term, constraints: Sequence[Constraints]) -> Source | No
 
 
 def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
-    """Of the first, since a finer mesh is the fix for all."""
+    """Warn of a coefficient that its rule misses. This is collective.
+
+    Only the first is named, since a finer mesh is the fix for all.
+    """
     mesh, seen = problem.mesh.unfolded, set[sympy.Expr]()
     for key, terms in (("drift", problem.drift), ("diffusion", problem.noise)):
         for term in (each for each in terms if not (each.facets or each.prescribed)):
@@ -121,6 +130,7 @@ def warn_of_narrow_coefficients(problem: Problem, t_end: float) -> None:
 
 
 def _by_rule(profile: Profile, mesh: Triangulation, usual: Rule) -> Floats:
+    """Each cell's part of the load at its corners by the `usual` rule, shape (cells, vertices)."""
     loads = np.empty(mesh.cells.shape)
     with mesh.team.together():
         for cells in usual.pieces(mesh):
@@ -133,11 +143,13 @@ _DEGREE = {1: 15, 2: 8, 3: 6}
 
 
 class InitialValues:
-    """The L² projection onto the P1 functions with the right boundary values, or `Nodal` data.
+    """One field's nodal values at t = 0, on any path.
 
-    All is collective on the team. Path 0 of seed 0 is worked out at once, so that bad data is
-    refused early, and decides whether the other paths need adaptive integration. The values are
-    right at the owned nodes.
+    They are `Nodal` data, or the L² projection onto the P1 functions with the right boundary
+    values. They are right at the owned nodes, and all is collective on the team.
+
+    Path 0 of seed 0 is computed at once, as `first`, so that bad data is refused early. It decides
+    whether the other paths need adaptive integration.
     """
 
     def __init__(
@@ -166,6 +178,7 @@ class InitialValues:
         return self._computed(seed, path, is_first=False) if self.random else self.first
 
     def overshoots(self, number: int) -> list[Overshoot]:
+        """Where the projection leaves the range of the data. `number` is that of the field."""
         if self._field.nodal or self._field.auxiliary:
             return []
         values, points = map(self._mesh.node_share.owned_rows, (self.first, self._mesh.points))
@@ -175,6 +188,7 @@ class InitialValues:
         return Overshoot.all_of(number, data, values, points)
 
     def _computed(self, seed: int, path: int, is_first: bool) -> Floats:
+        """One path's values. The first path also notes the data's extremes and sets `adaptive`."""
         field, data, mesh = self._field, self._field.initial, self._mesh
         if field.auxiliary:
             return np.zeros(len(mesh.points))
@@ -224,6 +238,7 @@ class InitialValues:
     def _load(
         self, function: Callable[[Floats], Floats], on: Triangulation, note_extremes: bool
     ) -> Floats:
+        """The load of a function by the usual rule, on this patch or on the whole mesh."""
         mesh, load = on.unfolded, np.zeros((len(on.unfolded.points), 1))
         with self._mesh.team.together():
             for cells in self._rule.pieces(mesh):
@@ -233,6 +248,7 @@ class InitialValues:
         return on.fold(load[:, 0])
 
     def _projected(self, load: Floats, boundary: Floats) -> Floats:
+        """The P1 function that has these boundary values, and this load at the free nodes."""
         mass, fixed, lift = self._mass, self._constraints.nodes, np.zeros(len(load))
         lift[fixed] = boundary
         if self._lumped:

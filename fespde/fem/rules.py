@@ -30,12 +30,13 @@ class Rule:
 
     degree: int
     barycentric: Floats
-    """Shape (points, vertices): the P1 basis at the points."""
+    """The points' barycentric coordinates, with shape (points, vertices).
+    """
     weights: Floats
-    """They sum to 1."""
+    """The points' weights, which sum to 1."""
 
     def points(self, mesh: Triangulation, cells: slice = slice(None)) -> Floats:
-        """Cell by cell, shape (cells × points, d)."""
+        """The coordinates of the points, cell by cell, shape (cells × points, d)."""
         corners = mesh.points[mesh.cells[cells]]
         return (self.barycentric @ corners).reshape(-1, mesh.ambient_dimension)
 
@@ -111,10 +112,12 @@ def with_rule[T: Term](term: T, dimension: int, fields: Sequence[sympy.Symbol], 
 
 
 def _at_the_nodes(expression: sympy.Expr) -> list[sympy.Symbol]:
+    """The expression's coefficients that are P1 functions."""
     return [each for each in coefficients_in(expression) if each.support is Support.NODES]
 
 
 def _is_polynomial(expression: sympy.Expr, linear: Sequence[sympy.Symbol]) -> bool:
+    """Whether the expression is a polynomial in the coordinates within each cell."""
     symbols = [*linear, *_at_the_nodes(expression), *COORDINATES]
     return polynomial_degree(expression, symbols) is not None
 

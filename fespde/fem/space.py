@@ -109,13 +109,17 @@ class FiniteElements:
             object.__setattr__(self, name, value)
 
     def read_mesh(self, ranks: Ranks) -> None:
-        """Collective. Before all else, so that no rank reads the whole of a large XDMF file."""
+        """Read a large XDMF file together, so that no rank reads all of it.
+
+        This is collective, and must come before anything else asks for the mesh.
+        """
         domain = self._domain
         if not (isinstance(domain, Box) or isinstance(domain.given, Triangulation)):
             domain.given.read(ranks)
 
     @cached_property
     def triangulation(self) -> Triangulation:
+        """The whole mesh at this resolution, which is built when it is first asked for."""
         return self._domain.triangulation()
 
     @property
@@ -155,6 +159,7 @@ class FiniteElements:
         return replace(self, mesh=_Subdivided(domain.coarsest, resolution))
 
     def team_size(self, equation: FieldEquation, paths: int, ranks: int) -> int:
+        """How many ranks share the mesh of one path. It is `ranks_per_path`, if that is given."""
         if self.ranks_per_path is not None:
             if ranks % self.ranks_per_path:
                 raise InputError(
@@ -172,6 +177,7 @@ class FiniteElements:
         return max(size for size in range(1, max(most, 1) + 1) if ranks % size == 0)
 
     def for_job(self, equation: FieldEquation, paths: int, ranks: int) -> "FiniteElements":
+        """The same space with the assembled engine, if a split or a lone large mesh needs that."""
         team, domain = self.team_size(equation, paths, ranks), self._domain
         large = domain.dimension > 1 and domain.node_count >= _NODES_FOR_ASSEMBLED
         if team > 1 or (self.engine is EngineChoice.AUTO and large and paths <= ranks):
@@ -195,6 +201,7 @@ class FiniteElements:
     def discretise(
         self, equation: FieldEquation, team: Ranks, noise_from: Discretisation | None = None
     ) -> "P1Discretisation":
+        """The equation in this space. DOLFINx is imported here, since that is slow."""
         require_dolfinx()
         with collector_paused():
             from fespde.fem.discretisation import P1Discretisation
@@ -230,6 +237,7 @@ class _Subdivided:
 
     @property
     def coarsest(self) -> Triangulation:
+        """The mesh as it was given. A large XDMF file is read now, if it has not been."""
         return self.given if isinstance(self.given, Triangulation) else self.given.mesh
 
     @property
@@ -238,7 +246,7 @@ class _Subdivided:
 
     @property
     def node_count(self) -> int:
-        """An estimate, once the mesh is subdivided."""
+        """The number of nodes, which is only an estimate if the mesh is subdivided."""
         inner = len(self.coarsest.cells) * self.factor**self.dimension
         return max(len(self.coarsest.points), inner // math.factorial(self.dimension))
 
@@ -255,6 +263,7 @@ def _domain(
     cell_tags: DolfinxMeshTags,
     thresholds: Thresholds,
 ) -> Box | _Subdivided:
+    """Read or gather the user's mesh. For a DOLFINx mesh this is collective on its ranks."""
     for key, tags in (("facet_tags", facet_tags), ("cell_tags", cell_tags)):
         if tags is not None and isinstance(mesh, Box | str | os.PathLike):
             message = f"{key} goes with a DOLFINx mesh; a file or a box names its own parts."
@@ -284,6 +293,7 @@ def _domain(
 
 
 def _checked_options(options: object) -> Mapping[str, object]:
+    """The options by PETSc's names, which are in lower case and have no leading dash."""
     if not isinstance(options, Mapping | None):
         message = f'petsc_options = {options!r} is not a mapping. Give {{"snes_rtol": 1e-10}}, say.'
         raise InputError(message, "petsc_options")
@@ -303,12 +313,14 @@ _KRYLOV, _LU_FILL, _BYTES_PER_MODE = 1000, 190, 2048
 
 @dataclass(frozen=True)
 class _MemoryModel:
-    """What decides the memory, known before anything is built."""
+    """An estimate of the peak memory beyond the libraries, made before anything is built."""
 
     nodes: int
     dimension: int
     is_lattice: bool
+    """Whether the mesh is that of a `Box`."""
     is_box: bool
+    """Whether the domain is a box, whatever its mesh."""
     assembled: bool
     team_size: int
     noise_at_quadrature: bool
@@ -317,6 +329,7 @@ class _MemoryModel:
     thresholds: Thresholds
 
     def footprint(self, equation: FieldEquation) -> Footprint:
+        """The bytes that each rank needs for the mesh, the engine and the noises."""
         engine, whole = _BATCHED[self.dimension], self.nodes * _MESH[self.dimension]
         if self.assembled:
             plain = self.is_lattice and equation.has_constant_diffusivity
@@ -344,6 +357,7 @@ class _MemoryModel:
         return 8 * 24 * paths * self.nodes * math.factorial(self.dimension + 1)
 
     def _series_bytes(self, noise: Covariance, equation: FieldEquation) -> int:
+        """The bytes of one noise's modes, and of their matrix if that is kept."""
         self._require_room(noise.modes)
         modes, laplacian = noise.modes, isinstance(noise, LaplacianNoise | SpectrumNoise)
         closed_form = (
@@ -367,7 +381,7 @@ class _MemoryModel:
         return basis + entries * (8 if self.assembled else 17)
 
     def _require_room(self, modes: int) -> None:
-        """The shortest wave decides the quadrature rule, whose cost soon has no bounds."""
+        """Refuse so many modes that no affordable quadrature rule resolves the shortest."""
         if modes > (most := max(_ALWAYS_ALLOWED, _MODES_PER_NODE * self.nodes)):
             raise InputError(
                 f"modes = {modes} of the noise are far more than a mesh of {self.nodes} nodes can "
@@ -376,6 +390,7 @@ class _MemoryModel:
             )
 
     def _points_per_node(self, modes: int) -> int:
+        """About how many points for each node the rule has that resolves so many modes."""
         require_dolfinx()
         from fespde.fem.rules import wave_degree
 

@@ -172,3 +172,19 @@ def test_a_dolfinx_function_is_initial_data_and_part_of_the_case(tmp_path):
     function.x.array[3] += 1e-6
     with pytest.raises(fs.InputError, match="initial"):
         solved(function, out=tmp_path)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_robin_condition_on_an_interval_with_a_lumped_mass(engine):
+    cells, steps, tau = 8, 4, 0.05
+    equation = fs.SPDE(0, 0, fs.Nodal("x**2"), boundary=fs.Flux("1 - u"))
+    space = fs.FiniteElements(fs.box([(0, 1)], cells), engine, mass="lumped")
+    solution = fs.solve(equation, space, t_end=steps * tau, steps=steps)
+
+    ends = np.isin(np.arange(cells + 1), [0, cells]).astype(float)
+    masses, differences = (1 - ends / 2) / cells, np.diff(np.eye(cells + 1), axis=0)
+    matrix = np.diag(masses + tau * ends) + tau * cells * differences.T @ differences
+    expected = np.linspace(0, 1, cells + 1) ** 2
+    for _ in range(steps):
+        expected = np.linalg.solve(matrix, masses * expected + tau * ends)
+    np.testing.assert_allclose(solution.values[0, -1], expected, atol=1e-9)

@@ -30,7 +30,7 @@ from fespde.runtime.foreign import DolfinxForm, DolfinxFunction, DolfinxVector, 
 from fespde.runtime.library import compile_library
 
 type Loads = list[tuple[int, Callable[[float, Floats], None]]]
-"""Each is a field, and what adds some of its terms at a time to the loads of a patch."""
+"""Pairs of a field's number and a function of (time, loads) that adds some of its terms."""
 
 
 class Assembler:
@@ -48,16 +48,19 @@ class Assembler:
         )
 
     def compiled[Key](self, forms: Callable[[], Mapping[Key, UflForm]]) -> dict[Key, DolfinxForm]:
+        """Make the forms and compile them. If that fails on one rank, it fails on all."""
         with self.split.team.together():  # one rank may fail to compile
             return {key: compiled(form) for key, form in forms().items()}
 
     def set_state(self, values: Floats, context: Context) -> None:
+        """Write the state and the context into the Functions and Constants of the forms."""
         self._time = context.time
         self.forms.set_context(context)
         for function, column in zip(self.forms.fields, values.T, strict=True):
             function.x.array[:] = self.split.with_ghosts(column)
 
     def loads(self, terms: Sequence[FormTerm]) -> Loads:
+        """Compile the terms, for `add`. On a large mesh, reactions get a kernel of fespde's."""
         problem, forms, split = self.problem, self.forms, self.split
         functions = dict(zip(problem.symbols, forms.fields, strict=True))
         for number, noise in enumerate(problem.noises):
@@ -94,6 +97,7 @@ class Assembler:
         return out
 
     def row_sums(self, data: Floats) -> Floats:
+        """The sums of the rows of a matrix that has these entries on the shared pattern."""
         return np.add.reduceat(data, self.split.mass.indptr[:-1]) if len(data) else data
 
 
@@ -113,6 +117,7 @@ class AssembledDrift:
 
     @cached_property
     def jacobian_forms(self) -> dict[Block, DolfinxForm]:
+        """The compiled blocks of the Jacobian of the terms outside the constant matrices."""
         return self.assembler.compiled(
             lambda: self.assembler.forms.bilinear_forms(
                 self.drift.jacobian, lambda each: each.block
@@ -132,7 +137,7 @@ class AssembledDrift:
     def varying_jacobian(
         self, weights: Floats, values: Floats, context: Context
     ) -> dict[Block, Floats]:
-        """What the other terms add to the Jacobian's entries. An infinite slope counts as 0."""
+        """What the other terms add to the Jacobian's entries. An infinite entry counts as 0."""
         self.assembler.set_state(values, context)
         blocks = {}
         for block, form in self.jacobian_forms.items():
@@ -144,7 +149,7 @@ class AssembledDrift:
 def increment_setter(
     noise: DiscreteNoise, split: DistributedSpace, out: DolfinxVector
 ) -> Callable[[Floats], None]:
-    """What writes ΔW into `out`, given Δβ (modes, 1)."""
+    """A function that takes Δβ, shape (modes, 1), and writes ΔW into `out`."""
     cells = split.local.cells
     if isinstance(noise, CellNoise):
         rows = np.arange(noise.modes).reshape(noise.mesh.cells.shape)[cells].ravel()
@@ -169,7 +174,12 @@ def _pointwise_loads(
     functions: Mapping[sympy.Symbol, DolfinxFunction],
     split: DistributedSpace,
 ) -> Callable[[float, Floats], None]:
-    """Rank-local. For terms of one degree: what adds their loads at a time to an array."""
+    """Compile reactions of one degree into a function that adds their loads at a time.
+
+    The kernel takes several cells at once. DOLFINx would first copy each cell's values, which in 3D
+    takes more memory than a matrix, and then call FFCx's kernel cell by cell, which leaves the
+    vector lanes empty. This is rank-local.
+    """
     mesh, space, numbers = split.mesh, split.local.space, Numbers()
     integrand = numbers.taken_from(sympy.Add(*(each.integrand for each in terms)))
     used = [symbol for symbol in functions if integrand.has(symbol)]

@@ -24,11 +24,14 @@ from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats
 
 type Bases = tuple[NoiseBasis | None, ...]
-"""Of each noise; None for one that is white."""
+"""The basis of each noise, or None for one that is white."""
 
 
 def bases_on(processes: Sequence[WienerProcess], constraints: Sequence[Constraints]) -> Bases:
-    """Collective on the team. Copies of a noise under the same conditions share one."""
+    """The modes of each process as functions. This is collective on the team.
+
+    Copies of a noise under the same boundary conditions share one basis.
+    """
     made: dict[tuple[int, Constraints], NoiseBasis] = {}
     keys = [(id(each.covariance), constraints[each.field]) for each in processes]
     for key, each in zip(keys, processes, strict=True):
@@ -46,7 +49,10 @@ def discrete_noises(
     fields: Sequence[sympy.Symbol],
     options: ElementOptions,
 ) -> tuple[DiscreteNoise, ...]:
-    """None if there are no noise `terms`."""
+    """The increment ΔW of each process on the mesh. There are none without noise `terms`.
+
+    Sampled noises all get the finest of their rules, so that one term may have several.
+    """
     mesh = mass.mesh.unfolded
     if not terms:
         return ()
@@ -65,7 +71,10 @@ def discrete_noises(
 
 
 def sampling_degree(term: Term, noises: Sequence[DiscreteNoise]) -> int | None:
-    """Of the rule at whose points alone the term's ΔW, or its moments, are known."""
+    """The degree of the rule that a term must have, or None if it may have any.
+
+    A sampled or white ΔW, and its moments, are known only at the points of its rule.
+    """
     moments = (factor for each in moments_in(term.integrand) for factor in each.factors)
     degrees = []
     for factor in (*increments_in(term.integrand), *moments):
@@ -93,7 +102,11 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 class NoiseMoments:
-    """A projected noise has Σ λ_k (P g_k)², which on a coarse mesh is far from Σ λ_k g_k²."""
+    """The second moments of the noises as they are discretised, at the points of rules.
+
+    A projected noise has the variance Σ λ_k (P g_k)², which on a coarse mesh is far from Σ λ_k
+    g_k².
+    """
 
     def __init__(
         self, noises: Sequence[DiscreteNoise], mesh: Triangulation, modes: int | None = None
@@ -102,11 +115,11 @@ class NoiseMoments:
         self._corners: dict[DiscreteNoise, Floats] = {}
 
     def of_first(self, modes: int | None) -> "NoiseMoments":
-        """With only so many modes of each noise, if that is given."""
+        """The moments with only so many modes of each noise, if that is given."""
         return self if modes is None else NoiseMoments(self._noises, self._mesh, modes)
 
     def at_points(self, moment: Moment, degree: int) -> Floats:
-        """Shape (cells, points). Collective on the team."""
+        """A moment at the points of a rule, shape (cells, points). This is collective."""
         mesh, noise = self._mesh.unfolded, self._noises[moment.noise]
         if isinstance(noise, CellNoise):
             raise infinite_variance()
