@@ -319,7 +319,7 @@ def open_plotter(*, off_screen: bool, **layout: object) -> Iterator[pyvista.Plot
         raise FespdeError(
             "pictures in 2D and 3D need a display or EGL, and this machine has neither.\n"
             "Install libegl1 and libgl1-mesa-dri (Debian, Ubuntu), mesa-libEGL and "
-            "mesa-dri-processes (Fedora, RHEL) or mesalib (conda), or export a file for ParaView."
+            "mesa-dri-drivers (Fedora, RHEL) or mesalib (conda), or export a file for ParaView."
         )
     theme = pyvista.themes.DocumentTheme()
     theme.allow_empty_mesh = True
