@@ -67,6 +67,7 @@ def test_one_path_is_enough_without_randomness():
         (CUBIC, {"p": [2, 16]}, "for p = 16), so those errors may be too small"),
         (CUBIC, {"observables": {"rare": "x > 2.5"}}, "for the weak error of rare"),
         (CUBIC, {"paths": 1}, "one path is too few"),
+        (fs.SODE("-a*x", 0, 1, parameters={"a": "uniform(0)"}), {"paths": 1}, "one path is too"),
         (fs.SODE("-x", 0, "normal(1)"), {"paths": 4}, "4 paths are too few"),
         (fs.SODE("-40*x", 0, 1), {"levels": [2, 8, 64, 512], "paths": 1}, "have not settled"),
         (DECAY, {"exact": "exp(-2*t)", "paths": 1}, "The exact solution may be wrong"),

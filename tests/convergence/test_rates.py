@@ -1,11 +1,21 @@
 """Errors, orders and their intervals, on samples whose law is known."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from fespde.studies.convergence.rates import strong_rate, tail_index, weak_rate
+from fespde.studies.convergence.rates import (
+    Interval,
+    RefinedAxis,
+    Tail,
+    reference_error_bound,
+    strong_rate,
+    tail_index,
+    weak_rate,
+)
 from fespde.studies.convergence.recorder import kept_steps
 
 LEVELS = [10, 24, 64]
@@ -41,6 +51,30 @@ def test_intervals_cover_at_their_stated_rate(paths, p):
     assert np.mean(hits, axis=0).min() > 0.95 - 3 * math.sqrt(0.95 * 0.05 / len(hits))
     if p == 1:  # heavier tails are given a margin
         assert_about_95_percent([hit[0] for hit in hits])
+
+
+def test_the_upper_end_for_a_skewed_sample_is_that_of_the_studentised_bootstrap():
+    values = np.exp(stats.norm.ppf((np.arange(64) + 0.5) / 64))
+
+    def log_mean_and_error(samples):
+        return np.log(samples.mean(axis=-1)), samples.std(axis=-1) / samples.mean(axis=-1) / 8
+
+    centre, error = log_mean_and_error(values)
+    centres, errors = log_mean_and_error(np.random.default_rng(1).choice(values, (20_000, 64)))
+    expected = -np.quantile((centres - centre) / errors, 0.025)
+    high = strong_rate([1, 2], [values[:, None], values[:, None] / 2], 1, 0.0).high[0]
+    found = (np.log(high) - centre) / error - Tail.of([values]).mean_margins[1]
+    # From 999 resamples this quantile has a standard error of about 0.12.
+    assert found == pytest.approx(expected, abs=0.36)
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+def test_the_bound_on_the_error_of_the_reference_is_a_quarter_above_a_power_law(order):
+    levels, reference = [16, 32], 128
+    gaps = [np.full((4, 1), level**-order - reference**-order) for level in levels]
+    rate = replace(strong_rate(levels, gaps, 1, 0.0), order=Interval(order, order, order))
+    bound = reference_error_bound(rate, [RefinedAxis(np.array(levels, float), reference, 1)])
+    assert bound == pytest.approx(1.25 * reference**-order)
 
 
 def test_the_tail_index_of_a_pareto_law():

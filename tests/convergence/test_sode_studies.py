@@ -56,6 +56,15 @@ def test_every_norm_is_what_numpy_computes_on_the_same_paths(exact):
         assert study.weak("square").errors[place] == pytest.approx(weak, rel=1e-6)
 
 
+def test_each_observable_has_its_own_weak_error():
+    observables = {"value": "x", "square": "x**2"}
+    case = {"t_end": 1, "levels": [8, 16], "paths": 1, "exact": "exp(-t)"}
+    study = fs.convergence(fs.SODE("-x", 0, 1), observables=observables, **case)
+    for name, power in (("value", 1), ("square", 2)):
+        expected = [(1 + 1 / n) ** (-n * power) - math.exp(-power) for n in case["levels"]]
+        np.testing.assert_allclose(study.weak(name).errors, expected, rtol=1e-7)
+
+
 @pytest.mark.parametrize("reference", [CLOSED_FORM, {}], ids=["closed form", "finer level"])
 def test_multiplicative_noise_gives_order_one_half_at_grid_times_and_between(reference):
     study = fs.convergence(CUBIC, t_end=1, levels=[32, 64, 128], paths=2048, seed=1, **reference)

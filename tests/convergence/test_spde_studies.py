@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fespde as fs
+from fespde.runtime.ranks import Ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(carry the moment|have not settled)")
 
@@ -111,6 +112,14 @@ def test_the_error_of_projecting_a_parabola_is_known_on_meshes_that_are_not_nest
         study = fs.convergence(equation, elements(4), **case, **reference)
         np.testing.assert_allclose(study.rate().errors, cells**-2.0 / 180**0.5, rtol=tolerance)
         np.testing.assert_allclose(study.rate(norm="h1").errors, 3**-0.5 / cells, rtol=0.01)
+
+
+def test_the_distance_between_coarse_meshes_that_are_not_nested_is_an_integral():
+    """The functions are 0 on two cells and x on three, so the squares are ∫x² and ∫1."""
+    equation = fs.SPDE(0, 0, 0, boundary="neumann")
+    coarse, fine = (elements(cells).discretise(equation, Ranks()) for cells in (2, 3))
+    squares = fine.squared_distances(coarse)(np.zeros((1, 3)), fine.geometry.points.T.copy())
+    np.testing.assert_allclose(squares[:, 0], [1 / 3, 1], rtol=1e-12)
 
 
 def test_space_and_time_together_against_an_exact_random_field():

@@ -129,6 +129,28 @@ def test_where_parts_overlap_the_last_condition_holds(tmp_path):
     assert solution.values[0, -1] == pytest.approx(3)
 
 
+@pytest.mark.parametrize(
+    ("fluxes", "inflow"), [({8: 1, "hot side": 10}, 11), ({"hot side": 10, 8: 1}, 2)]
+)
+def test_where_parts_overlap_the_last_flux_alone_flows_in(tmp_path, fluxes, inflow):
+    boundary = {part: fs.Flux(value) for part, value in fluxes.items()} | {"rest": "neumann"}
+    space = fs.FiniteElements(gmsh_rectangle(tmp_path / "mesh.msh"))
+    equation = fs.SPDE(0, 0, 0, boundary=boundary)
+    solution = fs.solve(equation, space, t_end=1, steps=1, observables={"mass": "u"})
+    assert solution.observables["mass"][0, -1] == pytest.approx(inflow)
+
+
+def test_one_end_follows_the_time_while_the_other_is_constant():
+    equation = fs.SPDE(
+        "x", 0, 1, boundary={"left": fs.Dirichlet(1), "right": fs.Dirichlet("1 + t")}
+    )
+    solution = fs.solve(
+        equation, fs.FiniteElements(fs.box([(0, 1)], 4)), t_end=2, steps=2, frames=2
+    )
+    exact = 1 + np.outer(solution.times, solution.points[:, 0])
+    np.testing.assert_allclose(solution.values[0], exact, rtol=1e-7)
+
+
 def test_no_flux_inside_the_domain_is_refused():
     line = fs.box([(0, 1)], 4).triangulation()
     mesh = Triangulation(line.points, line.cells, {"middle": np.array([[2]])})

@@ -34,6 +34,12 @@ def test_matern_is_its_definition(smoothness):
     assert matern(smoothness, np.zeros(1)).tolist() == [1]
 
 
+def test_the_default_smoothness_is_three_halves():
+    points = np.linspace(0, 2, 9)[:, None]
+    found = fs.KernelNoise("matern", 4).covariance(points, np.zeros((1, 1)))
+    assert found == pytest.approx(bessel_form(1.5, points[:, 0]), abs=1e-12)
+
+
 def test_the_exponential_kernel_has_its_known_eigenvalues_and_dropped_trace():
     c, modes = 1 / 0.3, 32
 

@@ -38,12 +38,12 @@ def test_a_grid_holds_only_those_with_its_times(other):
         TimeGrid(1.0, 12).steps_within(other)
 
 
-@pytest.mark.parametrize("continued", [False, True])
+@pytest.mark.parametrize("later_end", [None, 1.5, 1.35, 7.5])
 @pytest.mark.parametrize("steps", [12, 6, 4])
-def test_a_step_has_the_difference_of_the_motion_at_its_ends(continued, steps):
+def test_a_step_has_the_difference_of_the_motion_at_its_ends(later_end, steps):
     source, paths = SeededIncrements.on(TimeGrid(0.75, 12), 7, 2), np.array([9, 2**32 - 1, 0])
-    if continued:
-        source = source.continued(TimeGrid(1.5, 12, 0.75), 7, 2)
+    if later_end:
+        source = source.continued(TimeGrid(later_end, 12, 0.75), 7, 2)
     grid = source.grid.with_steps(steps)
     motion = np.array([source.at(paths, grid.time(step)) for step in range(1, steps + 1)])
     np.testing.assert_allclose(taken(source, grid, paths, 1), np.diff(motion, axis=0), atol=1e-7)

@@ -6,6 +6,8 @@ from support import jobs, mpi
 from support.spaces import ENGINES, each_engine, each_method, space
 
 import fespde as fs
+from fespde.fem.noise.white_noise import restriction
+from fespde.mesh.triangulation import Triangulation
 
 WHITE = fs.WhiteNoise()
 
@@ -34,6 +36,18 @@ def test_the_load_has_the_mass_matrix_as_its_covariance(method, mass, dimension)
     matrix = np.diag(matrix.sum(axis=1)) if mass == "lumped" else matrix
     np.testing.assert_allclose(values.T @ values @ matrix, np.eye(len(matrix)), atol=1e-7)
     assert solution.summary["noise"]["dropped_trace"] is None
+
+
+@each_engine
+def test_the_covariance_is_the_mass_matrix_on_cells_of_unequal_areas_too(method):
+    square = fs.box([(0, 1), (0, 1)], 4).triangulation()
+    mesh = Triangulation(square.points ** [2, 3], square.cells)
+    solution = response(fs.SPDE(0, 1, 0, WHITE, 0, "neumann"), fs.FiniteElements(mesh, method))
+    values, matrix = solution.values[:, -1], np.zeros((25, 25))
+    for cell in solution.cells:
+        area = abs(np.linalg.det(np.diff(solution.points[cell], axis=0))) / 2
+        matrix[np.ix_(cell, cell)] += area * (1 + np.eye(3)) / 12
+    np.testing.assert_allclose(values.T @ values @ matrix, np.eye(25), atol=1e-6)
 
 
 def test_sines_have_the_variance_of_lord_powell_and_shardlow():
@@ -77,6 +91,15 @@ def test_an_estimate_couples_its_levels():
         equation, space("batched", 8), observable="u**2", t_end=0.1, steps=2, tolerance=0.02
     )
     assert found.estimate == pytest.approx(0.348942, abs=3 * 0.02)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_with_a_lumped_mass_a_coarse_corner_follows_the_fine_motion_at_that_corner(dimension):
+    coarse, fine = (fs.box([(0, 1)] * dimension, cells).triangulation() for cells in (1, 2))
+    strongest = restriction(coarse, fine, lumped=True).toarray().argmax(axis=1)
+    np.testing.assert_array_equal(
+        fine.points[fine.cells.ravel()[strongest]], coarse.points[coarse.cells.ravel()]
+    )
 
 
 @each_method

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import fsolve
+from scipy.special import erf
 
 import fespde as fs
 
@@ -42,6 +43,33 @@ def test_the_drift_is_taken_at_the_end_of_a_step_and_the_diffusion_at_its_start(
     space = unit_box(2, 3, engine)
     solution = fs.solve(equation, space, t_end=1, steps=10, increments=increments)
     np.testing.assert_allclose(solution.values[0, -1], 0.55 + 2 * 4.5, rtol=1e-8)
+
+
+@pytest.mark.parametrize("engine", ["batched", "assembled"])
+def test_every_function_has_the_value_that_numpy_gives_it(engine):
+    """Both engines read one form, so their agreement does not show that the form is right."""
+    names = "sin cos tan asin acos atan sinh cosh tanh asinh atanh exp abs sign"
+    terms = {
+        f"{name}(u/2)": lambda u, name=name: getattr(np, name)(u / 2) for name in names.split()
+    }
+    terms |= {
+        "acosh(3 + u)": lambda u: np.acosh(3 + u),
+        "log(2 + u)": lambda u: np.log(2 + u),
+        "erf(u)": erf,
+        "atan2(u, u - 0.3)": lambda u: np.atan2(u, u - 0.3),
+        "floor(2*u)": lambda u: np.floor(2 * u),
+        "ceil(2*u)": lambda u: np.ceil(2 * u),
+        "max(u, 0.2)": lambda u: np.maximum(u, 0.2),
+        "min(u, 0.2)": lambda u: np.minimum(u, 0.2),
+    }
+    # Each term has a weight of its own, so that two errors do not cancel.
+    drift = " + ".join(f"{weight}*{text}" for weight, text in enumerate(terms, 1))
+    start = np.array([-1.7, -1, -0.6, -5e-4, 0, 5e-4, 0.5, 0.9, 1.6])
+    equation = fs.SPDE(drift, 0, fs.Nodal(start), diffusivity=0, boundary="neumann")
+    space = fs.FiniteElements(fs.box([(0, 1)], 8), engine, mass="lumped")
+    solution = fs.solve(equation, space, t_end=1, steps=1, scheme="linearly_implicit_euler")
+    expected = start + sum(weight * f(start) for weight, f in enumerate(terms.values(), 1))
+    np.testing.assert_allclose(solution.values[0, -1], expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(

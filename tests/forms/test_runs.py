@@ -95,6 +95,17 @@ def test_data_is_found_by_its_place_on_other_meshes(method):
     np.testing.assert_allclose(solution.at([[0.25, 0.3]])[0, -1], 0.5)
 
 
+@pytest.mark.parametrize("cells", [2, 8])
+def test_a_tagged_line_keeps_its_length_on_a_finer_mesh(cells):
+    domain = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    marks = tags(domain, 1, middle=lambda x: np.isclose(x[0], 0.5))
+    dS = ufl.Measure("dS", domain, subdomain_data=marks)
+    equation = fs.WeakForm(lambda v: avg(v) * dS(1), None, 0, boundary="neumann")
+    space = fs.FiniteElements(fs.box([(0, 1), (0, 1)], cells))
+    solution = fs.solve(equation, space, observables={"mass": "u"}, **RUN)
+    assert solution.observables["mass"][0, -1] == pytest.approx(0.1)
+
+
 @each_engine
 def test_a_function_that_is_not_periodic_on_a_periodic_box(method):
     k = function(mesh.create_unit_interval(MPI.COMM_SELF, 4), lambda x: 3 * x[0])

@@ -37,6 +37,20 @@ def test_gmsh_options_keep_the_groups(tmp_path, options):
     assert set(mesh.parts) == {"hot side", "7", "8"}
 
 
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_gmsh_groups_share_a_tag_across_dimensions_and_hold_reversed_curves(tmp_path, version):
+    with gmsh_session(MeshSizeMax=0.5, MshFileVersion=version) as gmsh:
+        gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(1, [1, -2], 1, "wall")
+        gmsh.model.addPhysicalGroup(2, [1], 1, "steel")
+        gmsh.model.mesh.generate(2)
+        gmsh.write(str(tmp_path / "a.msh"))
+    mesh = read_mesh(tmp_path / "a.msh")
+    assert {name: length(mesh, name) for name in mesh.parts} == pytest.approx({"wall": 3, "1": 3})
+    assert set(mesh.regions) == {"steel", "1"}
+
+
 @pytest.mark.parametrize("suffix", ["inp", "mesh", "vtk", "bdf", "su2", "stl"])
 def test_gmsh_exports(tmp_path, suffix):
     path = gmsh_rectangle(tmp_path / f"a.{suffix}", groups=suffix == "su2")

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import sympy
+from scipy.special import jvp, yvp
 
 from fespde.expressions.calculus import derivative, polynomial_degree, rounding_scale
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import FUNCTIONS
+from fespde.expressions.primitives import BESSEL_J, BESSEL_Y
 from fespde.expressions.source import to_expression
 from fespde.expressions.symbols import by_name, u, x
 
@@ -39,6 +41,14 @@ def test_derivative_matches_a_central_difference(text):
     assert len(inside)
     difference = (at(expr, inside + step) - at(expr, inside - step)) / (2 * step)
     np.testing.assert_allclose(at(derivative(expr, u), inside), difference, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+@pytest.mark.parametrize(("function", "slope"), [(BESSEL_J, jvp), (BESSEL_Y, yvp)])
+def test_the_derivative_of_a_bessel_function_is_scipys(function, slope, order):
+    points = np.array([0.21, 0.57, 1.37])
+    found = at(derivative(function.inert(order, 3 * u), u), points)
+    np.testing.assert_allclose(found, 3 * slope(order, 3 * points), rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,13 @@ def test_a_last_mean_that_is_zero_by_chance_does_not_hide_the_bias():
     )
 
 
+def test_a_last_variance_that_is_tiny_by_chance_does_not_starve_its_level():
+    """Planning allows a fall by 32 at most, in place of the true 8, which halves the paths."""
+    missed = replace(ideal(), variance=ideal().variance * [1, 1, 1, 1, 1e-6])
+    usual, found = (paths_for(each, 1e-5, with_margin=False)[-1] for each in (ideal(), missed))
+    assert 0.4 * usual < found < 0.5 * usual
+
+
 def test_noise_in_the_fine_means_does_not_ask_for_levels_without_end():
     # With β = γ the best counts give every level the same standard error, here 0.3 ε.
     levels, tolerance, errors = np.arange(10), 0.01, np.random.default_rng(0).normal(size=(400, 10))

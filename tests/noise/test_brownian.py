@@ -97,6 +97,13 @@ def test_longer_steps_are_sums_of_shorter_ones(seed, step_size, ratio, halvings)
     np.testing.assert_allclose(coarse, fine.reshape(6, -1, 2, 3).sum(axis=1), 0, 1e-11)
 
 
+def test_a_step_that_rounds_to_just_under_a_power_of_two_has_its_path():
+    rounded = (0.7 - 0.2) / 4
+    assert rounded < 1 / 8
+    found, expected = (increments(1, 2, size, range(3), 12) for size in (rounded, 1 / 8))
+    np.testing.assert_allclose(found, expected, 0, 1e-14)
+
+
 @seeded
 @given(seeds, step_sizes, st.integers(0, 300))
 def test_the_value_at_a_time_is_the_sum_of_the_increments(seed, step_size, steps):

@@ -36,6 +36,16 @@ def test_each_has_its_closed_form_in_a_system(method):
 
 
 @methods
+def test_the_sides_of_a_rectangle_have_their_lengths(method):
+    bounds = [(1, 3), (-1, 2)]
+    on = fs.Spectral(bounds, 4) if method == "spectral" else fs.FiniteElements(fs.box(bounds, 2))
+    integrals = [fs.BoundaryIntegral("u", part) for part in ("left", "top", None)]
+    integrals.append(fs.BoundaryIntegral("u*x*y", "right"))
+    found = at_first(fs.SPDE(0, 0, 1, boundary="neumann"), on, *integrals)
+    np.testing.assert_allclose(found, [3, 2, 10, 4.5], rtol=1e-9)
+
+
+@methods
 def test_a_periodic_domain_has_points_up_to_its_end_and_no_boundary(method):
     probes = fs.Probe("u", 0.995), fs.Probe("u", 1), fs.Minimum("u")
     found = at_first(RING, space(method, 64), *probes)

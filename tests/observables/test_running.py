@@ -79,6 +79,14 @@ def test_paths_that_have_not_hit_are_counted_and_kept(tmp_path):
         fs.estimate(WELLS, observable=hit, tolerance=0.1, **run)
 
 
+def test_a_path_that_blows_up_before_it_hits_has_no_time():
+    observables = {"never": fs.HittingTime("atan(x)", above=2, censored=True)}
+    run = {"t_end": 4, "steps": 16, "scheme": "explicit_euler", "observables": observables}
+    with pytest.warns(fs.FespdeWarning, match="blew up"):
+        solution = fs.solve(fs.SODE("-x**3", 0, 10), **run)
+    assert np.isnan(solution.observables["never"][0, -1])
+
+
 def test_they_survive_a_checkpoint(tmp_path):
     run = {"t_end": 1, "steps": 16, "paths": 3, "observables": RUNNING}
     whole = fs.solve(FIELD, space("batched", 8), **run)

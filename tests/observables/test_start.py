@@ -134,6 +134,25 @@ def test_it_moves_between_meshes_and_methods():
         solution.at([[1.01]])
 
 
+def test_a_series_is_found_between_the_nodes_of_a_box_that_does_not_begin_at_zero():
+    equation, points = fs.SPDE(0, 0, "sin(pi*(x - 0.3))"), np.array([0.3, 0.77, 2.1])
+    solution = fs.solve(equation, fs.Spectral([(0.3, 2.3)], 4), t_end=1, steps=1)
+    np.testing.assert_allclose(solution.at(points)[0, 0], np.sin(np.pi * (points - 0.3)), atol=1e-9)
+
+
+def test_a_start_whose_last_sine_is_zero_at_every_node_is_refused():
+    equation = fs.SPDE(0, 0, "sin(4*pi*x)", diffusivity="1/(4*pi)**2")
+
+    def carried_on(cells):
+        on = fs.Spectral(fs.box([(0, 1)], cells), 4)
+        first = fs.solve(equation, on, t_end=1, steps=1)
+        return fs.solve(equation, on, t_end=2, steps=1, start=first)
+
+    assert carried_on(5).at([0.125])[0, -1, 0] == pytest.approx(1 / 4)
+    with pytest.raises(fs.InputError, match="too few nodes"):
+        carried_on(4)
+
+
 def test_a_folder_tells_starts_apart(tmp_path):
     one, other = (fs.solve(WELLS, t_end=1, steps=4, seed=seed) for seed in (1, 2))
     run = {"t_end": 2, "steps": 4, "out": tmp_path}
@@ -142,6 +161,16 @@ def test_a_folder_tells_starts_apart(tmp_path):
     for start in (other, None):
         with pytest.raises(fs.InputError, match="another case"):
             fs.solve(WELLS, start=start, **run)
+
+
+def test_a_folder_tells_starts_apart_that_differ_in_their_averages_alone(tmp_path):
+    run = {"steps": 4, "observables": {"average": fs.TimeAverage("x")}}
+    rising, resting = (fs.solve(fs.SODE(b, 0, 1 - b), t_end=1, **run) for b in (1, 0))
+    assert rising.values[0, -1] == resting.values[0, -1]
+    found = fs.solve(fs.SODE(0, 0, 1), t_end=2, start=rising, out=tmp_path, **run)
+    assert found.observables["average"][0, -1] == pytest.approx(0.75)
+    with pytest.raises(fs.InputError, match="another case"):
+        fs.solve(fs.SODE(0, 0, 1), t_end=2, start=resting, out=tmp_path, **run)
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,13 @@ def test_an_spde(method):
     agrees_with_fixed_values(FIELD, space(method, 8), observables=observables)
 
 
+@each_method
+def test_an_observable_has_each_path_s_value_in_a_batch_of_several_vectors(method):
+    equation = fs.SPDE(0, 0, 2, boundary="neumann", parameters=RANDOM)
+    solution = fs.solve(equation, space(method, 4), paths=19, observables={"f": "b*u**2"}, **GRID)
+    np.testing.assert_allclose(solution.observables["f"][:, -1], 4 * solution.parameters["b"])
+
+
 @pytest.mark.parametrize("scheme", ["milstein", "exponential", "bdf2"])
 @pytest.mark.parametrize("method", ["batched", "spectral"])
 def test_other_schemes(method, scheme):
@@ -146,6 +153,13 @@ def test_a_path_has_the_same_values_in_any_batch_and_when_it_is_carried_on():
     assert not np.isin(
         fs.solve(equation, paths=20, t_end=1, steps=1).parameters["a"], whole.parameters["a"]
     ).any()
+
+
+def test_a_function_draws_by_the_number_of_the_path_and_not_by_its_place_in_a_batch():
+    equation = fs.SODE("a", 0, 0, parameters={"a": lambda rng: rng.normal()})
+    whole = fs.solve(equation, t_end=1, steps=1, paths=9)
+    part = fs.solve(equation, t_end=1, steps=1, paths=range(4, 9), batch_size=2)
+    np.testing.assert_allclose(part.values[:, -1, 0], whole.parameters["a"][4:], rtol=1e-12)
 
 
 def test_the_levels_of_a_study_share_them():

@@ -53,6 +53,8 @@ def test_the_earlier_result_loads_with_a_warning_until_the_larger_one_is_whole(t
         ({"paths": 11}, r"sampling.paths is 12 there and 11 here \(it can be raised"),
         ({"paths": range(1, 20)}, "sampling.first_path is 0 there and 1 here"),
         ({"equation": jobs.cubic("-x")}, 'equation.drift.* there and .*"-x".* here'),
+        ({"equation": jobs.cubic("x - 1.000000000001*x**3")}, "equation.drift.* there"),
+        ({"t_end": 1 + 1e-12}, "time.end is 1.0 there and 1.000000000001 here"),
         ({"observables": {"square": "x"}}, 'output.observables.square is "x..2" there and "x"'),
         ({"solver": fs.Newton(tolerance=1e-4)}, "solver.tolerance"),
         ({"frames": 5, "t_end": 2}, "time.end.*\n.*output.frames"),

@@ -174,6 +174,13 @@ def test_splitting_follows_a_reaction_in_one_step(method):
     np.testing.assert_allclose(found, exact.y[:, -1], rtol=3e-5)
 
 
+@pytest.mark.parametrize("power", [3, 5])
+def test_splitting_follows_a_pure_power_in_one_step(power):
+    found = final(fs.SODE(f"-3*x**{power}", 0, 2), steps=1, scheme="splitting")
+    exact = (2.0 ** (1 - power) + 3 * (power - 1)) ** (1 / (1 - power))
+    np.testing.assert_allclose(found, exact, rtol=1e-12)
+
+
 def test_a_reaction_that_blows_up_stops_splitting():
     with pytest.raises(fs.SolverError, match=r"beyond t = 0\.5"):
         final(fs.SODE("x**2", 0, 2), steps=1, scheme="splitting")

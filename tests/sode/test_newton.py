@@ -74,6 +74,16 @@ def test_a_long_step_gives_the_root_that_continues_from_the_old_state(engine, st
     assert one_step(cubic(engine, start), 2) == pytest.approx(outer, rel=1e-8)
 
 
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_a_step_that_would_reverse_two_growing_modes_is_refused(engine, order):
+    """The rates are 2 and 8, so I − J has the eigenvalues −1 and −7. Its determinant is positive,
+    and in one of the two orders so are both of its pivots."""
+    jacobian = np.array([[0, -4], [4, 10]])[np.ix_(order, order)]
+    drift = (lambda v: jacobian @ v) if engine == "compiled" else opaque(lambda v, t: jacobian @ v)
+    with pytest.raises(fs.SolverError, match="steps"):
+        fs.solve(fs.SODE(drift, 0, [1, 1]), t_end=1, steps=1)
+
+
 def test_a_failure_names_its_path_step_and_reason(engine):
     increments = np.zeros((20, 4, 1))
     increments[13, 2] = 1e6

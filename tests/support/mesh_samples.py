@@ -157,6 +157,12 @@ DECKS = {
         ("Edge", "Again", "Twice"),
         beside=(("nodes.txt", f"*NODE, NSET=All\n{nodes('{n}, {x}.D0, {y}')}"),),
     ),
+    # These cards list a triangle's nodes in turn: a corner, a midpoint, the next corner.
+    "axisymmetric.bdf": Sample(
+        "BEGIN BULK\nGRID,1,,0.,0.\nGRID,2,,1.,0.\nGRID,3,,2.,0.\nGRID,4,,1.,1.\nGRID,5,,0.,2.\n"
+        "GRID,6,,0.,1.\nCTRIAX6,1,1,1,2,3,4,5,6\nENDDATA\n",
+        warning="straightened",
+    ),
     "fields.bdf": Sample(
         "SOL 101\nCEND\nbegin bulk\n$ nodes\ngrid,1,,0.,0.\nGRID\t2\t\t10.-1\t0.\t0.\n"
         "GRID*   3                               2.              0.              *A\n*A      0.\n"

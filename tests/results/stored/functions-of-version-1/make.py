@@ -28,7 +28,7 @@ def job(name, paths):
 
 
 warnings.simplefilter("ignore")
-for rate in ("2", "1") if sys.argv[1:] else ():
+for rate in ("1.001", "1") if sys.argv[1:] else ():
     Path("rate.txt").write_text(rate)
     try:
         job(sys.argv[1], 4)
