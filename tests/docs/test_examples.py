@@ -58,3 +58,11 @@ def test_the_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    names = set(re.findall(r"`([\w/]+(?:\.py|\.c|\.h|/))`", text))
+    folders = (ROOT, ROOT / "fespde", ROOT / "fespde/fem/batched")
+    assert len(names) > 50
+    assert [name for name in names if not any((each / name).exists() for each in folders)] == []
