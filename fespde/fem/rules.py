@@ -30,8 +30,7 @@ class Rule:
 
     degree: int
     barycentric: Floats
-    """The points' barycentric coordinates, with shape (points, vertices).
-    """
+    """The points' barycentric coordinates, with shape (points, vertices)."""
     weights: Floats
     """The points' weights, which sum to 1."""
 

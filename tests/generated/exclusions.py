@@ -162,19 +162,6 @@ REFUSALS = {
 }
 
 
-def lumped_mass_with_flux_in_1d(problem):
-    """FFCx divides by zero when it is asked for the vertex rule on a point."""
-    fluxes = any(each.kind == "flux" for each in _conditions(problem))
-    return problem.mass == "lumped" and problem.dimension == 1 and fluxes
-
-
-def random_parameter_with_explicit_integral(problem):
-    """On a batch of several paths, a drift that is evaluated outside a solve raises ValueError."""
-    explicit = problem.scheme not in ("backward_euler", "milstein", "bdf2")
-    batch = problem.engine == "batched" and problem.paths > 1
-    return explicit and batch and problem.random_parameters and "integral(" in repr(problem.fields)
-
-
 def stratonovich_transport_through_free_boundary(problem):
     """The correction drops a boundary term, so another equation is solved."""
     return problem.calculus == "stratonovich" and any(
@@ -195,12 +182,10 @@ def factor_that_jumps_at_periodic_seam(problem):
 
 
 KNOWN_FAULTS = (
-    lumped_mass_with_flux_in_1d,
-    random_parameter_with_explicit_integral,
     stratonovich_transport_through_free_boundary,
     factor_that_jumps_at_periodic_seam,
 )
 """These are never drawn. Delete an entry when its fault is mended.
 
-With the last two, terms.py must gain the missing boundary term as well.
+With either of these, terms.py must gain the missing boundary term as well.
 """
