@@ -81,6 +81,7 @@ class NamedRegion(MeshCoefficient):
     """1 in the cells that have a name or a tag of the space's mesh, and 0 in the others."""
 
     noun = "materials"
+    is_indicator = True
     region: str
 
     def __new__(cls, region: str) -> Self:
@@ -99,6 +100,7 @@ class TaggedRegion(MeshCoefficient):
     """1 in the cells that have a value in the tags of the user's own measure, and 0 elsewhere."""
 
     noun = "cell tags"
+    is_indicator = True
     subdomain: Subdomain
 
     def __new__(cls, subdomain: Subdomain) -> Self:

@@ -17,13 +17,15 @@ from fespde.errors import InputError
 from fespde.expressions.algebra import Refusal
 from fespde.mesh.numbering import corner_rows
 from fespde.mesh.transfer import locate_inside
-from fespde.mesh.triangulation import Triangulation, is_among
+from fespde.mesh.triangulation import Triangulation, faces, is_among, without_repeats
 from fespde.runtime.arrays import Bools, Floats, Ints
 from fespde.runtime.foreign import DolfinxFunction, DolfinxMesh, DolfinxMeshTags, UflMesh
 from fespde.runtime.messages import warn
 
 # A barycentric coordinate within this of 0 counts as 0, and two measures within it as equal.
 _ROUND_OFF = 1e-6
+# A mesh that is not the tags' own must give them their size to within this share.
+_SIZE_SLACK = 1e-4
 _SUMS_IN_A_DIGEST = 4
 # In units of the last place, relative to the norm of the values.
 _DIGEST_SLACK = 200
@@ -56,6 +58,11 @@ class UserMesh:
         points, cells = np.unique(self.corners.reshape(-1, 3), axis=0, return_inverse=True)
         return Triangulation(points, cells.reshape(len(self.corners), -1))
 
+    @cached_property
+    def rounding(self) -> float:
+        """How far from its place a node may be stored, which matters in single precision."""
+        return float(2 * np.finfo(self._mesh.geometry.x.dtype).eps * abs(self.corners).max())
+
     def has(self, tags: DolfinxMeshTags) -> bool:
         """Whether some tags belong to this mesh."""
         return (
@@ -79,6 +86,14 @@ class UserMesh:
         numbers = np.unique(both, axis=0, return_inverse=True)[1].ravel()
         return numbers[len(points) :].reshape(-1, self.dimension)
 
+    def boundary_without(self, facets: Ints) -> Ints:
+        """Collective. Like `gathered_facets`, for the boundary's facets other than those named."""
+        from dolfinx.mesh import exterior_facet_indices
+
+        self._mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        boundary = exterior_facet_indices(self._mesh.topology)
+        return self.gathered_facets(np.setdiff1d(boundary, facets))
+
     def located(self, points: Floats, mesh: Triangulation) -> tuple[Ints, Floats]:
         """The cell that holds each of some points of `mesh`, and their barycentric coordinates."""
         try:
@@ -92,6 +107,13 @@ class UserMesh:
         if mesh not in self._parents:
             self._parents[mesh] = self.located(mesh.points[mesh.cells].mean(axis=1), mesh)
         return self._parents[mesh]
+
+    def corners_in_parents(self, mesh: Triangulation) -> Floats:
+        """The barycentric coordinates of the corners of each cell of `mesh`, in its parent."""
+        (parents, centres), corners = self.parents(mesh), mesh.points[mesh.cells]
+        gradients = self.in_the_space_of(mesh).gradients[parents]
+        offsets = corners - corners.mean(axis=1, keepdims=True)
+        return np.asarray(centres[:, None] + offsets @ gradients.transpose(0, 2, 1))
 
     def in_the_space_of(self, mesh: Triangulation) -> Triangulation:
         """`triangulation` with as many coordinates as `mesh` has."""
@@ -169,22 +191,22 @@ class FunctionData:
 
     def describe(self) -> str:
         """Collective the first time. Text that `are_one_function` can compare."""
-        values = np.sort(self.values, axis=1).reshape(len(self.values), -1)
-        return _digest(self.mesh.corners, values)
+        values, corners = self.values, self.mesh.corners
+        if self.is_nodal:  # A cell's corners come in another order on other ranks.
+            by_place = np.lexsort(np.moveaxis(corners, 2, 0))
+            values = np.take_along_axis(values, by_place[..., None], axis=1)
+        return _digest(corners, values.reshape(len(values), -1))
 
     def on(self, mesh: Triangulation, component: int) -> Floats:
         """One component at the nodes of `mesh`, or if it is piecewise constant in its cells.
 
         That is exact on the user's mesh and on any refinement of it. On another it interpolates.
         """
-        values, corners = self.values[..., component].astype(float), mesh.points[mesh.cells]
-        parents, centres = self.mesh.parents(mesh)
+        values, parents = self.values[..., component].astype(float), self.mesh.parents(mesh)[0]
         if not self.is_nodal:
             return values[parents, 0]
         # A node is looked for in the parent of its cell first, since a mesh may have a crack.
-        gradients = self.mesh.in_the_space_of(mesh).gradients[parents]
-        offsets = corners - corners.mean(axis=1, keepdims=True)
-        weights = centres[:, None] + offsets @ gradients.transpose(0, 2, 1)
+        weights = self.mesh.corners_in_parents(mesh)
         inside, nodal = weights.min(axis=2) > -_ROUND_OFF, np.full(len(mesh.points), np.nan)
         weights = np.where(abs(weights) < 1e-12, 0, weights)
         found = np.einsum("cab,cb->ca", weights, values[parents]) / weights.sum(axis=2)
@@ -214,7 +236,15 @@ class Subdomain:
         """Collective the first time. Its cells or facets, by their nodes in the user's mesh."""
         mesh = self._known_mesh
         if not self.of_cells:
-            return np.unique(np.sort(mesh.gathered_facets(self.local_entities)), axis=0)
+            facets = np.unique(np.sort(mesh.gathered_facets(self.local_entities)), axis=0)
+            if is_among(mesh.boundary_without(self.local_entities), facets).any():
+                raise InputError(
+                    f"the form has a measure over {self.name}, which is one of two faces in the "
+                    "same place, as at a crack. Give the tags to FiniteElements as facet_tags, "
+                    "and use a measure that has none.",
+                    "drift",
+                )
+            return facets
         tagged = mesh.gathered(np.isin(np.arange(mesh.owned_cells), self.local_entities))
         return mesh.triangulation.cells[tagged]
 
@@ -243,13 +273,32 @@ class Subdomain:
             )
         return inside[:, 0]
 
+    def require_resolved(self, mesh: Triangulation) -> None:
+        """Rank-local. Refuse a mesh whose cells or facets do not add up to it."""
+        if self._known_mesh.corners_in_parents(mesh).min() > -_ROUND_OFF:
+            return  # It is the tags' own mesh, or a refinement of that.
+        whole, cells = mesh.whole, mesh.whole.cells
+        simplices = cells if self.of_cells else without_repeats(faces(cells, mesh.dimension))
+        corners = whole.points[simplices]
+        found = _total_size(corners[self.contains(whole, corners)])
+        size = _total_size(self._known_mesh.triangulation.points[self.simplices])
+        if not math.isclose(found, size, rel_tol=_SIZE_SLACK):
+            raise InputError(
+                f"{self.name} in the form's measure has the size {size:.6g}, but the "
+                f"{'cells' if self.of_cells else 'facets'} of the space's mesh that lie in it add "
+                f"up to {found:.6g}. Give FiniteElements the mesh that the tags belong to.",
+                "drift",
+            )
+
     def _holds(self, mesh: Triangulation, points: Floats) -> Bools:
         cells, weights = self._known_mesh.located(points, mesh)
         nodes = self._known_mesh.triangulation.cells[cells]
         if self.of_cells:
             return is_among(nodes, self.simplices)
         nearest_facets = np.take_along_axis(nodes, np.argsort(weights, axis=1)[:, 1:], axis=1)
-        return (weights.min(axis=1) < _ROUND_OFF) & is_among(nearest_facets, self.simplices)
+        gradients = self._known_mesh.in_the_space_of(mesh).gradients[cells, weights.argmin(axis=1)]
+        slack = _ROUND_OFF + self._known_mesh.rounding * np.linalg.norm(gradients, axis=1)
+        return (weights.min(axis=1) < slack) & is_among(nearest_facets, self.simplices)
 
     @property
     def _known_mesh(self) -> UserMesh:
@@ -260,6 +309,13 @@ class Subdomain:
                 "drift",
             )
         return self.mesh
+
+
+def _total_size(corners: Floats) -> float:
+    """The sum of the measures of some simplices. A point counts as 1."""
+    edges = corners[:, 1:] - corners[:, :1]
+    volumes = np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+    return float(volumes.sum()) / math.factorial(edges.shape[1])
 
 
 class FormData:
@@ -279,6 +335,10 @@ class FormData:
     def is_empty(self) -> bool:
         """Whether the form has nothing that the user could change."""
         return not (self._meshes or self._subdomains or self.has_constants)
+
+    @property
+    def subdomains(self) -> list[Subdomain]:
+        return [*self._subdomains.values()]
 
     def function(self, function: DolfinxFunction) -> tuple[int, FunctionData]:
         """Rank-local. A Function's number and its values. Raises Refusal."""
@@ -379,9 +439,10 @@ def are_one_function(one: object, other: object) -> bool:
     first, second = (isinstance(text, str) and _DIGEST.fullmatch(text) for text in (one, other))
     if not (first and second):
         return False
-    if first[1] == second[1]:
-        return True
-    if first[2] is None or first[2] != second[2]:
+    # The hash cannot tell apart two cells that have the same bounding box, so the sums come first.
+    if first[2] is None or second[2] is None:
+        return first[1] == second[1]
+    if first[2] != second[2]:
         return False
     gaps = np.array(first[3].split(), float) - np.array(second[3].split(), float)
     return bool(np.abs(gaps).max() <= min(float(first[4]), float(second[4])))

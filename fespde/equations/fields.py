@@ -192,6 +192,11 @@ class FieldEquation(Equation):
         """Whether it is an `SPDE` whose diffusivity is one number."""
         return False
 
+    @property
+    def drops_second_derivatives(self) -> bool:
+        """Whether it is written with second derivatives that its terms take for 0, as P1 does."""
+        return False
+
     def noises(self, dimension: int) -> list[WienerProcess]:
         """The Wiener processes that the `Increment`s in its terms stand for."""
         return [copy for each in self.processes for copy in each.copies(dimension)]

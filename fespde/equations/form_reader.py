@@ -75,7 +75,7 @@ class _NamedMeasure(ufl.Measure):
         super().__init__(measure.integral_type(), *given, measure.subdomain_data())
         self._names = names
 
-    def __call__(self, subdomain_id: object = None, **options: object) -> UflMeasure:
+    def __call__(self, subdomain_id: object = None, *more: object, **options: object) -> UflMeasure:
         if isinstance(subdomain_id, ufl.Mesh) or hasattr(subdomain_id, "ufl_domain"):
             subdomain_id, options["domain"] = None, subdomain_id
         if subdomain_id is not None:
@@ -83,7 +83,7 @@ class _NamedMeasure(ufl.Measure):
             first = _FIRST_NAME + len(self._names)
             self._names += map(str, names)
             subdomain_id = tuple(range(first, first + len(names)))
-        return _NamedMeasure(super().__call__(subdomain_id, **options), self._names)
+        return _NamedMeasure(super().__call__(subdomain_id, *more, **options), self._names)
 
 
 class _TestFunction(TypedSymbol):
@@ -264,19 +264,25 @@ class ReadForms:
     data: FormData
     remarks: tuple[str, ...]
     """What the user should be warned of."""
+    drops_second_derivatives: bool
+    """Whether the forms have second derivatives, which the terms take for 0."""
 
 
 def read_forms(
     written: Mapping[int, WrittenForms | InputError],
     fields: Sequence[Field],
     mesh: DolfinxMesh | None = None,
+    *,
+    trial_constants: bool = False,
 ) -> ReadForms:
     """Rank-local. `mesh` is the space's, if that is a DOLFINx mesh.
 
+    With `trial_constants`, ordinary numbers stand in for the values of the user's Constants.
     Raises InputError if the forms suit no number of coordinates.
     """
     read: dict[int, Terms | InputError] = {}
-    terminals, remarks = _Terminals(FormData(mesh)), dict[str, None]()
+    terminals, remarks = _Terminals(FormData(mesh), trial_constants), dict[str, None]()
+    drops = False
     for dimension, forms in written.items():
         try:
             if isinstance(forms, InputError):
@@ -284,6 +290,7 @@ def read_forms(
             splitter = _Splitter(forms, fields, terminals)
             read[dimension] = splitter.terms()
             remarks = remarks or dict.fromkeys(splitter.remarks)
+            drops |= splitter.drops_second_derivatives
         except InputError as error:
             read[dimension] = error
     found = [each for each in read.values() if isinstance(each, Terms)]
@@ -301,14 +308,15 @@ def read_forms(
         if isinstance(each, Terms):
             noise = (renumbered(term) for term in each.noise if isinstance(term, FormTerm))
             read[dimension] = Terms.of(each.drift, noise)
-    return ReadForms(dict(sorted(read.items())), tuple(noisy), terminals.data, tuple(remarks))
+    return ReadForms(dict(sorted(read.items())), tuple(noisy), terminals.data, (*remarks,), drops)
 
 
 class _Terminals:
     """What the user's own terminals and subdomains stand for. All dimensions share these."""
 
-    def __init__(self, data: FormData) -> None:
-        self.data = data
+    def __init__(self, data: FormData, trial_constants: bool) -> None:
+        self.data, self._trial_constants = data, trial_constants
+        self._trials: dict[tuple[UflExpression, tuple[int, ...]], float] = {}
         self._functions: dict[tuple[int, int], Coefficient] = {}
         self._regions: dict[Subdomain, Coefficient] = {}
 
@@ -328,6 +336,9 @@ class _Terminals:
                 return FacetGeometry(name)
             case classes.Constant() if hasattr(terminal, "value"):
                 self.data.has_constants = True
+                if self._trial_constants:
+                    trial = 1 / (1.5 + len(self._trials))
+                    return number(self._trials.setdefault((terminal, component), trial))
                 return number(terminal.value[component].item())
             case classes.Coefficient() if hasattr(terminal, "function_space"):
                 place, data = self.data.function(terminal)
@@ -361,8 +372,9 @@ class _Splitter:
         self._placeholders = Placeholders([each.symbol for each in fields])
         self._on_interior_facets = False
         self._follows_dolfinx = False
-        """Whether the forms have a Function, dS or a second derivative."""
+        """Whether the forms have a Function, tags of their own, dS or a second derivative."""
         self.remarks: list[str] = []
+        self.drops_second_derivatives = False
 
     def terms(self) -> Terms:
         """Raises InputError."""
@@ -407,8 +419,10 @@ class _Splitter:
 
     def _in_p1(self, leaf: Leaf) -> sympy.Expr:
         """The meaning of a leaf, where second derivatives are 0."""
-        value = self._meaning(leaf)
-        return S.Zero if isinstance(value, _SecondDerivative) else value
+        if not isinstance(value := self._meaning(leaf), _SecondDerivative):
+            return value
+        self.drops_second_derivatives = True
+        return S.Zero
 
     def _terms_of(self, integral: classes.Integral, key: str) -> Iterator[FormTerm]:
         kind, text = integral.integral_type(), shown(str(integral.integrand()))
@@ -421,6 +435,11 @@ class _Splitter:
         self._follows_dolfinx |= self._on_interior_facets
         integrand = expand_derivatives(integral.integrand())
         formula = from_ufl(integrand, self._in_p1)
+        if formula.has(S.ComplexInfinity, S.NaN):
+            raise Refusal(
+                f"has the term {text}, which divides by 0. Look for a Constant that is 0, or a "
+                "second derivative, in a divisor."
+            )
         tests = sorted(formula.atoms(_TestFunction), key=lambda e: (e.field, e.name))
         if not _is_linear(formula, tests):
             raise Refusal(
@@ -438,6 +457,7 @@ class _Splitter:
                 "ds or dS."
             )
         part, degree = self._part_of(integral), _degree(integral)
+        self._follows_dolfinx |= isinstance(part, Subdomain)
         facets = None if kind == "cell" else Facets(part, interior=self._on_interior_facets)
         for test in (each for each in tests if derivative(formula, each) != 0):
             if key == "diffusion" and self._fields[test.field].auxiliary:

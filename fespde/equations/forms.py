@@ -14,12 +14,14 @@ import sympy
 import ufl
 
 from fespde.equations.terms import Term
+from fespde.expressions.calculus import polynomial_degree
 from fespde.expressions.primitives import OTHER_SIDE
 from fespde.expressions.symbols import gradient_of, with_gradients
 from fespde.expressions.ufl_code import (
     Placeholders,
     directional_derivative,
     from_ufl,
+    has_singular_operation,
     in_placeholders,
     summands_of,
     to_ufl,
@@ -43,7 +45,7 @@ class FormTerm(Term):
 
     def with_factor(self, factor: UflExpression) -> Self:
         """A term with the same test function and measure."""
-        return replace(self, factor=factor, integrand=from_ufl(factor))
+        return self._with(factor, from_ufl(factor))
 
     def with_values(self, values: Mapping[sympy.Symbol, sympy.Expr]) -> Self:
         """The term with numbers or other symbols in place of some symbols."""
@@ -54,7 +56,7 @@ class FormTerm(Term):
 
     def sum_of(self, summands: Sequence[Self]) -> Self:
         factor = reduce(operator.add, (each.factor for each in summands), ufl.zero())
-        return replace(self, factor=factor, integrand=sympy.Add(*(e.integrand for e in summands)))
+        return self._with(factor, sympy.Add(*(each.integrand for each in summands)))
 
     def without(self, symbols: Iterable[sympy.Symbol]) -> Self:
         return self.with_values(dict.fromkeys(symbols, sympy.S.Zero))
@@ -80,6 +82,17 @@ class FormTerm(Term):
                     term = self._along(derivative, zeros | {symbol: sympy.S.One})
                     if term.integrand != 0:
                         yield JacobianTerm(term, column, axis, other_side)
+
+    def _with(self, factor: UflExpression, integrand: sympy.Expr) -> Self:
+        """The term with this factor and its formula.
+
+        A formula may be a polynomial only because something has cancelled, as in u·∇ln u. Code that
+        sees a polynomial evaluates the factor at 0, so the factor must have cancelled too.
+        """
+        degree = polynomial_degree(integrand, with_gradients(self.placeholders.fields))
+        if degree is not None and has_singular_operation(factor):
+            factor = to_ufl(integrand, self.placeholders)
+        return replace(self, factor=factor, integrand=integrand)
 
     def _derivative(self, column: int) -> UflExpression:
         return directional_derivative(self.factor, self.placeholders.fields[column], _TRIAL)

@@ -102,7 +102,14 @@ class WeakForm(FieldEquation):
         functions: dict[str, object] = {"drift": self.drift}
         functions |= {} if self.diffusion in (None, 0) else {"diffusion": self.diffusion}
         self._set(_written=written_forms(functions, unknowns, parameters))
-        self._read_forms(None)
+        try:
+            self._read_forms(None)
+        except InputError as error:
+            # A Constant need not have its value yet, so a fault that is due to it waits for a run.
+            try:
+                self._read_forms(None, trial_constants=True)
+            except InputError:
+                raise error from error.__cause__
         checked_noise(self.noise, [1] * len(self._read.noisy_fields))
         for remark in self._read.remarks:
             warn(remark)
@@ -123,6 +130,12 @@ class WeakForm(FieldEquation):
     def require_domain(self, mesh: Triangulation, volume: float) -> None:
         for each in self._read.data.measured:
             each.require_same_domain(mesh, volume)
+        for subdomain in self._read.data.subdomains:
+            subdomain.require_resolved(mesh)
+
+    @property
+    def drops_second_derivatives(self) -> bool:
+        return self._read.drops_second_derivatives
 
     def expressions(self) -> list[sympy.Basic]:
         return [term.integrand for each in self._found.values() for term in each.all]
@@ -135,10 +148,10 @@ class WeakForm(FieldEquation):
             **({"data": digests} if (digests := self._read.data.describe()) else {}),
         } | self._describe_fields()
 
-    def _read_forms(self, mesh: DolfinxMesh | None) -> None:
+    def _read_forms(self, mesh: DolfinxMesh | None, trial_constants: bool = False) -> None:
         from fespde.equations.form_reader import read_forms
 
-        read = read_forms(self._written, self.unknowns, mesh)
+        read = read_forms(self._written, self.unknowns, mesh, trial_constants=trial_constants)
         processes = tuple(
             WienerProcess(self.noise, each) for each in read.noisy_fields if self.noise
         )

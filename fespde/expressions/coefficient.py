@@ -46,6 +46,8 @@ class Coefficient(TypedSymbol):
     """Whether its values differ from path to path."""
     changes: ClassVar[bool] = False
     """Whether its values change during a run."""
+    is_indicator: ClassVar[bool] = False
+    """Whether it is 1 in a region and 0 outside, where what it multiplies need not be defined."""
 
     @property
     def varies(self) -> bool:

@@ -176,7 +176,7 @@ LARGER = Primitive(
 NEAREST = Primitive(
     "rint", np.rint, _flat, in_ufl=lambda _, a: (a + ROUNDING_SHIFT) - ROUNDING_SHIFT
 )
-OTHER_SIDE = Primitive("other_side", lambda a: a, lambda a: S.One)
+OTHER_SIDE = Primitive("other_side", lambda a: a, lambda a: S.One, in_ufl=lambda _, a: a("-"))
 """The value in the "-" cell of an interior facet. A plain symbol has that in the "+" cell."""
 BESSEL_J, BESSEL_Y = _bessel("jn", "bessel_J"), _bessel("yn", "bessel_Y")
 FINITE_OR_ZERO = Primitive(

@@ -19,9 +19,12 @@ from sympy import S
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fespde.expressions import primitives
 from fespde.expressions.algebra import Refusal, number
+from fespde.expressions.coefficient import Coefficient
+from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.primitives import AT_MOST, EQUAL, LARGER, LESS, NEAREST, OTHER_SIDE, SELECT
 from fespde.expressions.symbols import Increment, gradient_of
 from fespde.runtime.foreign import SympyClass, UflExpression
@@ -73,7 +76,6 @@ class Placeholders:
 
 _FOLDED: dict[SympyClass, Callable[..., UflExpression]] = {
     sympy.Add: operator.add,
-    sympy.Mul: operator.mul,
     sympy.Min: ufl.min_value,
     sympy.Max: ufl.max_value,
     sympy.And: ufl.And,
@@ -105,10 +107,23 @@ def to_ufl(node: sympy.Basic, placeholders: Placeholders) -> UflExpression:
         return _RELATIONS[node.rel_op](*parts)
     if node.func is sympy.Not:
         return ufl.Not(*parts)
+    if node.is_Mul:
+        return _product(node, parts, placeholders)
     if node.func in _FOLDED:
         return reduce(_FOLDED[node.func], parts)
     row = primitives.BY_HEAD[node.func]
     return row.in_ufl(ufl, *parts) if row.in_ufl else getattr(ufl, row.name)(*parts)
+
+
+def _product(
+    node: sympy.Mul, factors: Sequence[UflExpression], placeholders: Placeholders
+) -> UflExpression:
+    """A product that has a region's indicator is 0 outside, even where another factor is NaN."""
+    product = reduce(operator.mul, factors)
+    for base in (each.base if each.is_Pow else each for each in node.args):
+        if isinstance(base, Coefficient) and base.is_indicator:
+            product = ufl.conditional(ufl.gt(placeholders[base], 0), product, 0)
+    return product
 
 
 class Leaf(NamedTuple):
@@ -180,6 +195,21 @@ def directional_derivative(
 def literal(node: UflExpression) -> float | None:
     """The value of a UFL number, and None for any other expression."""
     return float(node) if isinstance(node, classes.ScalarValue | classes.Zero) else None
+
+
+def has_singular_operation(integrand: UflExpression) -> bool:
+    """Whether a `FunctionPlaceholder` stands in a divisor, a root or a function such as ln."""
+
+    def operands_at_risk(node: UflExpression) -> Sequence[UflExpression]:
+        if isinstance(node, classes.Power):
+            exponent = literal(node.ufl_operands[1]) or 0.0
+            return () if exponent > 0 and exponent.is_integer() else node.ufl_operands
+        if isinstance(node, classes.Division | classes.MathFunction | classes.BesselFunction):
+            return node.ufl_operands[-1:]
+        return ()
+
+    nodes = unique_pre_traversal(integrand)
+    return any(extract_coefficients(each) for node in nodes for each in operands_at_risk(node))
 
 
 def summands_of(integrand: UflExpression) -> list[UflExpression]:
@@ -289,7 +319,7 @@ class _Walk[Result](ABC):
 class _AsUfl(_Walk[UflExpression]):
     def __init__(self, meaning: Meaning, leaf: Callable[[sympy.Expr], UflExpression]) -> None:
         super().__init__(meaning)
-        self._to_leaf = leaf
+        self._to_leaf, self._formulas = leaf, _AsFormula(meaning)
 
     def _leaf(self, meaning: sympy.Expr) -> UflExpression:
         return self._to_leaf(meaning)
@@ -300,7 +330,17 @@ class _AsUfl(_Walk[UflExpression]):
     def _operation(
         self, node: UflExpression, operands: Sequence[Leaf], indices: Mapping[int, int]
     ) -> UflExpression:
+        # UFL works out operations on numbers at once, and could fail in the branch not taken.
+        if isinstance(node, classes.Conditional) and (
+            branch := _branch_taken(self._formulas.visit(operands[0], indices))
+        ):
+            return self.visit(operands[branch], indices)
         return rebuilt(node, [self.visit(each, indices) for each in operands])
+
+
+def _branch_taken(holds: sympy.Expr) -> int | None:
+    """Which operand a conditional chooses, if its condition has numbers alone."""
+    return None if holds.free_symbols else 1 if to_numpy(holds, [])() else 2
 
 
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -308,7 +348,11 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 
 def _select(holds: sympy.Expr, chosen: sympy.Expr, other: sympy.Expr) -> sympy.Expr:
-    return chosen if chosen == other else SELECT.inert(holds, chosen, other)
+    operands = holds, chosen, other
+    # A condition on a Constant may guard a division by it.
+    if (branch := _branch_taken(holds)) and sympy.Tuple(*operands).has(S.ComplexInfinity, S.NaN):
+        return operands[branch]
+    return chosen if chosen == other else SELECT.inert(*operands)
 
 
 _BY_NAME = {each.name: each.inert for each in primitives.PRIMITIVES}

@@ -7,6 +7,7 @@ has a scalar Function and a form of its own, so a system's Jacobian comes in blo
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import basix.ufl
 import dolfinx
@@ -33,6 +34,20 @@ from fespde.runtime.foreign import (
     UflForm,
     UflMeasure,
 )
+
+
+class _FacetGroup(NamedTuple):
+    """The facet terms of a form that get one subdomain id.
+
+    FFCx fails if one id has another rule beside the vertex rule.
+    """
+
+    facets: Facets
+    at_vertices: bool
+
+
+def _group_of(term: FormTerm) -> _FacetGroup | None:
+    return None if term.facets is None else _FacetGroup(term.facets, term.degree == VERTEX_RULE)
 
 
 class BoundForms:
@@ -93,11 +108,11 @@ class BoundForms:
 
     def _form(self, terms: Sequence[tuple[FormTerm, JacobianTerm | None]]) -> UflForm:
         """Its numbers are in one Constant, so that new values compile nothing."""
-        parts = [*dict.fromkeys(term.facets for term, _ in terms if term.facets)]
+        parts = [*dict.fromkeys(part for term, _ in terms if (part := _group_of(term)))]
 
         def order(entry: tuple[Outline, FormTerm, JacobianTerm | None]) -> str:
             outline, term, trial = entry
-            place = term.facets and parts.index(term.facets)
+            place = (part := _group_of(term)) and parts.index(part)
             bases = term.axis, term.other_side, trial and (trial.axis, trial.other_side)
             return str((place, term.degree, bases, outline.text))
 
@@ -111,14 +126,14 @@ class BoundForms:
             integrand *= _basis(ufl.TestFunction(space), term, term.axis, term.other_side)
             if trial is not None:
                 integrand *= _basis(ufl.TrialFunction(space), term, trial.axis, trial.other_side)
-            integrals.append(integrand * measures[term.facets](**self._rule_of(term)))
+            integrals.append(integrand * measures[_group_of(term)](**self._rule_of(term)))
         return sum(integrals)
 
-    def _measures(self, parts: Sequence[Facets]) -> dict[Facets | None, UflMeasure]:
-        measures: dict[Facets | None, UflMeasure] = {None: ufl.dx(self._domain)}
+    def _measures(self, parts: Sequence[_FacetGroup]) -> dict[_FacetGroup | None, UflMeasure]:
+        measures: dict[_FacetGroup | None, UflMeasure] = {None: ufl.dx(self._domain)}
         for name, interior in (("ds", False), ("dS", True)):
-            chosen = [each for each in parts if each.interior == interior]
-            data = [(k, self._entities(each)) for k, each in enumerate(chosen)]
+            chosen = [each for each in parts if each.facets.interior == interior]
+            data = [(k, self._entities(each.facets)) for k, each in enumerate(chosen)]
             whole = ufl.Measure(name, self._domain, subdomain_data=data)
             measures |= {each: whole(k) for k, each in enumerate(chosen)}
         return measures

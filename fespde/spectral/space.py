@@ -386,6 +386,12 @@ def require_in_scope(equation: FieldEquation, terms: Terms, noises: int) -> None
                 raise InputError(
                     f"{key} has {fault}, which Spectral cannot treat. Remove it, {_INSTEAD}", key
                 )
+    if equation.drops_second_derivatives:
+        raise InputError(
+            "the form has a second derivative, which Spectral cannot treat. Integrate it by "
+            f"parts, {_INSTEAD}",
+            "drift",
+        )
     if any(field.function is not None for field in equation.unknowns):
         raise InputError(
             "initial is a DOLFINx Function, which Spectral cannot project. "
