@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import meshio
+import netCDF4
 import numpy as np
 import pytest
 
@@ -63,6 +64,17 @@ def test_the_node_sets_of_an_exodus_file_are_parts(tmp_path):
     read = read_mesh(tmp_path / "a.exo")
     assert read.cells.tolist() == CELLS[1][1]
     assert np.sort(read.parts["lid"]).tolist() == [[2, 3]]
+
+
+def test_an_empty_node_set_of_an_exodus_file_gives_its_name_to_no_other(tmp_path):
+    sets = {"drain": np.array([1, 2]), "lid": np.array([2, 3]), "floor": np.array([0, 1])}
+    meshio.Mesh(SQUARE, CELLS[1:], point_sets=sets).write(tmp_path / "a.exo")
+    with netCDF4.Dataset(tmp_path / "a.exo", "r+") as file:
+        file.renameVariable("node_ns1", "unused")  # Exodus keeps no array for an empty set.
+    parts = read_mesh(tmp_path / "a.exo").parts
+    assert np.sort(parts["lid"]).tolist() == [[2, 3]]
+    assert np.sort(parts["floor"]).tolist() == [[0, 1]]
+    assert "drain" not in parts
 
 
 @pytest.mark.parametrize("suffix", ["xdmf", "med", "hmf", "vol", "vtu"])

@@ -109,10 +109,10 @@ def read_exodus(data: bytes) -> Contents:
             if key.startswith("connect") and len(array)
         ]
         names = arrays["ns_names"][:] if "ns_names" in arrays else []
-        sets = (array[:] for key, array in arrays.items() if key.startswith("node_ns"))
         node_sets = {
-            decoded(b"".join(name)): nodes.astype(np.int64) - 1
-            for name, nodes in zip(names, sets, strict=False)
+            decoded(b"".join(name)): arrays[f"node_ns{number}"][:].astype(np.int64) - 1
+            for number, name in enumerate(names, 1)
+            if f"node_ns{number}" in arrays  # An empty set has a name, but no array.
         }
     return Contents(point_table(points), blocks, node_sets)
 
