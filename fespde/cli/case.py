@@ -19,7 +19,7 @@ from fespde.equations.spde import SPDE
 from fespde.equations.system import System
 from fespde.errors import InputError, suggestion
 from fespde.expressions.algebra import constant_value
-from fespde.expressions.functions import ParameterValues, normal_name
+from fespde.expressions.functions import CONSTANTS, ParameterValues, normal_name
 from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import shown, to_expression
 from fespde.fem.space import FiniteElements
@@ -49,6 +49,7 @@ from fespde.spectral.space import Spectral
 from fespde.stepping.stopping import Newton
 
 _ADD_SPACE = "Without a [space] table the case is an SODE; add one for an SPDE."
+_CALL_OR_NUMBER = re.compile(r"\b\w+\s*\(|\b\d[\w.]*")
 _SOLVER_OPTION = re.compile(r"-?(snes|ksp|pc|mat|mg|sub|npc)(_[a-z0-9]+)+")
 # These import Python modules, load libraries, read files or hand the matrix to other programs.
 _RUNS_CODE = re.compile(r"python|matlab|dll|saws|socket|draw|file|path|dir\b|load|dump|ooc")
@@ -276,9 +277,10 @@ def _advice_on_variables(given: KeywordArguments, error: InputError) -> str:
     blamed = re.split(r"[.\[]", error.key or "")[0]
     if not several or blamed not in ("drift", "diffusion"):
         return ""
-    # Unnamed variables are called x_0, x_1 and so on, which the formula at fault does not use.
-    names = names_in(" ".join(_texts(given[blamed])))
-    if names and not any(re.fullmatch(r"x_\d+", name) for name in names):
+    # Unnamed variables are called x_0, x_1 and so on. The advice is for a name that means nothing.
+    text = _CALL_OR_NUMBER.sub(" ", " ".join(_texts(given[blamed])))
+    known = {"t", *CONSTANTS, *map(normal_name, given["parameters"])}
+    if any(not re.fullmatch(r"x_\d+", name) for name in names_in(text) - known):
         return 'Or name them: variables = ["x", "y"].'
     return ""
 
@@ -452,10 +454,8 @@ def _used_parameters(document: Document, given: KeywordArguments) -> KeywordArgu
 
     A noise reserves the names k and r, which the rest of the case may use as parameters.
     """
-    words, parameters = (
-        names_in(" ".join(_texts([*given.values()]))),
-        document.tables.get(PARAMETERS, {}),
-    )
+    words = names_in(" ".join(_texts([*given.values()])))
+    parameters = document.tables.get(PARAMETERS, {})
     return {name: parameters[name] for name in parameters if normal_name(name) in words}
 
 

@@ -1,6 +1,7 @@
 """The grammar of the command line, and its help texts."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import NoReturn
 
 from fespde.cli import commands
 from fespde.errors import InputError, suggestion
+
+_FLAG = re.compile(r"-[^\d.]")  # To argparse, a lone hyphen or a negative number is no flag.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +34,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     """The options on a command line. Their `command` is the function that carries them out."""
     parser, subparsers = _grammar()
     # fespde's own flags take no values, so the first word that is no flag names the subcommand.
-    flags = list(takewhile(lambda word: word.startswith("-"), words))
+    flags = list(takewhile(_FLAG.match, words))
     options, strays = parser.parse_known_args(flags)
     if rest := words[len(flags) :]:
         name = rest[0]

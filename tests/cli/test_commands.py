@@ -150,3 +150,28 @@ def test_version():
 
 def test_no_command_lists_the_commands():
     assert {"run", "converge", "estimate", "check", "plot", "examples"} <= {*fespde().out.split()}
+
+
+@pytest.mark.parametrize("word", ["rn", "-", "-1"])
+def test_a_word_that_is_no_command_is_named(word):
+    assert f"{word!r} is not a command." in fespde(word, status=2).err
+
+
+@pytest.mark.parametrize(
+    ("drift", "advised"),
+    [
+        (["y", "-x"], True),
+        (["x_1", "-y*x_0"], True),
+        (["x_1", "-q*x_0"], True),
+        (["x_1", "x_2"], False),
+        (["sin(", "1e3"], False),
+        (["k*pi", "sinn(t)"], False),
+        (["k", "k", "k"], False),
+    ],
+)
+def test_naming_the_variables_is_advised_only_for_an_unknown_name(drift, advised):
+    equation = f"[equation]\ndrift = {drift}\ndiffusion = [0, 1]\ninitial = [1, 0]\n"
+    case = written(equation + "[parameters]\nk = 2\n[time]\nend = 1\nsteps = 4\n")
+    error = fespde("run", case, status=2).err
+    assert "drift" in error
+    assert ("Or name them" in error) == advised
