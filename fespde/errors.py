@@ -40,7 +40,10 @@ class SolverError(FespdeError, RuntimeError):
 
 
 class StepTooLong(SolverError, InputError):
-    """A step has no sound root, and more steps would mend that. Either base class catches it."""
+    """A step is too long for its equations to have a root that can be trusted.
+
+    More steps would mend that, so it is bad input too, and either base class catches it.
+    """
 
     key = "steps"
 
@@ -61,7 +64,11 @@ class Interrupted(KeyboardInterrupt):
 
 
 class StepFailure(Exception):
-    """A step failed. The operator raises this, which knows a path's position but not its number."""
+    """A step failed on the path at `position` in its batch.
+
+    The operator raises this, since it does not know the paths' numbers. The time loop turns it into
+    a SolverError, or into StepTooLong if `too_long` is set.
+    """
 
     def __init__(self, position: int, reason: str, too_long: bool = False) -> None:
         super().__init__(position, reason, too_long)

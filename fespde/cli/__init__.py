@@ -83,9 +83,7 @@ def _all_have_failed(comm: Communicator, patience: float) -> bool:
 
 
 def _drop_unread_output() -> None:
-    """Flush the output, and discard it if a pipe's reader has gone, so that Python does not
-    complain.
-    """
+    """Flush the output. If a pipe's reader has gone, discard it, or Python complains on exit."""
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()

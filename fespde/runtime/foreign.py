@@ -12,8 +12,6 @@ type UflExpression = Any
 type UflForm = Any
 type UflMeasure = Any
 type UflMesh = Any
-type UflSpace = Any
-type BasixElement = Any
 
 # DOLFINx
 type DolfinxMesh = Any
@@ -22,7 +20,6 @@ type MeshSource = Any
 type DolfinxMeshTags = Any
 type DolfinxSpace = Any
 type DolfinxFunction = Any
-type DolfinxConstant = Any
 type DolfinxVector = Any
 type DolfinxMatrix = Any
 type DolfinxForm = Any
@@ -36,7 +33,6 @@ type PetscMatrix = Any
 type PetscSnes = Any
 type PetscKsp = Any
 type PetscPreconditioner = Any
-type PetscOptions = Any
 
 # mpi4py
 type Communicator = Any
@@ -51,7 +47,6 @@ type CValue = Any
 
 # SymPy
 type SympyExpression = Any
-type SympySymbol = Any
 type SympyClass = Any
 """A class of SymPy's, such as `sympy.sin`, which is called to make an expression."""
 
@@ -71,12 +66,8 @@ type MeshioMesh = Any
 type VtkReader = Any
 
 # Pictures
-type MatplotlibFigure = Any
-type MatplotlibAxes = Any
 type MatplotlibArtist = Any
-type MatplotlibAnimation = Any
 type PyvistaGrid = Any
-type PyvistaPlotter = Any
 
 # Tables
 type PandasFrame = Any

@@ -23,8 +23,9 @@ def usable_bytes() -> int:
 
 
 def return_free_memory() -> None:
-    """Give freed memory back to the system. glibc keeps what was freed in small pieces, and does
-    not use it for large arrays.
+    """Give freed memory back to the system.
+
+    Otherwise glibc keeps what was freed in small pieces, and does not use it for large arrays.
     """
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(ctypes.c_size_t(0))

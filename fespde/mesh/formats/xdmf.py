@@ -1,7 +1,7 @@
 """XDMF as DOLFINx, PETSc, ParaView and others write it.
 
-A file may have several grids, for a mesh's tags or a time series. Each grid is brought to the one
-form that meshio reads.
+A file may have several grids, for a mesh's tags or a time series. Its XML tree is first brought to
+one form, with no references and no defaults. Only the names of the cell types come from meshio.
 """
 
 import re
@@ -132,7 +132,7 @@ def _values(holder: Element) -> np.ndarray:
     kind = item.get("DataType", item.get("NumberType", "Float"))
     dtype = _NUMBER_KINDS[kind] + item.get("Precision", "4")
     if holder.tag == "Attribute" and storage == "XML" and "." not in text:
-        dtype = "i8"  # DOLFINx leaves the type of its tags unsaid, which means floating point
+        dtype = "i8"  # DOLFINx gives its tags no type, and the default is floating point.
     if storage == "Binary":
         values = np.fromfile(text, dtype)
     elif storage == "XML":
