@@ -38,7 +38,7 @@ def form(drift, diffusion=None, **others):
         (form(lambda u, w, dx: u * w * dx), "argument 'w'"),
         (form(lambda v, dx: v * dx, lambda v, dW, dx: dW**2 * v * dx), "not linear in dW"),
         (form(lambda v, ds: v * ds("lefft")), "Did you mean 'left'"),
-        (form(lambda u, v: ufl.avg(u) * ufl.avg(v) * ufl.dS), "interior facet|not available"),
+        (form(lambda u, v: u * v * ufl.dP), "each vertex, which is not available"),
     ],
 )
 def test_a_faulty_equation(make, message):
