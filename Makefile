@@ -6,7 +6,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 PACKAGES := pyproject.toml environment.yml requirements/conda-linux-64.yml
 
-.PHONY: setup demo docs test test-generated test-clang test-openmpi test-hosts test-manuals lint bench bench-long paper gallery lock package image windows
+.PHONY: setup demo docs test test-quick test-generated test-clang test-openmpi test-hosts test-manuals lint bench bench-long paper gallery lock package image windows
 
 setup: $(VENV)/.installed
 
@@ -23,6 +23,10 @@ docs: setup
 
 test: setup
 	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal
+
+# All but the tests marked `slow`. It lists the longest, so that one that needs the mark is seen.
+test-quick: setup
+	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal -m "not slow" --durations 5
 
 # Generated problems against a dense solver. SEEDS=a:b chooses them.
 test-generated: setup

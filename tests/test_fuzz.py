@@ -5,7 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_mutated_files_are_read_or_refused():
     script = Path(__file__).with_name("fuzz.py")
     command = [sys.executable, script, "--meshes=10", "--vtk=1", "--cases=10"]

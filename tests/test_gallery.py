@@ -56,6 +56,7 @@ def printed(name, capsys, **sizes):
     return values, errors, np.array(known.split(", "), float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK)
 def test_the_number_is_the_known_one(name, capsys):
     sizes, expected, bias = QUICK[name]

@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 OPTIONAL = {"matplotlib", "pyvista", "vtkmodules", "meshio", "h5py", "pandas", "xarray", "numba"}
 OPTIONAL |= {"slepc4py", "scipy.spatial", "scipy.interpolate", "scipy.optimize", "scipy.stats"}
 STACK = {"dolfinx", "ufl", "petsc4py", "mpi4py"}

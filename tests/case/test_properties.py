@@ -4,6 +4,7 @@ import json
 import tomllib
 import warnings
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support.cases import FEM_CASE, SODE_CASE, SPDE_CASE, read
@@ -55,12 +56,14 @@ def assert_read_or_refused(content, *assignments):
     assert "\n" not in message
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(cases, keys, values)
 def test_any_value_of_any_key_is_read_or_refused(text, key, value):
     assert_read_or_refused(text, f"{key}={toml(value)}")
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(cases, st.data())
 def test_a_damaged_file_is_read_or_refused(text, data):
@@ -73,6 +76,7 @@ def test_a_damaged_file_is_read_or_refused(text, data):
     assert_read_or_refused(content)
 
 
+@pytest.mark.slow
 @seeded
 @given(
     end=st.floats(1e-300, 1e300),

@@ -18,6 +18,7 @@ def theory_warnings(*case):
     return [each for each in caught if "outside the convergence theory" in str(each.message)]
 
 
+@pytest.mark.slow
 def test_one_warning_names_every_fault():
     [warning] = theory_warnings(fs.SODE("exp(-x)", "x**2", 1))
     assert "polynomial growth" in str(warning.message)
@@ -26,6 +27,7 @@ def test_one_warning_names_every_fault():
     assert not theory_warnings(fs.SODE("x - x**3", "x", 1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_solve_and_estimate_claim_no_order_and_are_silent():
     logistic = fs.SODE("x*(1 - x)", "x/10", 0.5)

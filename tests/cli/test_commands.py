@@ -92,6 +92,7 @@ def test_a_petsc_monitor_is_switched_on_by_true():
     assert not fespde("run", written(FEM_CASE), "--set", monitor).err
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")
 def test_converge():
     outcome = fespde("converge", written(SODE_CASE + STUDY), "--set", "time.steps=")
@@ -105,6 +106,7 @@ def test_converge():
     assert "--time" in fespde("plot", "results/case-converge", "--time", "1", status=2).err
 
 
+@pytest.mark.slow
 def test_estimate():
     fespde("estimate", written(SODE_CASE + ESTIMATE))
     expected = fs.estimate(CUBIC, t_end=1, steps=8, observable="x**2", tolerance=0.02, seed=1)

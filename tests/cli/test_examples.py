@@ -85,6 +85,7 @@ sys.exit(fespde.cli.main(["run", "allen_cahn_2d.toml"]))
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_without_dolfinx_in_an_ascii_locale(tmp_path):
     source = tmp_path / "source"
     for name in ("fespde", "demos", "meshes"):

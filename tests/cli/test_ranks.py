@@ -9,6 +9,8 @@ from support.cases import FEM_CASE, SODE_CASE, edited, fespde, written
 
 import fespde as fs
 
+pytestmark = pytest.mark.slow
+
 # One job runs every command, since starting it takes longer than they do.
 JOB = """
 import json, sys

@@ -124,6 +124,7 @@ exact = "exp(W/2)"
 """
 
 
+@pytest.mark.slow
 def test_the_command_on_two_ranks(tmp_path, truth):
     case, out = written(CASE, tmp_path / "case.toml"), tmp_path / "out"
     done = mpi.run("-m", "fespde", "compare", case, "--out", out, ranks=2)

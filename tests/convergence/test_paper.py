@@ -33,6 +33,7 @@ def orders(page):
     return [row for heading in headings for row in table(page, heading)]
 
 
+@pytest.mark.slow
 def test_the_studies_show_their_orders(docs):
     page = (docs / "paper.md").read_text("utf-8")
     rows = orders(page) + table(page, "Beyond the guarantee")[:1]
@@ -43,12 +44,14 @@ def test_the_studies_show_their_orders(docs):
         assert abs(estimate - float(expected)) < high - low + 0.02 < 0.15, title
 
 
+@pytest.mark.slow
 def test_short_correlations_spread_a_high_moment_over_the_paths(docs):
     page = (docs / "paper.md").read_text("utf-8")
     (many,), (few,) = table(page, "Theorem 4.1 in time"), table(page, "With few modes")
     assert int(many[7]) > 3 * int(few[7])
 
 
+@pytest.mark.slow
 def test_the_moments_are_bounded_and_explicit_eulers_are_not(docs):
     rows = table((docs / "paper.md").read_text("utf-8"), "Proposition 2.1")
     for at_grid_times, between, explicit in zip(rows[:3], rows[3:6], rows[6:], strict=True):
@@ -57,6 +60,7 @@ def test_the_moments_are_bounded_and_explicit_eulers_are_not(docs):
         assert explicit[2] == "overflow"
 
 
+@pytest.mark.slow
 def test_the_right_hand_sides_bound_the_errors(docs):
     rows = table((docs / "paper.md").read_text("utf-8"), "Theorems 2.1 and 2.2")
     assert len(rows) == 6
@@ -66,6 +70,7 @@ def test_the_right_hand_sides_bound_the_errors(docs):
             assert 0.02 < error / bound < 0.5
 
 
+@pytest.mark.slow
 def test_the_page_keeps_its_text_and_gains_the_figures(docs):
     page = (docs / "paper.md").read_text("utf-8")
     assert page.split("<!-- results -->")[0] == PAGE.split("<!-- results -->")[0]

@@ -48,6 +48,7 @@ def test_orders_in_time_are_the_independent_solvers(diffusion, paths, orders, ba
             assert_agrees(*row)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "decay", "orders"),
     [("u", 2, (2.06, 2.06, 2.11)), ("u/2", 0.55, (1.04, 1.07, 1.12))],
@@ -122,6 +123,7 @@ def test_the_distance_between_coarse_meshes_that_are_not_nested_is_an_integral()
     np.testing.assert_allclose(squares[:, 0], [1 / 3, 1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_space_and_time_together_against_an_exact_random_field():
     """With noise that is constant in space, u = exp(W − t/2) times the heat equation's solution."""
     noise = fs.SeriesNoise([1], ["1"])

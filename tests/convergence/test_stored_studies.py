@@ -32,6 +32,7 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("fespde.studies.convergence.study.present", lambda *arguments: None)
 
 
+@pytest.mark.slow
 def test_the_files_hold_what_the_study_found(tmp_path, request):
     more = {"scheme": ["backward_euler", "tamed_euler"], "observables": {NAME: "x**2"}, "p": 4}
     study = fs.convergence(CUBIC, **CASE | more, out=tmp_path)
@@ -101,6 +102,7 @@ def test_a_study_stopped_inside_a_coarse_step_carries_on(tmp_path, monkeypatch, 
     assert len(taken) + len(rest) == len(whole)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")
 def test_two_ranks_give_the_same_errors(tmp_path):
     """Also with fewer paths than ranks, and with each level's mesh split."""

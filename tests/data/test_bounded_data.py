@@ -16,6 +16,7 @@ def white(x, rng):
     return rng.uniform(-1, 1, x.shape)
 
 
+@pytest.mark.slow
 @each_engine
 def test_a_nutrient_stays_positive_and_reaches_its_value(method):
     equation = fs.SPDE(**UPTAKE, initial=fs.Nodal(0), boundary=FED)

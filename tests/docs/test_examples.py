@@ -29,6 +29,7 @@ def statements(page):
                 yield f"__import__('subprocess').run({command!r}, shell=True, check=True)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if any(statements(p))], ids=lambda p: p.name)
 def test_the_examples_run(page, tmp_path):
     for folder in ("meshes", "demos"):

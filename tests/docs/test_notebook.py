@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import nbformat
+import pytest
 from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 from support import mpi
@@ -10,6 +11,7 @@ from support import mpi
 NOTEBOOK = Path(__file__).parents[2] / "docs/notebook.ipynb"
 
 
+@pytest.mark.slow
 def test_the_notebook_shows_a_table_and_pictures_with_no_warning(tmp_path, tmp_path_factory):
     notebook, private = nbformat.read(NOTEBOOK, as_version=4), tmp_path_factory.mktemp("kernel")
     assert not any(cell.get("outputs") for cell in notebook.cells), "Commit it without outputs."

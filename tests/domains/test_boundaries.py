@@ -30,6 +30,7 @@ def nodal_error(solution, exact):
 
 
 # Linear in t, so that the whole error is the mesh's.
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
     ("mesh", "exact", "diffusivity", "held", "limit"),

@@ -106,6 +106,7 @@ def test_a_study_refines_the_tags():
     assert study.order(2).estimate == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_case_file_has_the_materials_of_its_mesh(drawn, tmp_path):
     (tmp_path / "wall.toml").write_text(
         f'[equation]\ndrift = 0\ninitial = 0\ndiffusivity = "{NU}"\n'
@@ -157,6 +158,7 @@ def test_bad_uses_are_refused(drawn):
             attempt()
 
 
+@pytest.mark.slow
 def test_a_distributed_mesh_is_split_and_its_folder_is_the_same_case(tmp_path):
     mpi.run(__file__, tmp_path / "run", ranks=2)
     again = fs.solve(WALL, wall(ranks_per_path=1), **STEADY, out=tmp_path / "run")

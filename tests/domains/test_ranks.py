@@ -10,6 +10,8 @@ from support.meshes import EXAMPLES, gmsh_rectangle, write
 
 import fespde as fs
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import json, sys
 from pathlib import Path

@@ -18,6 +18,7 @@ def disc(tmp_path_factory):
 
 
 # The disc's eigenvalues come in pairs. With a basis of its own, a level would not converge at all.
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [fs.LaplacianNoise(5, 1), fs.KernelNoise("gaussian", 5)])
 def test_the_levels_share_one_basis_and_converge_with_order_two(disc, noise, eigenpair_cache):
     equation = fs.SPDE("u - u**3", "u/2", 1, noise=noise, diffusivity=0.1, boundary="neumann")

@@ -100,5 +100,6 @@ for on, owners in ((shared, [[0], [1]]), (split, [[0, 1], []])):
 """
 
 
+@pytest.mark.slow
 def test_each_rank_sees_its_own_paths_and_all_get_its_error():
     mpi.run("-c", ON_TWO_RANKS, ranks=2, timeout=200)

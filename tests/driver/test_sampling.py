@@ -7,6 +7,7 @@ from support import jobs, mpi
 import fespde as fs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_seed_gives_the_same_paths_on_any_ranks(tmp_path, ranks):
     script = (

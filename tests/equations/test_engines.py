@@ -48,6 +48,7 @@ EQUATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.kernels), 3])
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_the_engines_agree(name, dimension):

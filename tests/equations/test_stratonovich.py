@@ -67,6 +67,7 @@ def test_transport_by_a_varying_field_has_the_drift_of_its_square(method):
     assert np.diff(seen.observables["f"][0]) / 1e-5 == pytest.approx(-(np.pi**2) / 8, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -162,6 +163,7 @@ np.testing.assert_allclose(split, whole, atol=1e-7)
 """
 
 
+@pytest.mark.slow
 def test_a_split_mesh_gives_the_same_path():
     mpi.run("-c", SPLIT, ranks=2)
 

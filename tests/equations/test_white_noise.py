@@ -146,6 +146,7 @@ def test_conserved_noise_gives_the_structure_factor(method, boundary, q):
     )
 
 
+@pytest.mark.slow
 def test_the_engines_and_a_split_periodic_mesh_give_the_same_paths(tmp_path):
     program = """
 import sys, warnings, numpy as np, fespde as fs

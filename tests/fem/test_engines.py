@@ -49,6 +49,7 @@ def test_they_agree_on_the_same_increments(dimension, drift, diffusion, boundary
     assert_engines_agree(equation, dimension, t_end=0.08, steps=8, increments=increments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "diffusion", "initial"),
     [

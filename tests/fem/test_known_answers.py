@@ -129,6 +129,7 @@ def test_the_linear_equation_has_its_exact_variance():
     assert (np.abs(solution.mean[-1]) <= 4 * np.sqrt(field / paths)).all()
 
 
+@pytest.mark.slow
 def test_trefethens_critical_time():
     """Chebfun's AllenCahn2, for u + 1: the maximum of u crosses 0 at t = 55.9279."""
     equation = fs.SPDE("(u - 1) - (u - 1)**3", 0, "3*exp(-x**2/6)")

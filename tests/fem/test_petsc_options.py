@@ -74,6 +74,7 @@ def test_petsc_finds_the_jacobian_equal_to_its_differences(method, capfd):
     assert max(map(float, gaps)) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_environments_options_are_honoured():
     program = """
 import fespde as fs

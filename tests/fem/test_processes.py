@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from support import mpi
 
+pytestmark = pytest.mark.slow
+
 ENSEMBLES = """
 import pickle, sys
 import fespde as fs

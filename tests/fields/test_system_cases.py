@@ -76,6 +76,7 @@ def test_set_is_blamed_for_its_own_field_alone():
     assert "toml:16:" in fespde("run", case, "--set", "equation.boundary.c=neumann", status=2).err
 
 
+@pytest.mark.slow
 def test_studies_take_an_exact_solution_and_an_observable_by_field():
     c = "exp(-pi**4*t/100)*cos(pi*x)"
     linear = overrides(
@@ -116,6 +117,7 @@ def test_burgers_forms_a_shock():
     assert (slopes.min(axis=1) < -4 * 2 * np.pi).all()
 
 
+@pytest.mark.slow
 def test_the_rod_settles_near_its_state_of_rest(capsys):
     runpy.run_path(str(ROOT / "demos/radiating_rod.py"))["main"](64)
     mean, error, rest = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))

@@ -10,6 +10,7 @@ from support.systems import SETTINGS, on_a_square
 serial = cache(on_a_square)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "teams"), [(2, (1, 2)), (3, (3,))])
 def test_shared_paths_and_a_split_mesh_give_the_serial_run(ranks, teams):
     expected = {each: serial(*each) for each in SETTINGS}

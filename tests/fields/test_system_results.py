@@ -25,6 +25,7 @@ def solved(dimension):
     return fs.solve(EQUATIONS["auxiliary"], on, frames=4, **RUN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_overview_has_a_row_for_each_field(dimension):
     subject, figure = subject_of(solved(dimension), "overview", *[None] * 3, False), Figure()
@@ -47,6 +48,7 @@ def test_a_concentration_fills_its_colour_scale():
         assert limits == pytest.approx((0.3, 0.7), abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_animation_has_every_time():
     with Image.open(solved(1).plot("deviation", file="both.gif")) as image:
         assert image.n_frames == 5

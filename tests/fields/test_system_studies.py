@@ -51,6 +51,7 @@ def test_an_auxiliary_field_keeps_its_equation_at_every_saved_time():
     np.testing.assert_allclose(solution["mu"].values, eigenvalue * solution["c"].values, atol=1e-5)
 
 
+@pytest.mark.slow
 @each_equation
 @each_engine
 def test_a_stopped_run_resumes(name, method):
@@ -69,6 +70,7 @@ def test_a_stopped_run_resumes(name, method):
     np.testing.assert_allclose(resumed.values, solve().values, atol=1e-6)
 
 
+@pytest.mark.slow
 @each_equation
 @pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")  # so few paths and levels
 @pytest.mark.parametrize(
@@ -92,6 +94,7 @@ def test_the_order_in_time_is_one_half_against_an_exact_solution_by_field():
     assert study.order(2).estimate == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 def test_an_estimate_meets_the_closed_form():
     run = {"t_end": 0.25, "steps": 4, "tolerance": 0.02, "seed": 1}
     result = fs.estimate(LINEAR, LINE, observable="c*mu", **run)

@@ -39,6 +39,7 @@ def test_cut_gmsh_files(tmp_path, capfd, version, binary):
     assert_no_cut_changes_the_mesh(path, capfd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "suffix",
     [

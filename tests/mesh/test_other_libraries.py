@@ -41,6 +41,7 @@ assert len(unchanged) >= len(sys.argv[1:]) and all(unchanged)
 """
 
 
+@pytest.mark.slow
 def test_no_name_of_meshio_or_h5py_is_replaced_while_a_file_is_read(tmp_path):
     files = [tmp_path / f"square.{suffix}" for suffix in ("xdmf", "med", "hmf", "vtk", "vol")]
     for file in files:

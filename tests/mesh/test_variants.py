@@ -13,6 +13,7 @@ from fespde.errors import FespdeWarning, InputError
 from fespde.mesh.files import read_mesh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_samples(tmp_path, capfd, name):
     sample = SAMPLES[name]

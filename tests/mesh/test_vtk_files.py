@@ -7,6 +7,7 @@ from fespde.errors import FespdeWarning, InputError
 from fespde.mesh.files import read_mesh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "binary"), [("a.vtk", False), ("a.vtk", True), ("a.vtp", True), ("a.vtu", False)]
 )

@@ -3,6 +3,7 @@
 import math
 import operator
 
+import pytest
 import sympy
 from hypothesis import assume, given, seed, settings
 from hypothesis import strategies as st
@@ -13,6 +14,8 @@ from fespde.expressions.description import formula
 from fespde.expressions.evaluation import OPERATIONS, to_numpy
 from fespde.expressions.source import to_expression
 from fespde.expressions.symbols import by_name, u, x
+
+pytestmark = pytest.mark.slow
 
 U, X = 0.6180339, -1.3247179
 SMOOTH = ("sin", "cos", "tan", "atan", "sinh", "tanh", "asinh", "exp", "log", "sqrt", "erf")

@@ -126,6 +126,7 @@ def test_different_equations_are_described_differently():
     assert len({equation(initial=each).describe()["initial"] for each in initials}) == 6
 
 
+@pytest.mark.slow
 def test_the_description_is_the_same_in_every_process():
     script = (
         "import math; from fespde.equations.spde import SPDE; names = {'a', 'b', 'c'};"

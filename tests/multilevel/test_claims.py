@@ -24,6 +24,7 @@ def oscillator(frequency, noise):
     return fs.SODE([f"-{frequency}*y", f"{frequency}*x"], noise, [1, 0], variables=["x", "y"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frequency", "noise", "observable", "exact"),
     [
@@ -51,6 +52,7 @@ def test_corrections_that_grow_leave_the_bias_unknown():
     assert math.isnan(result.bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "observable", "exact"),
     [
@@ -66,6 +68,7 @@ def test_stiff_and_conserved_observables_converge_without_a_warning(equation, ob
     assert abs(result.estimate - exact) < 1e-3 / 2 + 3 * result.standard_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observable", "exact", "tolerance", "method"),
     [

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import fespde as fs
 from fespde.cli import main
@@ -10,6 +11,7 @@ from fespde.cli import main
 DEMO = Path(__file__).parents[2] / "demos/expected_mass.toml"
 
 
+@pytest.mark.slow
 def test_the_expected_mass(tmp_path):
     loose = ["--set", "estimate.tolerance=0.01"]
     assert main(["estimate", str(DEMO), *loose, "--out", str(tmp_path), "--quiet"]) == 0

@@ -100,6 +100,7 @@ def test_a_level_is_two_plain_runs_on_paths_of_its_own():
     )
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_estimate_on_any_ranks(tmp_path):
     script = (
         "from mpi4py import MPI\n"
@@ -124,6 +125,7 @@ def test_plain_monte_carlo_is_the_mean_at_the_cases_resolution():
     assert "bias not estimated" in str(result)
 
 
+@pytest.mark.slow
 @jobs.without_figures()
 def test_the_level_limit_is_reported_and_can_be_raised(tmp_path):
     equation = fs.SODE("-x", "x/2", 1.0)
@@ -137,6 +139,7 @@ def test_the_level_limit_is_reported_and_can_be_raised(tmp_path):
     jobs.assert_same(fs.estimate(equation, out=tmp_path, **case), fs.estimate(equation, **case))
 
 
+@pytest.mark.slow
 @jobs.without_figures()
 def test_the_time_limit_gives_what_was_reached_and_the_same_call_carries_on(tmp_path):
     with jobs.watched_steps() as all_steps:

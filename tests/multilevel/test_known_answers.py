@@ -27,6 +27,7 @@ def assert_within(results, exact, tolerance):
     assert low < errors.var(ddof=1) / reported < high, "the standard error is not the spread"
 
 
+@pytest.mark.slow
 def test_the_ginzburg_landau_moment():
     equation = fs.SODE("2*x - x**3", "2*x", 1.0)
     case = {"t_end": 3, "steps": 192, "observable": "x**2", "tolerance": 0.03}
@@ -34,6 +35,7 @@ def test_the_ginzburg_landau_moment():
     assert_within(results, 0.4687, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [lambda: fs.Spectral([(0, 1)], modes=2), lambda: fs.FiniteElements(fs.box([(0, 1)], cells=4))],
@@ -78,6 +80,7 @@ def test_the_rates_of_geometric_brownian_motion():
     assert rates["cost"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_not_left_at_the_coarsest_level():
     """The pilot paths see no correction, yet the coarsest level is off by 6 tolerances."""
     exact, tolerance = math.erfc(1.5 / math.sqrt(1 - math.exp(-2))) / 2, 2e-4

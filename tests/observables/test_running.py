@@ -105,6 +105,7 @@ def test_they_survive_a_checkpoint(tmp_path):
         np.testing.assert_allclose(resumed.observables[name], whole.observables[name], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_split_mesh_gives_the_same(tmp_path):
     script = f"""
 import numpy as np

@@ -94,6 +94,7 @@ def test_after_any_change_bdf2_begins_again_with_backward_euler(equation, t_end,
     )
 
 
+@pytest.mark.slow
 def test_ranks_go_on_from_what_one_process_has_stored(tmp_path):
     run = {"step_size": 0.05, "scheme": "bdf2", "observables": {"mean": fs.TimeAverage("u**2")}}
     whole = fs.solve(RING, space("batched", 8), t_end=0.4, paths=3, seed=3, **run)

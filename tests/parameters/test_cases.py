@@ -39,6 +39,7 @@ sweep = { parameter = "a", values = [1, "1/2"] }
 """
 
 
+@pytest.mark.slow
 def test_ranks_that_split_a_mesh_draw_the_same_values(tmp_path):
     (tmp_path / "case.toml").write_text(FIELD)
     split = ("--set", "space.ranks_per_path=2")
@@ -52,6 +53,7 @@ def test_ranks_that_split_a_mesh_draw_the_same_values(tmp_path):
     np.testing.assert_allclose(found.values[:, -1], alone.values[:, -1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_is_finished_by_two_ranks_and_every_key_follows(tmp_path):
     (case := tmp_path / "case.toml").write_text(SWEPT)
     command = ["sweep", case, "--out", out := tmp_path / "out"]

@@ -68,6 +68,7 @@ def test_an_sode(scheme, compiles):
     assert compiles(*(run(equation(a), scheme=scheme) for a in (0.3, 0, -1, *VALUES))) == 0
 
 
+@pytest.mark.slow
 def test_a_system_and_a_weak_form(compiles):
     def both(a):
         shared = {"boundary": "neumann", "parameters": {"a": a}}
@@ -84,6 +85,7 @@ def test_a_system_and_a_weak_form(compiles):
     assert compiles(*map(both, (0.3, *VALUES))) == 0
 
 
+@pytest.mark.slow
 def test_an_exponent_is_compiled_in(compiles):
     runs = (run(fs.SODE("-x*abs(x)**p", 0, 1, parameters={"p": p})) for p in (2, 1.234567))
     assert compiles(*runs) > 0

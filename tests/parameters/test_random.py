@@ -28,6 +28,7 @@ def agrees_with_fixed_values(equation, on, paths=5, **options):
             np.testing.assert_allclose(whole.observables[name][path], rows[0], atol=2e-8)
 
 
+@pytest.mark.slow
 def test_each_path_decays_at_its_own_rate_and_the_result_has_that(tmp_path):
     fs.solve(DECAY, paths=1000, keep_paths=1000, out=tmp_path, **GRID)
     solution = fs.load(tmp_path)
@@ -62,6 +63,7 @@ def stepped(x, a):
     return -a * x if x < 2 else -2 * a
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "options"),
     [
@@ -114,6 +116,7 @@ def test_boundary_data(method):
     np.testing.assert_allclose(steady.values[:, 0], first.values[:, -1])
 
 
+@pytest.mark.slow
 def test_a_system_and_a_weak_form_in_2d():
     system = fs.System(
         {"c": "laplace(mu)"},

@@ -44,6 +44,7 @@ def two_ranks(tmp_path_factory):
     return folder, mpi.run("-c", TWO_RANKS, ranks=2, cwd=folder, DISPLAY="").stderr
 
 
+@pytest.mark.slow
 def test_two_ranks_with_no_display_give_one_picture_of_the_whole_domain(two_ranks):
     folder, printed = two_ranks
     names = {"fespde-overview.png", "series.vtkhdf", "rank0.csv", "rank1.csv", "result"}
@@ -56,6 +57,7 @@ def test_two_ranks_with_no_display_give_one_picture_of_the_whole_domain(two_rank
         assert np.mean(np.abs(np.array(picture, int) - np.array(expected, int)) > 8) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_command_draws_and_exports_a_stored_result(two_ranks, capsys):
     result = str(two_ranks[0] / "result")
     assert main(["plot", result, "--view", "observables"]) == 0
@@ -79,6 +81,7 @@ def test_with_no_display_no_picture_is_overwritten_and_no_setting_changes(capsys
     assert dict(dict.items(matplotlib.rcParams)) == settings
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_pictures_and_animations_inline(two_ranks, tmp_path_factory):
     still, film = displays(
         f"import fespde; solution = fespde.load({str(two_ranks[0] / 'result')!r})\n"

@@ -176,6 +176,7 @@ print(fs.solve(equation, space, t_end=1, steps=2, paths=int(sys.argv[2]), out="o
 """
 
 
+@pytest.mark.slow
 def test_other_ranks_see_the_same_functions(tmp_path):
     mpi.run("-c", ON_RANKS, 1, 1, cwd=tmp_path)
     assert mpi.run("-c", ON_RANKS, 1, 3, ranks=2, cwd=tmp_path).stdout.count("3") == 2
@@ -186,6 +187,7 @@ def test_other_ranks_see_the_same_functions(tmp_path):
 STORED = Path(__file__).with_name("stored") / "functions-of-version-1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run", "moments", "unfinished", "converge", "estimate"])
 def test_a_folder_of_version_1_is_judged_by_its_paths(tmp_path, name):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)

@@ -20,6 +20,7 @@ def assert_unfinished(out):
         fs.load(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run", "path", "converge", "estimate"])
 def test_one_mishap_after_another(case, unbroken, tmp_path):
     out, (expected, whole) = tmp_path / "out", unbroken(case)
@@ -71,6 +72,7 @@ def test_a_signal_to_mpirun_loses_no_step(case, unbroken, tmp_path, number):
     assert rest == whole - job.work() < whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["path"])
 def test_a_path_moves_to_a_split_mesh_and_back_when_one_rank_is_killed(case, unbroken, tmp_path):
     out, (expected, whole) = tmp_path / "out", unbroken(case)
@@ -85,6 +87,7 @@ def test_a_path_moves_to_a_split_mesh_and_back_when_one_rank_is_killed(case, unb
     assert rest <= whole - 2 * (STEP - 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run"])
 def test_an_exception_on_one_rank_ends_the_job_and_the_other_saves(case, unbroken, tmp_path):
     out, (expected, whole) = tmp_path / "out", unbroken(case)
@@ -99,6 +102,7 @@ def test_an_exception_on_one_rank_ends_the_job_and_the_other_saves(case, unbroke
     assert rest == whole - job.work() + 2 * 6, "the failed rank's six steps of two paths"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["path"])
 def test_an_exception_in_half_of_a_split_mesh_leaves_no_rank_waiting(case, tmp_path):
     split = case.command(tmp_path / "out", "space.ranks_per_path=2")
@@ -109,6 +113,7 @@ def test_an_exception_in_half_of_a_split_mesh_leaves_no_rank_waiting(case, tmp_p
     assert message.count("ZeroDivisionError: this rank alone has failed") == 1
 
 
+@pytest.mark.slow
 def test_an_exception_in_one_rank_of_a_script_ends_the_job():
     script = (
         "from support.jobs import ensemble, fs\n"
@@ -149,6 +154,7 @@ def test_a_second_process_is_refused_and_the_first_goes_on(case, unbroken, tmp_p
     jobs.assert_same(fs.load(out), unbroken(case)[0])
 
 
+@pytest.mark.slow
 def test_a_kill_before_any_change_to_the_directory(tmp_path):
     """In a new folder, while raising `paths`, and while replacing another case."""
     kills = mpi.run("-m", "support.crashes", tmp_path).stdout.split()

@@ -47,6 +47,7 @@ for steps in (10**4, 10**6):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_every_rank_gets_the_serial_paths_and_the_same_failure(ranks, tmp_path):
     mpi.run("-c", SHARED, ranks=ranks, cwd=tmp_path)
@@ -59,11 +60,13 @@ def test_every_rank_gets_the_serial_paths_and_the_same_failure(ranks, tmp_path):
         assert "max_iterations = 1" in str(found["error"])
 
 
+@pytest.mark.slow
 def test_sodes_and_the_spectral_method_need_neither_dolfinx_nor_mpi(tmp_path):
     printed = mpi.run("-c", WITHOUT_FENICSX, cwd=tmp_path).stdout.split()
     assert list(map(float, printed)) == pytest.approx([0.55, 1 / (1 + np.pi**2)])
 
 
+@pytest.mark.slow
 def test_a_million_steps_take_no_more_memory_than_ten_thousand():
     short, long = map(float, mpi.run("-c", LONG).stdout.split())
     assert long - short < 4  # in MB; one double for each step would be 8

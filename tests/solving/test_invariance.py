@@ -82,6 +82,7 @@ def cahn_hilliard(method, dimension, L=1.0, T=1.0, U=1.0, P=1.0, N=None):
     return solution["c"].values[0, -1] / U, solution["mu"].values[0, -1] / P
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize(("seed", "dimension"), [(3, 1), (4, 2)])
 def test_units_and_an_unrelated_field_change_no_system_and_mass_is_kept(method, dimension, seed):

@@ -90,6 +90,7 @@ def test_an_unbounded_slope_runs_until_no_step_is_left():
         run(equation, t_end=0.3)
 
 
+@pytest.mark.slow
 def test_it_needs_no_dolfinx():
     script = (
         "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'ufl', 'basix', 'petsc4py']))\n"

@@ -3,10 +3,13 @@
 import runpy
 
 import numpy as np
+import pytest
 from support import mpi
 from support.meshes import EXAMPLES
 
 import fespde as fs
+
+pytestmark = pytest.mark.slow
 
 SCRIPT = EXAMPLES.parent / "demos" / "droplet_3d.py"
 DEMO = runpy.run_path(str(SCRIPT))

@@ -23,6 +23,7 @@ print(peak() - before, space.footprint(equation).working_bytes)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [("assembled", 2, 256, 1000, 1), ("batched", 3, 24, 216, 8)])
 def test_the_estimate_is_near_the_measured_peak(case):
     measured, estimate = map(int, mpi.run("-c", SCRIPT, *case).stdout.split())
@@ -53,6 +54,7 @@ print(status("VmHWM:") - before, space.footprint(equation).working_bytes)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [("matern", 250, 32), ("laplacian", 4000, 8), ("system", 0, 16)])
 def test_a_kernel_short_waves_and_a_system_are_within_a_factor_of_two(case):
     measured, estimate = map(int, mpi.run("-c", OTHERS, *case).stdout.split())

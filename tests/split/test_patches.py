@@ -22,6 +22,7 @@ def job(tmp_path_factory):
     return folder, pickle.loads((folder / "seen.pickle").read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", patches.CASES, ids=lambda case: case.__name__)
 def test_one_rank_alone_reads_the_batched_engines_result(job, case, monkeypatch):
     monkeypatch.chdir(job[0])
@@ -31,6 +32,7 @@ def test_one_rank_alone_reads_the_batched_engines_result(job, case, monkeypatch)
     assert summary["solver"]["ranks_per_path"] == 4
 
 
+@pytest.mark.slow
 def test_one_rank_carries_on_what_four_began(job):
     case = {"paths": 4, "frames": 2, "steps": 4}
     with jobs.watched_steps() as taken:
@@ -41,6 +43,7 @@ def test_one_rank_carries_on_what_four_began(job):
         jobs.assert_same(fs.load(job[0] / folder), solution, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_xdmf_file_that_needs_cleaning_gives_the_same_mesh_as_in_serial(job):
     assert job[1]["untidy"] == fs.FiniteElements(job[0] / "untidy.xdmf").describe()
 

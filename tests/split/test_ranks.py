@@ -50,6 +50,7 @@ def serial(name):
     return jobs.numbers(getattr(splitting, name)(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "team", "name"), [(*key, name) for key in RESULTS for name in RESULTS[key]]
 )
@@ -58,6 +59,7 @@ def test_every_rank_has_the_serial_result(job, ranks, team, name):
         np.testing.assert_allclose(seen[name][0], serial(name), rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "team"), FAILING)
 @pytest.mark.parametrize("name", FAILURES)
 def test_a_failure_is_raised_on_every_rank(job, ranks, team, name):
@@ -67,6 +69,7 @@ def test_a_failure_is_raised_on_every_rank(job, ranks, team, name):
             raise seen[name]
 
 
+@pytest.mark.slow
 def test_the_summary_tells_how_the_work_was_shared(job):
     summary = job(4, 2)[0]["square"][1]
     assert (summary["ranks"], summary["solver"]["ranks_per_path"]) == (4, 2)
@@ -76,6 +79,7 @@ def test_the_summary_tells_how_the_work_was_shared(job):
     )
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_within_a_step_ends_the_job():
     script = (
         "import os; from support import jobs, splitting\n"

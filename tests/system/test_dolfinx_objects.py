@@ -83,12 +83,14 @@ assert abs(solution.values[0, -1] - 0.5).max() < 1e-8
 """
 
 
+@pytest.mark.slow
 def test_one_rank_makes_a_function_alone_and_then_all_solve(tmp_path):
     held_still("3*x", fs.box([(0, 1)], 4)).save(tmp_path / "result")
     result = mpi.run("-c", RANK_LOCAL, ranks=2, cwd=tmp_path, timeout=120)
     assert float(result.stdout) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_job_ends_though_only_one_rank_has_used_slepc(tmp_path):
     script = (
         "import sys; from mpi4py import MPI; import dolfinx, fespde as fs\n"
@@ -143,6 +145,7 @@ def carried_on(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["function", "refined", "submesh"])
 def test_other_ranks_carry_a_result_on(carried_on, name):
     result, unbroken = fs.load(carried_on / name), fs.load(carried_on / f"unbroken-{name}")
@@ -151,6 +154,7 @@ def test_other_ranks_carry_a_result_on(carried_on, name):
         assert getattr(result, array) == pytest.approx(getattr(unbroken, array), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_those_ranks_did_number_and_round_otherwise(carried_on):
     one, two = (json.loads((carried_on / f"{paths}.json").read_text()) for paths in (2, 5))
     assert one["function"][0] != two["function"][0]

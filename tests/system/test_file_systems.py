@@ -67,6 +67,7 @@ def assert_same_result(folder, site):
     assert fs.load(folder).values == pytest.approx(fs.load(site / "result").values, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524])
 def test_a_run_and_its_exports_need_no_locks(site, number, tmp_path):
     """The cache lacks the eigenpairs, and has the lock file of a run that was killed."""
@@ -119,6 +120,7 @@ def with_read_only(folder, *arguments, cwd, status=0, **variables):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lacking", [False, True])
 def test_a_read_only_cache_serves_and_what_it_lacks_is_made_elsewhere(site, lacking, tmp_path):
     cache = Path(shutil.copytree(site / "cache", tmp_path / "cache"))
@@ -140,6 +142,7 @@ assert main(["run", "case.toml", "--out", "results/run", "--set", "sampling.path
 """
 
 
+@pytest.mark.slow
 def test_a_finished_result_that_is_read_only_is_returned(tmp_path):
     case, results = tmp_path / "case.toml", tmp_path / "results"
     studies = "[study]\nlevels = [2, 4, 8]\n[estimate]\nobservable = 'x'\ntolerance = 0.1\n"

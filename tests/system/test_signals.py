@@ -13,6 +13,8 @@ from support.cases import FEM_CASE
 
 import fespde as fs
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = [Path(sys.executable).with_name("fespde")]
 MODULE = [sys.executable, "-m", "fespde"]
 LINES = {signal.SIGINT: "stopped by Ctrl-C.", signal.SIGTERM: "stopped by SIGTERM."}

@@ -21,6 +21,7 @@ if fs.is_first_process():
 """
 
 
+@pytest.mark.slow
 def test_forms_and_kernels_compile_on_two_ranks(tmp_path):
     """A conda environment has its own compiler, so there the PATH gets none."""
     path = str(tmp_path) if (BIN / "cc").exists() else os.defpath
