@@ -24,7 +24,7 @@ _OWN_MEMBERS = {fs.Covariance: ["modes", "eigenpairs"]}
 # Of any other class every member is public, but for these.
 _INTERNAL = {
     *("from_stored", "has_theorems", "departures", "left_out", "certainty", "checked_norm"),
-    *("cost_panels", "floor", "of_orders", "kind", "stored_arrays"),
+    *("cost_panels", "floor", "of_orders", "kind", "stored_arrays", "write_reports"),
     *("Rate.describe", "Convergence.describe", "WorkPrecision.describe"),
 }
 _PARTS = {

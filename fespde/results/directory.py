@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
 
 from fespde.discretisation.contract import Space
 from fespde.errors import InputError, StorageError
@@ -211,13 +210,6 @@ class FolderClaim:
             raise self.refusal(lines)
 
 
-class StorableTally(Protocol):
-    """The record of some paths, which a later run can add to."""
-
-    def tree(self) -> Tree:
-        """Return its arrays and numbers as they are stored."""
-
-
 @dataclass(frozen=True)
 class EarlierWork:
     """What a folder holds from earlier runs of the same case."""
@@ -291,7 +283,7 @@ class ResultDirectory:
         self,
         summary: Mapping[str, Json],
         arrays: Tree,
-        tallies: Mapping[str, StorableTally],
+        tallies: Tree,
         final: bool = True,
     ) -> Stored:
         """Store the result. `tallies`, named as the checkpoints, are what a later run adds to.
@@ -303,8 +295,7 @@ class ResultDirectory:
             self.begin()
 
             def write() -> None:
-                trees = {name: tally.tree() for name, tally in tallies.items()}
-                stored.write_result(claim.folder, result, trees)
+                stored.write_result(claim.folder, result, tallies)
                 claim.tidy(keep_checkpoints=not final)
 
             self.ranks.on_first(write)
@@ -362,7 +353,7 @@ def result_directory(
             stack.enter_context(locked(claim.folder, clock))
             finished = claim.finished()
             if finished and _is_unprobed(finished[0], case):
-                finished = None  # until `confirm` has seen its paths
+                finished = None  # `confirm_stored_work` must see its paths first.
             data = finished[1] if finished else None
             return data, data is not None or claim.carries_on()
 

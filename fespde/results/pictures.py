@@ -31,9 +31,7 @@ from fespde.results.ensemble import (
 )
 from fespde.results.moments import mean_and_error
 from fespde.runtime.files import FileName, checked_file, is_writer
-from fespde.runtime.foreign import (
-    Communicator,
-)
+from fespde.runtime.foreign import Communicator
 from fespde.runtime.messages import in_notebook
 from fespde.runtime.validation import choice, finite_number
 

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import ClassVar, Self
 
-from fespde.results.directory import result_directory
+from fespde.results.directory import ResultDirectory, result_directory
 from fespde.results.report import Report, as_html, as_text
 from fespde.results.storage import Tree
 from fespde.results.stored import Stored, folder_path
@@ -46,12 +47,25 @@ class Result(ABC):
         """
         folder, case = folder_path(directory, "directory"), self._stored_case()
         with result_directory(folder, self.kind, case, Ranks.of(comm), overwrite) as target:
-            if not target.finished:
-                target.finish({**self.summary, "case": case}, self.stored_arrays(), {})
+            self._store(target)
+            target.ranks.on_first(lambda: self.write_reports(folder, not target.finished, comm))
+
+    def write_reports(  # noqa: B027 (Most results have none.)
+        self, folder: Path, fresh: bool, comm: Communicator
+    ) -> None:
+        """Write tables and figures beside the result, which is `fresh` unless it was there already.
+
+        Only the first rank of `comm` calls this.
+        """
 
     def stored_arrays(self) -> Tree:
         """Return what data.h5 holds of the result, besides its summary."""
         return {}
+
+    def _store(self, target: ResultDirectory) -> None:
+        """Collective. Write the result into a folder of its case, unless it is there already."""
+        if not target.finished:
+            target.finish({**self.summary, "case": target.case}, self.stored_arrays(), {})
 
     def _stored_case(self) -> JsonObject:
         return self.summary["case"]

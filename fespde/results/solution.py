@@ -11,12 +11,7 @@ from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.fem.dolfinx_import import require_dolfinx
 from fespde.mesh.triangulation import Triangulation
-from fespde.results import (
-    distribution,
-    driving_noise,
-    exports,
-    pictures,
-)
+from fespde.results import distribution, driving_noise, exports, pictures
 from fespde.results.ensemble import (
     Ensemble,
     Quantity,
@@ -274,10 +269,7 @@ class Solution(Ensemble, Result):
         # DOLFINx is slow to import, and optional.
         from fespde.fem.dolfinx_mesh import interpolant, nodal_function
 
-        mesh, name = (
-            Triangulation(self.points, self.cells),
-            labelled(field, quantity.value),
-        )
+        mesh, name = Triangulation(self.points, self.cells), labelled(field, quantity.value)
         if space is None:
             return nodal_function(mesh, values, name)
         return interpolant(mesh, values, name, space)

@@ -40,7 +40,7 @@ class Schedule:
 
     @staticmethod
     def even(frames: int, grid: TimeGrid) -> "Schedule":
-        """Save so many times after the first, with the same number of steps between them."""
+        """Save so many times after the first, at the steps nearest to an even spacing."""
         steps = [(frame * grid.steps + frames // 2) // frames for frame in range(frames + 1)]
         times = np.array([grid.time(step) for step in steps])
         return Schedule(times, {step: frame for frame, step in enumerate(steps)}, {})

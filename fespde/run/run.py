@@ -7,7 +7,6 @@ of `Run`, and hand that to `perform`, which does the rest in the same order for 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
@@ -53,9 +52,7 @@ class Run[Prepared, Sampled, Outcome: Result](ABC):
     collective on its ranks, and the others are rank-local.
     """
 
-    @property
-    @abstractmethod
-    def result_type(self) -> type[Outcome]: ...
+    result_type: type[Outcome]
 
     @abstractmethod
     def describe(self) -> JsonObject:
@@ -102,14 +99,6 @@ class Run[Prepared, Sampled, Outcome: Result](ABC):
     ) -> Outcome:
         """Make the result and store it. `cost` has the summary's entries for ranks and seconds."""
 
-    def write_reports(  # noqa: B027 (most runs have none)
-        self, result: Outcome, folder: Path, fresh: bool, comm: Communicator
-    ) -> None:
-        """Write tables and figures beside the result, which is `fresh` unless it was reused.
-
-        Only the first rank of `comm` calls this.
-        """
-
     def warnings(self, result: Outcome) -> Iterable[str]:
         """Return the reasons why the result may not be trusted."""
         return ()
@@ -145,7 +134,7 @@ def perform[Prepared, Sampled, Outcome: Result](
             result = run.finish(prepared, sampled, cost, job, directory)
         if out is not None:
             folder = folder_path(out, "out")
-            job.ranks.on_first(lambda: run.write_reports(result, folder, fresh, options.comm))
+            job.ranks.on_first(lambda: result.write_reports(folder, fresh, options.comm))
     for message in run.warnings(result):
         warn(message)
     return result

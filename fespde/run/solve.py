@@ -181,9 +181,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
     callback: Callback | None
     batch_size: int | None
 
-    @property
-    def result_type(self) -> type[Solution]:
-        return Solution
+    result_type = Solution
 
     def describe(self) -> JsonObject:
         return self._case
@@ -288,7 +286,7 @@ class EnsembleRun(Run[_Prepared, Tally, Solution]):
             summary["series"] = series
         if solution.history.size:
             summary["last_values"] = last_values_digest(solution)
-        stored = directory.finish(summary, solution.stored_arrays(), {"paths": tally})
+        stored = directory.finish(summary, solution.stored_arrays(), {"paths": tally.tree()})
         return Solution.from_stored(stored)
 
     def warnings(self, result: Solution) -> Iterator[str]:

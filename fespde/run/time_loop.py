@@ -38,16 +38,13 @@ class Level:
     discretisation: Discretisation
     stepping: Stepping
     engine: Engine
-    modes: int | None = None
-    """If given, only the first so many Brownian motions of each noise act."""
     name: str = ""
     """What an error calls it, to tell it from the other levels."""
 
     @staticmethod
-    def of(discretisation: Discretisation, stepping: Stepping, modes: int | None = None) -> "Level":
+    def of(discretisation: Discretisation, stepping: Stepping) -> "Level":
         """Make the level's engine, and compile all that its scheme will need."""
-        engine = prepared_engine(discretisation, replace(stepping, modes=modes))
-        return Level(discretisation, stepping, engine, modes)
+        return Level(discretisation, stepping, prepared_engine(discretisation, stepping))
 
 
 class Recorder(Protocol):
@@ -123,7 +120,9 @@ class Experiment:
         """For each level, the map from `increments` to its modes, or None if it has them all."""
         finest = max((each.discretisation for each in self.levels), key=lambda each: each.modes)
         return [
-            each.discretisation.motions.taken_from(finest, finest.motions.counts, each.modes)
+            each.discretisation.motions.taken_from(
+                finest, finest.motions.counts, each.stepping.modes
+            )
             for each in self.levels
         ]
 

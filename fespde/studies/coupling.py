@@ -1,6 +1,5 @@
 """Solutions of one equation at several resolutions, driven by the same Brownian paths."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,6 +9,7 @@ from fespde.discretisation.contract import Discretisation, Space
 from fespde.equations.equation import Equation
 from fespde.run.time_loop import Experiment, Level, Recorder
 from fespde.runtime.ranks import Ranks
+from fespde.stepping.grid import TimeGrid
 from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.stepping import Stepping
 
@@ -54,15 +54,14 @@ class Coupling:
 
     def level(self, resolution: Resolution, stepping: Stepping) -> Level:
         """The level with `stepping`'s end time, scheme and solver, and `resolution`'s steps."""
-        stepping = replace(stepping, grid=stepping.grid.with_steps(resolution.steps))
-        return Level.of(self.discretisation(resolution), stepping, resolution.modes)
+        grid = stepping.grid.with_steps(resolution.steps)
+        stepping = replace(stepping, grid=grid, modes=resolution.modes)
+        return Level.of(self.discretisation(resolution), stepping)
 
 
-def coupled(levels: Sequence[Level], seed: int, recorder: Recorder) -> Experiment:
-    """The levels on the Brownian paths of `seed`, on the coarsest grid that holds all of theirs."""
-    steps = math.lcm(*(level.stepping.grid.steps for level in levels))
+def coupled(levels: Sequence[Level], grid: TimeGrid, seed: int, recorder: Recorder) -> Experiment:
+    """The levels on the Brownian paths of `seed`, on a grid that holds all of their times."""
     modes = max(level.discretisation.modes for level in levels)
-    grid = levels[0].stepping.grid.with_steps(steps)
     return Experiment(levels, grid, SeededIncrements.on(grid, seed, modes), seed, [recorder])
 
 

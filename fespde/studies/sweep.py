@@ -21,7 +21,7 @@ from fespde.expressions.source import checked_name, shown
 from fespde.plotting.output import present
 from fespde.plotting.studies import AxisScale, SweepCurve, draw_sweep
 from fespde.results import stored
-from fespde.results.case import completed, differences
+from fespde.results.case import checked_space, completed, differences
 from fespde.results.directory import ResultDirectory, result_directory
 from fespde.results.ensemble import Ensemble, kind_of
 from fespde.results.labelled import data_frame, stacked
@@ -32,7 +32,7 @@ from fespde.results.run_report import with_error
 from fespde.results.solution import Solution
 from fespde.results.stored import Stored, folder_path
 from fespde.run.job import Job
-from fespde.run.run import Run, RunOptions, checked_space, perform
+from fespde.run.run import Run, RunOptions, perform
 from fespde.run.solve import solve
 from fespde.runtime.arrays import Floats, Ints
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text
@@ -313,9 +313,8 @@ def swept(
     """
     checked_name(parameter, "parameter")
     options, runs = RunOptions(out, overwrite, None, comm), dict[float, KeywordArguments]()
-    for value in _checked_values(
-        values
-    ):  # All are checked first, so that a bad one wastes no work.
+    # All are checked first, so that a bad one wastes no work.
+    for value in _checked_values(values):
         with _about(parameter, value):
             runs[value] = arguments(value)
     first, *others = runs.values()
@@ -337,9 +336,7 @@ class SweepRun(Run[list[float], dict[float, Solution], Sweep]):
     """The arguments of `solve`, by the parameter's value."""
     options: RunOptions
 
-    @property
-    def result_type(self) -> type[Sweep]:
-        return Sweep
+    result_type = Sweep
 
     def describe(self) -> JsonObject:
         return _case_of(self.parameter, [*self.runs])

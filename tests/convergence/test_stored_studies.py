@@ -29,7 +29,7 @@ def assert_same_samples(found, expected):
 @pytest.fixture
 def no_figures(monkeypatch):
     """They take longer than these studies, and the first test has them."""
-    monkeypatch.setattr("fespde.studies.convergence.study.present", lambda *arguments: None)
+    monkeypatch.setattr("fespde.studies.convergence.result.present", lambda *arguments: None)
 
 
 @pytest.mark.slow

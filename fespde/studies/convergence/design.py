@@ -16,12 +16,9 @@ from fespde.results.case import checked_seed, describe_case, scheme_code, with_c
 from fespde.run.observables import ObservableSource, checked_observables, formulas, uses_cell_tags
 from fespde.run.probes import Probes
 from fespde.run.time_loop import Experiment, Level
-from fespde.runtime.foreign import (
-    JsonObject,
-)
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, listed, whole_number
-from fespde.stepping.increments import SeededIncrements
 from fespde.stepping.schemes.catalogue import (
     BEST_WITH_NOISE,
     BEST_WITHOUT,
@@ -41,7 +38,7 @@ from fespde.studies.convergence.references import (
     FinerLevel,
     Reference,
 )
-from fespde.studies.coupling import Coupling, Resolution
+from fespde.studies.coupling import Coupling, Resolution, coupled
 
 # How much finer than the finest level a reference is by default, in time and in space.
 _FINER_IN_TIME, _FINER_IN_SPACE = 16, 4
@@ -346,10 +343,10 @@ class Design:
         space = self.space.describe()
         return "modes" if "modes" in space else "cells" if "cells" in space else "subdivisions"
 
-    @property
-    def probes(self) -> Probes:
+    def probes(self) -> dict[str, str]:
+        """The behaviour of each Python function in the case."""
         space, schemes = self.finest_space, [*self.schemes, self.stepping.scheme]
-        return Probes(self.equation, space, self.stepping, self.seed, self.observables, schemes)
+        return Probes(self.equation, space, self.stepping, self.seed, self.observables, schemes)()
 
     def describe(self) -> JsonObject:
         """The case as plain data, without the number of paths and the exponents p."""
@@ -411,9 +408,7 @@ class Design:
             )
             for number, (scheme, resolution) in enumerate(cases)
         ]
-        modes = max(level.discretisation.modes for level in levels)
-        noise = SeededIncrements.on(grid, self.seed, modes)
-        return Experiment(levels, grid, noise, self.seed, [ErrorRecorder(comparisons, grid, noise)])
+        return coupled(levels, grid, self.seed, ErrorRecorder(comparisons))
 
     def _references(self, coupling: Coupling, levels: list[Level]) -> dict[str, Reference]:
         """Each scheme's reference. Those that are levels are added to `levels`."""

@@ -11,10 +11,9 @@ from fespde.run.frames import Interpolable, interpolate
 from fespde.run.observables import Meter, ObservableSource, ObservedSolution
 from fespde.run.tally import Tally
 from fespde.run.time_loop import EnsembleState, Level
-from fespde.runtime.arrays import Floats
+from fespde.runtime.arrays import Floats, Ints
 from fespde.stepping.batch import Reading
 from fespde.stepping.grid import TimeGrid
-from fespde.stepping.increments import Increments
 from fespde.studies.convergence.references import Reference
 
 # An SPDE's theorem is in the norm that needs these times, and its studies have fewer paths.
@@ -81,7 +80,7 @@ class Comparison:
 class _IncrementCursor:
     """A stream of Brownian increments for some paths, and the last one that it has given."""
 
-    paths: range
+    paths: Ints
     index: int
     increments: Floats
     stream: Iterator[Floats]
@@ -95,8 +94,6 @@ class ErrorRecorder:
     """
 
     comparisons: Sequence[Comparison]
-    grid: TimeGrid
-    increments: Increments
     _cursors: dict[int, _IncrementCursor] = field(default_factory=dict, init=False)
 
     def blank(self, paths: range) -> Tally:
@@ -120,69 +117,71 @@ class ErrorRecorder:
         An SPDE's level is compared when one of its steps ends. An SODE's is also compared in
         between, through its interpolation.
         """
-        step, time = ensemble.step, ensemble.time
-        batches, scratch = ensemble.batches, ensemble.memory
+        grid, step, time = ensemble.experiment.grid, ensemble.step, ensemble.time
+        batches, memory = ensemble.batches, ensemble.memory
         states: dict[Reference, Floats] = {}
         with np.errstate(invalid="ignore", over="ignore"):
             for reference in self._references:
-                reference.advance(scratch, time, batches, partial(self._noise, tally, step - 1, 1))
+                reference.advance(
+                    memory, time, batches, partial(self._noise, ensemble, step - 1, 1)
+                )
             self._observe(tally, ensemble)
             for pair in self.comparisons:
-                index, since = divmod(step, self.grid.steps_within(pair.level.stepping.grid))
+                index, since = divmod(step, grid.steps_within(pair.level.stepping.grid))
                 if since and not pair.process:
                     continue
                 if pair.reference not in states:
-                    found = pair.reference.state(scratch, time, batches)
+                    found = pair.reference.state(memory, time, batches)
                     states[pair.reference] = np.asfortranarray(found) if pair.process else found
                 state, batch = states[pair.reference], batches[pair.number]
                 if since:
-                    between = self._between(pair, tally, ensemble)
+                    between = self._between(pair, ensemble)
                     errors = np.sqrt(pair.squared_distances(between, state)[0])
                 else:
                     errors = self._compare(pair, tally, index, dofs := batch.dofs(), state)
                     if pair.process:
-                        scratch[f"{pair.name}.before"] = np.asfortranarray(dofs)
+                        memory[f"{pair.name}.before"] = np.asfortranarray(dofs)
                 if pair.process:
                     _raise_to(tally.block(f"{pair.name}.sup"), errors)
 
     def _observe(self, tally: Tally, ensemble: EnsembleState) -> None:
         """Follow each solution's observables on its steps, and enter the weak errors at the end."""
-        step, batches = ensemble.step, ensemble.batches
-        last, scratch, paths = step == self.grid.steps, ensemble.memory, ensemble.paths
+        grid, step, batches = ensemble.experiment.grid, ensemble.step, ensemble.batches
+        last, memory, paths = step == grid.steps, ensemble.memory, ensemble.paths
         if not (last or self.comparisons[0].meter.running):
             return
-        time, readings = self.grid.time(step), {}
+        time, readings = grid.time(step), {}
         for pair in self.comparisons:
             if pair.reference not in readings:
-                state = partial(pair.reference.state, scratch, time, batches)
+                state = partial(pair.reference.state, memory, time, batches)
                 readings[pair.reference] = Reading(time, state, batches[0].drawn)
-                pair.reference_meter.follow(readings[pair.reference], step, scratch, paths)
-            index, since = divmod(step, self.grid.steps_within(pair.level.stepping.grid))
+                pair.reference_meter.follow(readings[pair.reference], step, memory, paths)
+            index, since = divmod(step, grid.steps_within(pair.level.stepping.grid))
             if since:
                 continue
             reading = batches[pair.number].reading(pair.level.stepping.grid.time(index))
-            pair.meter.follow(reading, index, scratch, paths)
+            pair.meter.follow(reading, index, memory, paths)
             if last:
-                finer = pair.reference_meter.read(readings[pair.reference], scratch)
-                for place, value in enumerate(pair.meter.read(reading, scratch)):
+                finer = pair.reference_meter.read(readings[pair.reference], memory)
+                for place, value in enumerate(pair.meter.read(reading, memory)):
                     tally.block("observed")[:, place] = finer[place]
                     tally.block(f"{pair.name}.weak")[:, place] = value - finer[place]
 
-    def _between(self, pair: Comparison, tally: Tally, ensemble: EnsembleState) -> Floats:
+    def _between(self, pair: Comparison, ensemble: EnsembleState) -> Floats:
         """The level's interpolation at the grid's time, which lies inside a step of the level."""
         assert pair.process is not None
-        step, batch = ensemble.step, ensemble.batches[pair.number]
-        stepping, scratch, key = pair.level.stepping, ensemble.memory, f"{pair.name}.motion"
-        ratio = self.grid.steps_within(stepping.grid)
+        grid, step, batch = ensemble.experiment.grid, ensemble.step, ensemble.batches[pair.number]
+        stepping, memory, key = pair.level.stepping, ensemble.memory, f"{pair.name}.motion"
+        ratio = grid.steps_within(stepping.grid)
         index, since = divmod(step, ratio)
         if since == 1:
-            scratch[key] = np.zeros_like(self._noise(tally, index, ratio))
+            memory[key] = np.zeros_like(self._noise(ensemble, index, ratio))
             # With the paths along the fast axis, NumPy's inner loops are long.
-            scratch[f"{pair.name}.after"] = np.asfortranarray(batch.dofs())
-        scratch[key] += self._noise(tally, step - 1, 1)
-        fraction = self.grid.fraction(step, index * ratio, (index + 1) * ratio)
-        bridge = scratch[key] - fraction * self._noise(tally, index, ratio)
-        before, after = scratch[f"{pair.name}.before"], scratch[f"{pair.name}.after"]
+            memory[f"{pair.name}.after"] = np.asfortranarray(batch.dofs())
+        memory[key] += self._noise(ensemble, step - 1, 1)
+        fraction = grid.fraction(step, index * ratio, (index + 1) * ratio)
+        bridge = memory[key] - fraction * self._noise(ensemble, index, ratio)
+        before, after = memory[f"{pair.name}.before"], memory[f"{pair.name}.after"]
         start = Context(stepping.grid.time(index), batch.drawn)
         return interpolate(pair.process, start, before, after, fraction, bridge)
 
@@ -202,13 +201,13 @@ class ErrorRecorder:
             tally.block("size")[:, :, self._sized.index(index)] = np.sqrt(sizes).T
         return errors
 
-    def _noise(self, tally: Tally, index: int, ratio: int) -> Floats:
+    def _noise(self, ensemble: EnsembleState, index: int, ratio: int) -> Floats:
         """The increments Δβ over step `index` of a level whose steps span `ratio` grid steps."""
-        paths = tally.spans[0]
+        paths, grid = ensemble.paths, ensemble.experiment.grid
         cursor = self._cursors.get(ratio)
-        if cursor is None or cursor.paths != paths or index - cursor.index not in (0, 1):
-            coarse = self.grid.with_steps(self.grid.steps // ratio)
-            stream = self.increments.over(coarse, paths, index)
+        if cursor is None or cursor.paths is not paths or index - cursor.index not in (0, 1):
+            coarse = grid.with_steps(grid.steps // ratio)
+            stream = ensemble.experiment.increments.over(coarse, paths, index)
             cursor = self._cursors[ratio] = _IncrementCursor(paths, index, next(stream), stream)
         elif cursor.index != index:
             cursor.index, cursor.increments = index, next(cursor.stream)

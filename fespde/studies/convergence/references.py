@@ -27,7 +27,7 @@ from fespde.expressions.source import (
 )
 from fespde.expressions.symbols import COORDINATES, by_name, t, with_gradients
 from fespde.expressions.tracing import trace
-from fespde.run.observables import ObservedSolution
+from fespde.run.observables import Memory, ObservedSolution
 from fespde.runtime.arrays import Floats
 from fespde.runtime.foreign import JsonObject
 from fespde.runtime.validation import listed
@@ -35,8 +35,6 @@ from fespde.stepping.batch import Batch
 
 type ExactSource = Source | Sequence[Source] | Mapping[str, Source]
 """The argument `exact`, which has one formula, or one for each field or variable."""
-type Scratch = dict[str, Floats]
-"""The arrays that a recorder keeps for one batch of paths from step to step, by name."""
 
 
 @dataclass(frozen=True)
@@ -115,11 +113,11 @@ class Reference(Protocol):
         """A name that tells it from the study's other references."""
 
     def advance(
-        self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
+        self, memory: Memory, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
     ) -> None:
         """Move on to `time`, the next time of the grid. `noise` returns Δβ over that step."""
 
-    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+    def state(self, memory: Memory, time: float, batches: Sequence[Batch]) -> Floats:
         """Its state at `time`, to which it has been advanced."""
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
@@ -144,11 +142,11 @@ class FinerLevel:
         return f"reference {self.number}"
 
     def advance(
-        self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
+        self, memory: Memory, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
     ) -> None:
         """Do nothing, since the time loop advances every level."""
 
-    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+    def state(self, memory: Memory, time: float, batches: Sequence[Batch]) -> Floats:
         return batches[self.number].dofs()
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
@@ -172,25 +170,25 @@ class _ClosedForm:
     label = "exact"
 
     def advance(
-        self, scratch: Scratch, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
+        self, memory: Memory, time: float, batches: Sequence[Batch], noise: Callable[[], Floats]
     ) -> None:
         """Add the step's increments to the Brownian motions, and its part to the integrals."""
         motions, integrals = len(self.exact.motions), len(self.exact.integrals)
         if time == 0:
             initial = batches[0].dofs().T
-            scratch["arguments"] = np.zeros((len(self._symbols), initial.shape[1]))
+            memory["arguments"] = np.zeros((len(self._symbols), initial.shape[1]))
             constants = (*initial[: len(self.exact.starts)], *batches[0].drawn.values())
             for row, values in enumerate(constants, 1 + motions):
-                scratch["arguments"][row] = values
-            scratch["integrands"] = np.zeros((integrals, initial.shape[1]))
-        arguments = scratch["arguments"]
+                memory["arguments"][row] = values
+            memory["integrands"] = np.zeros((integrals, initial.shape[1]))
+        arguments = memory["arguments"]
         half_step, arguments[0] = (time - arguments[0, 0]) / 2, time
         if time > 0:
             arguments[1 : 1 + motions] += noise()
         for number, integrand in enumerate(self._integrands):
             now = integrand(arguments)
-            arguments[number - integrals] += half_step * (scratch["integrands"][number] + now)
-            scratch["integrands"][number] = now
+            arguments[number - integrals] += half_step * (memory["integrands"][number] + now)
+            memory["integrands"][number] = now
 
     @cached_property
     def _symbols(self) -> tuple[sympy.Symbol, ...]:
@@ -212,9 +210,9 @@ class _ClosedForm:
 class ExactPath(_ClosedForm):
     """An SODE's exact solution. Its state is its value."""
 
-    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
+    def state(self, memory: Memory, time: float, batches: Sequence[Batch]) -> Floats:
         """The solution's values. At time 0 they must be the equation's initial values."""
-        values = np.array([expression(scratch["arguments"]) for expression in self._formulas]).T
+        values = np.array([expression(memory["arguments"]) for expression in self._formulas]).T
         _require_finite(values, time)
         if time == 0:
             initial = batches[0].dofs()
@@ -245,8 +243,8 @@ class ExactField(_ClosedForm):
 
     equation: FieldEquation
 
-    def state(self, scratch: Scratch, time: float, batches: Sequence[Batch]) -> Floats:
-        return scratch["arguments"].T
+    def state(self, memory: Memory, time: float, batches: Sequence[Batch]) -> Floats:
+        return memory["arguments"].T
 
     def squared_distances(self, level: Discretisation) -> Callable[[Floats, Floats], Floats]:
         """The squared distances of the values and of the gradients, by `level`'s quadrature."""

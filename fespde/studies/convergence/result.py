@@ -15,15 +15,11 @@ from fespde.results.case import plain
 from fespde.results.labelled import data_frame
 from fespde.results.report import Report, Table
 from fespde.results.result import Result
-from fespde.results.storage import Tree
-from fespde.results.stored import Stored
+from fespde.results.storage import Tree, is_read_only
+from fespde.results.stored import SUMMARY, Stored
 from fespde.runtime.arrays import Floats
 from fespde.runtime.files import FileName, checked_file, is_writer, write_text
-from fespde.runtime.foreign import (
-    Communicator,
-    JsonObject,
-    PandasFrame,
-)
+from fespde.runtime.foreign import Communicator, JsonObject, PandasFrame
 from fespde.runtime.validation import positive_number
 from fespde.studies.convergence import report
 from fespde.studies.convergence.doubts import diagnose
@@ -38,7 +34,7 @@ _FURTHEST = 1000
 class Convergence(MeasuredErrors, Result):
     """The errors of every path at every level, and the orders that follow from them.
 
-    `print` shows the table. Nothing here is collective, and `comm`'s first rank writes files.
+    `print` shows the table. Only `save` is collective, and `comm`'s first rank writes files.
     """
 
     kind = "converge"
@@ -194,6 +190,37 @@ class Convergence(MeasuredErrors, Result):
 
     def stored_arrays(self) -> Tree:
         return {"samples": self.samples}
+
+    def write_reports(self, folder: Path, fresh: bool, comm: Communicator) -> None:
+        """Write the tables and the figures.
+
+        Unless the study is `fresh`, only those are written that are missing or out of date.
+        """
+        if is_read_only(folder):
+            return
+        norm, stored_at = self.norms[0], (folder / SUMMARY).stat().st_mtime
+
+        def wanted(file: Path) -> bool:
+            return fresh or not file.exists() or file.stat().st_mtime < stored_at
+
+        if wanted(file := folder / "errors.csv"):
+            write_text(file, report.csv_table(self))
+        if wanted(file := folder / "errors.tex"):
+            write_text(file, report.latex_table(self, norm))
+        figures = {
+            "convergence": report.error_panels(self, norm),
+            "cost": self.cost_panels(norm) if len(self.schemes) > 1 or not self.of_orders else [],
+            "weak": report.weak_error_panels(self) if self.observables else [],
+        }
+        for name, drawn in figures.items():
+            files = [folder / f"{name}{suffix}" for suffix in (".png", ".pdf")]
+            if drawn:
+                for file in filter(wanted, files):
+                    present(partial(draw_errors, drawn), file, name, comm)
+            elif fresh and all(file.exists() for file in files):
+                # They are left from a study that this one has replaced.
+                for file in files:
+                    file.unlink()
 
     def __repr__(self) -> str:
         orders = ", ".join(f"{self.order(p).estimate:.2f} (p = {p:g})" for p in self.p)

@@ -3,21 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from os import PathLike
-from pathlib import Path
 
 from fespde.diagnostics.assumptions import warn_outside_theory
 from fespde.discretisation.contract import Space
 from fespde.equations.equation import Equation
 from fespde.errors import InputError
 from fespde.expressions.source import Source
-from fespde.plotting.output import present
-from fespde.plotting.studies import draw_errors
 from fespde.results.case import checked_paths, completed
 from fespde.results.directory import ResultDirectory
-from fespde.results.storage import is_read_only
-from fespde.results.stored import SUMMARY
 from fespde.run.checkpoints import CheckpointFiles, confirm_stored_work
 from fespde.run.job import Job
 from fespde.run.observables import ObservableSource
@@ -25,11 +19,7 @@ from fespde.run.run import Run, RunOptions, perform
 from fespde.run.sampling import sample
 from fespde.run.tally import Tally
 from fespde.run.time_loop import Experiment
-from fespde.runtime.files import write_text
-from fespde.runtime.foreign import (
-    Communicator,
-    JsonObject,
-)
+from fespde.runtime.foreign import Communicator, JsonObject
 from fespde.runtime.limits import require_memory
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import positive_number
@@ -38,7 +28,6 @@ from fespde.stepping.schemes.catalogue import DEFAULT
 from fespde.stepping.schemes.scheme import Scheme
 from fespde.stepping.stopping import Newton
 from fespde.studies.check import check
-from fespde.studies.convergence import report
 from fespde.studies.convergence.design import Design, Plan, Refine
 from fespde.studies.convergence.errors import checked_p
 from fespde.studies.convergence.references import ExactSource
@@ -185,11 +174,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
     paths: range
     analysis: JsonObject
     """The exponents p, and whatever else decides only how the errors are read."""
-    study_type: type[Study]
-
-    @property
-    def result_type(self) -> type[Study]:
-        return self.study_type
+    result_type: type[Study]
 
     def describe(self) -> JsonObject:
         case = self.design.describe()
@@ -219,7 +204,7 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
             experiment = design.experiment(job.team)
             coarsest = experiment.levels[0].discretisation
             geometry = coarsest.geometry
-            if self.study_type.of_orders:
+            if self.result_type.of_orders:
                 dimension = geometry.cells.shape[1] - 1
                 points = geometry.node_share.gathered(geometry.points.T).T
                 warn_outside_theory(design.equation, points, dimension, design.stepping.grid.end)
@@ -253,13 +238,10 @@ class ConvergenceRun[Study: Convergence](Run[_Prepared, Tally, Study]):
         by_scheme["reference"] = solvers[count * len(design.schemes) :]
         summary = known | {"solver": by_scheme} | cost
         samples = {name: sampled.stacked(name) for name in sampled.rows}
-        measured = self.study_type(completed(directory.kind, directory.case, summary), samples)
+        measured = self.result_type(completed(directory.kind, directory.case, summary), samples)
         summary |= job.ranks.on_first(measured.describe)
-        stored = directory.finish(summary, measured.stored_arrays(), {"paths": sampled})
-        return self.study_type.from_stored(stored)
-
-    def write_reports(self, result: Study, folder: Path, fresh: bool, comm: Communicator) -> None:
-        _write_files(result, folder, fresh, comm)
+        stored = directory.finish(summary, measured.stored_arrays(), {"paths": sampled.tree()})
+        return self.result_type.from_stored(stored)
 
     def warnings(self, result: Study) -> tuple[str, ...]:
         return result.warnings
@@ -283,34 +265,3 @@ def _guarantee(design: Design) -> JsonObject:
         power = math.log(last.steps / first.steps, refine.size(last) / refine.size(first))
         order = round(min(found.space_order, order * max(power, 0)), 6)
     return {"order": order, "reason": found.reason, "proved": found.proved}
-
-
-def _write_files(study: Convergence, folder: Path, fresh: bool, comm: Communicator) -> None:
-    """Write a study's tables and figures into its folder, on the first rank of `comm`.
-
-    Unless the study is `fresh`, only those are written that are missing or out of date.
-    """
-    if is_read_only(folder):
-        return
-    norm, stored_at = study.norms[0], (folder / SUMMARY).stat().st_mtime
-
-    def wanted(file: Path) -> bool:
-        return fresh or not file.exists() or file.stat().st_mtime < stored_at
-
-    if wanted(file := folder / "errors.csv"):
-        write_text(file, report.csv_table(study))
-    if wanted(file := folder / "errors.tex"):
-        write_text(file, report.latex_table(study, norm))
-    figures = {
-        "convergence": report.error_panels(study, norm),
-        "cost": study.cost_panels(norm) if len(study.schemes) > 1 or not study.of_orders else [],
-        "weak": report.weak_error_panels(study) if study.observables else [],
-    }
-    for name, drawn in figures.items():
-        files = [folder / f"{name}{suffix}" for suffix in (".png", ".pdf")]
-        if drawn:
-            for file in filter(wanted, files):
-                present(partial(draw_errors, drawn), file, name, comm)
-        elif fresh and all(file.exists() for file in files):  # They are left from a replaced study.
-            for file in files:
-                file.unlink()

@@ -29,12 +29,7 @@ from fespde.run.observables import ObservableSource, as_observable, uses_cell_ta
 from fespde.run.probes import Probes
 from fespde.run.run import Run, RunOptions, perform
 from fespde.run.sampling import stopping_together
-from fespde.runtime.foreign import (
-    Communicator,
-    Json,
-    JsonObject,
-    PandasFrame,
-)
+from fespde.runtime.foreign import Communicator, Json, JsonObject, PandasFrame
 from fespde.runtime.ranks import collective
 from fespde.runtime.validation import choice, positive_number, whole_number
 from fespde.stepping.schemes.catalogue import DEFAULT
@@ -119,6 +114,26 @@ class Estimate(Result):
         levels = self.summary["levels"]
         header = list(levels[0] if levels else ["level"])
         return data_frame(header, ([row[key] for key in header] for row in levels), "level")
+
+    def write_reports(self, folder: Path, fresh: bool, comm: Communicator) -> None:
+        if not is_read_only(folder):
+            self.plot(file=folder / "levels.png", comm=comm)
+
+    def _store(self, target: ResultDirectory) -> None:
+        """The case alone does not decide an estimate, since a limit may have stopped it."""
+        if target.finished is None:
+            target.finish(self.summary, {}, {}, final=self.summary["limit"] != Limit.TIME)
+            return
+        there, here = (
+            [level["paths"] for level in summary["levels"]]
+            for summary in (target.finished.summary, self.summary)
+        )
+        if there != here:
+            raise InputError(
+                f"{target.folder} holds another estimate of this case: its levels have {there} "
+                f"paths, and these have {here}. Choose another folder, or give overwrite=True.",
+                "directory",
+            )
 
     def _report(self) -> Report:
         return _estimate_report(self.summary)
@@ -216,9 +231,7 @@ class EstimateRun(Run[Rounds, Limit | None, Estimate]):
     deadline: float
     """The time of the job's clock at which the sampling stops."""
 
-    @property
-    def result_type(self) -> type[Estimate]:
-        return Estimate
+    result_type = Estimate
 
     def describe(self) -> JsonObject:
         case = describe_case(self.equation, self.space, self.stepping, self.seed)
@@ -274,14 +287,9 @@ class EstimateRun(Run[Rounds, Limit | None, Estimate]):
         directory: ResultDirectory,
     ) -> Estimate:
         summary = _summarised(prepared, self.goal, sampled) | cost
+        tallies = {name: tally.tree() for name, tally in prepared.tallies.items()}
         final = sampled is not Limit.TIME
-        return Estimate.from_stored(directory.finish(summary, {}, prepared.tallies, final))
-
-    def write_reports(
-        self, result: Estimate, folder: Path, fresh: bool, comm: Communicator
-    ) -> None:
-        if not is_read_only(folder):
-            result.plot(file=folder / "levels.png")
+        return Estimate.from_stored(directory.finish(summary, {}, tallies, final))
 
     def warnings(self, result: Estimate) -> tuple[str, ...]:
         return result.warnings

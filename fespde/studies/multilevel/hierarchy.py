@@ -13,9 +13,7 @@ from fespde.run.job import Job
 from fespde.run.observables import Meter, ObservableSource, ObservedSolution
 from fespde.run.tally import Tally
 from fespde.run.time_loop import EnsembleState, Experiment, Level
-from fespde.runtime.foreign import (
-    JsonObject,
-)
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.limits import require_memory
 from fespde.stepping.stepping import Stepping
 from fespde.studies.coupling import Coupling, Resolution, coupled, is_random
@@ -29,21 +27,20 @@ class _CorrectionRecorder:
     """A recorder of the observable at the final time, on a level less that on the one below."""
 
     meters: Sequence[Meter]
-    steppings: Sequence[Stepping]
 
     def blank(self, paths: range) -> Tally:
         return Tally([paths])
 
     def record(self, tally: Tally, state: EnsembleState) -> None:
         """Follow the observable on each level's steps, and enter the correction at the end."""
-        step, batches = state.step, state.batches
-        steps, values = self.steppings[0].grid.steps, []
-        for meter, stepping, batch in zip(self.meters, self.steppings, batches, strict=True):
-            index, since = divmod(step, self.steppings[0].grid.steps_within(stepping.grid))
-            if step == steps or (meter.running and not since):
-                reading = batch.reading(stepping.grid.time(index))
+        grid, values = state.experiment.grid, []
+        last = state.step == grid.steps
+        for meter, batch in zip(self.meters, state.batches, strict=True):
+            index, since = divmod(state.step, grid.steps_within(meter.grid))
+            if last or (meter.running and not since):
+                reading = batch.reading(meter.grid.time(index))
                 meter.follow(reading, index, state.memory, state.paths)
-                values += meter.read(reading, state.memory) if step == steps else []
+                values += meter.read(reading, state.memory) if last else []
         if values:
             fine, *coarse = values
             with np.errstate(invalid="ignore", over="ignore"):
@@ -120,10 +117,8 @@ class Hierarchy:
                 self._meters.append(meter)
         pair = [number, number - 1] if number else [0]
         levels = [self._levels[index] for index in pair]
-        recorder = _CorrectionRecorder(
-            [self._meters[index] for index in pair], [level.stepping for level in levels]
-        )
-        return coupled(levels, level_seed(self._seed, number), recorder)
+        recorder = _CorrectionRecorder([self._meters[index] for index in pair])
+        return coupled(levels, levels[0].stepping.grid, level_seed(self._seed, number), recorder)
 
     def describe(self, number: int) -> JsonObject:
         """The size of a level that has been built, and the modelled cost of one path on it."""
