@@ -109,3 +109,28 @@ def test_a_weak_form_of_two_fields_is_what_dolfinx_solves_in_a_mixed_space():
     np.testing.assert_allclose(
         found.values[0, -1].T[ours], new.x.array.reshape(-1, 2)[theirs], 0, 1e-7
     )
+
+
+@pytest.mark.parametrize("engine", ["batched", "assembled"])
+@pytest.mark.parametrize("factor", [1, -2])
+def test_the_flux_of_an_auxiliary_field_does_not_depend_on_the_factor_of_its_form(engine, factor):
+    """The form says w = w″, so the integral of w is what flows in."""
+
+    def drift(u, v, dx):
+        return factor * (u[1] * v[1] + ufl.dot(ufl.grad(u[1]), ufl.grad(v[1]))) * dx
+
+    boundary = {"c": "neumann", "w": {"left": "neumann", "right": fs.Flux(3)}}
+    equation = fs.WeakForm(
+        drift, None, {"c": 0}, None, boundary, fields=["c", "w"], auxiliary=["w"]
+    )
+    space = fs.FiniteElements(fs.box([(0, 1)], 4), engine)
+    solution = fs.solve(equation, space, t_end=1, steps=1, observables={"w": "w"})
+    assert solution.observables["w"][0, -1] == pytest.approx(3)
+
+
+def test_a_matrix_constant_keeps_its_rows_and_columns():
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    matrix = dolfinx.fem.Constant(mesh, np.array([[1.0, 2.0], [3.0, 4.0]]))
+    equation = fs.WeakForm(lambda v, dx: matrix[0, 1] * v * dx, None, 0, boundary="neumann")
+    solution = fs.solve(equation, fs.FiniteElements(mesh), t_end=1, steps=1)
+    np.testing.assert_allclose(solution.values[0, -1], 2, rtol=1e-7)

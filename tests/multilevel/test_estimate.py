@@ -212,4 +212,7 @@ def test_the_figure_and_the_table_show_the_levels():
     variance, paths = figure.axes[1], figure.axes[3]
     assert variance.lines[1].get_ydata().tolist() == [row["variance"] for row in levels[1:]]
     assert paths.lines[0].get_ydata().tolist() == [row["paths"] for row in levels]
+    [bars] = figure.axes[0].collections
+    tops = [abs(row["mean"]) + 2 * math.sqrt(row["variance"] / row["paths"]) for row in levels[1:]]
+    assert [bar[1, 1] for bar in bars.get_segments()] == pytest.approx(tops)
     assert all(f" {row['paths']:,} " in str(result) for row in levels)

@@ -116,6 +116,15 @@ def test_boundary_data(method):
     np.testing.assert_allclose(steady.values[:, 0], first.values[:, -1])
 
 
+@each_engine
+def test_the_drift_and_the_boundary_have_each_path_s_value_in_a_batch_of_several_vectors(method):
+    """The steady state of u″ = −2a with u = b at both ends is exact at the nodes."""
+    equation = fs.SPDE("2*a", 0, 0, boundary=fs.Dirichlet("b"), parameters=RANDOM)
+    steady = fs.solve(equation, space(method, 4), t_end=1e7, steps=2, paths=19)
+    a, b, x = steady.parameters["a"][:, None], steady.parameters["b"][:, None], steady.points[:, 0]
+    np.testing.assert_allclose(steady.values[:, -1], b + a * x * (1 - x), atol=1e-7)
+
+
 @pytest.mark.slow
 def test_a_system_and_a_weak_form_in_2d():
     system = fs.System(

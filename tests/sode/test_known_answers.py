@@ -18,6 +18,12 @@ def test_the_drift_is_taken_at_the_end_of_a_step(engine):
     assert solution.values[0, -1, 0] == pytest.approx(0.55, rel=1e-14)
 
 
+def test_the_last_step_ends_at_t_end_though_its_start_and_its_size_add_up_to_more():
+    assert 0.3 * (9 / 10) + 0.3 / 10 > 0.3
+    solution = fs.solve(fs.SODE("where(t <= 0.3, 1, 0)", 0, 0), t_end=0.3, steps=10)
+    assert solution.values[0, -1, 0] == pytest.approx(0.3)
+
+
 def test_the_integral_is_itos():
     solution = fs.solve(fs.SODE(0, "x", 1), t_end=1, steps=64, paths=40_000, seed=1)
     assert solution.standard_error[-1, 0] < 0.01

@@ -36,6 +36,20 @@ def test_a_logistic_field_stays_positive(method, dimension, name):
     np.testing.assert_allclose(solution["u"].values[0, :, 0], positive_roots(4), 1e-7)
 
 
+@pytest.mark.parametrize("method", [None, "batched", "spectral"])
+def test_the_paths_whose_root_is_followed_keep_their_own_random_rates(method):
+    """Only the paths with a > 1 need it. The step is w − aw(1 − w) = 0.01."""
+    rates = {"a": "3*uniform(0)"}
+    equation = fs.SODE("a*x*(1 - x)", 0, 0.01, parameters=rates)
+    if method:
+        equation = fs.SPDE("a*u*(1 - u)", 0, 0.01, boundary="neumann", parameters=rates)
+    solution = fs.solve(equation, method and space(method, 4), t_end=1, steps=1, paths=19)
+    a = solution.parameters["a"]
+    assert 0 < (a > 1).sum() < 19
+    positive = (a - 1 + np.sqrt((a - 1) ** 2 + 0.04 * a)) / (2 * a)
+    np.testing.assert_allclose(solution.values[:, -1, 0], positive, rtol=1e-6)
+
+
 @each_engine
 def test_growth_is_seen_in_a_narrow_part_of_the_fields_range(method):
     """w − 2w + w³ = 0.01 has a wrong root near −0.01, and u reaches 100 at the boundary."""

@@ -46,12 +46,13 @@ def reference(noise, boundary):
 @pytest.mark.parametrize("uniform", [True, False])
 def test_matrix_and_series_are_the_projection(dimension, boundary, uniform):
     box = fs.box(BOUNDS[:dimension], CELLS[dimension])
-    noise = projected(box if uniform else splitting.shaken(box), boundary=boundary)
+    # The kernel sums the modes four at a time, and 23 of them leave a remainder.
+    noise = projected(box if uniform else splitting.shaken(box), 23, boundary)
     assert type(noise.loads).__name__ == ("LatticeLoads" if uniform else "WaveLoads")
     expected = reference(noise, boundary)
     np.testing.assert_allclose(noise.matrix, expected, atol=1e-8)
     for paths in (1, 11):
-        increments = np.random.default_rng(paths).normal(size=(20, paths))
+        increments = np.random.default_rng(paths).normal(size=(23, paths))
         field = noise.mass.solve_mass(noise.loads.of_series(increments))
         np.testing.assert_allclose(field, noise.matrix @ increments, atol=1e-12)
 
