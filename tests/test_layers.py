@@ -65,8 +65,10 @@ def test_only_the_finite_elements_import_fenicsx_and_petsc():
     stack = {"basix", "dolfinx", "ffcx", "petsc4py", "slepc4py", "ufl"}
     users = {(file, module[0]) for file, _, module in edges() if module[0] in stack}
     outside = {(file.name, name) for file, name in users if file.parts[0] != "fem"}
-    symbolic = {(file, "ufl") for file in ("ufl_code.py", "forms.py", "form_reader.py")}
-    symbolic |= {("ufl_code.py", "basix"), ("form_reader.py", "basix")}
+    symbolic = {
+        (file, "ufl") for file in ("ufl_code.py", "forms.py", "form_reader.py", "written_forms.py")
+    }
+    symbolic |= {("ufl_code.py", "basix"), ("written_forms.py", "basix")}
     assert outside == {*symbolic, ("dolfinx_data.py", "dolfinx")}
 
 

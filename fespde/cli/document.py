@@ -27,7 +27,8 @@ type Address = tuple[str, ...]
 
 _LONGEST_MESSAGE = 1500
 _PYTHON_ENTRY = re.compile(r"""(?<=[{ ])["'](\w+)["']: """)
-_MOST_NESTING = 3
+# The deepest value is a point of a probe in a time average in a hitting time in [observables].
+_MOST_NESTING = 6
 
 
 class CaseError(InputError):

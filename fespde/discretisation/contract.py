@@ -14,6 +14,7 @@ from typing import Protocol, Self
 
 from fespde.discretisation.geometry import Footprint, Geometry, Quadrature, Sites
 from fespde.discretisation.motions import Motions
+from fespde.equations.dolfinx_data import DolfinxDomain
 from fespde.equations.equation import Equation
 from fespde.expressions.coefficient import Context
 from fespde.expressions.source import Source
@@ -21,7 +22,7 @@ from fespde.mesh.box import Box
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import NoiseBasis
 from fespde.runtime.arrays import Floats, PathNumbers
-from fespde.runtime.foreign import DolfinxMesh, JsonObject
+from fespde.runtime.foreign import JsonObject
 from fespde.runtime.ranks import Ranks
 from fespde.stepping.engine import Engine, EngineSettings, Observer
 from fespde.stepping.operator import dry_run
@@ -106,8 +107,8 @@ class Space[Solved: Equation](Protocol):
         """The box or the mesh as the user gave it, or None for an SODE. Nothing is built for it."""
 
     @property
-    def dolfinx_mesh(self) -> DolfinxMesh | None:
-        """The user's DOLFINx mesh, if the space was made from one."""
+    def dolfinx_domain(self) -> DolfinxDomain | None:
+        """The user's DOLFINx mesh and its tags, if the space was made from such a mesh."""
 
     def with_resolution(self, resolution: int) -> "Space[Solved]":
         """The same space at another resolution. Raises InputError if it has only one."""

@@ -6,6 +6,7 @@ from numbers import Integral
 
 import sympy
 
+from fespde.equations.coefficients import refuse_mesh_coefficients
 from fespde.equations.terms import Facets, Term
 from fespde.errors import InputError, suggestion
 from fespde.expressions.description import formula
@@ -148,6 +149,7 @@ def _condition(
     if isinstance(given, Dirichlet):
         variables = by_name(*COORDINATES, t)
         value = to_expression(given.value, key=key, variables=variables, parameters=parameters)
+        refuse_mesh_coefficients([value], key, "a Dirichlet value is a formula in x, y, z and t.")
         return Condition(part, Kind.DIRICHLET, value, key)
     if not isinstance(given, str):
         raise InputError(

@@ -1,7 +1,8 @@
 """The kinds of coefficient whose values a mesh or a noise decides.
 
-A new kind that lives on the mesh is one more subclass of `MeshCoefficient`. Both finite-element
-engines, the observables and the checks ask it for nothing but `support` and `on`.
+A new kind that lives on the mesh is one more subclass of `MeshCoefficient`, with `support`, `noun`
+and `on`. It can then stand in the terms of an equation, and in an observable that is an integral
+over the domain. Everywhere else it is refused by its `noun`.
 """
 
 import inspect
@@ -27,8 +28,7 @@ from fespde.expressions.symbols import COORDINATES, Increment
 from fespde.mesh.triangulation import Triangulation, materials_of
 from fespde.runtime.arrays import Floats, Ints
 
-# Two copies of a user's data have the same name in formulas, and must still differ for SymPy.
-# SymPy's caches keep a symbol for long, so it refers weakly to the data, which its equation holds.
+# Each run's copy of a user's data has the same name in formulas, so a number tells them apart.
 _serial_numbers = itertools.count()
 
 
@@ -40,7 +40,10 @@ class MeshCoefficient(Coefficient):
     """What a message calls coefficients of this kind."""
 
     def on(self, mesh: Triangulation) -> Floats:
-        """Rank-local. Its value in each cell, or at each node, of a mesh that is not periodic.
+        """Rank-local. Its value in each cell, or at each node.
+
+        `mesh` may be one rank's patch, which has only its own cells and facets; `mesh.whole` has
+        all. A periodic box is given with its opposite sides not joined.
 
         Raises InputError if the mesh does not suit it.
         """
@@ -122,6 +125,7 @@ class CellFunction(MeshCoefficient):
     def __new__(cls, number: int, data: FunctionData, component: int) -> Self:
         """`number` is the Function's place among those of its equation."""
         name, identity = f"Function[{number}][{component}]", (next(_serial_numbers),)
+        # SymPy's caches keep a symbol for long. So the equation holds the data, and this does not.
         return cls._named(name, identity, data=weakref.proxy(data), component=component)
 
     def on(self, mesh: Triangulation) -> Floats:
@@ -228,19 +232,21 @@ def with_moments(expression: sympy.Expr, value: float) -> sympy.Expr:
     return replaced(expression, dict.fromkeys(moments_in(expression), sympy.S(value)))
 
 
-def on_the_mesh(*expressions: sympy.Basic) -> list[MeshCoefficient]:
+def mesh_coefficients_in(*expressions: sympy.Basic) -> list[MeshCoefficient]:
     """The `MeshCoefficient`s in the expressions, in a fixed order."""
     return [each for each in coefficients_in(*expressions) if isinstance(each, MeshCoefficient)]
 
 
 def uses_materials(*expressions: sympy.Basic) -> bool:
     """Whether the cell tags of the space's mesh have a say in the expressions."""
-    return any(isinstance(each, Material | NamedRegion) for each in on_the_mesh(*expressions))
+    return any(
+        isinstance(each, Material | NamedRegion) for each in mesh_coefficients_in(*expressions)
+    )
 
 
 def refuse_mesh_coefficients(expressions: Iterable[sympy.Basic], key: str, reason: str) -> None:
     """Raise InputError if the expressions need a mesh. `reason` says why there is none."""
-    for each in on_the_mesh(*expressions):
+    for each in mesh_coefficients_in(*expressions):
         raise InputError(f"{key} uses {each.noun}, but {reason}", key)
 
 
@@ -295,7 +301,7 @@ class MeshValues:
 
         `barycentric` has the shape (points, vertices), or one more axis in front for the cells.
         """
-        mesh, coefficients = self.mesh.unfolded, on_the_mesh(expression)
+        mesh, coefficients = self.mesh.unfolded, mesh_coefficients_in(expression)
         corners = mesh.cells[cells]
 
         def interpolated(nodal: Floats) -> Floats:
@@ -315,7 +321,7 @@ class MeshValues:
 
     def samples(self, *expressions: sympy.Basic) -> NodalSamples | None:
         """The coefficients in the expressions at the nodes; None if there are none."""
-        if not (chosen := on_the_mesh(*expressions)):
+        if not (chosen := mesh_coefficients_in(*expressions)):
             return None
         cells, corners = self.mesh.cells, np.eye(self.mesh.dimension + 1)
         rows = np.stack([cells, *(self.at(each, slice(None), corners) for each in chosen)])

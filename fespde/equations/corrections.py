@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from fespde.equations.coefficients import CellGeometry, Moment, on_the_mesh
+from fespde.equations.coefficients import CellGeometry, Moment, mesh_coefficients_in
 from fespde.equations.terms import UNTRACED, VERTEX_RULE, Term, Terms
 from fespde.errors import InputError
 from fespde.expressions.algebra import Refusal
@@ -172,7 +172,9 @@ class _Products:
         if factor.axis is not None or any(along is not None for _, along in used):
             raise Refusal(_TOO_ROUGH)
         # A cell's size only weights a term, so its jumps are not part of the equation.
-        data = [each for each in on_the_mesh(coefficient) if not isinstance(each, CellGeometry)]
+        data = [
+            each for each in mesh_coefficients_in(coefficient) if not isinstance(each, CellGeometry)
+        ]
         if any(each.support is Support.CELLS for each in data):
             raise Refusal(
                 "its correction would have the gradient of a material or of another piecewise "

@@ -9,6 +9,7 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,6 +31,14 @@ _SUMS_IN_A_DIGEST = 4
 # In units of the last place, relative to the norm of the values.
 _DIGEST_SLACK = 200
 _DIGEST = re.compile(r"DOLFINx Function (\w+)(?: on (\w+) with sums (.+) to within (\S+))?")
+
+
+class DolfinxDomain(NamedTuple):
+    """The DOLFINx mesh and the tags that a space was made from."""
+
+    mesh: DolfinxMesh
+    facet_tags: DolfinxMeshTags | None
+    cell_tags: DolfinxMeshTags | None
 
 
 class UserMesh:
@@ -321,9 +330,9 @@ def _total_size(corners: Floats) -> float:
 class FormData:
     """Copies of the Functions and the tags in a weak form, as they were at one moment."""
 
-    def __init__(self, mesh_of_space: DolfinxMesh | None) -> None:
+    def __init__(self, of_space: DolfinxDomain | None) -> None:
         """The space's DOLFINx mesh serves for tags whose measure does not name its own."""
-        self._mesh_of_space = mesh_of_space
+        self._of_space = of_space
         self._meshes: dict[UflMesh, UserMesh] = {}
         self._functions: dict[DolfinxFunction, FunctionData] = {}
         self._subdomains: dict[tuple[int, str], Subdomain] = {}
@@ -355,6 +364,11 @@ class FormData:
         self.measured += [mesh] * (mesh not in self.measured)
         return mesh
 
+    def are_the_spaces(self, tags: DolfinxMeshTags) -> bool:
+        """Whether the space has been given these very tags, and so has their parts by name."""
+        space = self._of_space
+        return space is not None and (tags is space.facet_tags or tags is space.cell_tags)
+
     def subdomain(
         self, mesh: UserMesh | None, tags: DolfinxMeshTags, value: str, *, of_cells: bool
     ) -> Subdomain:
@@ -364,8 +378,8 @@ class FormData:
                 raise Refusal("has subdomain_data that is no MeshTags. Give dolfinx.mesh.MeshTags.")
             if not re.fullmatch(r"-?\d+", value):
                 raise Refusal(f"has the name {value!r} in a measure with MeshTags. Give its tag.")
-            if mesh is None and self._mesh_of_space is not None:
-                mesh = self._mesh(self._mesh_of_space.ufl_domain())
+            if mesh is None and self._of_space is not None:
+                mesh = self._mesh(self._of_space.mesh.ufl_domain())
                 mesh = mesh if mesh.has(tags) else None
             if mesh is not None and not mesh.has(tags):
                 raise Refusal("has a measure whose tags belong to another mesh. Give its own.")

@@ -9,12 +9,13 @@ import sympy
 
 from fespde.equations.coefficients import MeshValues
 from fespde.equations.corrections import Calculus
+from fespde.equations.dolfinx_data import DolfinxDomain
 from fespde.errors import InputError, suggestion
 from fespde.expressions.coefficient import Values
 from fespde.expressions.parameters import Parameters
 from fespde.expressions.source import Source
 from fespde.runtime.arrays import PathNumbers
-from fespde.runtime.foreign import DolfinxMesh, JsonObject, KeywordArguments
+from fespde.runtime.foreign import JsonObject, KeywordArguments
 from fespde.runtime.validation import choice
 
 
@@ -89,11 +90,11 @@ class Equation(ABC):
         """The formulas in which a coefficient that lives on a mesh may stand."""
         return []
 
-    def current(self, mesh: DolfinxMesh | None = None) -> Self:
+    def current(self, domain: DolfinxDomain | None = None) -> Self:
         """The equation with the values that the user's mutable data has now, as a frozen copy.
 
         A run calls this once, before all else. Only a `WeakForm` can hold such data. It is
-        collective on the meshes of that data. `mesh` is the space's, if that is a DOLFINx mesh.
+        collective on the meshes of that data. `domain` is the space's, if it has one.
         """
         return self
 

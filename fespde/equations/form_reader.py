@@ -1,48 +1,41 @@
-"""From a `WeakForm`'s functions to its terms.
+"""From the forms that a user has written to an equation's terms.
 
-The functions are called once, when the equation is made, on meshes that are only symbols. Their
-forms are kept as they are. Each run takes a copy of the data in them, and splits them into terms.
+Each run takes a copy of the Functions, Constants and tags in the forms, and splits each integral
+into one term for each test function and each derivative of one.
 """
 
 import itertools
-import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-import basix.ufl
 import numpy as np
 import sympy
 import ufl
 from sympy import S
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fespde.equations.coefficients import (
     CELL_GEOMETRY,
-    MATERIAL,
     CellFunction,
     CellGeometry,
     NamedRegion,
     NodalFunction,
     TaggedRegion,
-    asks_for_material,
-    on_the_mesh,
+    mesh_coefficients_in,
 )
-from fespde.equations.dolfinx_data import FormData, Subdomain
+from fespde.equations.dolfinx_data import DolfinxDomain, FormData, Subdomain
 from fespde.equations.fields import Field
 from fespde.equations.forms import FormTerm
 from fespde.equations.terms import VERTEX_RULE, Facets, Terms
+from fespde.equations.written_forms import EXAMPLE, TestFunctionSymbol, WrittenForm, WrittenForms
 from fespde.errors import InputError
 from fespde.expressions.algebra import Refusal, number
 from fespde.expressions.calculus import derivative, polynomial_degree, replaced
 from fespde.expressions.coefficient import Coefficient, Support
 from fespde.expressions.description import function_name
-from fespde.expressions.functions import ParameterValues, numbers_and_coefficients
 from fespde.expressions.primitives import OTHER_SIDE
-from fespde.expressions.source import is_function, shown
+from fespde.expressions.source import shown
 from fespde.expressions.symbols import (
     COORDINATES,
     NORMAL,
@@ -51,56 +44,13 @@ from fespde.expressions.symbols import (
     TypedSymbol,
     gradient_of,
     increments_in,
-    t,
     with_gradients,
 )
-from fespde.expressions.tracing import argument_names
 from fespde.expressions.ufl_code import Leaf, Placeholders, from_ufl, in_placeholders, summands_of
-from fespde.runtime.foreign import DolfinxMesh, UflExpression, UflForm, UflMeasure, UflMesh
+from fespde.runtime.foreign import UflExpression
 
-_CELLS = {2: "triangle", 1: "interval", 3: "tetrahedron"}
-_EXAMPLE = {"drift": "-ufl.dot(ufl.grad(u), ufl.grad(v))*dx", "diffusion": "u*dW*v*dx"}
 _FACET_GEOMETRY = (classes.FacetArea, classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength)
 _HIGHEST_DEGREE = 30
-# The measures that we hand out number names from here on, far from the tags of UFL's own ds(3).
-_FIRST_NAME = 2**30
-
-
-class _NamedMeasure(ufl.Measure):
-    """`dx`, `ds` or `dS`, which takes a part's name where UFL takes a number."""
-
-    def __init__(self, measure: UflMeasure, names: list[str]) -> None:
-        """Each name that it is called with is appended to `names`."""
-        given = measure.ufl_domain(), measure.subdomain_id(), measure.metadata()
-        super().__init__(measure.integral_type(), *given, measure.subdomain_data())
-        self._names = names
-
-    def __call__(self, subdomain_id: object = None, *more: object, **options: object) -> UflMeasure:
-        if isinstance(subdomain_id, ufl.Mesh) or hasattr(subdomain_id, "ufl_domain"):
-            subdomain_id, options["domain"] = None, subdomain_id
-        if subdomain_id is not None:
-            names = subdomain_id if isinstance(subdomain_id, tuple | list) else [subdomain_id]
-            first = _FIRST_NAME + len(self._names)
-            self._names += map(str, names)
-            subdomain_id = tuple(range(first, first + len(names)))
-        return _NamedMeasure(super().__call__(subdomain_id, *more, **options), self._names)
-
-
-class _TestFunction(TypedSymbol):
-    """A field's test function, or its derivative on one side of a facet."""
-
-    field: int
-    axis: int | None
-    other_side: bool
-
-    def __new__(
-        cls, field: int, axis: int | None = None, other_side: bool = False
-    ) -> "_TestFunction":
-        name = f"v[{field}]" + ("" if axis is None else "_" + "xyz"[axis]) + "-" * other_side
-        return cls._named(name, field=field, axis=axis, other_side=other_side)
-
-    def derivative(self, axis: int) -> sympy.Expr:
-        return _TestFunction(self.field, axis)
 
 
 class _SecondDerivative(TypedSymbol):
@@ -110,147 +60,6 @@ class _SecondDerivative(TypedSymbol):
 
     def __new__(cls, of: sympy.Symbol, axes: tuple[int, ...]) -> "_SecondDerivative":
         return cls._named(f"{of.name}_{axes}", of=of)
-
-
-class WrittenForm(NamedTuple):
-    """What one of the user's functions has returned."""
-
-    key: str
-    """"drift" or "diffusion"."""
-    function: Callable[..., UflForm]
-    integrals: Sequence[classes.Integral]
-
-    @contextmanager
-    def blamed(self, dimension: int) -> Iterator[None]:
-        """Whatever fails in this block becomes an InputError about the function."""
-        start = f"{self.key} = {function_name(self.function)}"
-        try:
-            yield
-        except Refusal as refusal:
-            raise InputError(f"{start} {refusal}", self.key) from refusal
-        except Exception as error:
-            reason = f"raised {type(error).__name__} in {dimension}D: {error}"
-            raise InputError(f"{start} {reason}. Correct the form.", self.key) from error
-
-
-class WrittenForms:
-    """The forms that the user's functions return for the arguments on one mesh."""
-
-    def __init__(
-        self,
-        functions: Mapping[str, object],
-        fields: Sequence[Field],
-        parameters: ParameterValues,
-        mesh: UflMesh,
-    ) -> None:
-        """`functions` has the drift, and the diffusion if there is one. Raises InputError."""
-        self.dimension, self._names = mesh.geometric_dimension, list[str]()
-        self.symbols: dict[UflExpression, sympy.Symbol] = {}
-        """What each of the arguments' terminals stands for."""
-        cell, numbers = mesh.ufl_cell().cellname, range(len(fields))
-        linear, constant = (
-            ufl.FunctionSpace(mesh, basix.ufl.element(family, cell, degree))
-            for family, degree in (("Lagrange", 1), ("DG", 0))
-        )
-
-        def argument(symbol: sympy.Symbol, terminal: UflExpression = None) -> UflExpression:
-            support = symbol.support if isinstance(symbol, Coefficient) else Support.NODES
-            if terminal is None and support is Support.NUMBER:
-                terminal = ufl.Constant(mesh)
-            elif terminal is None:
-                terminal = ufl.Coefficient(constant if support is Support.CELLS else linear)
-            self.symbols[terminal] = symbol
-            return terminal
-
-        fixed, coefficients = numbers_and_coefficients(parameters)
-        by_field = {
-            "u": [argument(each.symbol) for each in fields],
-            "dW": [argument(Increment(k)) for k in numbers],
-            "v": [argument(_TestFunction(k), ufl.Argument(linear, 0, part=k)) for k in numbers],
-        }
-        arguments = {
-            **{name: tuple(each) if len(each) > 1 else each[0] for name, each in by_field.items()},
-            "t": argument(t, ufl.Constant(mesh)),
-            "x": ufl.SpatialCoordinate(mesh),
-            "n": ufl.FacetNormal(mesh),
-            **{k: _NamedMeasure(ufl.Measure(k, mesh), self._names) for k in ("dx", "ds", "dS")},
-            "material": argument(MATERIAL),
-            **fixed,
-            **{name: argument(symbol) for name, symbol in coefficients.items()},
-        }
-        self.forms = [self._called(*each, arguments, parameters) for each in functions.items()]
-
-    def measure_of(self, integral: classes.Integral) -> tuple[str, str | None]:
-        """The kind of an integral, and the name or tag of its part; None for the whole mesh."""
-        if (mark := integral.subdomain_id()) == "everywhere":
-            return integral.integral_type(), None
-        name = self._names[mark - _FIRST_NAME] if mark >= _FIRST_NAME else str(mark)
-        return integral.integral_type(), name
-
-    def _called(
-        self,
-        key: str,
-        function: object,
-        arguments: Mapping[str, object],
-        parameters: ParameterValues,
-    ) -> WrittenForm:
-        if not is_function(function):
-            raise InputError(
-                f"{key} = {shown(function)} is not a function. Give one such as lambda u, v, "
-                f"{'dW, ' * (key != 'drift')}dx: {_EXAMPLE[key]}, or use fs.SPDE for a formula.",
-                key,
-            )
-        known = [name for name in arguments if key != "drift" or name != "dW"]
-        if "material" not in parameters and not asks_for_material(function):
-            known.remove("material")
-        names, written = argument_names(function, known, key), WrittenForm(key, function, ())
-        with written.blamed(self.dimension):
-            form = function(**{argument: arguments[name] for argument, name in names.items()})
-            if isinstance(form, ufl.Form):
-                return written._replace(integrals=form.integrals())
-            if not (isinstance(form, int) and form == 0):
-                raise Refusal(
-                    f"returns {shown(str(form))}, which is not a form. Multiply by v and by dx, "
-                    f"as in {_EXAMPLE[key]}."
-                )
-        return written
-
-
-def written_forms(
-    functions: Mapping[str, object], fields: Sequence[Field], parameters: ParameterValues
-) -> dict[int, WrittenForms | InputError]:
-    """The forms, or why there are none, for each number of coordinates."""
-    found: dict[int, WrittenForms | InputError] = {}
-    meshes = [
-        ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
-        for dimension, cell in _CELLS.items()
-    ]
-    for mesh in meshes:
-        dimension = mesh.geometric_dimension
-        if not isinstance(found.get(dimension), WrittenForms):
-            try:
-                found[dimension] = WrittenForms(functions, fields, parameters, mesh)
-            except InputError as error:
-                found[dimension] = error
-                meshes += [each for each in _meshes_at_fault(error) if each not in meshes]
-    return found
-
-
-def _meshes_at_fault(error: InputError) -> Iterator[UflMesh]:
-    """The user's own meshes in the expression that UFL has failed on.
-
-    A measure with no mesh, such as `ufl.dx`, refuses an integrand that has both our arguments and
-    the user's Functions. The functions are then called again, with arguments on the user's mesh.
-    """
-    if isinstance(error.__cause__, ValueError):
-        *_, (frame, _) = traceback.walk_tb(error.__cause__.__traceback__)
-        for value in (each for each in frame.f_locals.values() if isinstance(each, classes.Expr)):
-            for terminal in traverse_unique_terminals(value):
-                if isinstance(
-                    terminal, classes.Coefficient | classes.Constant | classes.GeometricQuantity
-                ):
-                    mesh = ufl.domain.extract_unique_domain(terminal)
-                    yield from [mesh] * (mesh.ufl_cargo() is not None)
 
 
 @dataclass(frozen=True)
@@ -271,17 +80,17 @@ class ReadForms:
 def read_forms(
     written: Mapping[int, WrittenForms | InputError],
     fields: Sequence[Field],
-    mesh: DolfinxMesh | None = None,
+    domain: DolfinxDomain | None = None,
     *,
     trial_constants: bool = False,
 ) -> ReadForms:
-    """Rank-local. `mesh` is the space's, if that is a DOLFINx mesh.
+    """Rank-local. `domain` is the space's, if that was made from a DOLFINx mesh.
 
     With `trial_constants`, ordinary numbers stand in for the values of the user's Constants.
     Raises InputError if the forms suit no number of coordinates.
     """
     read: dict[int, Terms | InputError] = {}
-    terminals, remarks = _Terminals(FormData(mesh), trial_constants), dict[str, None]()
+    terminals, remarks = _Terminals(FormData(domain), trial_constants), dict[str, None]()
     drops = False
     for dimension, forms in written.items():
         try:
@@ -399,7 +208,11 @@ class _Splitter:
         value = self._terminals.value(leaf.terminal, leaf.component) if value is None else value
         self._follows_dolfinx |= isinstance(value, CellFunction) or len(leaf.derivatives) > 1
         if len(leaf.derivatives) > 1:
-            return S.Zero if on_the_mesh(value) else _SecondDerivative(value, leaf.derivatives)
+            return (
+                S.Zero
+                if mesh_coefficients_in(value)
+                else _SecondDerivative(value, leaf.derivatives)
+            )
         value = gradient_of(value)[leaf.derivatives[0]] if leaf.derivatives else value
         jumps = leaf.derivatives or value in NORMAL
         jumps = jumps or (isinstance(value, Coefficient) and value.support is Support.CELLS)
@@ -413,8 +226,8 @@ class _Splitter:
             )
         if not (jumps and leaf.side == "-"):
             return value
-        if isinstance(value, _TestFunction):
-            return _TestFunction(value.field, value.axis, other_side=True)
+        if isinstance(value, TestFunctionSymbol):
+            return TestFunctionSymbol(value.field, value.axis, other_side=True)
         return OTHER_SIDE.inert(value)
 
     def _in_p1(self, leaf: Leaf) -> sympy.Expr:
@@ -440,16 +253,16 @@ class _Splitter:
                 f"has the term {text}, which divides by 0. Look for a Constant that is 0, or a "
                 "second derivative, in a divisor."
             )
-        tests = sorted(formula.atoms(_TestFunction), key=lambda e: (e.field, e.name))
+        tests = sorted(formula.atoms(TestFunctionSymbol), key=lambda e: (e.field, e.name))
         if not _is_linear(formula, tests):
             raise Refusal(
                 f"has the term {text}, which is not of rank 1. Each term needs exactly one factor "
-                f"v or grad(v), as in {_EXAMPLE[key]}."
+                f"v or grad(v), as in {EXAMPLE[key]}."
             )
         if key == "diffusion" and not _is_linear(formula, increments_in(formula)):
             raise Refusal(
                 f"has the term {text}, which is not linear in dW. Each term needs exactly one "
-                f"factor dW, as in {_EXAMPLE[key]}."
+                f"factor dW, as in {EXAMPLE[key]}."
             )
         if kind == "cell" and formula.has(*NORMAL, FacetGeometry):
             raise Refusal(
@@ -466,7 +279,7 @@ class _Splitter:
 
             def picked(leaf: Leaf, test: sympy.Symbol = test) -> sympy.Expr:
                 value = self._in_p1(leaf)
-                return S(int(value == test)) if isinstance(value, _TestFunction) else value
+                return S(int(value == test)) if isinstance(value, TestFunctionSymbol) else value
 
             term = FormTerm(
                 *(test.field, derivative(formula, test), test.axis, facets, degree),
@@ -481,7 +294,7 @@ class _Splitter:
         """The part of the mesh that an integral is over; None for all of it."""
         mesh = self._terminals.data.measure_on(integral.ufl_domain())
         (kind, name), tags = self._forms.measure_of(integral), integral.subdomain_data()
-        if name is None or tags is None:
+        if name is None or tags is None or self._terminals.data.are_the_spaces(tags):
             return name
         return self._terminals.data.subdomain(mesh, tags, name, of_cells=kind == "cell")
 
@@ -516,13 +329,13 @@ class _Splitter:
                 formula = from_ufl(expand_derivatives(summand), self._meaning)
                 if not (seconds := formula.atoms(_SecondDerivative)):
                     continue
-                of_tests = {each for each in seconds if isinstance(each.of, _TestFunction)}
-                tested = {e.field for e in formula.atoms(_TestFunction)}
+                of_tests = {each for each in seconds if isinstance(each.of, TestFunctionSymbol)}
+                tested = {e.field for e in formula.atoms(TestFunctionSymbol)}
                 tested |= {each.of.field for each in of_tests}
                 unknowns = {each.of for each in seconds - of_tests}
                 unknowns = unknowns or {u for u in symbols if formula.has(*with_gradients([u]))}
                 # A stabilising term has a weight that differs from cell to cell, as a rule.
-                weighted = bool(on_the_mesh(formula))
+                weighted = bool(mesh_coefficients_in(formula))
                 vanishes = replaced(formula, dict.fromkeys(seconds, S.Zero)) == 0
                 fourth_order = vanishes and not weighted and of_tests and seconds - of_tests
                 alone = unknowns and diffusive.isdisjoint(itertools.product(tested, unknowns))
@@ -530,7 +343,7 @@ class _Splitter:
                 fix = "Integrate it by parts, or add an auxiliary field for it."
                 if fourth_order or (alone and (vanishes or not of_tests or not weighted)):
                     raise Refusal(f"{fault} P1 elements cannot hold. {fix}")
-                values = [e for e in formula.atoms(_TestFunction) if e.axis is None]
+                values = [e for e in formula.atoms(TestFunctionSymbol) if e.axis is None]
                 plain = any(derivative(formula, each).has(_SecondDerivative) for each in values)
                 if not weighted and (vanishes or (plain and not of_tests)):
                     start = f"{form.key} = {function_name(form.function)}"

@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from fespde.equations.coefficients import refuse_mesh_coefficients
 from fespde.errors import InputError
 from fespde.expressions.calculus import replaced
 from fespde.expressions.coefficient import coefficients_in
@@ -196,13 +197,11 @@ def initial_field(
         arguments = argument_names(source, [*variables, "rng", *parameters], key)
     try:
         if "rng" not in arguments.values():
-            return ExpressionField(
-                to_expression(
-                    source, key=key, variables=variables, parameters=parameters, random=True
-                ),
-                parameters,
-                key,
+            expression = to_expression(
+                source, key=key, variables=variables, parameters=parameters, random=True
             )
+            refuse_mesh_coefficients([expression], key, "initial data is a formula in x, y and z.")
+            return ExpressionField(expression, parameters, key)
     except Untraceable as error:
         if isinstance(error.__cause__, NameError):  # which no other way of calling it can mend
             raise

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import sympy
 
-from fespde.equations.coefficients import with_moments
+from fespde.equations.coefficients import refuse_mesh_coefficients, with_moments
 from fespde.equations.corrections import Calculus, ito_drift
 from fespde.equations.equation import Equation
 from fespde.equations.state_maps import (
@@ -75,6 +75,8 @@ class SODE(Equation):
     def __post_init__(self) -> None:
         names = _checked_variables(self.variables)
         parameters = checked_parameters(self.parameters, [*names, *_RESERVED], random=True)
+        coefficients = parameters.coefficients.values()
+        refuse_mesh_coefficients(coefficients, "parameters", "an SODE has no mesh.")
         x0 = initial_state(self.initial, parameters)
         start = x0(0, range(1))[0]
         if len(start) > _MOST_VARIABLES:

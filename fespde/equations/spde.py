@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from fespde.equations.boundary import Boundary, Condition, parse_boundary
-from fespde.equations.coefficients import MeshValues, on_the_mesh, with_material
+from fespde.equations.coefficients import MeshValues, mesh_coefficients_in, with_material
 from fespde.equations.corrections import Calculus
 from fespde.equations.fields import (
     Conserved,
@@ -125,7 +125,7 @@ class SPDE(FieldEquation):
 
     @property
     def is_semilinear(self) -> bool:
-        if self.is_random or self.integrals or on_the_mesh(self.b, self.sigma, self.nu):
+        if self.is_random or self.integrals or mesh_coefficients_in(self.b, self.sigma, self.nu):
             return False
         derivatives = any(each.has(*GRADIENT, *OPERATORS) for each in (self.b, self.sigma))
         fluxes = isinstance(self.diffusion, Conserved) or any(e.flux != 0 for e in self.conditions)
@@ -138,7 +138,7 @@ class SPDE(FieldEquation):
     def require_well_posed(
         self, mesh: MeshValues, drawn: Values | None = None, paths: PathNumbers = range(1)
     ) -> None:
-        if self.nu.has(*drawn) if drawn else self.is_semilinear or on_the_mesh(self.nu):
+        if self.nu.has(*drawn) if drawn else self.is_semilinear or mesh_coefficients_in(self.nu):
             _require_elliptic(self.nu, mesh, drawn or {}, paths)
 
     def expressions(self) -> list[sympy.Basic]:
@@ -241,7 +241,7 @@ def _require_elliptic(
     """
     cells = mesh.mesh.unfolded
     middle = np.full((1, cells.dimension + 1), 1 / (cells.dimension + 1))
-    place = (*on_the_mesh(nu), *COORDINATES[: cells.ambient_dimension])
+    place = (*mesh_coefficients_in(nu), *COORDINATES[: cells.ambient_dimension])
     used, symbols = nu.free_symbols, (*values, *place)
     if not used or not used <= {*symbols} or nu.has(*OPERATORS):
         return

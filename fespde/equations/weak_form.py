@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 import sympy
 
 from fespde.equations.boundary import Boundary, conditions_by_field
+from fespde.equations.dolfinx_data import DolfinxDomain
 from fespde.equations.fields import (
     Field,
     FieldEquation,
@@ -23,12 +24,13 @@ from fespde.expressions.parameters import checked_parameters
 from fespde.expressions.source import shown
 from fespde.mesh.triangulation import Triangulation
 from fespde.noise.covariance import Covariance
-from fespde.runtime.foreign import DolfinxMesh, JsonObject, UflForm
+from fespde.runtime.foreign import JsonObject, UflForm
 from fespde.runtime.messages import warn
 from fespde.runtime.validation import listed
 
 if TYPE_CHECKING:
-    from fespde.equations.form_reader import ReadForms, WrittenForms
+    from fespde.equations.form_reader import ReadForms
+    from fespde.equations.written_forms import WrittenForms
 
 ARGUMENTS = ("u", "v", "t", "x", "n", "dx", "ds", "dW")
 """The names that no parameter may have. One that is called dS or material hides that argument."""
@@ -97,7 +99,7 @@ class WeakForm(FieldEquation):
         unknowns = Field.all_of(symbols, conditions, initial, parameters)
         self._set(symbols=symbols, parameters=parameters, unknowns=unknowns)
 
-        from fespde.equations.form_reader import written_forms  # UFL is slow to import.
+        from fespde.equations.written_forms import written_forms  # UFL is slow to import.
 
         functions: dict[str, object] = {"drift": self.drift}
         functions |= {} if self.diffusion in (None, 0) else {"diffusion": self.diffusion}
@@ -114,12 +116,12 @@ class WeakForm(FieldEquation):
         for remark in self._read.remarks:
             warn(remark)
 
-    def current(self, mesh: DolfinxMesh | None = None) -> Self:
+    def current(self, domain: DolfinxDomain | None = None) -> Self:
         if self._is_current or self._read.data.is_empty:
             return self
         frozen = object.__new__(type(self))
         frozen._set(**vars(self) | {"_is_current": True})
-        frozen._read_forms(mesh)
+        frozen._read_forms(domain)
         frozen._read.data.gather()
         return frozen
 
@@ -148,10 +150,10 @@ class WeakForm(FieldEquation):
             **({"data": digests} if (digests := self._read.data.describe()) else {}),
         } | self._describe_fields()
 
-    def _read_forms(self, mesh: DolfinxMesh | None, trial_constants: bool = False) -> None:
+    def _read_forms(self, domain: DolfinxDomain | None, trial_constants: bool = False) -> None:
         from fespde.equations.form_reader import read_forms
 
-        read = read_forms(self._written, self.unknowns, mesh, trial_constants=trial_constants)
+        read = read_forms(self._written, self.unknowns, domain, trial_constants=trial_constants)
         processes = tuple(
             WienerProcess(self.noise, each) for each in read.noisy_fields if self.noise
         )
@@ -175,7 +177,13 @@ class WeakForm(FieldEquation):
 
     def _terms(self, dimension: int) -> Terms:
         if isinstance(found := self._read.terms[dimension], InputError):
-            raise found
+            # UFL's own word on a vector of the wrong length does not say what the length should be.
+            suited = [f"{d}" for d, each in self._read.terms.items() if isinstance(each, Terms)]
+            raise InputError(
+                f"{found} The forms suit a mesh with {' or '.join(suited)} coordinate(s). The "
+                f"space's has {dimension}, not counting one that is the same at all nodes.",
+                found.key,
+            ) from found.__cause__
         return found if self.noise else Terms(found.drift, ())
 
 

@@ -1,8 +1,8 @@
 """Coefficients, which are the named data in a formula, and the context that brings their values.
 
 A material, a random parameter, an integral in a drift, a noise's moment and a user's Function are
-all coefficients. Code that evaluates a formula never asks which of these it has. It asks where the
-values live, and whether they differ from path to path or change in time.
+all coefficients. Code that evaluates a formula need not know which of these it has. It asks where
+the values live, and whether they differ from path to path or change in time.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -58,7 +58,7 @@ class Coefficient(TypedSymbol):
         """A value that about this share of its values lie below.
 
         It stands in for the coefficient wherever one choice is made for all paths and times, such
-        as that of a quadrature grid.
+        as that of a quadrature grid. A kind that knows nothing of its values may leave it at 1.
         """
         return 1.0
 
@@ -123,7 +123,7 @@ class Drawn(Coefficient):
     """A random parameter. Its `trials` are its values on the first paths of seed 0."""
 
     by_path = True
-    ranks_as_symbol = False
+    sorts_as_plain_symbol = False
 
     def __new__(cls, name: str, trials: tuple[float, ...]) -> Self:
         return cls._named(name, trials)

@@ -242,7 +242,7 @@ def normal_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-class Data(ABC):
+class ParameterData(ABC):
     """A kind of value that `parameters` may hold besides numbers, formulas and functions of `rng`.
 
     Its subclasses can live in any layer, and so can know of meshes.
@@ -269,7 +269,7 @@ class DataParameter:
     symbol: Coefficient = field(init=False, compare=False)
 
     @staticmethod
-    def of(name: str, data: Data) -> "DataParameter":
+    def of(name: str, data: ParameterData) -> "DataParameter":
         made = DataParameter(name, data.describe(), data)
         object.__setattr__(made, "symbol", data.coefficient(name))
         return made

@@ -14,12 +14,12 @@ import sympy
 
 from fespde.errors import InputError
 from fespde.expressions.algebra import constant_value
-from fespde.expressions.coefficient import Context, Drawn, Values, varying_in
+from fespde.expressions.coefficient import Context, Drawn, Values, coefficients_in, varying_in
 from fespde.expressions.description import fingerprint, formula, function_name
 from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.functions import (
-    Data,
     DataParameter,
+    ParameterData,
     ParameterValues,
     numbers_and_coefficients,
 )
@@ -232,7 +232,7 @@ def _refuse_if_random(value: object) -> None:
 def _value(name: str, source: object, earlier: ParameterValues) -> float | DataParameter:
     """One parameter as a number, or as data. Each kind of value in `parameters` is read here."""
     key = f"parameters.{name}"
-    if isinstance(source, Data):
+    if isinstance(source, ParameterData):
         return DataParameter.of(name, source)
     if is_function(source):
         arguments = argument_names(source, ["rng", *earlier], key)
@@ -241,6 +241,9 @@ def _value(name: str, source: object, earlier: ParameterValues) -> float | DataP
         return function.symbol.trials[0] if fixed else function
     if isinstance(source, str | sympy.Expr):
         expression = to_expression(source, key=key, variables={}, parameters=earlier, random=True)
+        for other in (e for e in coefficients_in(expression) if not isinstance(e, Drawn)):
+            message = f"{key} uses {other}, which is no number. Write the formula where it is used."
+            raise InputError(message, key)
         if expression.free_symbols:
             return RandomParameter(name, formula(expression), source, earlier, expression)
         source = constant_value(expression)

@@ -25,18 +25,23 @@ class TypedSymbol(sympy.Symbol):
 
     identity: tuple[SympyExpression, ...]
     """Numbers or strings that tell it from another symbol of the same name, if there can be any."""
-    ranks_as_symbol: ClassVar[bool] = True
+    sorts_as_plain_symbol: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # SymPy sorts the terms of a sum by the names of their classes. A stored result is
         # recognised by its formulas, printed in the order that they have with plain symbols.
-        if cls.ranks_as_symbol:
+        if cls.sorts_as_plain_symbol:
             cls.__name__ = sympy.Symbol.__name__
 
     @classmethod
     def _named(cls, name: str, identity: tuple[object, ...] = (), **members: object) -> Self:
-        """For `__new__`. It passes by SymPy's cache, which knows a symbol by its name alone."""
+        """Make a symbol, for the `__new__` of a subclass.
+
+        `members` become its attributes, and play no part in comparing it. So whatever tells two
+        symbols of one name apart must be in `identity` too. SymPy's cache is passed by, since that
+        knows a symbol by its name alone.
+        """
         made: Self = sympy.Symbol.__xnew__(cls, name, real=True)
         made.__dict__ |= {**members, "identity": identity}
         return made

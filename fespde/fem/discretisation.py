@@ -15,7 +15,7 @@ from fespde.diagnostics.assumptions import growth_rate
 from fespde.diagnostics.initial_data import draws_at_each_point, reviewed
 from fespde.discretisation.geometry import Geometry, Quadrature, Shares, summed_over_fields
 from fespde.discretisation.motions import Motions, dropped_share, warn_of_no_limit
-from fespde.equations.coefficients import MeshValues, on_the_mesh
+from fespde.equations.coefficients import MeshValues, mesh_coefficients_in
 from fespde.equations.fields import Field, FieldEquation
 from fespde.equations.forms import FormTerm, as_form
 from fespde.equations.terms import Term, Terms
@@ -121,7 +121,7 @@ class P1Discretisation:
         volume = self.team.total(unfolded.volume)
         with self.team.together():  # The data may be at fault on one rank's patch alone.
             self.equation.require_domain(unfolded, volume)
-            for coefficient in on_the_mesh(*(each.integrand for each in self._terms.all)):
+            for coefficient in mesh_coefficients_in(*(each.integrand for each in self._terms.all)):
                 values.compute(coefficient)
             self.equation.require_well_posed(values)
         return values

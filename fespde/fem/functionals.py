@@ -10,7 +10,7 @@ import sympy
 from scipy.sparse import csr_array
 
 from fespde.discretisation.geometry import Quadrature, no_such_boundary
-from fespde.equations.coefficients import MeshValues, on_the_mesh
+from fespde.equations.coefficients import MeshValues, mesh_coefficients_in
 from fespde.equations.terms import Facets
 from fespde.errors import InputError
 from fespde.expressions.c_code import Numbers, to_c
@@ -101,7 +101,7 @@ def _compiled(
     names = {t: "t"} | {symbol: f"x.at[{axis}]" for axis, symbol in enumerate(COORDINATES)}
     names |= numbers.names("number[{}]")
     chosen = rule(mesh.dimension, degree or integrand_degree(integrand, fields, 0))
-    for each in on_the_mesh(integrand):
+    for each in mesh_coefficients_in(integrand):
         in_cells = each.support is Support.CELLS
         names[each] = table.in_cell(each) if in_cells else table.at_points(each, chosen)
     names |= {symbol: f"varying[{k}]" for k, symbol in enumerate(varying)}

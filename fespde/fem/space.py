@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from fespde.discretisation.contract import Discretisation
 from fespde.discretisation.geometry import Footprint
+from fespde.equations.dolfinx_data import DolfinxDomain
 from fespde.equations.fields import FieldEquation
 from fespde.errors import InputError
 from fespde.fem.boundary import local_mesh
@@ -140,9 +141,8 @@ class FiniteElements:
         return self._domain.cells[0] if isinstance(self._domain, Box) else self._domain.factor
 
     @property
-    def dolfinx_mesh(self) -> DolfinxMesh | None:
-        given = self.mesh.mesh if hasattr(self.mesh, "physical_groups") else self.mesh
-        return given if hasattr(given, "topology") else None
+    def dolfinx_domain(self) -> DolfinxDomain | None:
+        return _dolfinx_domain(self.mesh, self.facet_tags, self.cell_tags)
 
     def with_resolution(self, resolution: int) -> "FiniteElements":
         """A box with so many cells along x, or the given mesh with each edge cut into so many."""
@@ -277,19 +277,26 @@ def _domain(
         from fespde.mesh.large_xdmf import LargeXdmf
 
         return _Subdivided(LargeXdmf.of(mesh, thresholds.xdmf_nodes) or read_mesh(mesh))
-    groups = getattr(mesh, "physical_groups", None)
-    if groups is not None:
-        facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
-        mesh, cell_tags = mesh.mesh, mesh.cell_tags if cell_tags is None else cell_tags
-    if hasattr(mesh, "topology") and hasattr(mesh, "geometry"):
+    if given := _dolfinx_domain(mesh, facet_tags, cell_tags):
         from fespde.fem.dolfinx_mesh import gathered_domain
 
-        return _Subdivided(gathered_domain(mesh, facet_tags, cell_tags, groups or {}))
+        return _Subdivided(gathered_domain(*given, getattr(mesh, "physical_groups", None) or {}))
     raise InputError(
         f"mesh = {mesh!r} is not a mesh. Give fs.box([(0, 1), (0, 1)], cells=64), the path of a "
         "mesh file, or a DOLFINx mesh.",
         "mesh",
     )
+
+
+def _dolfinx_domain(
+    mesh: DolfinxMesh, facet_tags: DolfinxMeshTags | None, cell_tags: DolfinxMeshTags | None
+) -> DolfinxDomain | None:
+    """A DOLFINx mesh or gmsh's `MeshData`, with its tags; None for anything else."""
+    if getattr(mesh, "physical_groups", None) is not None:
+        facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
+        mesh, cell_tags = mesh.mesh, mesh.cell_tags if cell_tags is None else cell_tags
+    is_mesh = hasattr(mesh, "topology") and hasattr(mesh, "geometry")
+    return DolfinxDomain(mesh, facet_tags, cell_tags) if is_mesh else None
 
 
 def _checked_options(options: object) -> Mapping[str, object]:

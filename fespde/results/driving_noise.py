@@ -71,7 +71,7 @@ def wiener_process(ensemble: Ensemble, equation: Equation, space: Space, path: o
 def _bases(ensemble: Ensemble, equation: Equation, space: Space) -> list[NoiseBasis]:
     """Return each noise's modes. A result does not store them, so they are made again."""
     space, case = checked_space(equation, space), ensemble.summary["case"]
-    equation = equation.current(space.dolfinx_mesh)
+    equation = equation.current(space.dolfinx_domain)
     given = plain(
         with_cell_tags(
             case | {"equation": equation.describe(), "space": space.describe()},

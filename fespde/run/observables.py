@@ -96,7 +96,10 @@ class Meter:
         label: str,
         earlier: EarlierValues | None = None,
     ) -> None:
-        """`label` tells its entries in a batch's memory from those of other solutions."""
+        """`label` tells its entries in a batch's memory from those of other solutions.
+
+        Under `start=`, `earlier` finds the last values that an observable had in the earlier run.
+        """
         self.names, self.solution, self.grid = list(observables), solution, grid
         self.equation, self.earlier = solution.discretisation.equation, earlier or _nothing_earlier
         self._label = label
@@ -119,7 +122,10 @@ class Meter:
         return self._known[identity]
 
     def memory_key(self, name: str) -> str:
-        """Return a key in the memory for the update that is added next. Checkpoints hold it."""
+        """Return a key for an entry of a batch's memory, which checkpoints store.
+
+        Call this just before `at_every_step`, since the key has the number of that update.
+        """
         return f"{self._label}.running.{len(self._updates)}.{name}"
 
     def at_every_step(self, update: Update) -> None:
@@ -224,7 +230,10 @@ class _Pointwise(Expression):
         dimension = discretisation.geometry.points.shape[1]
         expression = equation.integrand(name, self.expression, dimension)
         refuse_mesh_coefficients(
-            [expression], key, "a point or a facet has no cell tag. Use x, y and z."
+            [expression],
+            key,
+            "only an integral over the domain can have that: a point or a facet has no cell tag. "
+            "Use x, y and z.",
         )
         derivatives = any(expression.has(*gradient_of(each)) for each in equation.symbols)
         try:

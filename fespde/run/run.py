@@ -42,7 +42,9 @@ class RunOptions:
         now, and the space numbers its mesh as the work stored in `out` does.
         """
         given = checked_space(equation, space)
-        return equation.current(given.dolfinx_mesh), numbered_as_stored(given, self.out, self.comm)
+        return equation.current(given.dolfinx_domain), numbered_as_stored(
+            given, self.out, self.comm
+        )
 
 
 class Run[Prepared, Sampled, Outcome: Result](ABC):

@@ -1,8 +1,8 @@
 """The argument `start` of `solve`, which carries a solution's kept paths on from its last time.
 
 With the same equation and step size, the two runs together equal one unbroken run: the paths keep
-their random parameters, their scheme's history and their running observables, and their noise goes
-on.
+their random parameters, their scheme's history and the running observables that were recorded by
+name, and their noise goes on.
 """
 
 import hashlib

@@ -250,7 +250,7 @@ class Euclidean:
         return None
 
     @property
-    def dolfinx_mesh(self) -> None:
+    def dolfinx_domain(self) -> None:
         return None
 
     def with_resolution(self, resolution: int) -> "Euclidean":

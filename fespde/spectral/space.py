@@ -63,7 +63,7 @@ from fespde.stepping.engine import (
 from fespde.stepping.integrals import Integral, first_variation
 
 _INSTEAD = "or use fs.FiniteElements (method = 'fem' in a case file)."
-NO_CELLS = f"Spectral has no cells to tag. Write where(x < ..., a, b), {_INSTEAD}"
+NO_CELLS = f"Spectral has no mesh, and so no cells to tag. Write where(x < ..., a, b), {_INSTEAD}"
 
 _ALLOWED = 0.01
 """The share of a source or of initial data that a grid may miss without a warning."""
@@ -119,7 +119,7 @@ class Spectral:
         return self._shape[0]
 
     @property
-    def dolfinx_mesh(self) -> None:
+    def dolfinx_domain(self) -> None:
         return None
 
     def with_resolution(self, resolution: int) -> "Spectral":

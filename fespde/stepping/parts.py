@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from fespde.equations.coefficients import MeshCoefficient, NodalSamples, on_the_mesh
+from fespde.equations.coefficients import MeshCoefficient, NodalSamples, mesh_coefficients_in
 from fespde.equations.fields import Field
 from fespde.equations.terms import Term
 from fespde.expressions.calculus import derivative, rounding_scale
@@ -75,7 +75,7 @@ class Reactions:
     def rounding(self, field: int, values: _Arrays, context: Context, x: _Arrays) -> Floats:
         """A magnitude such that the field's source errs by a few eps times it."""
         scale = rounding_scale(self._sources[field])
-        extremes = self._extremes if on_the_mesh(scale) else [{}]
+        extremes = self._extremes if mesh_coefficients_in(scale) else [{}]
         return reduce(np.maximum, (self._at(scale, values, context, x, each) for each in extremes))
 
     def derivative(

@@ -143,7 +143,7 @@ def check(
         InputError: For a bad argument. An assumption that fails is a finding, and no error.
     """
     space = checked_space(equation, space)
-    equation = equation.current(space.dolfinx_mesh)
+    equation = equation.current(space.dolfinx_domain)
     stepping = Stepping.checked(equation, t_end, steps, scheme, None, step_size)
     found, chosen = _of_equation(equation, space, stepping), stepping.scheme
     if chosen.has_theorems:

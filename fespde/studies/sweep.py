@@ -293,7 +293,7 @@ def sweep(
         given = made(value)
         # A function may change a Constant and return the same form, so that is read at once.
         if isinstance(given, Equation):
-            given = given.current(checked_space(given, space).dolfinx_mesh)
+            given = given.current(checked_space(given, space).dolfinx_domain)
         return {"equation": given, "space": space, **options}
 
     return swept(parameter, values, arguments, out, overwrite, comm)

@@ -7,6 +7,7 @@ import pytest
 from support.cases import FEM_CASE, SODE_CASE, SPDE_CASE, edited, fespde, overrides, read, written
 
 import fespde as fs
+from fespde.cli import main
 from fespde.cli.schema import TABLES, argument_name
 
 LAPLACIAN = 'kind = "laplacian"\nmodes = 4\ndecay = 2.1'
@@ -150,3 +151,16 @@ def test_first_path_picks_paths_of_the_same_seed():
     fespde("run", case, "--out", "one", *overrides("sampling.first_path=17", "sampling.paths=1"))
     whole, one = (fs.load(name).observables["square"] for name in ("all", "one"))
     assert one[0] == pytest.approx(whole[17], rel=1e-12)
+
+
+def test_a_probe_at_a_point_may_stand_inside_running_observables(tmp_path):
+    (case := tmp_path / "case.toml").write_text(
+        '[equation]\ndrift = 1\ninitial = 0\nboundary = "neumann"\n'
+        "[space]\nbox = [[0, 1], [0, 1]]\ncells = 2\n[time]\nend = 1\nsteps = 4\n"
+        "[output.observables]\n"
+        'hit = { hitting_time = { time_average = { probe = "u", at = [0.5, 0.5] } }, '
+        "above = 0.3 }\n"
+    )
+    assert main(["run", str(case), "--out", str(tmp_path / "out"), "--quiet"]) == 0
+    # u = t has the mean t/2 so far.
+    assert fs.load(tmp_path / "out").observables["hit"][0, -1] == 0.75

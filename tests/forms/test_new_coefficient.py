@@ -7,7 +7,7 @@ from support.spaces import each_engine, space
 import fespde as fs
 from fespde.equations.coefficients import MeshCoefficient
 from fespde.expressions.coefficient import Support
-from fespde.expressions.functions import Data
+from fespde.expressions.functions import ParameterData
 
 
 class RampCoefficient(MeshCoefficient):
@@ -20,7 +20,7 @@ class RampCoefficient(MeshCoefficient):
         return 1 + self.slope * mesh.points[:, 0]
 
 
-class Ramp(Data):
+class Ramp(ParameterData):
     def __init__(self, slope):
         self.slope = slope
 
@@ -60,3 +60,17 @@ def test_a_method_without_a_mesh_refuses_it_by_name():
         fs.solve(
             fs.SPDE("k*u", 0, 1, parameters={"k": Ramp(2)}), space("spectral", 4), t_end=1, steps=1
         )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: fs.SPDE(0, 0, "k", parameters=k),
+        lambda k: fs.SPDE(0, 0, 0, boundary=fs.Dirichlet("k"), parameters=k),
+        lambda k: fs.SPDE("c", 0, 0, parameters=k | {"c": "2*k"}),
+        lambda k: fs.SODE("k*x", 0, 1, parameters=k),
+    ],
+)
+def test_it_is_refused_where_it_has_no_values(make):
+    with pytest.raises(fs.InputError, match=r"uses (a ramp|k)"):
+        make({"k": Ramp(2)})

@@ -356,3 +356,30 @@ def test_what_dolfinx_takes_in_silence_brings_a_warning():
     }.items():
         with pytest.warns(fs.FespdeWarning, match=message):
             last(fs.WeakForm(drift, None, 1), space)
+
+
+def test_tags_that_the_space_has_too_make_the_same_case_as_its_own_measure():
+    domain = uneven_mesh(2)
+    marks = tags(domain, 1, top=lambda x: x[1] > 0.99)
+    users = ufl.Measure("ds", domain, subdomain_data=marks)
+    first, second = (
+        fs.solve(
+            fs.WeakForm(drift, None, 1, None, "neumann"),
+            fs.FiniteElements(domain, facet_tags=marks),
+            **RUN,
+        )
+        for drift in (
+            lambda u, v: ufl.cos(u) * v * users(1),
+            lambda u, v, ds: ufl.cos(u) * v * ds(1),
+        )
+    )
+    assert first.summary["case"] == second.summary["case"]
+    assert first.values[0, -1].max() > 1.1
+
+
+def test_a_vector_of_the_wrong_length_is_explained():
+    equation = fs.WeakForm(
+        lambda u, v, dx: dot(ufl.as_vector([1, 0, 0]), grad(u)) * v * dx, None, 1
+    )
+    with pytest.raises(fs.InputError, match=r"suit a mesh with 3 coordinate.*has 2"):
+        last(equation, fs.FiniteElements(uneven_mesh(2)))

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
-from fespde.equations.coefficients import on_the_mesh
+from fespde.equations.coefficients import mesh_coefficients_in
 from fespde.fem.assembled.equations import PathEquations
 from fespde.fem.constant_matrices import Block, Entries, row_numbers
 from fespde.fem.snes import FactorAge
@@ -217,7 +217,7 @@ class ConjugateGradients(ExactJacobian):
         self._measure_constant()
         self._lumping, self._previous = False, np.inf
         # A node between two materials has no derivative of its own.
-        uniform = not on_the_mesh(*(term.integrand for term in drift.other))
+        uniform = not mesh_coefficients_in(*(term.integrand for term in drift.other))
         self._may_lump = (
             drift.only_reactions_vary and uniform and not (self._shift or drift.problem.varying)
         )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from fespde.equations.coefficients import moments_in, on_the_mesh
+from fespde.equations.coefficients import mesh_coefficients_in, moments_in
 from fespde.equations.terms import Facets
 from fespde.expressions.c_code import Numbers, to_c
 from fespde.expressions.calculus import polynomial_degree
@@ -156,7 +156,9 @@ class _Writer:
     def _is_worth_keeping(self, chosen: Rule, fixed: sympy.Expr) -> bool:
         """Whether to read a fixed expression from the table, and not to compute it in each call."""
         small = len(self._setting.values.mesh.cells) * len(chosen.weights) <= _MOST_KEPT_VALUES
-        return bool(on_the_mesh(fixed)) or (small and polynomial_degree(fixed, COORDINATES) is None)
+        return bool(mesh_coefficients_in(fixed)) or (
+            small and polynomial_degree(fixed, COORDINATES) is None
+        )
 
     def _at_a_point(self, summand: Summand, chosen: Rule) -> str:
         """C for a summand's factor at the point q of a rule."""

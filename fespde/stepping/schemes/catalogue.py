@@ -41,7 +41,8 @@ EULERS = frozenset(name for name in NAMED if name.endswith("_euler"))
 """The names of the schemes whose errors are like the default's."""
 OF_SECOND_ORDER = frozenset({"bdf2", "crank_nicolson"})
 """The names of the schemes that have order 2 in time without noise."""
-BEST_WITH_NOISE, BEST_WITHOUT = NAMED["milstein"], NAMED["bdf2"]
+REFERENCE_WITH_NOISE, REFERENCE_WITHOUT_NOISE = NAMED["milstein"], NAMED["bdf2"]
+"""The schemes that a study takes for its reference solution, where they suit the equation."""
 
 
 def checked_scheme(scheme: object, equation: Equation) -> Scheme:

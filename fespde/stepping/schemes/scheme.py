@@ -28,6 +28,8 @@ class Operator(Protocol):
     def drift(self, u: Floats, t: float) -> Floats:
         """The whole drift, the Laplacian included.
 
+        It is Itô's drift: for a Stratonovich equation, it has the correction in it.
+
         Args:
             u, t: A state and its time.
 
@@ -143,7 +145,7 @@ class Scheme(ABC):
     has_theorems: ClassVar[bool] = False
     """Whether the orders that `check` guarantees are this scheme's."""
     known: ClassVar[str] = ""
-    """What `check` says of it otherwise."""
+    """What `check` tells the user of its order, where it has no theorems."""
 
     @abstractmethod
     def step(self, op: Operator, u: Floats, t: float, tau: float, dW: Floats) -> Floats:

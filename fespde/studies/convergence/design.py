@@ -20,11 +20,11 @@ from fespde.runtime.foreign import JsonObject
 from fespde.runtime.ranks import Ranks
 from fespde.runtime.validation import choice, listed, whole_number
 from fespde.stepping.schemes.catalogue import (
-    BEST_WITH_NOISE,
-    BEST_WITHOUT,
     DEFAULT,
     EULERS,
     OF_SECOND_ORDER,
+    REFERENCE_WITH_NOISE,
+    REFERENCE_WITHOUT_NOISE,
     checked_scheme,
 )
 from fespde.stepping.schemes.scheme import Scheme
@@ -244,12 +244,12 @@ def _default_reference_scheme(
         noise = equation.terms(len(space.domain.bounds)).noise
     try:
         if milstein_terms(noise, equation.symbols, equation.auxiliary_symbols):
-            return BEST_WITH_NOISE
+            return REFERENCE_WITH_NOISE
     except InputError:
         return DEFAULT
     # With additive noise backward Euler has order 1 too, and is the safer from large data.
     smooth = not noise or any(scheme.label in OF_SECOND_ORDER for scheme in schemes)
-    return BEST_WITHOUT if smooth else DEFAULT
+    return REFERENCE_WITHOUT_NOISE if smooth else DEFAULT
 
 
 def _checked_schemes(scheme: object, equation: Equation) -> tuple[Scheme, ...]:
