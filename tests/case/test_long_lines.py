@@ -16,6 +16,7 @@ LINES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINES)
 def test_a_long_line_is_refused_quickly(name):
     start = time.process_time()

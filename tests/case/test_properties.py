@@ -13,6 +13,8 @@ import fespde as fs
 from fespde.cli.schema import TABLES
 from fespde.cli.toml_text import load_toml
 
+pytestmark = pytest.mark.slow
+
 seeded = settings(
     derandomize=True,
     database=None,
@@ -56,14 +58,12 @@ def assert_read_or_refused(content, *assignments):
     assert "\n" not in message
 
 
-@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(cases, keys, values)
 def test_any_value_of_any_key_is_read_or_refused(text, key, value):
     assert_read_or_refused(text, f"{key}={toml(value)}")
 
 
-@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(cases, st.data())
 def test_a_damaged_file_is_read_or_refused(text, data):
@@ -76,7 +76,6 @@ def test_a_damaged_file_is_read_or_refused(text, data):
     assert_read_or_refused(content)
 
 
-@pytest.mark.slow
 @seeded
 @given(
     end=st.floats(1e-300, 1e300),

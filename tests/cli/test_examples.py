@@ -42,6 +42,7 @@ def test_a_changed_copy_is_never_overwritten():
     assert copy.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_allen_cahn_2d():
     """Where the spiral is strong it decides the phase, and the energy falls as they form."""
     small = overrides("space.cells=32", "parameters.eps=0.04", "noise.modes=16", "sampling.paths=8")
@@ -58,6 +59,7 @@ def test_allen_cahn_2d():
     assert np.abs(solution.values).max() == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "small", "order"),
     [

@@ -82,6 +82,7 @@ def test_without_noise_the_reference_has_order_2():
         assert study.rate(scheme=scheme).errors == pytest.approx(errors, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space", [fs.Spectral([(0, 1)], 8), fs.FiniteElements(fs.box([(0, 1)], 8))]
 )
@@ -92,6 +93,7 @@ def test_milstein_needs_fewer_steps_on_a_field(space):
     assert study.cost("milstein", aim).steps < study.cost("backward_euler", aim).steps
 
 
+@pytest.mark.slow
 def test_it_is_stored_loaded_and_carried_on(tmp_path):
     run = RUN | {"schemes": ["backward_euler", OwnMilstein()], "levels": [8, 16]}
     with jobs.without_figures():

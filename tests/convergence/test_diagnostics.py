@@ -104,6 +104,7 @@ def test_errors_that_grow_give_a_negative_order():
     assert "the errors grow under refinement" in text
 
 
+@pytest.mark.slow
 def test_a_scheme_that_blows_up_has_infinite_errors_and_leaves_the_others_alone(tmp_path):
     schemes = ["backward_euler", "explicit_euler"]
     case = {"levels": [16, 256, 512], "reference": 4096, "paths": 32, "scheme": schemes}

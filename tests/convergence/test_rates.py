@@ -30,6 +30,7 @@ def assert_about_95_percent(hits):
     assert abs(np.mean(hits) - 0.95) < 3 * math.sqrt(0.95 * 0.05 / len(hits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("paths", "p"), [(64, 1), (300, 2), (300, 4)])
 def test_intervals_cover_at_their_stated_rate(paths, p):
     """Levels share a factor, as coupled paths do. Beyond 256, paths are resampled in groups."""

@@ -65,6 +65,7 @@ def test_each_observable_has_its_own_weak_error():
         np.testing.assert_allclose(study.weak(name).errors, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", [CLOSED_FORM, {}], ids=["closed form", "finer level"])
 def test_multiplicative_noise_gives_order_one_half_at_grid_times_and_between(reference):
     study = fs.convergence(CUBIC, t_end=1, levels=[32, 64, 128], paths=2048, seed=1, **reference)

@@ -32,6 +32,7 @@ def assert_agrees(estimate, low, high, other):
     assert abs(estimate - other) < 3 * math.sqrt(2) * (high - low) / 3.92 + 0.005 * abs(other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "paths", "orders", "band"),
     [("u", 512, (0.60, 0.68, 0.73), (0.4, 0.85)), ("1", 128, (0.96, 0.94, 0.94), (0.7, 1.15))],
@@ -63,6 +64,7 @@ def test_orders_in_space_are_the_independent_solvers(diffusion, decay, orders):
     assert (study.guaranteed(), study.guaranteed("h1")) == (1, None)
 
 
+@pytest.mark.slow
 def test_the_spectral_method_has_order_one_half_in_time():
     case = {"t_end": 0.25, "levels": [8, 16, 32], "paths": 1024, "seed": 1}
     order = fs.convergence(allen_cahn(modes=8), sines(8), **case).order(2)

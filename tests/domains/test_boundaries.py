@@ -95,6 +95,7 @@ def test_a_harmonic_decays_on_the_sphere(engine, tmp_path):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_the_unit_of_length_does_not_matter(unit, engine, tmp_path):

@@ -39,6 +39,7 @@ def test_the_l_shapes_third_mode_drives_the_solution(engine):
     assert third * np.sign(third @ exact) == pytest.approx(exact, abs=0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "modes", "error"), [(1, 40, 0.008), (2, 40, 0.05), (3, 10, 0.2)]
 )

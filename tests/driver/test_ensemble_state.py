@@ -69,6 +69,7 @@ class Problem:
 problem_of = cache(Problem)
 
 
+@pytest.mark.slow
 @each_method
 def test_paths_with_any_numbers_are_those_that_run_alone(method):
     problem = problem_of(method)

@@ -45,6 +45,7 @@ def test_the_mass_grows_by_what_flows_in_through_each_part(method):
     np.testing.assert_allclose([found.observables[n][0, -1] for n in "ab"], [6 + 5 / 8, -4], 1e-12)
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 64), (2, 32), (3, 16)])
 def test_a_wave_travels_through_periodic_sides(method, dimension, cells):

@@ -8,6 +8,7 @@ from support.spaces import each_method, insulated, space
 import fespde as fs
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_mass_conserving_allen_cahn_keeps_its_mass(method, dimension):
@@ -138,6 +139,7 @@ def test_a_root_past_the_fold_of_an_integral_is_refused(method):
         fs.solve(insulated("10*integral(u)", 1), space(method, 4, 2), t_end=1, steps=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["batched", "assembled"])
 @pytest.mark.parametrize(
     "options",

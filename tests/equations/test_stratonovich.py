@@ -18,6 +18,7 @@ def motions(paths, steps, t_end=1, modes=1):
     return np.random.default_rng(0).normal(size=(paths, steps, modes)) * np.sqrt(t_end / steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "drift"),
     [
@@ -37,6 +38,7 @@ def bump(x):
     return np.exp(-(x**2) / 0.5)
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("form", ["gradient", "divergence"])
 def test_transport_shifts_the_heat_solution(method, form):

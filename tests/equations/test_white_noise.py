@@ -50,6 +50,7 @@ def test_the_covariance_is_the_mass_matrix_on_cells_of_unequal_areas_too(method)
     np.testing.assert_allclose(values.T @ values @ matrix, np.eye(25), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sines_have_the_variance_of_lord_powell_and_shardlow():
     equation, on = fs.SPDE(0, 1, 0, WHITE, 0.1), space("spectral", 128, modes=256)
     run = {"paths": 1000, "keep_paths": 0, "observables": {"square": "u**2"}}
@@ -57,6 +58,7 @@ def test_sines_have_the_variance_of_lord_powell_and_shardlow():
     assert_within_errors(found.observables["square"][:, -1], 0.348942, bias=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")  # that it is outside the theory
 @pytest.mark.parametrize(
     ("method", "options"), [("batched", {}), ("batched", {"mass": "lumped"}), ("spectral", {})]
@@ -121,6 +123,7 @@ def test_cahn_hilliard_cook_keeps_its_mass_on_every_path(method, boundary):
     assert np.ptp(solution.observables["mass"]) < 1e-14
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize(("boundary", "q"), [("neumann", np.pi), ("periodic", 2 * np.pi)])
 def test_conserved_noise_gives_the_structure_factor(method, boundary, q):

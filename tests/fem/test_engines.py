@@ -72,6 +72,7 @@ def test_they_agree_on_other_drifts(drift, diffusion, initial):
     np.testing.assert_allclose(batched, assembled, 0, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(("amplitude", "tau"), [(1000, 2**-10), (1000, 0.036), (0.01, 0.036)])
 @pytest.mark.kernels
@@ -151,6 +152,7 @@ def test_a_bounded_observable_does_not_hide_a_blow_up(space):
         solution.expectation("shar")
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_a_mild_reaction_takes_two_iterations_where_plain_newton_often_takes_three(dimension):

@@ -72,6 +72,7 @@ def test_every_function_has_the_value_that_numpy_gives_it(engine):
     np.testing.assert_allclose(solution.values[0, -1], expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "cells", "limit"), [(1, 16, 2e-4), (2, 8, 2e-3), (3, 4, 8e-3)]
 )
@@ -177,6 +178,7 @@ def test_a_noisy_path_is_that_of_a_dense_solver(engine):
     np.testing.assert_allclose(solution.values[0, -1], np.pad(inner, 1), atol=5e-8)
 
 
+@pytest.mark.slow
 def test_random_initial_data_differ_by_path_and_have_their_distribution():
     equation = fs.SPDE(0, 0, "2 + 3*normal()", boundary="neumann")
     solution = fs.solve(equation, unit_box(1, 2), t_end=1, steps=1, paths=2000, seed=3)

@@ -17,6 +17,7 @@ def solved(method, options, equation=CUBIC):
     return fs.solve(equation, on, t_end=0.02, steps=2, paths=2, seed=1)
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize(
     "options",

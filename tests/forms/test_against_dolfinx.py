@@ -38,6 +38,7 @@ def test_functions_in_every_role(dimension, family):
     assert_agrees(domain, drift, lambda u, v, dW, dx: 0.3 * k * u * dW * v * dx)
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @each_dimension
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
@@ -198,6 +199,7 @@ def sphere():
     return mesh.refine(domain)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["interval", "square", "cube", "surface"])
 def test_the_geometry_of_cells(shape):
     domain = (

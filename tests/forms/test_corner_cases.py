@@ -85,6 +85,7 @@ def test_spectral_does_not_take_a_second_derivative_for_zero():
         last(fs.WeakForm(drift, None, "sin(pi*x)"), fs.Spectral([(0, 1)], 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "calculus"),
     [

@@ -116,6 +116,7 @@ def test_a_function_that_is_not_periodic_on_a_periodic_box(method):
     np.testing.assert_allclose(found, expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
@@ -140,6 +141,7 @@ def test_the_cubes_of_a_box_take_a_function(dimension, family):
     np.testing.assert_allclose(batched, assembled, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme", ["milstein", "splitting", "tamed_linearly_implicit_euler", "exponential", "bdf2"]
 )
@@ -268,6 +270,7 @@ if fs.is_first_process():
 """
 
 
+@pytest.mark.slow
 def test_ranks_that_share_the_data_give_the_same_paths(tmp_path):
     def run(ranks, team, folder):
         return json.loads(mpi.run("-c", ON_RANKS, team, tmp_path / folder, ranks=ranks).stdout)
@@ -277,6 +280,7 @@ def test_ranks_that_share_the_data_give_the_same_paths(tmp_path):
     assert run(1, 1, "b") == [shared, 2]
 
 
+@pytest.mark.slow
 def test_a_split_mesh_refuses_interior_facets():
     script = (
         "import fespde as fs, ufl\n"

@@ -9,8 +9,8 @@ from generated.script import script
 
 SEEDS = range(len(ENGINES) * len(SCHEMES))
 """They pair every scheme with every engine."""
-QUICK_SEEDS = range(2 * len(SCHEMES))
-"""They have every scheme twice, and every engine."""
+QUICK_SEEDS = range(len(SCHEMES))
+"""They have every scheme and every engine."""
 
 
 @cache

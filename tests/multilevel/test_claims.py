@@ -129,6 +129,7 @@ def test_a_new_level_that_only_adds_noise_is_left_out_when_time_runs_out(monkeyp
     assert len(result.summary["levels"]) == 6
 
 
+@pytest.mark.slow
 @jobs.without_figures()
 def test_the_paths_of_an_estimate_that_the_first_release_stopped_are_kept(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("stopped-by-0.1"), tmp_path / "stopped")

@@ -70,6 +70,7 @@ def test_the_bias_of_a_deterministic_equation_is_found():
     assert 2.5e-4 < result.bias <= 5e-4
 
 
+@pytest.mark.slow
 def test_the_rates_of_geometric_brownian_motion():
     case = {"t_end": 1, "steps": 16, "observable": "x", "tolerance": 4e-4}
     result = fs.estimate(fs.SODE("-x", "x/2", 1.0), **case)

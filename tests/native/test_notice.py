@@ -31,6 +31,7 @@ def slowly(file):
     file.touch()
 
 
+@pytest.mark.slow
 def test_a_kernels_compile_is_announced(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("FESPDE_CACHE", str(tmp_path))
     fs.solve(
@@ -40,6 +41,7 @@ def test_a_kernels_compile_is_announced(tmp_path, monkeypatch, capsys):
     assert (out, err.count(LINE)) == ("", 1)
 
 
+@pytest.mark.slow
 def test_ffcx_is_announced_and_a_warm_cache_is_not(tmp_path, monkeypatch, capsys):
     case = fs.SPDE("u - u**3", 0, "sin(pi*x)"), space("assembled", 4)
     fs.solve(*case, t_end=0.1, steps=1)  # loads our own kernels for good

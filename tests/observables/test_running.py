@@ -154,6 +154,7 @@ def test_an_estimate_probes_a_field():
     assert abs(found.estimate - (1 - np.exp(-1)) / 2) < 3 * 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fespde.FespdeWarning")
 def test_each_level_of_a_resumed_study_hits_on_its_own_steps(tmp_path):
     observables = {"hit": fs.HittingTime("t", above=0.3), "a": fs.TimeAverage("t")}

@@ -59,6 +59,7 @@ def test_another_step_size_gets_independent_noise(tau):
     assert abs(np.mean(gain**2) - 1) < 4 * np.sqrt(2) / 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, *METHODS])
 def test_bdf2_goes_on_with_its_history_and_the_seed_is_inherited(method, tmp_path):
     equation, on = (RING, space(method, 8)) if method else (WELLS, None)

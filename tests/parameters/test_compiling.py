@@ -40,6 +40,7 @@ def run(equation, on=None, **options):
     return lambda: fs.solve(equation, on, t_end=0.01, steps=1, paths=2, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @each_method
 def test_an_spde_with_it_everywhere(method, compiles):

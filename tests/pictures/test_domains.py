@@ -76,6 +76,7 @@ def test_a_droplets_zero_level_set_is_its_sphere():
     assert sphere.area == pytest.approx(4 * np.pi * 0.35**2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_solid_has_slices_and_isosurfaces_and_a_droplet_has_the_colour_of_its_phase():
     figure = figure_of(multiples(droplet, CUBE, factors=(1, -3)))
     shown = {axes.get_title(): axes.images[0].get_array() for axes in figure.axes if axes.images}
@@ -125,6 +126,7 @@ def test_isosurfaces_lie_inside_the_range_and_ignore_an_undershoot(values, level
     assert isosurface_levels(np.array(values, float), values) == levels
 
 
+@pytest.mark.slow
 def test_an_animation_keeps_its_colour_scale_and_its_layout():
     times = (0, 0.25, 0.75, 1)
     solution = multiples(lambda t, x, y: 1 - 2 * t + 0 * x, SQUARE, times=times)

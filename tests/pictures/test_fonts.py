@@ -59,6 +59,7 @@ def has_a_square(image, side=6):
 
 
 # The noncharacters from U+FDD0 on are in no real font, whichever ones this machine has.
+@pytest.mark.slow
 def test_one_warning_names_the_fix_and_a_font_installed_afterwards_is_used(install):
     solution = labelled("温度 \ufdd1\ufdd1 \ufdd2")
     install("温度")
@@ -76,6 +77,7 @@ def test_one_warning_names_the_fix_and_a_font_installed_afterwards_is_used(insta
         assert not has_a_square(picture)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("letter", "truetype"), [("\ufdd3", True), ("\ufdd4", False)])
 def test_a_pdf_has_type_3_fonts_only_for_outlines_that_type_42_cannot_hold(
     install, letter, truetype

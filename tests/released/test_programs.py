@@ -57,6 +57,7 @@ def test_a_reading_gives_the_released_numbers(name):
     assert_released(READINGS[name](), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS | STUDIES)
 def test_a_released_folder_is_known_for_its_case(name, folders):
     out = folders / name / "finished"

@@ -28,6 +28,7 @@ def test_raising_paths_computes_only_the_new_ones(tmp_path):
         jobs.assert_same(result, jobs.ensemble(paths=12, keep_paths=7), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["converge"])
 def test_a_study_adds_paths_too(case, unbroken, tmp_path):
     expected, whole = unbroken(case)

@@ -100,6 +100,7 @@ PLACES = {
 CASES = [("drift", kind) for kind in ("spline", "module", "class", "global")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("place", "kind"), [*CASES, *((place, "file") for place in PLACES)])
 def test_other_data_is_refused_and_the_same_data_carries_on(tmp_path, place, kind):
     solve, out = PLACES[place], tmp_path / "out"

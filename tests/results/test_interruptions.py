@@ -54,6 +54,7 @@ def test_one_mishap_after_another(case, unbroken, tmp_path):
     assert not (out / "checkpoints").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "number"),
     [("run", signal.SIGTERM), ("converge", signal.SIGINT), ("estimate", signal.SIGTERM)],

@@ -125,6 +125,7 @@ fs.solve(wells, steps=2, observables={{"<b>&": "3*t"}}, **case)
 """
 
 
+@pytest.mark.slow
 def test_a_real_kernel_shows_every_result_as_a_table(tmp_path_factory):
     shown = displays(NOTEBOOK, tmp_path_factory)
     pages = [ElementTree.fromstring(each["text/html"]) for each in shown]

@@ -51,6 +51,7 @@ def test_a_stored_study_gives_its_orders(stored):
     assert f"{order['estimate']:.2f}" in str(study)
 
 
+@pytest.mark.slow
 def test_a_stored_estimate_gives_its_table_and_its_figure(stored, tmp_path):
     result, levels = fs.load(stored / "estimate"), summary(stored / "estimate")["levels"]
     assert result.converged
@@ -77,6 +78,7 @@ def test_a_result_says_nothing_of_the_machine(tmp_path):
         assert not [text for text in private if text.encode() in file.read_bytes()], file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED["PROGRAMS"])
 def test_a_seed_gives_the_paths_that_it_gave_in_version_1(name):
     np.testing.assert_allclose(RELEASED["final"](name), np.load(RELEASED["FILE"])[name], 0, 2e-7)

@@ -19,6 +19,7 @@ def final(equation, on=None, **run):
     return fs.solve(equation, on, **{"t_end": 1} | run).values[:, -1]
 
 
+@pytest.mark.slow
 def test_each_scheme_tends_to_the_closed_form_of_ginzburg_landau():
     study = fs.convergence(
         CUBIC, t_end=1, levels=[64, 128, 256], reference=2048, paths=512, p=2, scheme=NEW, **EXACT
@@ -37,6 +38,7 @@ def test_with_additive_noise_each_scheme_has_order_1():
         assert study.order(2, "final", scheme).estimate == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*carry the moment")
 def test_milstein_has_the_errors_of_an_independent_solver():
     """Both are good to about 10 %. The reference is Milstein's too, as the study chooses it."""
@@ -52,6 +54,7 @@ def test_milstein_has_the_errors_of_an_independent_solver():
         assert abs(np.log(study.rate(2, "final", scheme).errors / errors)).max() < 3 * 0.1 * 2**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["batched", "spectral"])
 def test_on_a_coarse_space_each_scheme_has_the_limit_of_backward_euler(method):
     """Four cells keep little of the noise's variance, which Milstein's term must know."""
@@ -64,6 +67,7 @@ def test_on_a_coarse_space_each_scheme_has_the_limit_of_backward_euler(method):
         assert abs(gaps.mean()) < 4 * gaps.std() / 4 + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", NEW)
 def test_the_engines_agree(scheme):
     run = {"t_end": 0.25, "steps": 8, "paths": 2, "scheme": scheme}
@@ -86,6 +90,7 @@ def test_milstein_in_a_system_is_the_product_of_its_factors(method):
     np.testing.assert_allclose(found[:, :, 1], exact, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_milstein_has_order_1_for_two_noises_that_commute():
     equation = fs.SODE(0, [["x/2", "x/4"]], 1)
     run = {"t_end": 1, "levels": [32, 64, 128], "paths": 2000, "p": 2, "scheme": "milstein"}
@@ -186,6 +191,7 @@ def test_a_reaction_that_blows_up_stops_splitting():
         final(fs.SODE("x**2", 0, 2), steps=1, scheme="splitting")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "batched", "spectral"])
 @pytest.mark.parametrize("scheme", NEW)
 def test_the_stiff_cubic_stays_bounded(method, scheme):
@@ -198,6 +204,7 @@ def test_the_stiff_cubic_stays_bounded(method, scheme):
     assert np.isfinite(found).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, *METHODS])
 def test_bdf2_resumes_as_if_unbroken(method, tmp_path, monkeypatch):
     equation, on = (ALLEN_CAHN, space(method, 16)) if method else (CUBIC, None)

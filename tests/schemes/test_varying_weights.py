@@ -50,6 +50,7 @@ def solved(method, drift, growth, tau=0.01, **options):
     return solution, counts
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize("drift", ["u - u**3", "u - u**3 - 3*u_x"])
 def test_weights_that_differ_little_share_one_factor(method, drift):
@@ -75,6 +76,7 @@ def test_equal_steps_factorise_once(method):
     assert solved(method, "u - u**3", 1.0)[1] == {"factors": 1, "snes": 1}
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("dimension", [1, 2])
 @pytest.mark.parametrize("growth", [0.3, 1.2, 3.0])

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from support import mpi
 
+pytestmark = pytest.mark.slow
+
 DEMOS = Path(__file__).parents[2] / "demos"
 
 
@@ -21,7 +23,6 @@ def run(name, out, monkeypatch):
     assert (out / f"{name}.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_ginzburg_landau_on_two_ranks(tmp_path):
     result = mpi.run(DEMOS / "ginzburg_landau.py", "--small", "--out", tmp_path, ranks=2)
     assert result.stdout.count("order") == 1

@@ -49,6 +49,7 @@ def test_ginzburg_landau_converges_to_its_closed_form_with_order_one_half():
     assert np.all(np.sqrt(squares.mean(axis=1)) < 1 / np.sqrt(levels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("s", "expected", "steps", "paths"),
     [(2, 0.4687, 2048, 32768), (4, 0.9142, 16384, 8192), (5, 1.1417, 32768, 8192)],

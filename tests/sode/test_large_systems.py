@@ -21,6 +21,7 @@ def full(x):
     return COUPLING @ x - x * x * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "jacobian", "choices"),
     [

@@ -35,6 +35,7 @@ def allen_cahn(method, dimension, L=1.0, T=1.0, U=1.0, C=0.0):
     return (values - C) / U
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize(("seed", "dimension"), [(0, 1), (1, 2), (2, 2)])
 def test_units_change_no_field(method, dimension, seed):
@@ -42,6 +43,7 @@ def test_units_change_no_field(method, dimension, seed):
     np.testing.assert_allclose(scaled, allen_cahn(method, dimension), atol=1e-7)
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_an_added_constant_changes_no_field(method, dimension):

@@ -50,6 +50,7 @@ def test_the_paths_whose_root_is_followed_keep_their_own_random_rates(method):
     np.testing.assert_allclose(solution.values[:, -1, 0], positive, rtol=1e-6)
 
 
+@pytest.mark.slow
 @each_engine
 def test_growth_is_seen_in_a_narrow_part_of_the_fields_range(method):
     """w − 2w + w³ = 0.01 has a wrong root near −0.01, and u reaches 100 at the boundary."""

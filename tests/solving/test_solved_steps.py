@@ -70,6 +70,7 @@ def test_a_fast_oscillator_is_not_refused():
     np.testing.assert_allclose(final, np.linalg.matrix_power(step, 10)[:, 0], 1e-9)
 
 
+@pytest.mark.slow
 @each_method
 def test_fast_growth_in_a_narrow_place_is_not_refused(method):
     """Against finite differences."""

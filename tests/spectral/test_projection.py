@@ -107,6 +107,7 @@ def assert_noise_term(kind, size, term, noise):
     assert_close(explicit_change(discretisation, state, increments), expected)
 
 
+@pytest.mark.slow
 @kinds
 @sizes
 @pytest.mark.parametrize("term", ["2.5", "u**2", "u - u**3", "exp(x)*u**2 + sin(20*x)"])

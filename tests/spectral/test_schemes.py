@@ -187,6 +187,7 @@ def test_smooth_solutions_converge_faster_than_any_power():
     np.testing.assert_allclose(errors, tails, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "initial", "noise", "modes", "levels"),
     [

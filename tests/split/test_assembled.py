@@ -22,6 +22,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
 def test_it_agrees_with_the_batched_engine(name, boundary):

@@ -48,6 +48,7 @@ def test_an_xdmf_file_that_needs_cleaning_gives_the_same_mesh_as_in_serial(job):
     assert job[1]["untidy"] == fs.FiniteElements(job[0] / "untidy.xdmf").describe()
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @pytest.mark.parametrize(
     ("cells", "boundary"),
