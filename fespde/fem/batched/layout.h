@@ -35,7 +35,7 @@ typedef void form(const region *regions, const void *u, const vec *const *increm
 /* A reaction's weighted slope at each of `count` values of u less `share` times `change`. Returns the
  * lanes in which it is small there, and at u itself. */
 typedef flags nodal_slopes(int64_t count, const pack *u, const pack *change, pack share, const double *numbers,
-                           const vec *const *held, double t, double weight, pack *out);
+                           const vec *const *varying, double t, double weight, pack *out);
 
 /* A constant matrix, by segments: those of row i and field f are numbered i FIELDS + f. */
 typedef struct {

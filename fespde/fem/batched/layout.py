@@ -102,7 +102,8 @@ class Layout:
             region = self._region(facets, kernel.group)
             cells, code = region.nodes(self.mesh), kernel.written[facets]
             arrays = region.geometry(self.mesh.unfolded, _needs_gradients(summands, kernel))
-            arrays["nodes"] = nodes = self._node_numbers[cells]
+            # In C's order, so that `nodes` and `dofs` can share the array and need no copies.
+            arrays["nodes"] = nodes = np.ascontiguousarray(self._node_numbers[cells])
             arrays["dofs"] = (
                 nodes if self.fields == 1 else self.position[:, cells].transpose(1, 0, 2)
             )

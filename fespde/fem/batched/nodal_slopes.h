@@ -6,14 +6,14 @@
 #define FASTEST_DECAY ((real)1.5)
 
 flags slopes(int64_t count, const pack *u, const pack *change, pack share, const double *numbers,
-             const vec *const *held, double t, double weight, pack *out) {
+             const vec *const *varying, double t, double weight, pack *out) {
   scalar number[SLOPE_NUMBERS];
   for (int k = 0; k < SLOPE_NUMBERS; k++) number[k] = numbers[k];
   flags mild = ~(flags){0};
   for (int64_t i = 0; i < count; i++) {
     const double *fixed = numbers + SLOPE_NUMBERS + i;
-    pack here = (real)weight * slope_of(u[i], number, fixed, count, held, t);
-    pack ahead = (real)weight * slope_of(u[i] - share * change[i], number, fixed, count, held, t);
+    pack here = (real)weight * slope_of(u[i], number, fixed, count, varying, t);
+    pack ahead = (real)weight * slope_of(u[i] - share * change[i], number, fixed, count, varying, t);
     mild &= (here > -FASTEST_GROWTH) & (here < FASTEST_DECAY) & (ahead > -FASTEST_GROWTH) & (ahead < FASTEST_DECAY);
     out[i] = ahead;
   }

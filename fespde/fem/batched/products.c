@@ -29,11 +29,11 @@ INLINE void apply_block(const layout *s, const matrix *given, form *integrate, c
 /* `fields` holds each noise's ΔW for all blocks in turn, `rows` vectors to a block. */
 void apply(const layout *s, const matrix *m, form *integrate, const region *regions,
            const double *weight, int64_t noises, int64_t rows, int64_t values, int64_t blocks,
-           const vec *u, const vec *fields, const vec *held, double t, vec *out) {
+           const vec *u, const vec *fields, const vec *varying, double t, vec *out) {
   const vec *increments[noises + values + 1];
   for (int64_t block = 0; block < blocks; block++) {
     for (int64_t k = 0; k < noises; k++) increments[k] = fields + (k * blocks + block) * rows;
-    for (int64_t k = 0; k < values; k++) increments[noises + k] = held + k * blocks + block;
+    for (int64_t k = 0; k < values; k++) increments[noises + k] = varying + k * blocks + block;
     apply_block(s, m, integrate, regions, u + block * s->dofs, increments, t, weight, out + block * s->dofs);
   }
 }

@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, tril
+from scipy.sparse import csc_array, csr_array, diags_array, tril
 
 from fespde.equations.terms import VERTEX_RULE
 from fespde.fem.batched.integrands import KernelSetting, blocks_of
@@ -262,7 +262,8 @@ class Factor:
     L and U are strictly triangular, and D has the pivots.
     """
 
-    lower: csr_array
+    lower: csc_array
+    """If K is symmetric, this is a view of `upper`."""
     pivots: Floats
     upper: csr_array
     diagonal: Floats
@@ -273,7 +274,7 @@ class Factor:
     def of_diagonal(matrix: csr_array) -> "Factor":
         """Jacobi's preconditioner."""
         diagonal, empty = abs(matrix.diagonal()), csr_array(matrix.shape)
-        return Factor(empty, np.where(diagonal > 0, diagonal, 1), empty, diagonal)
+        return Factor(empty.T, np.where(diagonal > 0, diagonal, 1), empty, diagonal)
 
     @staticmethod
     def incomplete(
@@ -315,15 +316,9 @@ class Factor:
             work = np.zeros(2 * size), np.full(5 * size, -1, np.int32)
             how = (drop, *amends, right, longest)
             if library.call("factorise", size, given, *how, out, pivots, *work):
-                low, high = (
-                    diags_array(1 / scale)
-                    @ csr_array((data[: starts[-1]], columns[: starts[-1]], starts), unit.shape)
-                    @ diags_array(scale)
-                    for data, scale in ((lower, left), (upper, right))
-                )
-                return Factor(
-                    csr_array(low.T), pivots * left * right, csr_array(high), matrix.diagonal()
-                )
+                high = _unscaled(upper, columns, starts, right)
+                low = high if symmetric else _unscaled(lower, columns, starts, left)
+                return Factor(low.T, pivots * left * right, high, matrix.diagonal())
         return Factor.of_diagonal(matrix)
 
     def members(self, real: Real, scale: float, least: Floats | None = None) -> dict[str, Member]:
@@ -352,6 +347,12 @@ class Factor:
             members[name], members[f"{name}_start"] = -rows.data.astype(real), rows.indptr
             members[f"{name}_column"] = rows.indices if name == "lower" else size - 1 - rows.indices
         return members
+
+
+def _unscaled(values: Floats, columns: Ints, starts: Ints, scale: Floats) -> csr_array:
+    """A triangle of the equilibrated matrix's factor, in the units of the given matrix."""
+    rows = csr_array((values[: starts[-1]], columns[: starts[-1]], starts), (len(scale),) * 2)
+    return csr_array(diags_array(1 / scale) @ rows @ diags_array(scale))
 
 
 def _equilibration(matrix: csr_array, fields: Ints) -> tuple[Floats, Floats]:
