@@ -197,6 +197,8 @@ class StepSnes:
         """
         callbacks, progress = self._callbacks, self._callbacks.progress
         callbacks.begin()
+        if not callbacks.searches_line:
+            _forget_secants(self.snes)
         if left_out is not None:
             progress.status[left_out] = Status.NOT_FINITE
         while True:
@@ -367,6 +369,18 @@ class _SnesCallbacks:
     def _evaluate(self) -> None:
         self._solution.stateIncrease()
         self.snes.computeFunction(self._solution, self._residual)
+
+
+def _forget_secants(snes: PetscSnes) -> None:
+    """Clear the secants that a quasi-Newton method has kept from another step or another path.
+
+    PETSc has no call for that, but a method whose type is set anew starts afresh.
+    """
+    if snes.hasNPC():
+        _forget_secants(snes.getNPC())
+    if snes.getType() == "qn":
+        snes.setType("newtonls")
+        snes.setFromOptions()
 
 
 def _release(callbacks: _SnesCallbacks, prefix: str, names: list[str]) -> None:

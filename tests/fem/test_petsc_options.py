@@ -36,6 +36,24 @@ def test_another_kind_of_snes_gives_the_same_paths(method, options, capfd):
 
 
 @each_engine
+@pytest.mark.parametrize("value", ["5*t", "a", 0.3])
+@pytest.mark.parametrize(
+    "options", [{"snes_type": "qn"}, {"snes_type": "ngmres", "npc_snes_type": "qn"}], ids=str
+)
+def test_a_quasi_newton_method_keeps_the_boundary_values(method, options, value):
+    """Secants from another step or path would point along the constrained dofs too."""
+    boundary = {"left": fs.Dirichlet(value), "right": "neumann"}
+    random = {"a": "1 + uniform(0)"}
+    equation = fs.SPDE("-u**3", 0, "sin(pi*x) + x", boundary=boundary, parameters=random)
+    run = {"t_end": 0.1, "steps": 4, "paths": 3, "seed": 1}
+    given, default = (
+        fs.solve(equation, space(method, 12, petsc_options=each), **run).values
+        for each in (options, {})
+    )
+    np.testing.assert_allclose(given, default, 0, 1e-7)
+
+
+@each_engine
 def test_a_linear_equation_needs_a_ksp_alone(method):
     linear = fs.SPDE("-u", 1, "sin(pi*x)*sin(pi*y)", fs.LaplacianNoise(4, 2.1))
     given, default = (

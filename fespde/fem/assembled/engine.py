@@ -177,7 +177,7 @@ class AssembledSolver(Solver):
             roots[:, fixed, field] = constraints.values(context)[..., places]
         for path, root in enumerate(roots):
             solver.set_weight(a)
-            equations.pose(known[path], guess[path], context.of_paths([path]))
+            equations.pose(known[path], guess[path], root, context.of_paths([path]))
             step.solution.array_w[:] = root.ravel()
             remark = step.solve()
             effort.book(0, iterations := step.linear_iterations, 0)

@@ -57,12 +57,15 @@ class PathEquations:
         self.progress.settings.condition = self.condition
         self._evaluated[:] = np.nan
 
-    def pose(self, known: Floats, guess: Floats, context: Context) -> None:
-        """Set the equations of the next solve."""
+    def pose(self, known: Floats, guess: Floats, boundary: Floats, context: Context) -> None:
+        """Set the equations of the next solve. `boundary` has the values of the constrained dofs.
+
+        Those are equations too, since some of PETSc's methods would let the dofs drift.
+        """
         if not (self.part.drift.autonomous or context.same_as(self.context)):
             self._evaluated[:] = np.nan
-        self._known, self._guess = np.where(self._free, known, 0), np.ascontiguousarray(guess)
-        self.context = context
+        self._known = np.where(self._free, known, boundary)
+        self._guess, self.context = np.ascontiguousarray(guess), context
 
     def residual(self, state: Floats, out: Floats) -> None:
         values = state.reshape(self.shape)

@@ -10,16 +10,19 @@ void add_product(int64_t rows, const int32_t *start, const int32_t *column, cons
   }
 }
 
-/* Writes image − known, and for each field the squared norms of: that over the mass, the values,
- * their distance from the guess where they are free, and that over the root of the mass. */
+/* Writes the residual, which is image − known at a free dof. At a constrained dof, `known` has the
+ * boundary value, and the residual is the mass times the distance from it.
+ *
+ * Each field gets four squared norms. Three are weighted by the mass: those of the residual over the
+ * mass, of the values, and of the free values' distance from the guess. The last is the residual's. */
 void residual(int64_t rows, int64_t fields, const double *mass, const uint8_t *free,
               const double *image, const double *known, const double *values, const double *guess,
               double *out, double *squares) {
   for (int64_t f = 0; f < fields; f++) {
     double sums[4] = {0};
     for (int64_t i = 0, k = f; i < rows; i++, k += fields) {
-      double r = out[k] = image[k] - known[k], change = (values[k] - guess[k]) * free[k];
-      double relative = r / mass[i];
+      double r = out[k] = free[k] ? image[k] - known[k] : mass[i] * (values[k] - known[k]);
+      double change = (values[k] - guess[k]) * free[k], relative = r / mass[i];
       sums[0] += mass[i] * (relative * relative);
       sums[1] += mass[i] * (values[k] * values[k]);
       sums[2] += mass[i] * (change * change);

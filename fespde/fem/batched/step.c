@@ -105,6 +105,12 @@ void residual(const step *p, const vec *state, vec *residuals) {
       OWN_FIELD(f, i) left[f] += left_here, size[f] += size_here, change[f] += change_here;
     }
     for (int64_t i = s->free; i < s->dofs; i++) OWN_FIELD(f, i) out[i] = V(0.0), size[f] += s->mass[i] * u[i] * u[i];
+    /* Some of PETSc's methods would let a constrained dof drift, unless it had a residual too. */
+    if (!p->sole_mover) for (int64_t i = s->free; i < s->dofs; i++) {
+      vec r = out[i] = (vec)((mask)(u[i] - p->fixed[block * (s->dofs - s->free) + i - s->free]) & alive);
+      plain += r * r;
+      OWN_FIELD(f, i) left[f] += s->mass[i] * r * r;
+    }
     EACH_OF_FIELDS(f) {
       BY_FIELD(KIND(residual), f) = v_sqrt(left[f]), BY_FIELD(KIND(size), f) = v_sqrt(size[f]);
       BY_FIELD(KIND(change), f) = v_sqrt(change[f]);
