@@ -100,7 +100,8 @@ class LowRankUpdate:
         """
         if not self._columns:
             return np.ones(len(correction) * self._lanes, bool)
-        responses = [solve(column) for column in self._columns]
+        # A singular J₀ may have no response to a column, and then its own correction must do.
+        responses = [_finite(solve(column)) for column in self._columns]
         products = np.stack([self._inner(self._rows, each) for each in responses], axis=2)
         identity = np.eye(len(responses))
         capacitance = identity - _finite(products)

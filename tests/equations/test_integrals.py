@@ -158,3 +158,11 @@ def test_the_jacobian_is_whole_under_a_user_s_solver_too(engine, options):
     assert solution.summary["solver"]["most_newton_iterations"] <= 6
     with pytest.raises(fs.InputError, match="at least 11 steps"):
         fs.solve(insulated("10*integral(u)", 1), elements, **run)
+
+
+def test_a_spectral_step_is_solved_whose_sparse_jacobian_alone_is_singular():
+    """The integral cancels the mean's growth, which would otherwise make the step singular."""
+    equation = insulated("5*u - 5*integral(u)", "1 + cos(pi*x)")
+    solution = fs.solve(equation, space("spectral", 16), t_end=0.2, steps=1)
+    expected = 1 + np.cos(np.pi * solution.points[:, 0]) / (0.2 * np.pi**2)
+    np.testing.assert_allclose(solution.values[0, -1], expected, atol=1e-8)
