@@ -49,12 +49,12 @@ def _partial(expr: sympy.Expr, position: int) -> sympy.Expr:
     if expr.is_Mul:
         return sympy.Mul(*expr.args[:position], *expr.args[position + 1 :])
     if expr.is_Pow:
-        slope = _of_power(expr, position)
+        partial = _of_power(expr, position)
     else:
-        slopes = BY_HEAD[expr.func].derivatives(*expr.args)
-        slope = slopes[position] if isinstance(slopes, tuple) else slopes
+        partials = BY_HEAD[expr.func].derivatives(*expr.args)
+        partial = partials[position] if isinstance(partials, tuple) else partials
     # SymPy takes 1/where(u > 0, u, 0) branch by branch. The function has no value on such a branch.
-    return slope.xreplace(dict.fromkeys((sympy.zoo, sympy.nan, sympy.I), S.Zero))
+    return partial.xreplace(dict.fromkeys((sympy.zoo, sympy.nan, sympy.I), S.Zero))
 
 
 def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
@@ -63,20 +63,20 @@ def _of_power(expr: sympy.Pow, position: int) -> sympy.Expr:
     if base.is_number:
         return expr * call(sympy.log, base) if base != 0 else S.Zero
     if position == 0:
-        slope = exponent * base ** (exponent - 1)
+        partial = exponent * base ** (exponent - 1)
     else:
-        slope = expr * sympy.log(sympy.Abs(base, evaluate=False), evaluate=False)
+        partial = expr * sympy.log(sympy.Abs(base, evaluate=False), evaluate=False)
     if (exponent.is_number and not 0 < constant_value(exponent) < 1) or base.is_positive:
-        return slope
+        return partial
     # The derivative is infinite where the base is 0, and is replaced there. Otherwise the chain
     # rule would give NaN for u*sqrt(abs(u)) at 0, and for sqrt(max(u, 0)) on a whole half-line.
     at_zero = S.Zero
     try:
         if position == 0 and not exponent.is_number:
             at_zero = value_of(compare(sympy.Eq, exponent, S.One))
-        return _branches((at_zero, compare(sympy.Eq, base, S.Zero)), (slope, sympy.true))
+        return _branches((at_zero, compare(sympy.Eq, base, S.Zero)), (partial, sympy.true))
     except Refusal:
-        return slope
+        return partial
 
 
 def _of_extremum(expr: sympy.Expr, walk: Callable[[sympy.Expr], sympy.Expr]) -> sympy.Expr:

@@ -17,7 +17,7 @@ from fespde.expressions.evaluation import to_numpy
 from fespde.expressions.symbols import TypedSymbol, t
 from fespde.runtime.arrays import Bools, Floats, Ints
 
-type Rows = Sequence[int] | Ints | Bools | slice
+type Rows = list[int] | Ints | Bools | slice
 """A choice among the paths of a batch."""
 
 

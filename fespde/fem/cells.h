@@ -17,9 +17,9 @@ INLINE vec value_at(const point *q, const vec *corner) {
 }
 
 /* One component of the gradient. It is taken from differences, so a constant gives exactly 0. */
-INLINE vec slope_at(const double (*slope)[AXES], int axis, const vec *corner) {
+INLINE vec gradient_at(const double (*basis_gradient)[AXES], int axis, const vec *corner) {
   vec sum = V((scalar)-0.0);
-  EACH_VERTEX(a) if (a) sum += (scalar)slope[a][axis] * (corner[a] - corner[0]);
+  EACH_VERTEX(a) if (a) sum += (scalar)basis_gradient[a][axis] * (corner[a] - corner[0]);
   return sum;
 }
 

@@ -13,7 +13,7 @@ void integrate(const double *numbers, int64_t nodes, int64_t cells, const int32_
         EACH_VERTEX(a) corner[f][a] = u[position[f * nodes + cell[a]]];
         /* This gives NaN on a path that blew up, which a bounded integrand such as u > 0 would hide. */
         EACH_VERTEX(a) sum += 0.0 * corner[f][a];
-        for (int axis = 0; gradients && axis < AXES; axis++) gradient[f][axis] = slope_at(gradients[c], axis, corner[f]);
+        for (int axis = 0; gradients && axis < AXES; axis++) gradient[f][axis] = gradient_at(gradients[c], axis, corner[f]);
       }
       EACH_POINT(q, RULE) {
         vec values[FIELDS];

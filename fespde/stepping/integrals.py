@@ -44,19 +44,19 @@ def first_variation(
 ) -> list[Term]:
     """The terms of ∫(∂f/∂u) v + (∂f/∂∇u)·∇v for the integrand f, by a rule of this degree."""
     return [
-        Term(number, slope, axis, degree=degree)
+        Term(number, factor, axis, degree=degree)
         for number, field in enumerate(fields)
         for axis, symbol in ((None, field), *enumerate(gradient_of(field)))
-        if (slope := derivative(integrand, symbol)) != 0
+        if (factor := derivative(integrand, symbol)) != 0
     ]
 
 
 def partial_derivative(terms: Iterable[Term], integral: DomainIntegral) -> list[Term]:
     """The derivative of the terms in the value of one integral."""
     return [
-        term.with_formula(slope)
+        term.with_formula(factor)
         for term in terms
-        if (slope := derivative(term.integrand, integral)) != 0
+        if (factor := derivative(term.integrand, integral)) != 0
     ]
 
 

@@ -9,7 +9,8 @@ from support.spaces import METHODS, each_engine, each_method, insulated, space
 
 import fespde as fs
 
-NEW = ["milstein", "crank_nicolson", "bdf2", "splitting", "exponential"]
+# The schemes besides backward Euler.
+OTHERS = ["milstein", "crank_nicolson", "bdf2", "splitting", "exponential"]
 CUBIC = fs.SODE("x - x**3", "x", 1)
 ALLEN_CAHN = fs.SPDE("u - u**3", "u", "sin(pi*x)", fs.LaplacianNoise(16, 2), diffusivity=0.01)
 EXACT = {"exact": "exp(t/2 + W)/sqrt(1 + 2*I)", "integrals": {"I": "exp(t + 2*W)"}}
@@ -22,9 +23,16 @@ def final(equation, on=None, **run):
 @pytest.mark.slow
 def test_each_scheme_tends_to_the_closed_form_of_ginzburg_landau():
     study = fs.convergence(
-        CUBIC, t_end=1, levels=[64, 128, 256], reference=2048, paths=512, p=2, scheme=NEW, **EXACT
+        CUBIC,
+        t_end=1,
+        levels=[64, 128, 256],
+        reference=2048,
+        paths=512,
+        p=2,
+        scheme=OTHERS,
+        **EXACT,
     )
-    for scheme in NEW:
+    for scheme in OTHERS:
         rate = study.rate(2, "final", scheme)
         assert rate.order.estimate == pytest.approx(1 if scheme == "milstein" else 0.5, abs=0.15)
         assert rate.errors[-1] < (0.005 if scheme == "milstein" else 0.03)
@@ -33,8 +41,8 @@ def test_each_scheme_tends_to_the_closed_form_of_ginzburg_landau():
 
 def test_with_additive_noise_each_scheme_has_order_1():
     run = {"t_end": 1, "levels": [16, 32, 64], "reference": 1024, "paths": 256, "p": 2}
-    study = fs.convergence(fs.SODE("x - x**3", 1, 1), **run, scheme=NEW)
-    for scheme in NEW:
+    study = fs.convergence(fs.SODE("x - x**3", 1, 1), **run, scheme=OTHERS)
+    for scheme in OTHERS:
         assert study.order(2, "final", scheme).estimate == pytest.approx(1, abs=0.15)
 
 
@@ -61,14 +69,14 @@ def test_on_a_coarse_space_each_scheme_has_the_limit_of_backward_euler(method):
     equation = fs.SPDE("u - u**3", "u", "sin(pi*x)", fs.LaplacianNoise(16, 0), diffusivity=0.01)
     run = {"on": space(method, 4, modes=4), "t_end": 1 / 64, "steps": 256, "paths": 16}
     euler = final(equation, **run)
-    for scheme in NEW:
+    for scheme in OTHERS:
         gaps = (final(equation, **run, scheme=scheme) - euler).mean(axis=1)
         assert abs(gaps).max() < 0.03
         assert abs(gaps.mean()) < 4 * gaps.std() / 4 + 1e-3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", NEW)
+@pytest.mark.parametrize("scheme", OTHERS)
 def test_the_engines_agree(scheme):
     run = {"t_end": 0.25, "steps": 8, "paths": 2, "scheme": scheme}
     batched, assembled = (final(ALLEN_CAHN, space(each, 16), **run) for each in METHODS[:2])
@@ -193,14 +201,14 @@ def test_a_reaction_that_blows_up_stops_splitting():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "batched", "spectral"])
-@pytest.mark.parametrize("scheme", NEW)
+@pytest.mark.parametrize("scheme", OTHERS)
 def test_the_stiff_cubic_stays_bounded(method, scheme):
     """Explicit steps overflow from here. Crank–Nicolson and taming leave large data slowly."""
     equation = fs.SODE("x - x**3", "x", 30)
     if method:
         equation = fs.SPDE("u - u**3", "u", "30*sin(pi*x)", ALLEN_CAHN.noise, diffusivity=0.01)
     found = final(equation, method and space(method, 16), steps=16, paths=32, scheme=scheme)
-    assert np.median(abs(found).max(axis=1)) < (60 if scheme in NEW[1::3] else 4)
+    assert np.median(abs(found).max(axis=1)) < (60 if scheme in OTHERS[1::3] else 4)
     assert np.isfinite(found).all()
 
 
@@ -224,7 +232,7 @@ def test_bdf2_resumes_as_if_unbroken(method, tmp_path, monkeypatch):
     np.testing.assert_allclose(resumed.values, fs.solve(equation, on, **run).values, atol=1e-7)
 
 
-@pytest.mark.parametrize("scheme", [*NEW, "Theta(0.60)"])
+@pytest.mark.parametrize("scheme", [*OTHERS, "Theta(0.60)"])
 def test_check_claims_the_theorems_for_backward_euler_alone(scheme):
     assert fs.check(CUBIC, t_end=1, steps=16).time_order == 0.5
     found = fs.check(CUBIC, t_end=1, steps=16, scheme=scheme)

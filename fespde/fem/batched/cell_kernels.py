@@ -40,8 +40,8 @@ class RegionCode(NamedTuple):
     table: CellTable
 
 
-class SlopeCode(NamedTuple):
-    """The C function `slopes` of nodal_slopes.h, and what it reads from its `numbers`."""
+class DerivativeCode(NamedTuple):
+    """The C function `derivatives` of nodal_derivatives.h, and what it reads from its `numbers`."""
 
     text: str
     numbers: Floats
@@ -110,7 +110,8 @@ class _Writer:
     def gather(self, used: set[sympy.Symbol], rows: Sequence[int]) -> Iterator[str]:
         setting, count = self._setting, len(self._setting.fields)
         yield "const int32_t *cell = r.nodes + c * VERTICES;"
-        yield "const double (*slope)[AXES] = (const void *)(r.slopes + c * VERTICES * AXES);"
+        yield "const double (*basis_gradient)[AXES] ="
+        yield "  (const void *)(r.gradients + c * VERTICES * AXES);"
         for k in range(count):
             yield f"int32_t dof{k}[VERTICES]; vec u{k}[VERTICES];"
             yield f"EACH_VERTEX(a) dof{k}[a] = r.dofs[(c * {count} + {k}) * VERTICES + a];"
@@ -119,7 +120,7 @@ class _Writer:
             yield f"vec w{k}[VERTICES]; EACH_VERTEX(a) w{k}[a] = increments[{k}][cell[a]];"
         for symbol, name in self._functions.items():
             for axis in (axis for axis in range(setting.axes) if gradient_of(symbol)[axis] in used):
-                yield f"vec {name}_{axis} = slope_at(slope, {axis}, {name});"
+                yield f"vec {name}_{axis} = gradient_at(basis_gradient, {axis}, {name});"
         for f, g in self._blocks:
             yield f"vec m{f}_{g}[VERTICES][VERTICES];"
             yield f"EACH_ENTRY(a, b) m{f}_{g}[a][b] = V((scalar)-0.0);"
@@ -225,26 +226,28 @@ def _accumulated(number: int, summand: Summand) -> str:
 def _distributed(number: int, summand: Summand) -> str:
     (f, test), trial = summand.test, summand.trial
     if trial is None:
-        return f"EACH_VERTEX(a) r{f}[a] += slope[a][{test}] * sum{number}[0];"
-    slopes = [
-        f"slope[{k}][{axis}]" for k, axis in (("a", test), ("b", trial[1])) if axis is not None
+        return f"EACH_VERTEX(a) r{f}[a] += basis_gradient[a][{test}] * sum{number}[0];"
+    gradients = [
+        f"basis_gradient[{k}][{axis}]"
+        for k, axis in (("a", test), ("b", trial[1]))
+        if axis is not None
     ]
-    place = "0" if len(slopes) == 2 else "a" if test is None else "b"
-    product = f"(scalar)({' * '.join(slopes)}) * sum{number}[{place}]"
+    place = "0" if len(gradients) == 2 else "a" if test is None else "b"
+    product = f"(scalar)({' * '.join(gradients)}) * sum{number}[{place}]"
     return f"EACH_ENTRY(a, b) m{f}_{trial[0]}[a][b] += {product};"
 
 
-def slopes_code(
+def derivative_code(
     summands: Mapping[Facets | None, Sequence[Summand]], setting: KernelSetting
-) -> SlopeCode:
+) -> DerivativeCode:
     """C for a reaction's derivative at the nodes, from which a solve's first Jacobian is made.
 
     It has no text unless the summands are a Jacobian's, of one field, and the nodes can stand for
     the cells. They cannot for a function of x, since that may be narrower than a cell.
     """
     inside = summands.get(None, ())
-    slope = sympy.Add(*(each.factor for each in inside))
-    slope, fixed = with_fixed_parts(slope, lambda part: not part.has(*COORDINATES))
+    reaction = sympy.Add(*(each.factor for each in inside))
+    reaction, fixed = with_fixed_parts(reaction, lambda part: not part.has(*COORDINATES))
     names = {setting.fields[0]: "u", t: "t"}
     names |= {each: f"varying[{k}][0]" for k, each in enumerate(setting.varying)}
     names |= {each: f"(scalar)fixed[{k} * count]" for k, each in enumerate(fixed)}
@@ -252,15 +255,15 @@ def slopes_code(
         len(setting.fields) > 1
         or {*summands} != {None}
         or any((each.test, each.trial) != ((0, None), (0, None)) for each in inside)
-        or not slope.free_symbols <= {*names}
+        or not reaction.free_symbols <= {*names}
     ):
-        return SlopeCode("", np.zeros(0), ())
+        return DerivativeCode("", np.zeros(0), ())
     numbers = Numbers()
-    code = to_c(numbers.taken_from(slope), names | numbers.names("number[{}]"), "(scalar)")
+    code = to_c(numbers.taken_from(reaction), names | numbers.names("number[{}]"), "(scalar)")
     lines = (
-        f"#define SLOPE_NUMBERS {len(numbers.values)}",
-        "INLINE vec slope_of(vec u, const scalar *number, const double *fixed, int64_t count,",
+        f"#define DERIVATIVE_NUMBERS {len(numbers.values)}",
+        "INLINE vec derivative_of(vec u, const scalar *number, const double *fixed, int64_t count,",
         f"const vec *const *varying, scalar t) {{ return {code}; }}",
-        Path(__file__).with_name("nodal_slopes.h").read_text("utf-8"),
+        Path(__file__).with_name("nodal_derivatives.h").read_text("utf-8"),
     )
-    return SlopeCode("\n".join(lines), np.array([*numbers.values.values()]), [*fixed.values()])
+    return DerivativeCode("\n".join(lines), np.array([*numbers.values.values()]), [*fixed.values()])

@@ -82,7 +82,7 @@ def polynomials_in(summand: Summand, setting: KernelSetting) -> list[Polynomial]
             by_weight[weight],
             setting.fields[field],
             setting.weight * size,
-            slope=bool(summand.trial),
+            in_jacobian=bool(summand.trial),
         )
         if powers and not is_cellwise(weight):
             powers = [0.0, *(c / (n + 1) for n, c in enumerate(powers))]
@@ -136,11 +136,11 @@ def _is_simple(weight: sympy.Expr) -> bool:
 
 
 def safe_coefficients(
-    expression: sympy.Expr, variable: sympy.Symbol, weight: float, *, slope: bool
+    expression: sympy.Expr, variable: sympy.Symbol, weight: float, *, in_jacobian: bool
 ) -> list[float]:
     """The coefficients of 1, u, u², …; none for (u − 10⁴)⁵, say, or for no polynomial in u.
 
-    `weight` times the expression stands beside u, or beside 1 if it is a `slope`.
+    `weight` times the expression stands beside u, or beside 1 if it is `in_jacobian`.
     """
     degree = polynomial_degree(expression, (variable,))
     if degree is None or degree > HIGHEST_DEGREE or expression.free_symbols - {variable}:
@@ -152,7 +152,7 @@ def safe_coefficients(
         found = (0 * identity + _multiplied_out(expression, identity)).trim().coef
         powers = np.arange(len(found))
         roots = np.abs(found[:-1] / found[-1]) ** (1 / powers[:0:-1])  # their size, within 2
-        first = 1 if slope else 2
+        first = 1 if in_jacobian else 2
         spread = (
             weight * np.abs(found[first:]) @ roots.max(initial=0) ** (powers[first:] + 1 - first)
         )

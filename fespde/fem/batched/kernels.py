@@ -11,7 +11,7 @@ import numpy as np
 from fespde.equations.forms import FormTerm, JacobianTerm
 from fespde.equations.terms import Facets
 from fespde.expressions.primitives import PRIMITIVES
-from fespde.fem.batched.cell_kernels import RegionCode, SlopeCode, region_code, slopes_code
+from fespde.fem.batched.cell_kernels import DerivativeCode, RegionCode, derivative_code, region_code
 from fespde.fem.batched.exact_moments import polynomials_in
 from fespde.fem.batched.integrands import CellGroup, KernelSetting, Summand
 from fespde.fem.cell_code import cell_header
@@ -80,8 +80,8 @@ class FormKernel:
         }
 
     @cached_property
-    def slopes(self) -> SlopeCode:
-        return slopes_code(self.summands, self.setting)
+    def derivatives(self) -> DerivativeCode:
+        return derivative_code(self.summands, self.setting)
 
     def address(
         self, lanes: int | None, real: Real = np.float64, name: str = "integrate"
@@ -103,7 +103,7 @@ class FormKernel:
         if real is np.float32:
             yield from _single_precision()
         yield from (cell_header(self.setting.values.mesh, len(self.group.nodes)), _HERE / "patch.h")
-        yield from (*(each.text for each in self.written.values()), self.slopes.text)
+        yield from (*(each.text for each in self.written.values()), self.derivatives.text)
         calls = (
             f"region{k}(regions + {k}, u, w, t, weight, out);" for k in range(len(self.summands))
         )

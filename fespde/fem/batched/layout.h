@@ -24,7 +24,7 @@ typedef flag flags __attribute__((vector_size(sizeof(pack))));
 typedef struct {
   int64_t count;
   const int32_t *nodes, *corners /* in `places` */, *dofs, *slots;
-  const double *measures, *slopes, *normals, *places, *data, *numbers;
+  const double *measures, *gradients, *normals, *places, *data, *numbers;
 } region;
 
 /* out += the weighted integrals of a form. `increments` holds each noise at the nodes or points,
@@ -32,9 +32,9 @@ typedef struct {
 typedef void form(const region *regions, const void *u, const vec *const *increments, double t,
                   const double *weight, void *out);
 
-/* A reaction's weighted slope at each of `count` values of u less `share` times `change`. Returns the
+/* A reaction's weighted derivative at each of `count` values of u less `share` times `change`. Returns the
  * lanes in which it is small there, and at u itself. */
-typedef flags nodal_slopes(int64_t count, const pack *u, const pack *change, pack share, const double *numbers,
+typedef flags nodal_derivatives(int64_t count, const pack *u, const pack *change, pack share, const double *numbers,
                            const vec *const *varying, double t, double weight, pack *out);
 
 /* A constant matrix, by segments: those of row i and field f are numbered i FIELDS + f. */

@@ -116,15 +116,15 @@ class Layout:
         array.kept = structs
         return array
 
-    def slope_numbers(self, kernel: FormKernel) -> Floats:
-        """What a Jacobian's `slopes` reads. A node takes the mean of a value that jumps there."""
+    def derivative_numbers(self, kernel: FormKernel) -> Floats:
+        """What `derivatives` reads in C. A node takes the mean of a value that jumps there."""
         mesh, means = self.mesh, []
         shares = np.broadcast_to(mesh.unfolded.measures[:, None], mesh.cells.shape)
-        for each in kernel.slopes.fixed:
+        for each in kernel.derivatives.fixed:
             values = self._problem.values.at(each, slice(None), np.eye(mesh.dimension + 1))
             sums = [np.bincount(mesh.cells.ravel(), e.ravel()) for e in (shares * values, shares)]
             means.append((sums[0] / sums[1])[self.node[: self.free]])
-        return np.concatenate([kernel.slopes.numbers, *means])
+        return np.concatenate([kernel.derivatives.numbers, *means])
 
     def _region(self, facets: Facets | None, group: CellGroup) -> "_Cells":
         if facets is not None:
@@ -182,7 +182,7 @@ class _Cells:
             inverse_heights = np.linalg.norm(chosen.gradients[:, -1], axis=1)
             arrays["measures"] *= mesh.dimension * inverse_heights
             arrays["normals"] = -chosen.gradients[:, -1] / inverse_heights[:, None]
-        return arrays | ({"slopes": chosen.gradients} if with_gradients else {})
+        return arrays | ({"gradients": chosen.gradients} if with_gradients else {})
 
 
 class Slots:

@@ -149,7 +149,7 @@ INLINE void solve_tridiagonal(const step *p, int64_t first, int width, const vec
       vec low = {0}, high = {0};
       if (i) low = entries[before];
       if (i + 1 < n) high = entries[after];
-      /* A huge slope at one point would leave a pivot of round-off's size, and of any sign. */
+      /* A huge derivative at one point would leave a pivot of round-off's size, and of any sign. */
       vec sum = free_sums[i] + entries[i] + low + high + 1e-13 * v_abs(entries[i]);
       low += constant[before], high += constant[after];
       vec pivot = (sum - high) - low * kept[k], inverse = 1 / pivot;

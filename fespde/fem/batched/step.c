@@ -36,7 +36,7 @@ typedef struct {
   const real *single_value, *scaled_slots;
 
   /* If there are `derivatives`, the first Jacobian of a solve is predicted: see jacobian.c. */
-  nodal_slopes *derivatives;
+  nodal_derivatives *derivatives;
   const double *derivative_numbers;
   const real *half_mass;    /* This is half of M's entry in each slot, times `scale`. */
   const int32_t *slot_ends; /* These are the row and the column of each slot. */

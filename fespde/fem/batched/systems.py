@@ -60,8 +60,8 @@ class BatchedDrift:
         return FormKernel.of(self.drift.jacobian, self._setting, self.drift.symmetric)
 
     @cached_property
-    def slope_numbers(self) -> Floats:
-        return self.layout.slope_numbers(self.jacobian)
+    def derivative_numbers(self) -> Floats:
+        return self.layout.derivative_numbers(self.jacobian)
 
     @cached_property
     def slots(self) -> Slots:
@@ -87,7 +87,7 @@ class BatchedDrift:
         Its varying part must then be nearly M times the reaction's derivative at the nodes.
         """
         layout, slots, lumped = self.layout, self.slots, self.drift.problem.lumped
-        if not (self.jacobian.slopes.text and layout.free) or self.varies_widely:
+        if not (self.jacobian.derivatives.text and layout.free) or self.varies_widely:
             return None
         if any((each.degree == VERTEX_RULE) != lumped for each in self.jacobian.summands[None]):
             return None

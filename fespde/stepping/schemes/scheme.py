@@ -171,6 +171,6 @@ class Scheme(ABC):
     @property
     def label(self) -> str:
         """What results and tables call it; by default the class's name and fields."""
-        own = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else vars(self)
-        settings = ", ".join(f"{name}={value}" for name, value in own.items())
+        values = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else vars(self)
+        settings = ", ".join(f"{name}={value}" for name, value in values.items())
         return f"{type(self).__name__}({settings})".replace("/", "÷")
