@@ -165,8 +165,10 @@ def test_one_face_of_a_crack_is_not_taken_for_both():
     ds = ufl.Measure("ds", domain)
     assert mass(lambda v: v * ds(1, subdomain_data=both), space) == pytest.approx(0.2 * 2**0.5)
     assert mass(lambda v: v * ds(1), space) == pytest.approx(0.1 * 2**0.5)
+    assert mass(lambda v: v * ds(1, subdomain_data=one), space) == pytest.approx(0.1 * 2**0.5)
+    other = mesh.meshtags(domain, 1, both.indices[1:], both.values[1:])
     with pytest.raises(fs.InputError, match=r"crack.*facet_tags"):
-        mass(lambda v: v * ds(1, subdomain_data=one), space)
+        mass(lambda v: v * ds(1, subdomain_data=other), space)
 
 
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
