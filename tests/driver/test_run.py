@@ -57,6 +57,7 @@ def test_saving_a_stopped_estimate_keeps_the_checkpoints_of_its_case(tmp_path):
     assert estimated(out=tmp_path).estimate == pytest.approx(estimated().estimate, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_an_estimate_on_the_second_rank_alone_draws_its_levels(tmp_path):
     script = """
 from mpi4py import MPI
