@@ -143,7 +143,7 @@ def test_bad_uses_are_refused(drawn):
     for message, attempt in {
         "no cell tags": lambda: fs.solve(insulated, box, **STEADY),
         "has no cell tags": lambda: fs.solve(plain, box, **STEADY, observables={"m": "material"}),
-        "Spectral has no cells": lambda: fs.solve(insulated, sines, **STEADY),
+        "no cells to tag": lambda: fs.solve(insulated, sines, **STEADY),
         "but Spectral": lambda: fs.solve(plain, sines, **STEADY, observables={"m": "material"}),
         "Did you mean 'steel'": lambda: fs.solve(misspelt, fs.FiniteElements(data), **STEADY),
         "on path 0, where k = -": lambda: fs.solve(drawn_negative, wall(), **STEADY),
