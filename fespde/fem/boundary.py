@@ -71,10 +71,14 @@ class Constraints:
         """Whether all of these facets have a Dirichlet condition, on every rank."""
         return not self.mesh.team.anywhere(not is_among(facets, self.facets).all())
 
-    @cached_property
+    @property
     def whole(self) -> "Constraints":
         """The same conditions on the whole mesh. This is rank-local."""
-        return Constraints.on(self.mesh.whole, self.conditions) if self.mesh.patch else self
+        return self._on_whole_mesh if self.mesh.patch else self
+
+    @cached_property
+    def _on_whole_mesh(self) -> "Constraints":
+        return Constraints.on(self.mesh.whole, self.conditions)
 
     @property
     def free(self) -> Ints:

@@ -213,17 +213,19 @@ class P1Discretisation:
             self._warn_of_arbitrary_sides(problem)
             warn_of_narrow_coefficients(problem, settings.t_end)
 
-        def derive(terms: Terms, duration: float) -> Evaluator:
-            """An evaluator for terms that a scheme has derived, such as Milstein's."""
-            system = Semidiscrete(equation, terms, derive, fields=equation.unknowns, team=self.team)
-            return self._engine(system, settings, self._problem_with(terms, duration))
-
+        derive = partial(self._derived, settings)
         rate = cache(partial(growth_rate, equation, self.mesh.bounds, settings.t_end))
         terms = Terms(self._drift, problem.noise)
         system = Semidiscrete(
             equation, terms, derive, rate, equation.unknowns, sources, self._integrals, self.team
         )
         return self._engine(system, settings, problem)
+
+    def _derived(self, settings: EngineSettings, terms: Terms, duration: float) -> Evaluator:
+        """An evaluator for terms that a scheme has derived, such as Milstein's."""
+        equation, derive = self.equation, partial(self._derived, settings)
+        system = Semidiscrete(equation, terms, derive, fields=equation.unknowns, team=self.team)
+        return self._engine(system, settings, self._problem_with(terms, duration))
 
     def _engine(
         self, system: Semidiscrete, settings: EngineSettings, problem: Problem

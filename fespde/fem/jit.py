@@ -90,32 +90,15 @@ class Outline:
         self._arguments: dict[int, tuple[UflExpression, _Shape]] = {}
         self._shape = self._sum(integrand)
         self.text, self.numbers = self._shape.text, list[float]()
-        self._evaluated(lambda symbol: None, self.numbers.append, lambda head, parts: None)
+        _evaluated(self._shape, lambda _: None, self.numbers.append, lambda head, parts: None, {})
 
     def built(
         self, leaf: Callable[[sympy.Expr], UflExpression], numbers: Iterator[UflExpression]
     ) -> UflExpression:
         """The integrand with `leaf` of each symbol, and the next of `numbers` for each number."""
-        return self._evaluated(leaf, lambda _: next(numbers), lambda head, parts: head(*parts))
-
-    def _evaluated(
-        self,
-        leaf: Callable[[sympy.Expr], UflExpression],
-        number: Callable[[float], UflExpression],
-        operation: Callable[[Callable[..., UflExpression], list[UflExpression]], UflExpression],
-    ) -> UflExpression:
-        done: dict[int, UflExpression] = {}
-
-        def visit(shape: _Shape) -> UflExpression:
-            if id(shape) in done:
-                return done[id(shape)]
-            if isinstance(shape.head, float):
-                return number(shape.head)
-            parts = [*map(visit, shape.parts)]
-            done[id(shape)] = operation(shape.head, parts) if parts else leaf(shape.head)
-            return done[id(shape)]
-
-        return visit(self._shape)
+        return _evaluated(
+            self._shape, leaf, lambda _: next(numbers), lambda head, parts: head(*parts), {}
+        )
 
     def _sum(self, node: UflExpression, with_constant: bool = False) -> _Shape:
         constants, others = [0.0] * with_constant, []
@@ -182,6 +165,23 @@ class Outline:
             shape = self._factor(node) if is_condition else self._sum(node, with_constant=True)
             self._arguments[id(node)] = node, shape  # While it is kept, no other node has its id.
         return self._arguments[id(node)][1]
+
+
+def _evaluated(
+    shape: _Shape,
+    leaf: Callable[[sympy.Expr], UflExpression],
+    number: Callable[[float], UflExpression],
+    operation: Callable[[Callable[..., UflExpression], list[UflExpression]], UflExpression],
+    done: dict[int, UflExpression],
+) -> UflExpression:
+    """Evaluate a shape from its leaves up. `done` has the parts that have been met, by their id."""
+    if id(shape) in done:
+        return done[id(shape)]
+    if isinstance(shape.head, float):
+        return number(shape.head)
+    parts = [_evaluated(each, leaf, number, operation, done) for each in shape.parts]
+    done[id(shape)] = operation(shape.head, parts) if parts else leaf(shape.head)
+    return done[id(shape)]
 
 
 def _is_leaf(node: UflExpression) -> bool:

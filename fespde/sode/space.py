@@ -315,15 +315,14 @@ class Components:
         return self.system.equation.x0(seed, paths)
 
     def engine(self, settings: EngineSettings) -> SodeEngine:
-        """A new engine. The terms that a scheme derives get engines of the same class."""
+        return self._engine(settings, self.system.terms, 1.0)
+
+    def _engine(self, settings: EngineSettings, terms: Terms, duration: float) -> SodeEngine:
+        """An engine for the equation's terms, or for those that a scheme has derived."""
         rate = partial(self.system.one_sided_lipschitz, settings.t_end)
-
-        def engine_of(terms: Terms, duration: float) -> SodeEngine:
-            semidiscrete = Semidiscrete(self.equation, terms, engine_of, rate)
-            kernel = compile_terms(self.system, terms, duration)
-            return SodeEngine(semidiscrete, settings, self.system, kernel)
-
-        return engine_of(self.system.terms, 1.0)
+        semidiscrete = Semidiscrete(self.equation, terms, partial(self._engine, settings), rate)
+        kernel = compile_terms(self.system, terms, duration)
+        return SodeEngine(semidiscrete, settings, self.system, kernel)
 
     @property
     def equation(self) -> SODE:

@@ -180,7 +180,8 @@ class Galerkin:
                 self._series[id(each.covariance)] = each.covariance.basis(
                     BoxDomain(self._bounds, kind)
                 )
-        self._white = {
+        # The restriction below must not refer to `self`, or a finished run's arrays would linger.
+        self._white = white = {
             k: SpanModes.of(self.span, each.axis) for k, each in enumerate(processes) if each.white
         }
         self.bases = tuple(
@@ -189,7 +190,7 @@ class Galerkin:
         )
         self.motions = Motions[Galerkin](
             tuple(len(each.eigenvalues) for each in self.bases),
-            lambda number, finer: self._white[number].taken_from(finer._white[number]),
+            lambda number, finer: white[number].taken_from(finer._white[number]),
         )
         self.modes, self.dropped_trace = sum(self.motions.counts), dropped_share(self.bases)
         if noise_from is None:

@@ -114,26 +114,32 @@ def with_fixed_parts(
 
     The numbers in a sum or a product stay outside, so that no value of theirs changes the result.
     """
-
-    def rewritten(node: sympy.Expr, taken: Callable[[sympy.Expr], sympy.Expr]) -> sympy.Expr:
-        if not has_fixed(node):
-            return node
-        if node.is_Add or node.is_Mul:
-            fixed = [each for each in node.args if is_fixed(each)]
-            if node.is_Mul and fixed and wanted(part := sympy.Mul(*fixed)):
-                others = (rewritten(each, taken) for each in node.args if each not in fixed)
-                return sympy.Mul(taken(part), *others)
-            return node.func(*(rewritten(each, taken) for each in node.args))
-        if is_fixed(node) and wanted(node):
-            return taken(node)
-        operands = [rewritten(each, taken) for each in node.args]
-        return node.func(*operands, evaluate=False) if operands else node
-
     found: dict[sympy.Expr, sympy.Expr] = {}
-    rewritten(expression, lambda part: found.setdefault(part, part))
+    _rewritten(expression, wanted, lambda part: found.setdefault(part, part))
     ordered = enumerate(sorted(found, key=outline))
     symbols = {part: sympy.Symbol(f"fixed[{k}]", real=True) for k, part in ordered}
-    return rewritten(expression, symbols.__getitem__), {s: part for part, s in symbols.items()}
+    rewritten = _rewritten(expression, wanted, symbols.__getitem__)
+    return rewritten, {symbol: part for part, symbol in symbols.items()}
+
+
+def _rewritten(
+    node: sympy.Expr,
+    wanted: Callable[[sympy.Expr], bool],
+    taken: Callable[[sympy.Expr], sympy.Expr],
+) -> sympy.Expr:
+    """The node with `taken(part)` in place of each largest fixed part that is `wanted`."""
+    if not has_fixed(node):
+        return node
+    if node.is_Add or node.is_Mul:
+        fixed = [each for each in node.args if is_fixed(each)]
+        if node.is_Mul and fixed and wanted(part := sympy.Mul(*fixed)):
+            others = (_rewritten(each, wanted, taken) for each in node.args if each not in fixed)
+            return sympy.Mul(taken(part), *others)
+        return node.func(*(_rewritten(each, wanted, taken) for each in node.args))
+    if is_fixed(node) and wanted(node):
+        return taken(node)
+    operands = [_rewritten(each, wanted, taken) for each in node.args]
+    return node.func(*operands, evaluate=False) if operands else node
 
 
 @dataclass(frozen=True)
